@@ -1,0 +1,46 @@
+"""Argument checks whose messages name the cause and the remedy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Quote the first few items, and count the rest."""
+    names = [repr(str(item)) for item in items]
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return (", ".join(names[:limit]) or "none") + rest
+
+
+def unknown_choice(what: str, value: object, choices: Iterable[object]) -> str:
+    """Word the refusal of a name: the choices, and a near match."""
+    by_lowercase = {str(choice).lower(): str(choice) for choice in (known := list(choices))}
+    near = get_close_matches(str(value).lower(), by_lowercase, n=1)
+    hint = f" Did you mean {by_lowercase[near[0]]!r}?" if near else ""
+    return f"Unknown {what} {value!r}.{hint} The choices are: {listing(known, 30)}."
+
+
+def check_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(unknown_choice(what, value, choices))
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    """Refuse anything but a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_number(name: str, value: object, low: float, high: float = math.inf) -> None:
+    """Refuse anything but a finite number from `low` to `high`."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not (math.isfinite(value) and low <= float(value) <= high)
+    ):
+        span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
+        raise ValueError(f"`{name}` must be a number {span}, not {value!r}.")

@@ -1,0 +1,63 @@
+"""Messages, warnings and progress bars, at scanpy's verbosity."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_WARNING, _INFO, _HINT, _DEBUG = 1, 2, 3, 4
+_PROGRESS_DELAY_SECONDS = 2.0
+
+
+def _verbosity() -> int:
+    # Nobody can have changed scanpy's setting without importing it, so we need not.
+    scanpy = sys.modules.get("scanpy")
+    return _WARNING if scanpy is None else int(scanpy.settings.verbosity)
+
+
+def _write(level: int, message: str) -> None:
+    if _verbosity() >= level:
+        print(message, file=sys.modules["scanpy"].settings.logfile, flush=True)
+
+
+def info(message: str) -> None:
+    """Log what is being done."""
+    _write(_INFO, message)
+
+
+def hint(message: str) -> None:
+    """Log where results went."""
+    _write(_HINT, f"--> {message}")
+
+
+def debug(message: str) -> None:
+    """Log a detail."""
+    _write(_DEBUG, f"    {message}")
+
+
+def warn(message: str) -> None:
+    """Raise a `UserWarning` that points at the caller's line, outside this package."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def progress(description: str, total: int | None, unit: str, *, show: bool = True) -> tqdm:
+    """Open a bar on stderr that appears only once the work proves slow."""
+    from tqdm import tqdm
+
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=f" {unit}",
+        delay=_PROGRESS_DELAY_SECONDS,
+        leave=False,
+        disable=not show or _verbosity() < _WARNING,
+    )
