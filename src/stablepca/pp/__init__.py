@@ -1,0 +1,5 @@
+"""Preprocessing."""
+
+from ._recipe import recipe
+
+__all__ = ["recipe"]
