@@ -1,0 +1,16 @@
+"""Example data: the paper's simulations, real cells that work offline, and downloads."""
+
+from ._fetch import fetch
+from ._load import load
+from ._pbmc import pbmc68k_channels
+from ._registry import available
+from ._simulate import simulate_shared_direction, simulate_shared_subspace
+
+__all__ = [
+    "available",
+    "fetch",
+    "load",
+    "pbmc68k_channels",
+    "simulate_shared_direction",
+    "simulate_shared_subspace",
+]

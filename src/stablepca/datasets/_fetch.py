@@ -1,0 +1,161 @@
+"""Get a verified file: the user's own, a cached one, or a download."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from .._report import info, progress
+from ._registry import lookup
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+_CHUNK_BYTES = 2**18
+
+
+def fetch(
+    name: str,
+    *,
+    path: str | os.PathLike[str] | None = None,
+    cache_dir: str | os.PathLike[str] | None = None,
+) -> Path:
+    """Return the path of a data set's h5ad file, downloading it if need be.
+
+    The file's SHA-256 is checked on every call. Only a download needs the extra
+    ``stablepca[download]``.
+
+    Parameters
+    ----------
+    name
+        A name from :func:`available`.
+    path
+        A copy that you already have, packed or unpacked. It is never changed, and nothing is
+        downloaded. A packed copy is unpacked into the cache.
+    cache_dir
+        Where files are kept. The default is ``stablepca`` in ``$XDG_CACHE_HOME``, or else in
+        ``~/.cache``.
+
+    Returns
+    -------
+    pathlib.Path
+        The unpacked file.
+
+    Raises
+    ------
+    OSError
+        If the download fails or a file is damaged. The message says which file to put where.
+    ImportError
+        If a download is needed and pooch is not installed.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> spc.datasets.fetch("pancreas").name  # doctest: +SKIP
+    'pancreas.h5ad'
+    """
+    entry = lookup(name)
+    cache = (_default_cache() if cache_dir is None else Path(cache_dir)).expanduser().absolute()
+    final = entry["unpacked"] or entry
+    source, target = cache / entry["filename"], cache / final["filename"]
+
+    if path is not None:
+        source = Path(path).expanduser().absolute()
+        if _identify(source, name, entry) == final["sha256"]:
+            return source
+    if _matches(target, final):
+        return target
+
+    download = path is None and (source == target or not _matches(source, entry))
+    if download:
+        _download(entry, source, damaged=[file for file in {source, target} if file.is_file()])
+    if entry["unpacked"]:
+        _unpack(source, target, final["sha256"])
+        if download:
+            source.unlink(missing_ok=True)  # ours, and no longer needed
+    return target
+
+
+def _default_cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "stablepca"
+
+
+def _sha256(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _matches(file: Path, record: dict[str, Any]) -> bool:
+    return file.is_file() and _sha256(file) == record["sha256"]
+
+
+def _identify(file: Path, name: str, entry: dict[str, Any]) -> str:
+    """Return the hash of the user's file, if it is this data set in either form."""
+    if not file.is_file():
+        raise FileNotFoundError(f"`path` must name a file, and there is none at {file}.")
+    known = [record["sha256"] for record in (entry, entry["unpacked"]) if record]
+    if (found := _sha256(file)) not in known:
+        raise OSError(
+            f"{file} is damaged or is not the {name!r} data set: its SHA-256 is {found}, not "
+            f"{' or '.join(known)}. Get it again from {entry['url']}."
+        )
+    return found
+
+
+@contextmanager
+def _staged(target: Path, sha256: str) -> Iterator[Path]:
+    """Yield a scratch path, which becomes `target` only once it is whole and verified."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    # Beside the target, because a rename is atomic only within one file system.
+    with TemporaryDirectory(dir=target.parent, prefix=".partial-") as folder:
+        scratch = Path(folder) / "data"
+        yield scratch
+        if (found := _sha256(scratch)) != sha256:
+            raise OSError(f"the data is damaged: its SHA-256 is {found}, not {sha256}")
+        scratch.replace(target)
+
+
+def _download(entry: dict[str, Any], target: Path, damaged: list[Path]) -> None:
+    url = entry["url"]
+    by_hand = f"download {url} yourself and save it as {target}, or pass it as `path=`."
+    by_hand += "".join(f" The cached {file.name} has the wrong SHA-256." for file in damaged)
+    try:
+        import pooch
+    except ImportError as error:
+        raise ImportError(
+            f"Downloading needs pooch: `pip install 'stablepca[download]'`. Or {by_hand}"
+        ) from error
+
+    info(f"downloading {url} to {target}")
+    try:
+        # pooch ignores a bar whose total is 0, and sets the true total once the server answers.
+        with (
+            progress(target.name, entry["size"] or 1, "B") as bar,
+            _staged(target, entry["sha256"]) as scratch,
+        ):
+            bar.unit_scale = True
+            pooch.HTTPDownloader(progressbar=bar, chunk_size=_CHUNK_BYTES)(url, scratch, None)
+    except OSError as error:  # the errors of requests are among these
+        raise OSError(f"The download failed ({error}). Try again, or {by_hand}") from error
+
+
+def _unpack(archive: Path, target: Path, sha256: str) -> None:
+    info(f"unpacking {archive} to {target}")
+    try:
+        with (
+            _staged(target, sha256) as scratch,
+            gzip.open(archive) as packed,
+            scratch.open("wb") as unpacked,
+        ):
+            shutil.copyfileobj(packed, unpacked, _CHUNK_BYTES)
+    except OSError as error:
+        raise OSError(
+            f"Unpacking {archive} to {target} failed ({error}). Try another `cache_dir`, or "
+            "unpack it yourself and pass the result as `path=`."
+        ) from error
