@@ -17,7 +17,8 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
 
 def unknown_choice(what: str, value: object, choices: Iterable[object]) -> str:
     """Word the refusal of a name: the choices, and a near match."""
-    by_lowercase = {str(choice).lower(): str(choice) for choice in (known := list(choices))}
+    known = list(choices)
+    by_lowercase = {str(choice).lower(): str(choice) for choice in known}
     near = get_close_matches(str(value).lower(), by_lowercase, n=1)
     hint = f" Did you mean {by_lowercase[near[0]]!r}?" if near else ""
     return f"Unknown {what} {value!r}.{hint} The choices are: {listing(known, 30)}."

@@ -1,0 +1,51 @@
+"""The options of a solve, checked before any work is done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from .._checks import check_choice, check_count, check_number
+from .._types import Array, Objective, SolverName
+from .solvers import SOLVERS
+from .weight_sets import Ball, Simplex, WeightSet
+
+# Below this, rounding error in the eigenvalues is a large part of the gap.
+_SMALLEST_TOL = 1e-14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What to solve, and how."""
+
+    objective: Objective = "stable"
+    shrinkage: float = 0.0
+    radius: float | None = None
+    solver: SolverName = "mirror_prox"
+    tol: float = 1e-4
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("objective", self.objective, get_args(Objective))
+        check_choice("solver", self.solver, SOLVERS)
+        check_number("shrinkage", self.shrinkage, 0, 1)
+        check_number("tol", self.tol, _SMALLEST_TOL)
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+        if self.radius is not None:
+            check_number("radius", self.radius, 0)
+            if self.shrinkage != 0:
+                raise ValueError(
+                    "`radius` and `shrinkage` are two ways to stay near the prior. Pass only one."
+                )
+
+    def weight_set(self, prior: Array) -> WeightSet:
+        """Build the set of mixtures that these options describe."""
+        prior = prior / np.sum(prior)
+        if self.objective == "pooled":
+            return Simplex(prior, 1.0)
+        if self.radius is not None:
+            return Ball(prior, float(self.radius))
+        return Simplex(prior, float(self.shrinkage))

@@ -1,0 +1,45 @@
+"""The paper's Algorithm 1 as printed, with the step sizes of its Theorem 1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..fantope import FantopePoint
+from ..problem import RestrictedProblem
+from ..spectrum import eigenvalues
+from .base import Relaxation, Start, checkpoint_due
+
+
+def theorem_step_sizes(problem: RestrictedProblem) -> tuple[float, float]:
+    """Return η_M and η_ω of Theorem 1, for the shifted matrices of the paper's Algorithm 3."""
+    (n_batches, size, _), k = problem.matrices.shape, problem.k
+    operator_norm = max(
+        np.abs(eigenvalues(matrix) - offset / k).max()
+        for matrix, offset in zip(problem.matrices, problem.offsets, strict=True)
+    )
+    simplex_range, fantope_range = np.log(n_batches), k * np.log(size / k)
+    eta = np.sqrt(simplex_range / fantope_range) / (4 * (operator_norm or 1.0))
+    return eta / simplex_range, eta / fantope_range
+
+
+def mirror_prox_fixed(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation]:
+    """Average the midpoints of fixed-step Mirror-Prox, from the centres of both sets."""
+    (n_batches, size, _), k = problem.matrices.shape, problem.k
+    step_weights = problem.weight_set.entropic_step
+    eta_m, eta_omega = theorem_step_sizes(problem)
+    point = FantopePoint(np.full(size, np.log(k / size)), np.eye(size))
+    weights = problem.weight_set.center()
+    matrix_sum, weight_sum = np.zeros((size, size)), np.zeros(n_batches)
+    for n_iter in range(1, start.budget + 1):
+        middle = point.entropic_step(eta_m * problem.mixture(weights), k)
+        middle_weights = step_weights(weights, eta_omega * problem.scores(point.matrix))
+        point = point.entropic_step(eta_m * problem.mixture(middle_weights), k)
+        weights = step_weights(weights, eta_omega * problem.scores(middle.matrix))
+        matrix_sum += middle.matrix
+        weight_sum += middle_weights
+        if checkpoint_due(n_iter, start):
+            matrix = matrix_sum / n_iter
+            value = problem.worst_case(problem.scores(matrix))
+            yield Relaxation(matrix, value, problem.bound_at(weight_sum / n_iter), n_iter)

@@ -1,0 +1,59 @@
+"""The working subspace: an orthonormal basis Q, with each Qᵀ Σ_l Q."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from .problem import Problem, RestrictedProblem, SecondMoments
+from .spectrum import orthonormal_complement
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Keeps the small matrices in step with Q, asking the data only for columns that are new."""
+
+    basis: Array
+    matrices: Array
+
+    @classmethod
+    def spanned_by(cls, moments: SecondMoments, basis: Array) -> Subspace:
+        """Restrict the moments to orthonormal columns."""
+        return cls(basis, moments.restrict(basis, basis.shape[1]))
+
+    @property
+    def dimension(self) -> int:
+        """The number of columns of Q."""
+        return self.basis.shape[1]
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether Q spans all d dimensions."""
+        return self.dimension == len(self.basis)
+
+    def restrict(self, problem: Problem) -> RestrictedProblem:
+        """Pose a problem within the subspace."""
+        return RestrictedProblem(self.matrices, problem.k, problem.offsets, problem.weight_set)
+
+    def extended(self, moments: SecondMoments, vectors: Array) -> Subspace:
+        """Add what is new in some vectors, after the present columns."""
+        block = orthonormal_complement(self.basis, vectors)
+        if block.shape[1] == 0:
+            return self
+        old, basis = self.dimension, np.hstack([self.basis, block])
+        columns = moments.restrict(basis, block.shape[1])
+        matrices = np.empty((len(columns), basis.shape[1], basis.shape[1]))
+        matrices[:, :old, :old] = self.matrices
+        matrices[:, :, old:] = columns
+        matrices[:, old:, :old] = columns[:, :old].transpose(0, 2, 1)
+        return Subspace(basis, matrices)
+
+    def compressed(self, coordinates: Array) -> Subspace:
+        """Keep only the span of some orthonormal columns, given in the present basis."""
+        size = coordinates.shape[1]
+        matrices = np.empty((len(self.matrices), size, size))
+        for matrix, out in zip(self.matrices, matrices, strict=True):
+            np.matmul(coordinates.T, matrix @ coordinates, out=out)
+        return Subspace(self.basis @ coordinates, matrices)
