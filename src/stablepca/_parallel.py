@@ -80,10 +80,13 @@ def as_worker(function: Callable[..., R], *args: Any) -> R:
 def ordered_map(
     function: Callable[[T], R], items: Iterable[T], threads: int | None = None
 ) -> Iterator[R]:
-    """Map on threads, in order, with few results held at a time."""
+    """Map on threads, in order, with few results held at a time.
+
+    With `threads=1` the calls run in turn, and each is free to use the cores itself.
+    """
     threads = threads or n_threads()
     if threads == 1:
-        yield from (as_worker(function, item) for item in items)
+        yield from map(function, items)
         return
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[R]] = deque()

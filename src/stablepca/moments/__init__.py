@@ -1,0 +1,1 @@
+"""From any matrix of cells to per-batch second moments. Internal."""

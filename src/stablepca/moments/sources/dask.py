@@ -1,0 +1,129 @@
+"""A Dask array, reduced on whichever scheduler the user has set."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.system import CPU_COUNT
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from ..._parallel import as_worker
+from ..._types import Array
+from ..blocks import Block, as_block, stack_columns, stack_rows
+from .base import Source, take_columns, take_rows
+from .disk import TransposedSource
+
+T = TypeVar("T")
+
+
+def _join_genes(chunks: list[Any], columns: list[Array], order: Array) -> Block:
+    parts = [take_columns(as_block(each), kept) for each, kept in zip(chunks, columns, strict=True)]
+    return take_columns(stack_columns(parts), order)
+
+
+def _absorb(
+    summarise: Callable[[Block, Array], T],
+    merge: Callable[[T, T], T],
+    so_far: T | None,
+    block: Block,
+    labels: Array,
+) -> T:
+    summary = as_worker(summarise, block, labels)
+    return summary if so_far is None else merge(so_far, summary)
+
+
+def _cluster_threads() -> int:
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if client is not None and hasattr(client, "nthreads"):
+        return max(sum(client.nthreads().values()), 1)
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+class DaskSource(Source):
+    """Each pass is one graph, so that lazy steps upstream run once per pass."""
+
+    def __init__(self, matrix: da.Array, columns: Array) -> None:
+        if np.isnan(matrix.shape).any():
+            raise ValueError(
+                "The Dask array has unknown chunk sizes. Call `compute_chunk_sizes()`."
+            )
+        self.shape = (matrix.shape[0], len(columns))
+        self.is_sparse = sparse.issparse(da.utils.meta_from_array(matrix))
+        self._matrix, self._row_edges = matrix, np.cumsum([0, *matrix.chunks[0]])
+        wanted, edges = np.sort(columns), np.cumsum([0, *matrix.chunks[1]])
+        kept = np.split(wanted, np.searchsorted(wanted, edges[1:-1]))
+        self._kept = {index: each - edges[index] for index, each in enumerate(kept) if len(each)}
+        self._order = np.searchsorted(wanted, columns)
+
+    def _row_blocks(self) -> list[Any]:
+        """Cut each row of chunks down to one block of the fitted genes."""
+        join = partial(_join_genes, columns=list(self._kept.values()), order=self._order)
+        join_lazily = dask.delayed(join, name="stablepca-genes", pure=False)
+        return [join_lazily([row[i] for i in self._kept]) for row in self._matrix.to_delayed()]
+
+    def _slabs(self) -> Iterator[tuple[slice, Any]]:
+        blocks, edges = self._row_blocks(), self._row_edges
+        cuts = np.flatnonzero(np.diff(edges[:-1] // self.slab_rows, prepend=-1, append=-1))
+        for start, stop in pairwise(cuts):
+            yield slice(edges[start], edges[stop]), dask.delayed(stack_rows)(blocks[start:stop])
+
+    @cached_property
+    def _transposed(self) -> TransposedSource | None:
+        """Stream chunks that hold every cell, as CSC files give, since joined they are all of X."""
+        if self._matrix.numblocks[0] > 1 or len(self._kept) == 1 or self.shape[0] <= self.slab_rows:
+            return None
+        chunks = self._matrix.to_delayed()[0]
+        strips = (
+            take_columns(as_block(chunks[i].compute()), kept) for i, kept in self._kept.items()
+        )
+        return TransposedSource(strips, self.shape[0], self._order, self.is_sparse)
+
+    def fold(
+        self,
+        keys: Array,
+        labels: Array,
+        summarise: Callable[[Block, Array], T],
+        merge: Callable[[T, T], T],
+    ) -> dict[int, T]:
+        """Reduce each key as a tree whose leaves are running totals, one per lane.
+
+        A leaf for each chunk would be simpler, but with shuffled cells each chunk yields a
+        summary of every batch, and those outweigh the chunk many times over. There are just
+        enough lanes to keep the cluster busy, so memory does not grow with the cells.
+        """
+        if self._transposed is not None:
+            return self._transposed.fold(keys, labels, summarise, merge)
+        n_lanes = -(-_cluster_threads() // max(len(np.unique(keys[keys >= 0])), 1))
+        absorb = dask.delayed(partial(_absorb, summarise, merge), name="stablepca-fold", pure=False)
+        lanes: dict[int, list[Any]] = defaultdict(list)
+        for rows, slab in self._slabs():
+            for key, piece in self.pieces(keys[rows]):
+                so_far = lanes[key].pop(0) if len(lanes[key]) == n_lanes else None
+                block = dask.delayed(take_rows)(slab, piece)
+                lanes[key].append(absorb(so_far, block, labels[rows][piece]))
+        for level in lanes.values():
+            while len(level) > 1:
+                level.append(dask.delayed(merge)(level.pop(0), level.pop(0)))
+        totals = dask.compute(*(level[0] for level in lanes.values()))
+        return dict(zip(lanes, totals, strict=True))
+
+    def map(
+        self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
+    ) -> da.Array:
+        """Turn each cell into `width` numbers, lazily."""
+        apply = dask.delayed(partial(as_worker, function), name="stablepca-embed", pure=False)
+        edges, meta = self._row_edges, np.empty((0, 0), dtype)
+        return da.concatenate(
+            [
+                da.from_delayed(apply(block, labels[start:stop]), (stop - start, width), meta=meta)
+                for block, start, stop in zip(self._row_blocks(), edges, edges[1:], strict=False)
+            ]
+        )

@@ -1,0 +1,118 @@
+"""Matrices in an h5ad or zarr store, which are only ever read."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Array
+from ..blocks import Block, as_block, stack_columns, stack_rows
+from .base import SLAB_BYTES, Source, take_columns
+from .local import LocalSource
+
+_READ_BYTES = SLAB_BYTES // 4
+
+
+def is_on_disk(matrix: Any) -> bool:
+    """Recognise h5py and zarr arrays, and anndata's sparse datasets."""
+    from anndata.abc import CSCDataset, CSRDataset
+
+    library = type(matrix).__module__.partition(".")[0]
+    return library in {"h5py", "zarr"} or isinstance(matrix, CSRDataset | CSCDataset)
+
+
+def open_on_disk(matrix: Any, columns: Array) -> Source:
+    """Stream a stored matrix by rows, transposing it first if it is stored by columns."""
+    if getattr(matrix, "format", None) != "csc":
+        return RowMajorSource(matrix, columns)
+    wanted = np.sort(columns)
+    runs = (
+        (start, stop, wanted[(wanted >= start) & (wanted < stop)] - start)
+        for start, stop in _reads(matrix)
+    )
+    strips = (take_columns(matrix[:, start:stop], kept) for start, stop, kept in runs if len(kept))
+    return TransposedSource(strips, matrix.shape[0], np.searchsorted(wanted, columns), True)
+
+
+def _reads(matrix: Any) -> list[tuple[int, int]]:
+    """Cut the stored axis into runs of about `_READ_BYTES`."""
+    itemsize = np.dtype(matrix.dtype).itemsize
+    if hasattr(matrix, "format"):
+        offsets = matrix.group["indptr"][:].astype(np.int64) * (itemsize + 4)
+    else:
+        offsets = np.arange(matrix.shape[0] + 1) * (matrix.shape[1] * itemsize)
+    starts = np.flatnonzero(np.diff(offsets[:-1] // _READ_BYTES, prepend=-1)).tolist()
+    return list(zip(starts, [*starts[1:], len(offsets) - 1], strict=True))
+
+
+def _n_bytes(block: Block) -> int:
+    return block.size * (block.dtype.itemsize + 4 * sparse.issparse(block))
+
+
+class RowMajorSource(LocalSource):
+    """A dense or CSR matrix on disk."""
+
+    def __init__(self, matrix: Any, columns: Array) -> None:
+        self.shape, self.is_sparse = (matrix.shape[0], len(columns)), hasattr(matrix, "format")
+        self._matrix, self._columns, self._reads = matrix, columns, _reads(matrix)
+
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
+        """Read all genes of a few cells at a time, until the fitted genes fill a slab."""
+        first, parts = 0, []
+        for start, stop in self._reads:
+            if is_wanted := wanted[start:stop].any():
+                parts.append(take_columns(as_block(self._matrix[start:stop]), self._columns))
+            is_full = sum(map(_n_bytes, parts)) >= SLAB_BYTES - _READ_BYTES // 2
+            if is_full or not is_wanted or stop == self.shape[0]:
+                if parts:
+                    parts = [stack_rows(parts)]  # frees the parts while the slab is in use
+                    yield first, parts.pop()
+                first = stop
+
+
+class TransposedSource(LocalSource):
+    """Strips of genes, rewritten once into temporary tiles that can be read by rows.
+
+    Slicing rows from a matrix that is stored by columns would read all of it for each slab.
+    """
+
+    def __init__(self, strips: Iterable[Any], n_cells: int, order: Array, is_sparse: bool) -> None:
+        self.shape, self.is_sparse = (n_cells, len(order)), is_sparse
+        self._strips, self._order, self._n_strips = strips, order, 0
+        self._folder: Path | None = None
+
+    def _tile(self, first: int, strip: int) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{first}_{strip}.{'npz' if self.is_sparse else 'npy'}"
+
+    def _write_tiles(self) -> None:
+        self._folder = Path(tempfile.mkdtemp(prefix="stablepca-"))
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        for strip in map(as_block, self._strips):
+            for first in range(0, self.shape[0], self.slab_rows):
+                path, tile = (
+                    self._tile(first, self._n_strips),
+                    strip[first : first + self.slab_rows],
+                )
+                if self.is_sparse:
+                    sparse.save_npz(path, tile, compressed=False)
+                else:
+                    np.save(path, tile)
+            self._n_strips += 1
+
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
+        """Join the tiles of each run of cells."""
+        if self._folder is None:
+            self._write_tiles()
+        load = sparse.load_npz if self.is_sparse else np.load
+        for first in range(0, self.shape[0], self.slab_rows):
+            if wanted[first : first + self.slab_rows].any():
+                paths = (self._tile(first, strip) for strip in range(self._n_strips))
+                yield first, take_columns(stack_columns(list(map(load, paths))), self._order)

@@ -1,0 +1,91 @@
+"""Sources that this process reads itself, a slab at a time, and works through on threads."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from ..._parallel import n_threads, ordered_map
+from ..._report import progress
+from ..._types import Array
+from ..blocks import Block, as_block
+from .base import Source, take_columns, take_rows
+
+T = TypeVar("T")
+
+
+class LocalSource(Source):
+    """Folds in a fixed order, so that results do not depend on the number of threads."""
+
+    @abstractmethod
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
+        """Yield runs of cells with their first row. Runs without a wanted cell may be left out."""
+
+    def _take(self, slab: Block, rows: Array) -> Block:
+        return take_rows(slab, rows)
+
+    def _each_piece(
+        self, keys: Array, labels: Array, function: Callable[[Block, Array], T]
+    ) -> Iterator[tuple[int, Array, T]]:
+        def run(slab: Block, first: int, piece: tuple[int, Array]) -> tuple[int, Array, T]:
+            key, rows = piece
+            return key, first + rows, function(self._take(slab, rows), labels[first + rows])
+
+        wanted = keys >= 0
+        with progress("Reading", int(wanted.sum()), "cells", show=n_threads() > 1) as bar:
+            for first, slab in self.slabs(wanted):
+                pieces = self.pieces(keys[first : first + slab.shape[0]])
+                for done in ordered_map(partial(run, slab, first), pieces):
+                    bar.update(len(done[1]))
+                    yield done
+                del slab  # before the next one is read
+
+    def fold(
+        self,
+        keys: Array,
+        labels: Array,
+        summarise: Callable[[Block, Array], T],
+        merge: Callable[[T, T], T],
+    ) -> dict[int, T]:
+        """Reduce the cells of each key, in one pass."""
+        totals: dict[int, T] = {}
+        for key, _, summary in self._each_piece(keys, labels, summarise):
+            totals[key] = merge(totals[key], summary) if key in totals else summary
+        return totals
+
+    def map(
+        self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
+    ) -> Array:
+        """Turn each cell into `width` numbers."""
+        out = np.empty((self.shape[0], width), dtype)
+        for _, rows, values in self._each_piece(np.zeros(len(out), np.int8), labels, function):
+            out[rows] = values
+        return out
+
+
+class MemorySource(LocalSource):
+    """A NumPy or SciPy matrix. It is never changed, and a dense one is never copied whole."""
+
+    is_in_memory = True
+
+    def __init__(self, matrix: Any, columns: Array) -> None:
+        self.shape, self.is_sparse = (matrix.shape[0], len(columns)), sparse.issparse(matrix)
+        if self.is_sparse:
+            matrix = sparse.csc_array(matrix) if matrix.format == "csc" else as_block(matrix)
+            matrix, columns = take_columns(matrix, columns), np.arange(len(columns))
+        self._matrix, self._columns = as_block(matrix), columns
+
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
+        """Yield the whole matrix."""
+        yield 0, self._matrix
+
+    def _take(self, slab: Block, rows: Array) -> Block:
+        if not self.is_sparse and len(self._columns) < slab.shape[1]:
+            return slab[np.ix_(rows, self._columns)]
+        return take_columns(take_rows(slab, rows), self._columns)

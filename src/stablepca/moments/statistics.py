@@ -1,0 +1,111 @@
+"""The one pass over X that every fit starts with."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._types import Array
+from . import blocks
+from .blocks import Block, Summary
+from .scatter import MAX_EXPLICIT_GENES, Scatter, StackedScatter, StreamedScatter
+from .sources import Source
+
+# The most that the d × d matrices of all groups may take before the matrix-free route is chosen.
+STACK_BYTES = 2**31
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Raw statistics of groups of cells. A group is one part of one batch.
+
+    Parts let held-out cells be told from training cells without reading X again.
+    """
+
+    batch: Array
+    part: Array
+    counts: Array
+    means: Array
+    variances: Array
+    scatter: Scatter
+    looks_like_counts: bool
+
+    @property
+    def n_batches(self) -> int:
+        """The number of batches."""
+        return int(self.batch.max()) + 1
+
+    def batch_counts(self, groups: Array) -> Array:
+        """Count each batch's cells within some groups, given as a mask."""
+        return np.bincount(self.batch, self.counts * groups).astype(int)
+
+    def batch_means(self, groups: Array, per_group: Array) -> Array:
+        """Average rows, one per group, over each batch's cells within some groups."""
+        shares = self.counts / np.maximum(self.batch_counts(groups), 1)[self.batch]
+        out = np.zeros((self.n_batches, per_group.shape[1]))
+        for group in np.flatnonzero(groups):
+            out[self.batch[group]] += shares[group] * per_group[group]
+        return out
+
+
+def stack_fits(n_groups: int, n_genes: int) -> bool:
+    """Choose the route from the sizes."""
+    return n_genes <= MAX_EXPLICIT_GENES and 8 * n_groups * n_genes**2 <= STACK_BYTES
+
+
+def _full(compiled: bool, block: Block, labels: Array) -> Summary:
+    return blocks.summarise_scatter(block, np.ones(len(labels)), compiled=compiled)
+
+
+def _diagonal(block: Block, labels: Array) -> Summary:
+    return blocks.summarise_diagonal(block)
+
+
+def _non_finite(block: Block, labels: Array) -> Array:
+    return blocks.count_non_finite(block)
+
+
+def collect(
+    source: Source, batches: Array, parts: Array, genes: Array, *, stacked: bool
+) -> Statistics:
+    """Summarise each group of cells, with its d × d scatter if `stacked`."""
+    n_parts = int(parts.max()) + 1
+    names, groups = np.unique(batches.astype(np.int64) * n_parts + parts, return_inverse=True)
+    groups = groups.astype(np.int32)
+    summarise = partial(_full, source.repays_compiling) if stacked else _diagonal
+    totals = source.fold(groups, groups, summarise, Summary.merged)
+    summaries = [totals[group] for group in range(len(names))]
+
+    counts, means = np.bincount(groups), np.stack([each.mean for each in summaries])
+    squares = np.stack([each.scatter.diagonal() if stacked else each.scatter for each in summaries])
+    if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
+        refuse_non_finite(source, genes)
+    return Statistics(
+        batch=names // n_parts,
+        part=names % n_parts,
+        counts=counts,
+        means=means,
+        variances=squares / counts[:, None],
+        scatter=StackedScatter([each.scatter for each in summaries])
+        if stacked
+        else StreamedScatter(source, groups, counts, means),
+        looks_like_counts=bool(np.max([each.largest_count for each in summaries]) > 1),
+    )
+
+
+def refuse_non_finite(source: Source, genes: Array) -> None:
+    """Explain why a result was not finite, at the cost of one more pass."""
+    everything = np.zeros(source.shape[0], np.int8)
+    counts = source.fold(everything, everything, _non_finite, operator.add)[0]
+    if not counts.any():
+        raise ValueError(
+            "The values are so large that they overflow. Divide the matrix by a constant, "
+            "or pass `dtype='float64'` if it is the embedding that overflows."
+        )
+    raise ValueError(
+        f"The fitted genes hold {counts.sum():,} NaN or infinite values, for example in the gene "
+        f"{str(genes[counts.argmax()])!r}. Replace them, or leave those cells or genes out."
+    )
