@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets, pl, pp, tl
-    from .estimator import StablePCA
     from .core import Result, solve
+    from .estimator import StablePCA
 
 __version__ = "0.1.0"
 __all__ = ["Result", "StablePCA", "datasets", "pl", "pp", "solve", "tl"]

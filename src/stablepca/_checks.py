@@ -8,6 +8,12 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 
 
+class UnknownKeyError(KeyError, ValueError):
+    """A missing column, layer or result. Scanpy raises either base for these, so we are both."""
+
+    __str__ = ValueError.__str__  # a KeyError would quote the message
+
+
 def listing(items: Iterable[object], limit: int = 8) -> str:
     """Quote the first few items, and count the rest."""
     names = [repr(str(item)) for item in items]

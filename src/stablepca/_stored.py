@@ -1,0 +1,131 @@
+"""The stored format of a fit: the one place that writes it and the one that reads it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._checks import UnknownKeyError, listing
+from ._keys import Keys
+from ._types import Array
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from .fitting.fit import Fit
+
+FORMAT_VERSION = 1
+
+
+def to_uns(
+    fit: Fit, params: dict[str, Any], labels: Array, genes: Array, positions: Array
+) -> dict[str, Any]:
+    """Lay a fit out in values that survive h5ad and zarr. Labels are values, never keys."""
+    from .fitting.shrinkage import GRID
+
+    result = fit.result
+    uns = {
+        "format_version": FORMAT_VERSION,
+        "params": params,
+        "batches": labels,
+        "n_cells": fit.n_cells,
+        "weights": fit.weights,
+        "value": result.value,
+        "upper_bound": result.upper_bound,
+        "gap": result.gap,
+        "tau": result.tau,
+        "eigengap": result.eigengap,
+        "converged": result.converged,
+        "n_iter": result.n_iter,
+        "history": {name: column.copy() for name, column in result.history.items()},
+        "variance": result.variance.copy(),
+        "variance_ratio": fit.variance_ratio,
+        "batch_variance": fit.batch_variance,
+        "batch_total_variance": fit.batch_total_variance,
+        "genes": genes,
+        "gene_positions": positions,
+        "mean": fit.frame.mean,
+        "scale": fit.frame.scale,
+    }
+    if (choice := fit.choice) is not None:
+        uns["auto_shrinkage"] = {
+            "chosen": choice.shrinkage,
+            "held_out": choice.held_out,
+            "grid": GRID[::-1].copy(),
+            "gain": choice.gain[::-1].copy(),
+            "standard_error": choice.standard_error[::-1].copy(),
+        }
+    return uns
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """A fit found in an AnnData, in the current format."""
+
+    adata: AnnData
+    keys: Keys
+    uns: Mapping[str, Any]
+
+    @property
+    def genes(self) -> Array:
+        """The names of the fitted genes."""
+        return np.asarray(self.uns["genes"], dtype=object)
+
+    @property
+    def batch_key(self) -> list[str]:
+        """The `obs` columns that made the batches."""
+        return [str(name) for name in np.atleast_1d(self.uns["params"]["batch_key"])]
+
+    def embedding(self) -> Array:
+        """Return the cells' coordinates, computed if they are lazy."""
+        if self.keys.obsm not in self.adata.obsm:
+            raise UnknownKeyError(
+                f"`obsm[{self.keys.obsm!r}]` is missing. Run `stablepca.tl.stable_pca` again."
+            )
+        return np.asarray(self.adata.obsm[self.keys.obsm])
+
+    def loadings(self) -> Array:
+        """Return one row per fitted gene, in the order of `genes`."""
+        rows = self.positions_in(self.adata)
+        if rows is None or self.keys.varm not in self.adata.varm:
+            raise ValueError(
+                f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or renamed after the "
+                "fit, so it needs refitting. Run `stablepca.tl.stable_pca` again."
+            )
+        return np.asarray(self.adata.varm[self.keys.varm])[rows].astype(float)
+
+    def positions_in(self, adata: AnnData) -> Array | None:
+        """Find the fitted genes: where they were, else by name. `None` if that is not possible."""
+        names, genes = adata.var_names, self.genes
+        for positions in (np.asarray(self.uns["gene_positions"]), np.arange(len(genes))):
+            if positions.max() < len(names) and (names[positions] == genes).all():
+                return positions
+        unique = np.flatnonzero(~names.duplicated(keep=False))
+        found = names[unique].get_indexer(genes)
+        return None if (found < 0).any() or len(set(genes)) < len(genes) else unique[found]
+
+
+def read_fit(adata: AnnData, key: str | None) -> StoredFit:
+    """Find a fit by its `key_added`. Older formats would be migrated here."""
+
+    def is_fit(entry: object) -> bool:
+        return isinstance(entry, Mapping) and "format_version" in entry
+
+    keys = Keys.of(key)
+    if not is_fit(uns := adata.uns.get(keys.uns)):
+        others = [name for name, entry in adata.uns.items() if is_fit(entry)]
+        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
+        raise UnknownKeyError(
+            f"There is no fit in `uns[{keys.uns!r}]`. Run `stablepca.tl.stable_pca` first{hint}."
+        )
+    if (version := int(uns["format_version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"This fit has format version {version}, and this stablepca reads up to "
+            f"{FORMAT_VERSION}. Please upgrade stablepca."
+        )
+    if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
+        keys = Keys.of(uns["params"].get("key_added"))
+    return StoredFit(adata, keys, uns)

@@ -1,0 +1,86 @@
+"""From columns of labels to numbered batches."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+
+
+def label_text(label: object) -> str:
+    """Write a label as it is stored. A tuple stands for a crossing of columns."""
+    if not isinstance(label, tuple):
+        return str(label)
+    # Escaping keeps ("a|b", "c") apart from ("a", "b|c").
+    parts = [str(part).replace("\\", "\\\\").replace("|", "\\|") for part in label]
+    return "|".join(parts) if len(parts) > 1 else str(label[0])
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Each cell's batch, as an index into `labels`."""
+
+    codes: Array
+    labels: Array
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @classmethod
+    def single(cls, n_cells: int) -> Batches:
+        """Put all cells in one batch."""
+        return cls(np.zeros(n_cells, np.int32), np.array(["all"], dtype=object))
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any]) -> Batches:
+        """Cross named columns of labels. Only combinations that occur become batches."""
+        factors = [_factor(name, values) for name, values in columns.items()]
+        codes = np.zeros(len(factors[0]), np.int64)
+        for factor in factors:
+            crossed = codes * len(factor.categories) + factor.codes
+            _, first_cells, codes = np.unique(crossed, return_index=True, return_inverse=True)
+        _refuse_non_batches(columns, factors, codes)
+        names = zip(
+            *(factor.categories[factor.codes[first_cells]] for factor in factors), strict=True
+        )
+        # Labels that read the same, such as 1 and "1", are one batch.
+        merged, labels = pd.factorize(np.array([label_text(name) for name in names], dtype=object))
+        return cls(merged[codes].astype(np.int32), np.asarray(labels, dtype=object))
+
+
+def _factor(name: str, values: Any) -> pd.Categorical:
+    factor = pd.Categorical(values)
+    if n_missing := int((factor.codes < 0).sum()):
+        raise ValueError(
+            f"{n_missing:,} of {len(factor):,} cells have no label in {name!r}. "
+            "Give them one, or leave them out."
+        )
+    return factor
+
+
+def _refuse_non_batches(
+    columns: Mapping[str, Any], factors: list[pd.Categorical], codes: Array
+) -> None:
+    """Recognise barcodes by their lone cells, and measurements by their fractions or thin tails."""
+    sizes = np.bincount(codes)
+    lone_share = np.mean(sizes == 1)
+    is_barcodes = lone_share > 0.5 and len(sizes) > 10
+    is_measured = any(
+        len(factor.categories) > 50
+        and pd.api.types.is_numeric_dtype(pd.Series(columns[name]).dtype)
+        and (lone_share > 0.1 or (factor.categories.to_numpy() % 1).any())
+        for name, factor in zip(columns, factors, strict=True)
+    )
+    if is_barcodes or is_measured:
+        looks_like = "a continuous measurement" if is_measured else "barcodes"
+        remedy = " If these are batches, convert them to categories." if not is_barcodes else ""
+        raise ValueError(
+            f"{' × '.join(map(repr, columns))} has {len(sizes):,} distinct values among "
+            f"{len(codes):,} cells, so it looks like {looks_like} and not like batches. "
+            f"Use a column such as the donor or the sample.{remedy}"
+        )

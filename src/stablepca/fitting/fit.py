@@ -1,0 +1,115 @@
+"""The fitting path that `tl.stable_pca`, `tl.evaluate` and `StablePCA` share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _report
+from .._parallel import single_threaded_blas
+from .._types import Array
+from ..core.result import Result, Round
+from ..moments.frame import Frame
+from ..moments.sources import Source
+from ..moments.statistics import Statistics, collect, stack_fits
+from .batches import Batches
+from .limits import check_memory
+from .options import FitOptions
+from .shrinkage import ShrinkageChoice, choose_shrinkage, n_cell_folds
+from .splits import shuffled_ranks
+from .training import Training
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solver's result, spread over all batches and all fitted genes."""
+
+    result: Result
+    frame: Frame
+    components: Array
+    n_cells: Array
+    weights: Array
+    batch_variance: Array
+    batch_total_variance: Array
+    left_out: Array
+    shrinkage: float
+    choice: ShrinkageChoice | None
+    looks_like_counts: bool
+
+    @property
+    def variance_ratio(self) -> Array:
+        """Each component's share of the total variance under the mixture."""
+        return self.result.variance / (self.weights @ self.batch_total_variance or 1.0)
+
+
+def read_statistics(
+    source: Source, batches: Batches, parts: Array, genes: Array, k: int, solvers: set[str]
+) -> Statistics:
+    """Check the size of the job, choose the route, and read X."""
+    n_groups, n_genes = len(batches) * (int(np.ptp(parts)) + 1), source.shape[1]
+    for solver in solvers:
+        check_memory(source.shape, n_groups, k, solver)
+    stacked = stack_fits(n_groups, n_genes)
+    route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
+    _report.info(
+        f"    {source.shape[0]:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
+        f"{k} components; route: {route}"
+    )
+    return collect(source, batches.codes, parts, genes, stacked=stacked)
+
+
+def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
+    """Choose the shrinkage if asked to, and solve."""
+    moments, workspace = training.workspace(options.objective)
+    choice, shrinkage = None, 1.0 if options.shrinkage == "auto" else float(options.shrinkage)
+    if options.chooses_shrinkage and len(moments.batches) > 1:
+        choice = choose_shrinkage(training, options, show=show)
+        shrinkage = choice.shrinkage
+
+    with _report.progress("Solving", None, "rounds", show=show) as bar:
+
+        def on_round(row: Round) -> None:
+            bar.set_postfix_str(f"gap {row.gap:.1e}", refresh=False)
+            bar.update()
+            if show:
+                _report.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
+
+        result = workspace.solve(options.settings(shrinkage), on_round=on_round)
+
+    statistics, components = training.statistics, moments.with_all_genes(result.components)
+    weights, totals = np.zeros((2, statistics.n_batches))
+    variance = np.zeros((statistics.n_batches, training.k))
+    weights[moments.batches], totals[moments.batches] = result.weights, moments.traces
+    variance[moments.batches] = result.batch_variance
+    left_out = np.setdiff1d(training.left_out, moments.batches)
+    if len(left_out):
+        rest = training.moments_of(training.groups & np.isin(statistics.batch, left_out))
+        variance[left_out], totals[left_out] = rest.variance_along(components), rest.traces
+    return Fit(
+        result=result,
+        frame=training.frame,
+        components=components,
+        n_cells=statistics.batch_counts(training.groups),
+        weights=weights,
+        batch_variance=variance,
+        batch_total_variance=totals,
+        left_out=left_out,
+        shrinkage=shrinkage,
+        choice=choice,
+        looks_like_counts=statistics.looks_like_counts,
+    )
+
+
+def fit_all_cells(
+    source: Source, batches: Batches, genes: Array, k: int, options: FitOptions
+) -> Fit:
+    """Read X and fit every cell."""
+    prior = options.prior_weights(batches.labels)
+    parts = np.zeros(source.shape[0], np.int8)
+    if (n_folds := n_cell_folds(options, int((np.bincount(batches.codes) > 1).sum()))) > 1:
+        parts = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
+    with single_threaded_blas():
+        statistics = read_statistics(source, batches, parts, genes, k, {options.solver})
+        everything = np.ones(len(statistics.counts), bool)
+        return fit_training(Training(statistics, everything, options, prior, k), options, show=True)

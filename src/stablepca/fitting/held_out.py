@@ -1,0 +1,99 @@
+"""Fitting every method to one split, and scoring it on what was held out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..moments.frame import Frame
+from ..moments.statistics import Statistics
+from .fit import fit_training
+from .options import FitOptions
+from .splits import HELD_OUT_PART
+from .training import Training
+
+
+@dataclass(frozen=True)
+class SplitScores:
+    """One split's rows of the table, and how many of its fits missed their tolerance."""
+
+    rows: list[dict[str, Any]]
+    n_unconverged: int
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The paper's §8 protocol, on statistics that were read once."""
+
+    statistics: Statistics
+    labels: Array
+    methods: Mapping[str, FitOptions]
+    n_comps: Sequence[int]
+
+    @cached_property
+    def batch_varies(self) -> Array:
+        """Which batches can be scored: one without variance would be the worst for all alike."""
+        everything = np.ones(len(self.statistics.counts), bool)
+        return Frame.estimate(self.statistics, everything, "none", scale=False).batch_varies
+
+    def score(self, trains: Array) -> SplitScores:
+        """Score the split in which the batches flagged by `trains` are trained on."""
+        statistics = self.statistics
+        in_split, is_held_out = trains[statistics.batch], statistics.part == HELD_OUT_PART
+        groups = in_split & ~is_held_out
+        settings = {
+            "in_dist": in_split & is_held_out if (in_split & is_held_out).any() else groups,
+            "out_dist": ~in_split,
+        }
+        trainings: dict[object, Training] = {}
+        scorers: dict[object, _Scorer] = {}
+        rows, n_unconverged = [], 0
+        for method, options in self.methods.items():
+            frame_key = (options.center, options.scale, options.normalize)
+            prior = options.prior_weights(self.labels)
+            for k in self.n_comps:
+                # Methods that share a frame start from the same ordinary PCA.
+                training = trainings.setdefault(
+                    (frame_key, k, None if prior is None else tuple(prior)),
+                    Training(statistics, groups, options, prior, k),
+                )
+                if frame_key not in scorers:
+                    scorers[frame_key] = _Scorer(training, settings, self)
+                fit = fit_training(training, options, show=False)
+                n_unconverged += not fit.result.converged
+                rows += [
+                    {"method": method, "n_comps": k, **row}
+                    for row in scorers[frame_key].rows(fit.components)
+                ]
+        return SplitScores(rows, n_unconverged)
+
+
+class _Scorer:
+    """The held-out second moments of one split, in one training frame."""
+
+    def __init__(
+        self, training: Training, settings: Mapping[str, Array], protocol: Protocol
+    ) -> None:
+        scorable = protocol.batch_varies[training.statistics.batch]
+        self._labels, self._moments = protocol.labels, {}
+        for setting, groups in settings.items():
+            usable = groups & scorable
+            self._moments[setting] = training.moments_of(usable if usable.any() else groups)
+        self._operator_norm = training.moments_of(scorable).top_sums(1).max()
+
+    def rows(self, components: Array) -> Iterator[dict[str, Any]]:
+        for setting, moments in self._moments.items():
+            explained = moments.variance_along(components).sum(axis=1)
+            shares = explained / np.where(moments.traces > 0, moments.traces, 1.0)
+            yield {
+                "setting": setting,
+                "worst_batch": self._labels[moments.batches[explained.argmin()]],
+                "explained_variance": explained.min(),
+                "scaled": explained.min() / self._operator_norm,
+                "explained_variance_ratio": shares.min(),
+            }

@@ -1,0 +1,111 @@
+"""The options of a fit, checked before any data are read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from .._checks import check_choice, check_count, check_number, listing, unknown_choice
+from .._types import Array, Centering, Objective, SolverName
+from ..core.settings import Settings
+from .batches import label_text
+
+Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
+Shrinkage: TypeAlias = float | Literal["auto"]
+
+_DEFAULT_N_COMPS = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """See `tl.stable_pca` for the meaning of each."""
+
+    objective: Objective = "stable"
+    center: Centering = "global"
+    scale: bool = False
+    normalize: bool = False
+    prior: Prior = None
+    shrinkage: Shrinkage = 0.0
+    radius: float | None = None
+    solver: SolverName = "mirror_prox"
+    tol: float = 1e-4
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("center", self.center, get_args(Centering))
+        for name in ("scale", "normalize"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+        if isinstance(self.prior, str):
+            check_choice("prior", self.prior, ["uniform"])
+        elif self.prior is not None and not hasattr(self.prior, "items"):
+            raise TypeError("`prior` must map batch labels to weights, or be 'uniform' or None.")
+        if isinstance(self.shrinkage, str):
+            if self.shrinkage != "auto":
+                raise ValueError(unknown_choice("shrinkage", self.shrinkage, ["auto", "0 to 1"]))
+        else:
+            check_number("shrinkage", self.shrinkage, 0, 1)
+        self.settings(1.0 if self.shrinkage == "auto" else self.shrinkage)
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> FitOptions:
+        """Build from a user's keywords, naming a near match for any that is unknown."""
+        for name in keywords:
+            check_choice("fit option", name, [each.name for each in fields(cls)])
+        return cls(**keywords)
+
+    @property
+    def chooses_shrinkage(self) -> bool:
+        """Whether the shrinkage has to be chosen from the data."""
+        return self.shrinkage == "auto" and self.objective != "pooled"
+
+    def settings(self, shrinkage: float) -> Settings:
+        """Return the solver's settings, once the shrinkage is a number."""
+        return Settings(
+            objective=self.objective,
+            shrinkage=shrinkage,
+            radius=self.radius,
+            solver=self.solver,
+            tol=self.tol,
+            max_iter=self.max_iter,
+        )
+
+    def prior_weights(self, labels: Array) -> Array | None:
+        """Line the prior up with the batches. `None` stands for their shares of the cells."""
+        if self.prior is None:
+            return None
+        if isinstance(self.prior, str):
+            return np.ones(len(labels))
+        given = {label_text(label): weight for label, weight in self.prior.items()}
+        if unknown := [label for label in given if label not in set(labels)]:
+            raise ValueError(
+                f"`prior` names unknown batches: {listing(unknown)}. "
+                f"The batches are: {listing(labels, 30)}."
+            )
+        weights = np.array([given.get(label, 0.0) for label in labels], dtype=float)
+        if (invalid := ~np.isfinite(weights) | (weights < 0)).any():
+            raise ValueError(
+                f"`prior` has negative or non-finite weights for {listing(labels[invalid])}. "
+                "Give each batch a weight of at least 0."
+            )
+        if not weights.any():
+            raise ValueError("`prior` is zero for every batch. Give at least one a weight.")
+        return weights
+
+
+def resolve_n_comps(
+    n_comps: int | None, n_cells: int, n_genes: int, *, name: str = "n_comps"
+) -> int:
+    """Cap the default as `sc.pp.pca` does, and refuse a number that the data cannot have."""
+    if n_comps is None:
+        return max(1, min(_DEFAULT_N_COMPS, n_cells - 1, n_genes - 1))
+    check_count(name, n_comps)
+    if n_comps > (largest := min(n_cells, n_genes)):
+        raise ValueError(
+            f"`{name}` is {n_comps}, but {n_cells:,} cells and {n_genes:,} fitted genes allow "
+            f"at most {largest}. Ask for fewer."
+        )
+    return int(n_comps)

@@ -1,0 +1,94 @@
+"""`shrinkage="auto"`: trust the worst case only as far as held-out data do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .._parallel import ordered_map
+from .._report import progress
+from .._types import Array
+from ..core.settings import Settings
+from ..moments.scatter import StackedScatter
+from .options import FitOptions
+from .training import NoVarianceError, Training
+
+# Descending, because each fit starts from the one before and the first is ordinary PCA.
+GRID = np.array([1.0, 0.9, 0.75, 0.5, 0.25, 0.0])
+_MAX_BATCH_FOLDS, _N_CELL_FOLDS = 5, 4
+_FEWEST_BATCHES = 3
+_PATH_TOL = 3e-4
+
+
+@dataclass(frozen=True)
+class ShrinkageChoice:
+    """The chosen shrinkage, and the curve behind it."""
+
+    shrinkage: float
+    held_out: Literal["batches", "cells"]
+    gain: Array
+    """For each value of `GRID`, the mean log of held-out explained variance over PCA's."""
+    standard_error: Array
+
+
+def n_cell_folds(options: FitOptions, n_batches: int) -> int:
+    """Say into how many parts each batch's cells must be split before X is read."""
+    return _N_CELL_FOLDS if options.chooses_shrinkage and n_batches < _FEWEST_BATCHES else 1
+
+
+def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cells"], list[Array]]:
+    """Return masks of the groups to hold out in turn."""
+    statistics = training.statistics
+    usable = training.groups & np.isin(statistics.batch, batches)
+    parts = np.unique(statistics.part[usable])
+    if len(batches) < _FEWEST_BATCHES and len(parts) > 1:
+        return "cells", [usable & (statistics.part == part) for part in parts]
+    # Dealing by size gives each fold large and small batches, whatever their labels.
+    by_size = batches[np.argsort(statistics.batch_counts(usable)[batches], kind="stable")]
+    n_folds = len(batches) if len(batches) <= _MAX_BATCH_FOLDS + 3 else _MAX_BATCH_FOLDS
+    return "batches", [
+        usable & np.isin(statistics.batch, by_size[i::n_folds]) for i in range(n_folds)
+    ]
+
+
+def held_out_variance(training: Training, options: FitOptions, held_out: Array) -> Array:
+    """Fit along the grid without some groups, and score each of their batches: batches × grid."""
+    rest = Training(
+        training.statistics, training.groups & ~held_out, options, training.prior, training.k
+    )
+    try:
+        moments, workspace = rest.workspace(options.objective)
+    except NoVarianceError:
+        return np.empty((0, len(GRID)))
+    # The choice needs no certificate and does not depend on the solver, so take the fastest.
+    quick = Settings(objective=options.objective, solver="newton", tol=_PATH_TOL)
+    path = workspace.path(replace(quick, shrinkage=shrinkage) for shrinkage in GRID)
+    components = moments.with_all_genes(np.hstack(list(path)))
+    variance = rest.moments_of(training.groups & held_out).variance_along(components)
+    return variance.reshape(len(variance), len(GRID), -1).sum(axis=2)
+
+
+def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> ShrinkageChoice:
+    """Pick from the grid by explained variance on held-out batches, or cells."""
+    moments, _ = training.workspace(options.objective)
+    held_out, folds = _folds(training, moments.batches)
+    threads = None if isinstance(training.statistics.scatter, StackedScatter) else 1
+    tables = []
+    with progress("Choosing the shrinkage", len(folds), "folds", show=show) as bar:
+        for table in ordered_map(
+            lambda fold: held_out_variance(training, options, fold), folds, threads
+        ):
+            tables.append(table)
+            bar.update()
+    if held_out == "cells":
+        tables = [table.min(axis=0, keepdims=True) for table in tables if len(table)]
+    variance = np.vstack([np.empty((0, len(GRID))), *tables])
+    variance = variance[(variance > 0).all(axis=1)]
+    if len(variance) < 2:
+        return ShrinkageChoice(1.0, held_out, np.zeros(len(GRID)), np.zeros(len(GRID)))
+    gains = np.log(variance / variance[:, :1])
+    gain, error = gains.mean(axis=0), gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
+    best = np.argmax((gain - 0.5 * error).round(9))
+    return ShrinkageChoice(float(GRID[best]), held_out, gain, error)

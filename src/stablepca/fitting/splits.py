@@ -1,0 +1,76 @@
+"""Which batches and cells are held out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_count, check_number, listing
+from .._types import Array
+from .batches import Batches, label_text
+
+HELD_OUT_PART = 0
+
+
+def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:
+    """Rank the cells within each batch, from zero, in random order."""
+    order = np.lexsort((rng.random(len(batches.codes)), batches.codes))
+    starts = np.r_[0, np.bincount(batches.codes).cumsum()]
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order)) - starts[batches.codes[order]]
+    return ranks
+
+
+def split_cells(batches: Batches, holdout: float, n_folds: int, rng: np.random.Generator) -> Array:
+    """Put a share of each batch in `HELD_OUT_PART`, and deal the rest into parts after it."""
+    check_number("holdout", holdout, 0, 1)
+    if holdout == 1:
+        raise ValueError("`holdout=1` would leave no cells to train on. Use a share below 1.")
+    sizes = np.bincount(batches.codes)
+    # At least one cell to score on, as long as two remain to train on.
+    n_held = np.minimum(
+        np.maximum(np.round(holdout * sizes), holdout > 0), np.maximum(sizes - 2, 0)
+    )
+    ranks = shuffled_ranks(batches, rng)
+    return np.where(ranks < n_held[batches.codes], HELD_OUT_PART, 1 + ranks % n_folds)
+
+
+def split_batches(
+    labels: Array,
+    n_splits: int,
+    n_train: int | None,
+    test_batches: Iterable[Any] | str | None,
+    rng: np.random.Generator,
+) -> Array:
+    """Return splits × batches, true where a batch trains."""
+    if len(labels) < 2:
+        raise ValueError(
+            "There is only one batch, so none can be held out. Use a key with two or more."
+        )
+    if test_batches is not None:
+        if n_train is not None:
+            raise ValueError("`test_batches` fixes the split, so leave `n_train` out.")
+        return _named_split(labels, test_batches)[None]
+    check_count("n_splits", n_splits)
+    n_train = round(2 * len(labels) / 3) if n_train is None else n_train
+    check_count("n_train", n_train)
+    if n_train >= len(labels):
+        raise ValueError(
+            f"`n_train` is {n_train}, but {len(labels)} batches allow at most {len(labels) - 1}."
+        )
+    return np.array([rng.permutation(len(labels)) < n_train for _ in range(n_splits)])
+
+
+def _named_split(labels: Array, test_batches: Any) -> Array:
+    is_one = isinstance(test_batches, str) or not isinstance(test_batches, Iterable)
+    names = {label_text(name) for name in ([test_batches] if is_one else test_batches)}
+    if unknown := sorted(names - set(labels)):
+        raise ValueError(
+            f"`test_batches` names unknown batches: {listing(unknown)}. "
+            f"The batches are: {listing(labels, 30)}."
+        )
+    if len(names) in {0, len(labels)}:
+        raise ValueError("`test_batches` must name at least one batch, and leave one to train on.")
+    return np.array([label not in names for label in labels])

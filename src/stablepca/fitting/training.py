@@ -1,0 +1,71 @@
+"""Some groups of cells chosen for training: what is fitted to them, and how others score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..core.workspace import Workspace
+from ..moments.batch_moments import BatchMoments
+from ..moments.frame import Frame
+from ..moments.statistics import Statistics
+from .options import FitOptions
+
+
+class NoVarianceError(ValueError):
+    """No batch has two cells that differ."""
+
+
+@dataclass
+class Training:
+    """Reads only `center`, `scale` and `normalize` of its options, so objectives can share it."""
+
+    statistics: Statistics
+    groups: Array
+    options: FitOptions
+    prior: Array | None
+    k: int
+    _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The centring and scaling."""
+        return Frame.estimate(self.statistics, self.groups, self.options.center, self.options.scale)
+
+    @cached_property
+    def left_out(self) -> Array:
+        """The training batches with one cell or no variance, which would be the worst for any P."""
+        present = self.statistics.batch_counts(self.groups) > 0
+        return np.flatnonzero(present & ~self.frame.batch_varies)
+
+    def moments_of(self, groups: Array) -> BatchMoments:
+        """Return the second moments of any groups in the training frame, over all genes."""
+        return self._moments(groups, np.arange(len(self.frame.scale)))
+
+    def _moments(self, groups: Array, genes: Array) -> BatchMoments:
+        normalize = self.options.normalize
+        return BatchMoments(self.statistics, self.frame, groups, genes, normalize=normalize)
+
+    def workspace(self, objective: str) -> tuple[BatchMoments, Workspace]:
+        """Pose the problem. Ordinary PCA has no worst case, so it leaves no batch out."""
+        leaves_out = objective != "pooled" and len(self.left_out) > 0
+        if leaves_out not in self._workspaces:
+            groups = self.groups & ~(leaves_out & np.isin(self.statistics.batch, self.left_out))
+            if not (groups.any() and self.frame.is_informative.any()):
+                raise NoVarianceError(
+                    "No batch has any variance in the fitted genes: each has one cell, or "
+                    "identical cells. Check the batch key, the layer and the gene mask."
+                )
+            # Constant genes get exactly zero loadings, unless k needs them as spare dimensions.
+            constant = ~self.frame.is_informative
+            n_spare = self.k - self.frame.is_informative.sum()
+            moments = self._moments(
+                groups, np.flatnonzero(~constant | (constant.cumsum() <= n_spare))
+            )
+            prior = moments.n_cells if self.prior is None else self.prior[moments.batches]
+            prior = prior if prior.any() else moments.n_cells
+            self._workspaces[leaves_out] = moments, Workspace(moments, prior / prior.sum(), self.k)
+        return self._workspaces[leaves_out]

@@ -1,0 +1,203 @@
+"""`tl.evaluate`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _adata, _report
+from .._adata import Default
+from .._checks import check_count, listing
+from .._keys import EVALUATION, checked_key
+from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
+from .._summary import summarise
+from .._types import Array, Objective
+from ..fitting.advice import RAW_COUNTS
+from ..fitting.fit import read_statistics
+from ..fitting.held_out import Protocol, SplitScores
+from ..fitting.options import FitOptions, resolve_n_comps
+from ..fitting.shrinkage import n_cell_folds
+from ..fitting.splits import HELD_OUT_PART, split_batches, split_cells
+from ..moments.scatter import StackedScatter
+from ..moments.sources import open_source
+
+
+def evaluate(
+    adata: AnnData,
+    batch_key: str | Sequence[str],
+    n_comps: int | Sequence[int] | None = None,
+    *,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = (
+        "stable",
+        "pooled",
+        "squared",
+        "fair",
+    ),
+    n_splits: int = 200,
+    n_train: int | None = None,
+    test_batches: Iterable[Any] | None = None,
+    holdout: float = 0.2,
+    rng: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    key_added: str | None = None,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Compare methods by their worst batch on held-out cells and held-out batches.
+
+    This is the protocol of §8 in Wang et al. Each split fits on some batches, and scores the
+    held-out cells of those batches (`"in_dist"`) and the other batches (`"out_dist"`).
+
+    The mean, the scale and `shrinkage="auto"` come from the training cells alone. The genes do
+    not: they were selected before the split, on all batches.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes, as for :func:`stable_pca`.
+    batch_key
+        The `obs` column of batch labels, or several columns to cross.
+    n_comps
+        The number of components, or a list of them.
+    methods
+        Objectives, or names mapped to fit options, such as
+        `{"auto": {"shrinkage": "auto"}, "pca": {"objective": "pooled"}}`.
+    n_splits
+        How many random splits of the batches to draw. One drawn twice is solved once.
+    n_train
+        How many batches each split trains on. Two thirds by default.
+    test_batches
+        The labels to hold out, which fixes one split.
+    holdout
+        The share of each batch's cells kept for `"in_dist"`, the same cells in every split.
+        With 0, `"in_dist"` is scored on the training cells.
+    rng
+        The seed of the splits.
+    n_jobs
+        Threads to share the splits between; all cores by default. It does not change the table.
+    key_added
+        Store the table under this key of `uns`.
+    **fit_options
+        Options of :func:`stable_pca` for every method, including `layer` and `mask_var`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per `split`, `method`, `n_comps` and `setting`, also stored in
+        `uns["stablepca_eval"]`. Its other columns are:
+
+        `worst_batch`, `explained_variance`
+            The setting's batch with the least explained variance, and that variance.
+        `scaled`
+            The same over the largest operator norm of any batch, as the paper plots it.
+        `explained_variance_ratio`
+            The lowest share that is explained of any batch's own total variance.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(9)
+    >>> table = spc.tl.evaluate(adata, "batch", 3, methods=["stable", "pooled"], n_splits=5)
+    >>> held_out = table[table["setting"] == "out_dist"]
+    >>> held_out.groupby("method")["explained_variance"].median().idxmax()
+    'stable'
+    """
+    _adata.check_can_store(adata)
+    key = EVALUATION if key_added is None else checked_key(key_added)
+    layer = fit_options.pop("layer", None)
+    positions = _adata.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
+    options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
+    batches = _adata.read_batches(adata, batch_key)
+    for each in options.values():
+        each.prior_weights(batches.labels)
+
+    batch_rng, cell_rng = np.random.default_rng(rng).spawn(2)
+    splits = split_batches(batches.labels, n_splits, n_train, test_batches, batch_rng)
+    n_folds = max(n_cell_folds(each, splits[0].sum()) for each in options.values())
+    parts = split_cells(batches, holdout, n_folds, cell_rng)
+    fewest_cells = int((splits @ np.bincount(batches.codes, parts != HELD_OUT_PART)).min())
+    sizes = _component_counts(n_comps, fewest_cells, len(positions))
+
+    _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
+    source = open_source(_adata.read_matrix(adata, layer), positions)
+    solvers = {each.solver for each in options.values()}
+    with single_threaded_blas():
+        genes = adata.var_names[positions].to_numpy()
+        statistics = read_statistics(source, batches, parts, genes, max(sizes), solvers)
+        protocol = Protocol(statistics, batches.labels, options, sizes)
+        scores = _score_splits(protocol, splits, threads)
+    _warn(protocol, scores)
+
+    table = pd.DataFrame(
+        [{"split": split, **row} for split, each in enumerate(scores) for row in each.rows]
+    )
+    _adata.store(adata, {("uns", key): table.copy()})
+    pca = next((name for name, each in options.items() if each.objective == "pooled"), None)
+    _report.info(summarise(table, pca))
+    return table
+
+
+def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOptions]:
+    if not isinstance(methods, Mapping):
+        if "objective" in shared:
+            raise ValueError("`methods` sets each fit's objective, so leave `objective` out.")
+        names = [methods] if isinstance(methods, str) else methods
+        methods = {name: {"objective": name} for name in names}
+    if not methods:
+        raise ValueError("`methods` is empty. Name at least one, such as 'stable'.")
+    return {
+        str(name): FitOptions.from_keywords({**shared, **_implied_objective(name), **own})
+        for name, own in methods.items()
+    }
+
+
+def _implied_objective(name: str) -> dict[str, str]:
+    """Let `{"pooled": {}}` mean what it says."""
+    return {"objective": name} if name in get_args(Objective) else {}
+
+
+def _thread_count(n_jobs: int | None) -> int:
+    if n_jobs is None or n_jobs == -1:
+        return n_threads()
+    check_count("n_jobs", n_jobs)
+    return n_jobs
+
+
+def _component_counts(n_comps: Any, n_cells: int, n_genes: int) -> list[int]:
+    asked = list(n_comps) if np.ndim(n_comps) else [n_comps]
+    if not asked:
+        raise ValueError("`n_comps` is an empty list. Give at least one number.")
+    return list(dict.fromkeys(resolve_n_comps(k, n_cells, n_genes) for k in asked))
+
+
+def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[SplitScores]:
+    distinct, repeats = np.unique(splits, axis=0, return_inverse=True)
+    if isinstance(protocol.statistics.scatter, StackedScatter):
+        results = ordered_map(partial(as_worker, protocol.score), distinct, threads)
+    else:  # each pass over X uses the cores already, and memory is scarce
+        results = map(protocol.score, distinct)
+    scores = []
+    with _report.progress("Evaluating", len(distinct), "splits") as bar:
+        for result in results:
+            scores.append(result)
+            bar.update()
+    return [scores[index] for index in repeats.ravel()]
+
+
+def _warn(protocol: Protocol, scores: list[SplitScores]) -> None:
+    if protocol.statistics.looks_like_counts:
+        _report.warn(RAW_COUNTS)
+    if not protocol.batch_varies.all():
+        _report.warn(
+            "Batches with one cell or no variance were left out of the worst case: "
+            f"{listing(protocol.labels[~protocol.batch_varies])}. Merge or remove them."
+        )
+    if n_unconverged := sum(each.n_unconverged for each in scores):
+        _report.warn(
+            f"{n_unconverged:,} fits did not converge, and were scored as they stood. "
+            "Raise `max_iter` or `tol`, or try `solver='newton'`."
+        )

@@ -1,0 +1,190 @@
+"""`tl.stable_pca`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import DTypeLike
+
+from .. import _adata, _report
+from .._adata import Default, MaskVar
+from .._keys import Keys
+from .._stored import to_uns
+from .._types import Array, Centering, Objective, SolverName
+from ..fitting.advice import advice
+from ..fitting.fit import fit_all_cells
+from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
+from ..moments.embedding import embed
+from ..moments.sources import open_source
+
+
+def stable_pca(
+    adata: AnnData,
+    batch_key: str | Sequence[str],
+    n_comps: int | None = None,
+    *,
+    objective: Objective = "stable",
+    center: Centering = "global",
+    scale: bool = False,
+    normalize: bool = False,
+    prior: Prior = None,
+    shrinkage: Shrinkage = 0.0,
+    radius: float | None = None,
+    solver: SolverName = "mirror_prox",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    layer: str | None = None,
+    mask_var: MaskVar = Default.HIGHLY_VARIABLE,
+    key_added: str | None = None,
+    dtype: DTypeLike = "float32",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the subspace that explains the most variance in the worst batch.
+
+    Call it where you would call :func:`scanpy.pp.pca`. The method is StablePCA (Wang et al.,
+    arXiv:2505.00940). X may be dense, sparse, backed or a Dask array, and is never changed.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes, normalised and log-transformed.
+    batch_key
+        The `obs` column of batch labels, or several columns to cross.
+    n_comps
+        The number of components. By default 50, or fewer if the data are smaller.
+    objective
+        What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
+        error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
+        `"pooled"` is ordinary PCA.
+    center
+        Subtract the mean of all cells (`"global"`), each batch's own mean, or nothing.
+    scale
+        Give each gene unit variance, without densifying X.
+    normalize
+        Divide each batch's second moment by its trace, to compare shares of variance.
+    prior
+        The mixture that `shrinkage`, `radius` and `"pooled"` refer to: `{batch label: weight}`,
+        in which a batch not named gets 0, or `"uniform"`. By default, the shares of the cells.
+    shrinkage
+        From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out batches,
+        which guards against learning the noise of small batches.
+    radius
+        Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
+    solver
+        `"mirror_prox"`, or the faster `"newton"`. `"mirror_prox_fixed"` and `"mirror_descent"`
+        are the paper's Algorithms 1 and 2 as printed, and far slower.
+    tol
+        The duality gap to stop at, as a share of the variance that the components explain.
+    max_iter
+        The most solver iterations. The default depends on the solver.
+    layer
+        Fit this layer in place of X.
+    mask_var
+        The genes to fit: a boolean array, or the name of a `var` column. By default
+        `var["highly_variable"]` if it exists. `None` means all genes.
+    key_added
+        Store the result under this key in `obsm`, `varm` and `uns`.
+    dtype
+        The float type of the embedding. All arithmetic is in float64.
+    copy
+        Return a copy in place of changing `adata`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if `copy=True`. These fields are set:
+
+        `obsm["X_stablepca"]`
+            The embedding. It is lazy if X is a Dask array.
+        `varm["stablepca"]`
+            The loadings, which are zero outside the mask.
+        `uns["stablepca"]`
+            The batch `weights`, the certificate (`value`, `upper_bound`, `gap`, `tau`) and the
+            variances. :doc:`/stored-format` lists every field.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(4)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> adata.obsm["X_stablepca"].shape
+    (8000, 3)
+    >>> adata.uns["stablepca"]["gap"] <= 1e-4
+    True
+    """
+    started = time.perf_counter()
+    _adata.check_can_store(adata, copy=copy)
+    options = FitOptions(
+        objective=objective,
+        center=center,
+        scale=scale,
+        normalize=normalize,
+        prior=prior,
+        shrinkage=shrinkage,
+        radius=radius,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    keys, dtype = Keys.of(key_added), _float_dtype(dtype)
+    batches, positions = _adata.read_batches(adata, batch_key), _adata.read_mask(adata, mask_var)
+    k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
+    genes = adata.var_names[positions].to_numpy(dtype=object)
+
+    _report.info("computing StablePCA")
+    source = open_source(_adata.read_matrix(adata, layer), positions)
+    fit = fit_all_cells(source, batches, genes, k, options)
+    projection = fit.components / fit.frame.scale[:, None]
+    embedding = embed(source, batches.codes, fit.frame.centers, projection, dtype, genes)
+    del source
+    # Before anything is written, since warnings may be set to raise.
+    for message in advice(fit, batches.labels, options):
+        _report.warn(message)
+
+    loadings = np.zeros((adata.n_vars, k))
+    loadings[positions] = fit.components
+    params = _storable(options, batches.labels) | {
+        "batch_key": batch_key if isinstance(batch_key, str) else np.array(batch_key, dtype=object),
+        "n_comps": k,
+        "shrinkage": fit.shrinkage,
+        "layer": layer,
+        "mask_var": _adata.mask_name(adata, mask_var),
+        "key_added": key_added,
+        "dtype": dtype.name,
+    }
+    uns = to_uns(fit, params, batches.labels, genes, positions)
+    adata = adata.copy() if copy else adata
+    _adata.store(
+        adata,
+        {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings, ("uns", keys.uns): uns},
+    )
+    _report.info(
+        f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
+        f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
+    )
+    _report.hint(f"added obsm[{keys.obsm!r}], varm[{keys.varm!r}] and uns[{keys.uns!r}]")
+    return adata if copy else None
+
+
+def _float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    try:
+        if (resolved := np.dtype(dtype)).kind == "f":
+            return resolved
+    except TypeError:
+        pass
+    raise ValueError(f"`dtype` must be a float type such as 'float32' or 'float64', not {dtype!r}.")
+
+
+def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
+    """Return the options as plain values, with a mapping `prior` in the order of the batches."""
+    params = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in vars(options).items()
+    }
+    if not isinstance(options.prior, str) and (prior := options.prior_weights(labels)) is not None:
+        params["prior"] = prior / prior.sum()
+    return params
