@@ -60,11 +60,6 @@ def initial_smoothing(values: Array, k: int) -> float:
     return 0.02 * max(values[k - 1], 1e-3 * values[:k].mean(), np.finfo(float).tiny ** 0.5)
 
 
-def sharpened(smoothing: float, bound: Bound) -> float:
-    """Cut the smoothing, but not below the precision of the eigenvalues."""
-    return max(smoothing / 4, min(smoothing, 1e-15 * bound.top_sum))
-
-
 def weight_metric(
     problem: RestrictedProblem, soft: SoftTopK, movable: Array, absolute_gap: float
 ) -> Array:

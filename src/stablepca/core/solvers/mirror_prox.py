@@ -14,12 +14,15 @@ import numpy as np
 
 from ..._types import Array
 from ..certificate import Bound
-from ..fantope import FantopePoint, SoftTopK
+from ..fantope import FantopePoint, SoftTopK, capped_log_occupations
 from ..problem import RestrictedProblem
 from ..spectrum import eigenpairs
-from .base import Relaxation, Start, initial_smoothing, sharpened, weight_metric
+from .base import Relaxation, Start, initial_smoothing, weight_metric
 
-_SHORTEST_EPOCH, _LONGEST_EPOCH = 2, 32
+# Where eigenvalues tie at λ_k the iterates circle the optimum, about once in six steps.
+_SHORTEST_EPOCH, _LONGEST_EPOCH = 2, 6
+# Empty directions sink further at each step, until M can no longer turn towards them.
+_LOWEST_LOG_OCCUPATION = -20.0
 _MAX_BACKTRACKS = 40
 
 
@@ -78,27 +81,52 @@ def _extra_gradient_pair(
     return _Iterate(middle_point, middle_weights, middle_scores), following
 
 
+def _restarted(
+    problem: RestrictedProblem, log_occupations: Array, vectors: Array, weights: Array
+) -> _Iterate:
+    """Lift M's empty directions to a floor, but keep its shares of the tied ones."""
+    floored = np.maximum(log_occupations, _LOWEST_LOG_OCCUPATION)
+    point = FantopePoint.from_exponent(floored, vectors, problem.k)
+    return _Iterate(point, weights, problem.scores(point.matrix))
+
+
+def _fitted_geometry(
+    problem: RestrictedProblem, current: _Iterate, smoothing: float, eta_omega: float, gap: float
+) -> _Geometry:
+    """Measure ω by how strongly M's next step responds to it. η_M is 1 / `smoothing`."""
+    exponent = eigenpairs(smoothing * current.point.log + problem.mixture(current.weights))
+    movable = problem.weight_set.movable(current.weights, current.scores)
+    metric = weight_metric(problem, SoftTopK(exponent, problem.k, smoothing), movable, gap)
+    return _Geometry(1 / smoothing, eta_omega, metric, movable)
+
+
+def _averaged(problem: RestrictedProblem, middles: list[_Iterate]) -> tuple[Array, float, Bound]:
+    matrix = np.mean([middle.point.matrix for middle in middles], axis=0)
+    scores = np.mean([middle.scores for middle in middles], axis=0)
+    weights = np.mean([middle.weights for middle in middles], axis=0)
+    return matrix, problem.worst_case(scores), problem.bound_at(weights)
+
+
 def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation]:
-    """Run short epochs of Mirror-Prox, each restarted from the best mixture of the last."""
-    k, weights, smoothing = problem.k, start.weights, start.smoothing
+    """Run short epochs of Mirror-Prox, each from the better of the last one's end and average."""
+    values, vectors = eigenpairs(problem.mixture(start.weights))
+    smoothing = start.smoothing or 0.3 * initial_smoothing(values, problem.k)
+    bound = Bound.from_spectrum(start.weights, values, problem.k, problem.offsets)
+    logs = capped_log_occupations(values / smoothing, problem.k)
     eta_omega, epoch, n_iter, last_gap = 1.0, _SHORTEST_EPOCH, 0, np.inf
     while True:
-        # Restart M at the entropic best response to ω, with 1 / η_M as its temperature.
-        values, vectors = spectrum = eigenpairs(problem.mixture(weights))
-        smoothing = smoothing or initial_smoothing(values, k)
-        bound = Bound.from_spectrum(weights, values, k, problem.offsets)
-        point = FantopePoint.from_exponent(values / smoothing, vectors, k)
-        current = _Iterate(point, weights, problem.scores(point.matrix))
+        current = _restarted(problem, logs, vectors, bound.weights)
         value = problem.worst_case(current.scores)
-        yield Relaxation(point.matrix, value, bound, n_iter, smoothing)
+        yield Relaxation(current.point.matrix, value, bound, n_iter, smoothing)
 
-        gap, bias = bound.value - value, bound.value - weights @ current.scores
-        stalled = gap > 0.7 * last_gap
-        epoch = min(2 * epoch, _LONGEST_EPOCH) if stalled else max(epoch // 2, _SHORTEST_EPOCH)
-        movable = problem.weight_set.movable(weights, current.scores)
-        metric = weight_metric(problem, SoftTopK(spectrum, k, smoothing), movable, gap)
-        geometry = _Geometry(1 / smoothing, min(2 * eta_omega, 1.0), metric, movable)
         rounding_error = 1e-14 * (bound.top_sum + abs(bound.value))
+        gap = max(bound.value - value, rounding_error)
+        if gap > 0.4 * last_gap:
+            epoch = min(2 * epoch, _LONGEST_EPOCH)
+        if n_iter and bound.value - current.weights @ current.scores > 0.5 * gap:
+            # M lags behind its best response to ω, so raise η_M.
+            smoothing = max(smoothing / 4, min(smoothing, 0.02 * gap))
+        geometry = _fitted_geometry(problem, current, smoothing, min(2 * eta_omega, 1.0), gap)
 
         middles = []
         for _ in range(epoch):
@@ -108,12 +136,10 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
             value = problem.worst_case(current.scores)
             yield Relaxation(current.point.matrix, value, bound, n_iter, smoothing)
 
-        averaged = problem.bound_at(np.mean([middle.weights for middle in middles], axis=0))
-        bound = min(problem.bound_at(current.weights), averaged, key=lambda each: each.value)
-        matrix = np.mean([middle.point.matrix for middle in middles], axis=0)
-        value = problem.worst_case(np.mean([middle.scores for middle in middles], axis=0))
-        yield Relaxation(matrix, value, bound, n_iter, smoothing)
-
-        weights, eta_omega, last_gap = bound.weights, geometry.eta_omega, gap
-        if bias > 0.2 * gap:
-            smoothing = sharpened(smoothing, bound)  # a fixed η_M would leave a floor under the gap
+        logs, vectors = current.point.log_occupations, current.point.vectors
+        bound, eta_omega, last_gap = problem.bound_at(current.weights), geometry.eta_omega, gap
+        matrix, mean_value, mean_bound = _averaged(problem, middles)
+        yield Relaxation(matrix, mean_value, mean_bound, n_iter, smoothing)
+        if mean_bound.value - mean_value < bound.value - value:
+            (occupations, vectors), bound = eigenpairs(matrix), mean_bound
+            logs = np.log(np.maximum(occupations, np.exp(_LOWEST_LOG_OCCUPATION)))

@@ -11,7 +11,7 @@ from ..certificate import Bound
 from ..fantope import SoftTopK
 from ..problem import RestrictedProblem
 from ..spectrum import eigenpairs
-from .base import Relaxation, Start, initial_smoothing, sharpened, weight_metric
+from .base import Relaxation, Start, initial_smoothing, weight_metric
 
 _MAX_BACKTRACKS = 30
 
@@ -28,8 +28,8 @@ def newton(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation]:
         yield Relaxation(soft.matrix, value, bound, n_iter, soft.smoothing)
 
         gap, bias = bound.value - value, bound.value - weights @ scores
-        if bias > 0.4 * gap:
-            soft = replace(soft, smoothing=sharpened(soft.smoothing, bound))
+        if bias > 0.4 * gap and soft.smoothing > 1e-15 * bound.top_sum:
+            soft = replace(soft, smoothing=soft.smoothing / 4)
             scores = problem.scores(soft.matrix)
         movable = problem.weight_set.movable(weights, scores)
         metric = weight_metric(problem, soft, movable, gap)
