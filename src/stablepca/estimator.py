@@ -1,0 +1,348 @@
+"""`StablePCA`, the scikit-learn transformer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from . import _report
+from ._types import Array, Centering, Objective, SolverName
+from .fitting.advice import advice
+from .fitting.batches import Batches
+from .fitting.fit import Fit, fit_all_cells
+from .fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
+from .moments.batch_moments import BatchMoments
+from .moments.embedding import embed
+from .moments.frame import Frame
+from .moments.sources import Source, open_source
+from .moments.statistics import Statistics, collect
+
+
+class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Find the subspace that explains the most variance in the worst group.
+
+    This is :func:`stablepca.tl.stable_pca` for a plain matrix, dense or sparse, with the batches
+    passed as `groups`. Without `groups` it is ordinary PCA. Every method requests `groups` by
+    default, so they arrive once scikit-learn's metadata routing is enabled.
+
+    Parameters
+    ----------
+    n_components
+        The number of components. By default 50, or fewer if the data are smaller.
+    objective
+        What is to be best in the worst group: `"stable"`, `"squared"` or `"fair"`.
+        `"pooled"` is ordinary PCA.
+    center
+        Subtract the mean of all samples (`"global"`), each group's own (`"batch"`), or `"none"`.
+    scale
+        Give each feature unit variance, without densifying X.
+    normalize
+        Divide each group's second moment by its trace, to compare shares of variance.
+    prior
+        The mixture that `shrinkage`, `radius` and `"pooled"` refer to: `{group: weight}`, or
+        `"uniform"`. By default, the shares of the samples.
+    shrinkage
+        From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out groups.
+    radius
+        Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
+    solver
+        `"mirror_prox"`, `"newton"`, `"mirror_prox_fixed"` or `"mirror_descent"`.
+    tol
+        The duality gap to stop at, as a share of the variance that the components explain.
+    max_iter
+        The most solver iterations. The default depends on the solver.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+        Orthonormal rows, by descending variance under the worst-case mixture.
+    explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
+        As in :class:`sklearn.decomposition.PCA`, but under the worst-case mixture.
+    noise_variance_ : float
+        The mean variance of the remaining dimensions, under the same mixture.
+    mean_, scale_ : ndarray of shape (n_features,)
+        What is subtracted from each feature, and what it is then divided by.
+    groups_ : ndarray of shape (n_groups,)
+        The labels, as strings, in the order of the next three attributes.
+    weights_ : ndarray of shape (n_groups,)
+        The worst-case mixture.
+    group_variance_ : ndarray of shape (n_groups, n_components)
+        Each component's variance in each group.
+    group_centers_ : ndarray of shape (n_groups, n_features)
+        What is subtracted from each group. It differs from `mean_` only with `center="batch"`.
+    shrinkage_ : float
+        The shrinkage that was used.
+    value_, upper_bound_, gap_, tau_, eigengap_, converged_
+        The certificate, as in :class:`stablepca.Result`.
+    n_components_, n_samples_, n_features_in_, n_iter_ : int
+        The sizes, and the solver's iterations.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The column names, if X had any.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(4)
+    >>> X, groups = adata.X, adata.obs["batch"]
+    >>> stable = spc.StablePCA(3).fit(X, groups=groups)
+    >>> stable.transform(X).shape
+    (8000, 3)
+    >>> stable.score(X, groups=groups) > spc.StablePCA(3).fit(X).score(X, groups=groups)
+    True
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    # Before scikit-learn 1.10, `Pipeline.score` routes `sample_weight=None`, and fails unless some
+    # step has heard of it. Real weights are still refused.
+    __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
+    __metadata_request__transform: ClassVar = {"groups": True}
+    __metadata_request__inverse_transform: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        objective: Objective = "stable",
+        center: Centering = "global",
+        scale: bool = False,
+        normalize: bool = False,
+        prior: Prior = None,
+        shrinkage: Shrinkage = 0.0,
+        radius: float | None = None,
+        solver: SolverName = "mirror_prox",
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.objective = objective
+        self.center = center
+        self.scale = scale
+        self.normalize = normalize
+        self.prior = prior
+        self.shrinkage = shrinkage
+        self.radius = radius
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Self:
+        """Fit the components.
+
+        Parameters
+        ----------
+        X
+            Samples × features, dense or sparse. It is never changed.
+        y
+            Ignored.
+        groups
+            One label per sample. Without them, this is ordinary PCA.
+
+        Returns
+        -------
+        StablePCA
+            The fitted estimator.
+        """
+        earlier = vars(self).copy()
+        try:
+            self._fit(X, groups)
+        except BaseException:
+            # Validation has already recorded the new features, which an earlier fit would belie.
+            self.__dict__ = earlier
+            raise
+        return self
+
+    def fit_transform(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Array:
+        """Fit, and embed the same samples. The parameters are those of :meth:`fit`."""
+        return self.fit(X, groups=groups).transform(X, groups=groups)
+
+    def transform(self, X: Any, *, groups: ArrayLike | None = None) -> Array:
+        """Embed samples.
+
+        Parameters
+        ----------
+        X
+            Samples × features, dense or sparse.
+        groups
+            Needed only with `center="batch"`. A group seen in the fit is centred on its fitted
+            mean, and a new group on its own mean.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples × components: float32 if X is, and otherwise float64.
+        """
+        check_is_fitted(self)
+        source, dtype = self._open(X, reset=False)
+        batches = _read_groups(groups if self._by_group else None, source.shape[0])
+        centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
+        if is_new.any():
+            centers[is_new] = self._statistics(source, batches).means[is_new]
+        projection = (self.components_ / self.scale_).T
+        return embed(source, batches.codes, centers, projection, dtype, self._feature_names)
+
+    def inverse_transform(self, X: ArrayLike, *, groups: ArrayLike | None = None) -> Array:
+        """Map coordinates back to the features.
+
+        Parameters
+        ----------
+        X
+            Samples × components.
+        groups
+            Needed only with `center="batch"`. A group seen in the fit gets its fitted mean back,
+            and a new group gets `mean_`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples × features, dense.
+        """
+        check_is_fitted(self)
+        coordinates = check_array(X, dtype=[np.float64, np.float32], estimator=self)
+        if coordinates.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {coordinates.shape[1]} columns, but there are {self.n_components_} "
+                "components. Pass the output of `transform`."
+            )
+        batches = _read_groups(groups if self._by_group else None, len(coordinates))
+        centers, _ = self._fitted_centers(batches, has_groups=groups is not None)
+        restored = coordinates @ (self.components_ * self.scale_) + centers[batches.codes]
+        return restored.astype(coordinates.dtype, copy=False)
+
+    def score(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> float:
+        """Return the explained variance of the worst group. Higher is better.
+
+        As in the fit, a group with one sample or no variance is left out.
+
+        Parameters
+        ----------
+        X
+            Samples × features, dense or sparse.
+        y
+            Ignored.
+        groups
+            One label per sample. Without them, all samples are one group.
+
+        Returns
+        -------
+        float
+            The least, over the groups, of the mean squared length of the embedded samples. With
+            `normalize=True`, each is a share of that group's total variance.
+        """
+        check_is_fitted(self)
+        source, _ = self._open(X, reset=False)
+        batches = _read_groups(groups, source.shape[0])
+        statistics, everything = self._statistics(source, batches), np.ones(len(batches), bool)
+        centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
+        centers[is_new] = statistics.means[is_new]
+        own = Frame.estimate(statistics, everything, "none", scale=False)
+        moments = BatchMoments(
+            statistics,
+            replace(own, mean=self.mean_, scale=self.scale_, centers=centers),
+            own.batch_varies if own.batch_varies.any() else everything,
+            np.arange(source.shape[1]),
+            normalize=self._options.normalize,
+        )
+        return float(moments.variance_along(self.components_.T).sum(axis=1).min())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    @property
+    def _feature_names(self) -> Array:
+        return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+
+    def _fit(self, X: Any, groups: ArrayLike | None) -> None:
+        options = FitOptions(
+            **{name: getattr(self, name) for name in FitOptions.__dataclass_fields__}
+        )
+        source, _ = self._open(X, reset=True)
+        batches = _read_groups(groups, source.shape[0])
+        k = resolve_n_comps(self.n_components, *source.shape, name="n_components")
+        if groups is None:
+            options = replace(options, objective="pooled", prior=None, solver="mirror_prox")
+        fit = fit_all_cells(source, batches, self._feature_names, k, options)
+        if groups is not None:
+            for message in advice(fit, batches.labels, options):
+                _report.warn(message)
+        self._options, self.groups_ = options, batches.labels
+        self._by_group = options.center == "batch" and groups is not None
+        self._keep(fit)
+
+    def _keep(self, fit: Fit) -> None:
+        result, n = fit.result, int(fit.n_cells.sum())
+        self.components_ = np.ascontiguousarray(fit.components.T)
+        self.n_components_, self.n_samples_ = len(self.components_), n
+        self.mean_, self.scale_ = fit.frame.mean, fit.frame.scale
+        self.group_centers_ = np.array(fit.frame.centers)
+        self.weights_, self.group_variance_ = fit.weights, fit.batch_variance
+        self.shrinkage_ = fit.shrinkage
+
+        # scikit-learn divides variances by n − 1, where the objective divides by n.
+        variance, unbiased = np.maximum(result.variance, 0), n / (n - 1)
+        self.explained_variance_ = variance * unbiased
+        self.explained_variance_ratio_ = fit.variance_ratio
+        self.singular_values_ = np.sqrt(variance * n)
+        rest = max(float(fit.weights @ fit.batch_total_variance - variance.sum()), 0.0)
+        n_rest = min(n, self.n_features_in_) - self.n_components_
+        self.noise_variance_ = rest * unbiased / n_rest if n_rest else 0.0
+
+        self.value_, self.upper_bound_ = result.value, result.upper_bound
+        self.gap_, self.tau_, self.eigengap_ = result.gap, result.tau, result.eigengap
+        # The eigendecomposition that settles ordinary PCA is one iteration to scikit-learn.
+        self.converged_, self.n_iter_ = result.converged, max(result.n_iter, 1)
+
+    def _open(self, X: Any, *, reset: bool) -> tuple[Source, type]:
+        """Validate X, and return it as a source, with the dtype of its embedding."""
+        X = validate_data(
+            self, X, reset=reset, accept_sparse=["csr", "csc"], ensure_min_samples=1 + reset
+        )
+        dtype = np.float32 if X.dtype == np.float32 else np.float64
+        return open_source(X, np.arange(X.shape[1])), dtype
+
+    def _statistics(self, source: Source, batches: Batches) -> Statistics:
+        parts = np.zeros(source.shape[0], np.int8)
+        return collect(source, batches.codes, parts, self._feature_names, stacked=False)
+
+    def _fitted_centers(self, batches: Batches, *, has_groups: bool) -> tuple[Array, Array]:
+        """Return each group's centre, and which groups need one that the fit does not have."""
+        centers, is_new = np.tile(self.mean_, (len(batches), 1)), np.zeros(len(batches), bool)
+        if self._by_group and has_groups:
+            rows = pd.Index(self.groups_).get_indexer(batches.labels)
+            is_new = rows < 0
+            centers[~is_new] = self.group_centers_[rows[~is_new]]
+        elif self._by_group and len(self.groups_) > 1:
+            _report.warn(
+                "The fit centred each group on its own mean, but no `groups` were passed, so "
+                "the overall mean stands in and shifts between groups remain. Pass `groups`; in "
+                "a Pipeline, that needs `sklearn.set_config(enable_metadata_routing=True)`."
+            )
+        return centers, is_new
+
+
+def _read_groups(groups: Any, n_samples: int) -> Batches:
+    if groups is None:
+        return Batches.single(n_samples)
+    if not hasattr(groups, "shape"):
+        groups = np.asarray(groups, dtype=object)  # NumPy would turn NaN among strings into "nan"
+    if groups.shape == (n_samples, 1):
+        groups = np.asarray(groups)[:, 0]
+    if groups.shape != (n_samples,):
+        raise ValueError(
+            f"`groups` has the shape {groups.shape}, but X has {n_samples:,} samples. "
+            "Pass one label per sample."
+        )
+    return Batches.from_columns({"groups": groups})
