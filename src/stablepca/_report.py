@@ -21,8 +21,18 @@ def _verbosity() -> int:
 
 
 def _write(level: int, message: str) -> None:
-    if _verbosity() >= level:
-        print(message, file=sys.modules["scanpy"].settings.logfile, flush=True)
+    if _verbosity() < level:
+        return
+    scanpy = sys.modules.get("scanpy")
+    stream = sys.stderr if scanpy is None else scanpy.settings.logfile
+    # A log file may not be able to spell τ, or a user's label.
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def finding(message: str) -> None:
+    """Log the answer that a call was made for, which shows at the default verbosity."""
+    _write(_WARNING, message)
 
 
 def info(message: str) -> None:

@@ -14,11 +14,18 @@ from .._types import Array
 
 def label_text(label: object) -> str:
     """Write a label as it is stored. A tuple stands for a crossing of columns."""
-    if not isinstance(label, tuple):
-        return str(label)
+    parts = [_text(part) for part in (label if isinstance(label, tuple) else [label])]
+    if len(parts) == 1:
+        return parts[0]
     # Escaping keeps ("a|b", "c") apart from ("a", "b|c").
-    parts = [str(part).replace("\\", "\\\\").replace("|", "\\|") for part in label]
-    return "|".join(parts) if len(parts) > 1 else str(label[0])
+    return "|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts)
+
+
+def _text(value: object) -> str:
+    # pandas hands out a float32 0.1 as the Python float 0.10000000149011612.
+    if isinstance(value, float) and not value.is_integer() and float(np.float32(value)) == value:
+        return str(np.float32(value))
+    return str(value)
 
 
 @dataclass(frozen=True)
