@@ -13,14 +13,18 @@ from .base import Relaxation, Start, checkpoint_due
 
 
 def theorem_step_sizes(problem: RestrictedProblem) -> tuple[float, float]:
-    """Return η_M and η_ω of Theorem 1, for the shifted matrices of the paper's Algorithm 3."""
+    """Return η_M and η_ω of Theorem 1, for the shifted matrices of the paper's Algorithm 3.
+
+    η is the one that the theorem's proof derives. The theorem prints it smaller by a factor of
+    log(d/k), and with that step the iterates can miss the theorem's own bound.
+    """
     (n_batches, size, _), k = problem.matrices.shape, problem.k
     operator_norm = max(
         np.abs(eigenvalues(matrix) - offset / k).max()
         for matrix, offset in zip(problem.matrices, problem.offsets, strict=True)
     )
     simplex_range, fantope_range = np.log(n_batches), k * np.log(size / k)
-    eta = np.sqrt(simplex_range / fantope_range) / (4 * (operator_norm or 1.0))
+    eta = np.sqrt(simplex_range * fantope_range) / (4 * k * (operator_norm or 1.0))
     return eta / simplex_range, eta / fantope_range
 
 
