@@ -19,7 +19,7 @@ def weighted_sum(weights: Array, matrices: Sequence[Array] | Array) -> Array:
     """Sum matrices, reading only those with weight, a cache-sized band of rows at a time."""
     total = np.zeros(matrices[0].shape)
     band = max(1, 2**15 // total.shape[1])
-    terms = [(weights[index], matrices[index]) for index in np.flatnonzero(weights)]
+    terms = [(weights[index], matrices[index]) for index in np.flatnonzero(weights).tolist()]
     for start in range(0, len(total), band):
         rows = total[start : start + band]
         for weight, matrix in terms:

@@ -106,7 +106,7 @@ class Workspace:
             pairs = krylov_refine(mixture, subspace.basis, 4)
             room = 0.01 * tol * pairs.values[:k].sum()
             bound, vectors = certify(mixture, pairs, self.prior, k, problem.offsets, room)
-            subspace = Subspace.spanned_by(self.moments, vectors[:, :k])
+            subspace = Subspace.spanned_by(self.moments, vectors)
         elif problem.weight_set.is_point:
             bound = Bound.from_spectrum(self.prior, self._pca.values, k, problem.offsets)
         else:

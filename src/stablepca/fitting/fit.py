@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,7 @@ class Fit:
 
 
 def read_statistics(
-    source: Source, batches: Batches, parts: Array, genes: Array, k: int, solvers: set[str]
+    source: Source, batches: Batches, parts: Array, genes: Array, k: int, solvers: Iterable[str]
 ) -> Statistics:
     """Check the size of the job, choose the route, and read X."""
     n_groups, n_genes = len(batches) * (int(np.ptp(parts)) + 1), source.shape[1]

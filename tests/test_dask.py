@@ -1,0 +1,120 @@
+"""Dask arrays, on the default scheduler and on worker processes."""
+
+import os
+from collections import Counter
+
+import dask.array as da
+import numpy as np
+import pytest
+import scanpy as sc
+from distributed import Client, LocalCluster
+from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
+from scipy import sparse
+
+import stablepca as spc
+
+
+@pytest.fixture(autouse=True)
+def small_slabs(monkeypatch):
+    shrink_slabs(monkeypatch)
+
+
+def lazy_cells(chunks=(100, -1), convert=sparse.csr_matrix):
+    adata = make_cells()
+    adata.X = da.from_array(adata.X.toarray(), chunks).map_blocks(
+        convert, meta=convert(np.eye(1, dtype="f"))
+    )
+    return adata
+
+
+def fitted(adata, **options):
+    spc.tl.stable_pca(adata, "batch", K, **options)
+    return adata
+
+
+@pytest.mark.parametrize(
+    "convert", [np.asarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array]
+)
+@pytest.mark.parametrize(
+    "chunks", [(100, -1), (350, 40), (-1, 40), ((700, 0, 1, 499), -1)], ids=str
+)
+def test_any_chunks_give_the_in_memory_fit_and_a_lazy_embedding(chunks, convert):
+    adata = fitted(lazy_cells(chunks, convert))
+    assert isinstance(adata.obsm["X_stablepca"], da.Array)
+    assert_same_fit(adata, fitted(make_cells()))
+
+
+@pytest.mark.parametrize("route", ["mixture", "operator"])
+def test_matrix_free_on_dask(monkeypatch, route):
+    expected = fitted(make_cells(), objective="fair")
+    take_route(monkeypatch, route)
+    assert_same_fit(fitted(lazy_cells((300, 80)), objective="fair"), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
+def test_lazy_preprocessing_runs_once_per_fit():
+    reads = Counter()
+
+    def counted(block, block_id=None):
+        reads[block_id] += 1
+        return block
+
+    adata, expected = lazy_cells(), make_cells()
+    adata.X = adata.X.map_blocks(counted, meta=da.utils.meta_from_array(adata.X))
+    for each in (adata, expected):
+        sc.pp.normalize_total(each, target_sum=100)
+        sc.pp.log1p(each)
+    reads.clear()
+    fitted(adata, scale=True, shrinkage="auto")
+    assert list(reads.values()) == [1] * 12
+    assert_same_fit(adata, fitted(expected, scale=True, shrinkage="auto"))
+
+
+def test_a_failed_chunk_leaves_adata_as_it_was():
+    def failing(block, block_id=None):
+        if block_id[0] == 7:
+            raise OSError("bad sector")
+        return block
+
+    adata = lazy_cells()
+    adata.X = adata.X.map_blocks(failing, meta=da.utils.meta_from_array(adata.X))
+    with pytest.raises(OSError, match="bad sector"):
+        fitted(adata)
+    assert [*adata.uns, *adata.obsm, *adata.varm] == []
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster:
+        yield cluster
+
+
+def test_the_work_runs_on_the_users_cluster(cluster, tmp_path):
+    def signed(block):
+        (tmp_path / str(os.getpid())).touch()
+        return block
+
+    adata = lazy_cells((100, 80))
+    adata.X = adata.X.map_blocks(signed, meta=da.utils.meta_from_array(adata.X))
+    with Client(cluster) as client:
+        assert_same_fit(fitted(adata), fitted(make_cells()))
+        workers = {str(pid) for pid in client.run(os.getpid).values()}
+    assert set() < {path.name for path in tmp_path.iterdir()} <= workers
+
+
+def test_a_worker_that_ends_mid_fit_does_not_change_the_result(cluster, tmp_path):
+    marker, own_process = tmp_path / "ended", os.getpid()
+
+    def fatal_once(block, block_id=None):
+        if block_id[0] == 6 and os.getpid() != own_process and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return block
+
+    adata = lazy_cells()
+    adata.X = adata.X.map_blocks(fatal_once, meta=da.utils.meta_from_array(adata.X))
+    with Client(cluster):
+        fitted(adata)
+        assert marker.exists()
+        assert_same_fit(adata, fitted(make_cells()))

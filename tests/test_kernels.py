@@ -1,0 +1,50 @@
+"""The compiled sparse products, which only large inputs reach, against dense NumPy."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from stablepca.moments import blocks
+
+
+def untidy_block(dtype):
+    """More than one tile each way, with unsorted and repeated indices, and empty cells."""
+    rng = np.random.default_rng(0)
+    indptr = np.r_[0, rng.integers(0, 40, 1700).cumsum()]
+    data = (rng.integers(8, 72_000, indptr[-1]) / 8).astype(dtype)
+    block = sparse.csr_array((data, rng.integers(0, 299, indptr[-1]), indptr), shape=(1700, 300))
+    dense = np.zeros(block.shape)
+    np.add.at(dense, (np.repeat(np.arange(1700), np.diff(indptr)), block.indices), data)
+    return block, dense
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
+def test_products(dtype):
+    (block, dense), rng = untidy_block(dtype), np.random.default_rng(1)
+    right, left = rng.random((300, 7)), rng.random((1700, 7))
+    np.testing.assert_allclose(blocks.times(block, right, compiled=True), dense @ right, rtol=1e-12)
+    product = blocks.transposed_times(block, left, compiled=True)
+    np.testing.assert_allclose(product, dense.T @ left, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
+def test_weighted_scatter(dtype):
+    (block, dense), weights = untidy_block(dtype), np.random.default_rng(1).random(1700)
+    summary = blocks.summarise_scatter(block, weights, compiled=True)
+    expected = np.cov(dense.T, aweights=weights, ddof=0) * weights.sum()
+    np.testing.assert_allclose(summary.mean, np.average(dense, 0, weights), rtol=1e-12)
+    np.testing.assert_allclose(summary.scatter, expected, atol=1e-12 * expected.max())
+
+
+def test_a_gene_with_a_large_offset_keeps_its_variance():
+    _, dense = untidy_block(np.float64)
+    dense[:, 5] = 1e9 + np.random.default_rng(1).normal(size=1700)
+    summary = blocks.summarise_scatter(sparse.csr_array(dense), np.ones(1700), compiled=True)
+    np.testing.assert_allclose(summary.scatter.diagonal(), 1700 * dense.var(axis=0), rtol=1e-9)
+
+
+def test_nan_is_not_hidden():
+    block, _ = untidy_block(np.float32)
+    block.data[100] = np.nan
+    summary = blocks.summarise_scatter(block, np.ones(1700), compiled=True)
+    assert np.isnan(summary.scatter.diagonal()[block.indices[100]])
