@@ -1,0 +1,179 @@
+"""`tl.umap` and `tl.tsne`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from inspect import signature
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .. import _adata, _report
+from .._checks import check_count, check_number
+from .._keys import Keys
+from .._stored import StoredFit, read_fit
+from .._types import Array
+
+# Both methods square distances in float32, and search for bandwidths from 1.
+_SAFE_SPREAD = (1e-3, 1e6)
+
+
+def umap(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    n_neighbors: int = 15,
+    min_dist: float = 0.5,
+    rng: int | np.random.Generator | None = 0,
+) -> None:
+    """Lay the embedding out with UMAP, leaving your own graph and layouts as they are.
+
+    Parameters
+    ----------
+    adata
+        Cells embedded by :func:`stable_pca` or :func:`project`. X is not read.
+    key
+        The `key_added` of the fit.
+    n_neighbors
+        The size of each cell's neighbourhood. It is lowered if there are too few cells.
+    min_dist
+        From 0 to 1: how far apart the closest points are drawn.
+    rng
+        A seed or a generator.
+
+    Returns
+    -------
+    None
+        Sets `obsm["X_stablepca_umap"]`, or `obsm[f"{key}_umap"]`.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(3, n_cells=60)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> spc.tl.umap(adata)
+    >>> adata.obsm["X_stablepca_umap"].shape
+    (180, 2)
+    """
+    check_count("n_neighbors", n_neighbors, 2)
+    check_number("min_dist", min_dist, 0, 1)
+    seed = _seed(rng)
+
+    def compute(scratch: AnnData) -> None:
+        import scanpy as sc
+
+        size = min(int(n_neighbors), scratch.n_obs - 1)
+        _seeded(sc.pp.neighbors, seed, scratch, n_neighbors=size, n_pcs=0)
+        _seeded(sc.tl.umap, seed, scratch, min_dist=min_dist)
+
+    _add_layout(adata, key, "umap", compute)
+
+
+def tsne(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    perplexity: float = 30,
+    rng: int | np.random.Generator | None = 0,
+) -> None:
+    """Lay the embedding out with t-SNE, leaving your own layouts as they are.
+
+    Parameters
+    ----------
+    adata
+        Cells embedded by :func:`stable_pca` or :func:`project`. X is not read.
+    key
+        The `key_added` of the fit.
+    perplexity
+        The effective number of neighbours. It is lowered to a third of the cells if need be.
+    rng
+        A seed or a generator.
+
+    Returns
+    -------
+    None
+        Sets `obsm["X_stablepca_tsne"]`, or `obsm[f"{key}_tsne"]`.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(2, n_cells=60)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> spc.tl.tsne(adata)
+    >>> adata.obsm["X_stablepca_tsne"].shape
+    (120, 2)
+    """
+    check_number("perplexity", perplexity, 1)
+    seed = _seed(rng)
+
+    def compute(scratch: AnnData) -> None:
+        import scanpy as sc
+
+        _seeded(
+            sc.tl.tsne,
+            seed,
+            scratch,
+            n_pcs=0,
+            perplexity=min(perplexity, (scratch.n_obs - 1) / 3),
+            # Scanpy's fixed rate of 1000 tears small data sets apart.
+            learning_rate=max(scratch.n_obs / 48, 50),
+        )
+
+    _add_layout(adata, key, "tsne", compute)
+
+
+def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
+    """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
+    keys = Keys.of(key)
+    if keys.uns not in adata.uns and keys.obsm in adata.obsm:
+        return StoredFit(adata, keys, {})
+    return read_fit(adata, key)
+
+
+def _add_layout(
+    adata: AnnData, key: str | None, method: str, compute: Callable[[AnnData], None]
+) -> None:
+    _adata.check_can_store(adata)
+    fit = read_embedded(adata, key)
+    points = _prepared(fit)
+    if len(points) <= 3 or not np.ptp(points, axis=0).any():
+        # Too few distinct points for either method, and they lie in a plane as they are.
+        left, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+        layout = np.pad(left * lengths, [(0, 0), (0, 1)])[:, :2]
+    else:
+        # Scanpy writes its graph and parameters beside the layout, so it gets an object of its own.
+        # In every release, `n_pcs=0` means X as it is; the layout's key varies.
+        compute(scratch := AnnData(points))
+        [layout] = map(np.asarray, scratch.obsm.values())
+    _adata.store(adata, {("obsm", fit.keys.layout(method)): layout.astype(np.float32)})
+    _report.hint(f"added obsm[{fit.keys.layout(method)!r}]")
+
+
+def _prepared(fit: StoredFit) -> Array:
+    """Copy the embedding: finite, in workable units, and with at least two columns."""
+    points = fit.embedding()
+    if n_bad := int((~np.isfinite(points).all(axis=1)).sum()):
+        raise ValueError(
+            f"{n_bad:,} cells have NaN or infinity in `obsm[{fit.keys.obsm!r}]`. "
+            "Embed them with `stablepca.tl.project`, or leave them out."
+        )
+    spread = np.ptp(points, axis=0).max()
+    if spread and not _SAFE_SPREAD[0] < spread < _SAFE_SPREAD[1]:
+        points = points / spread
+    return np.pad(points.astype(np.float32), [(0, 0), (0, int(points.shape[1] == 1))])
+
+
+def _seed(rng: int | np.random.Generator | None) -> int:
+    if rng is None or isinstance(rng, np.random.Generator):
+        return int(np.random.default_rng(rng).integers(2**32))
+    if isinstance(rng, bool) or not isinstance(rng, Integral) or not 0 <= rng < 2**32:
+        raise ValueError(f"`rng` must be a seed from 0 to 2³² − 1 or a Generator, not {rng!r}.")
+    return int(rng)
+
+
+def _seeded(function: Callable[..., Any], seed: int, scratch: AnnData, **options: Any) -> None:
+    """Call a scanpy function, whose `random_state` became `rng` in newer releases."""
+    name = "rng" if "rng" in signature(function).parameters else "random_state"
+    function(scratch, **options, **{name: seed})
