@@ -1,0 +1,19 @@
+"""Plots. They draw stored results, and neither refit nor change the data."""
+
+from ._convergence import convergence
+from ._explained_variance import explained_variance
+from ._layouts import embedding_grid, tsne, umap
+from ._loadings import loadings
+from ._variance_ratio import variance_ratio
+from ._weights import weights
+
+__all__ = [
+    "convergence",
+    "embedding_grid",
+    "explained_variance",
+    "loadings",
+    "tsne",
+    "umap",
+    "variance_ratio",
+    "weights",
+]

@@ -1,0 +1,117 @@
+"""`pl.variance_ratio`."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._checks import check_count
+from .._stored import StoredFit, read_fit
+from ._coloring import read_groups
+from ._figure import Drawn, Panels, name_axes, side_legend
+from ._labels import readable
+from ._palette import GREY, MARKERS, distinct_colors
+from ._weights import heaviest_batches
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+
+def variance_ratio(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    n_comps: int | None = None,
+    cumulative: bool = False,
+    log: bool = False,
+    max_batches: int | None = 12,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    return_fig: bool = False,
+) -> Drawn:
+    """Plot the share of each batch's variance that each component explains.
+
+    The dashed line is the worst-case mixture of the batches, which orders the components.
+
+    Parameters
+    ----------
+    adata
+        The fitted object.
+    key
+        The `key_added` of the fit.
+    n_comps
+        Plot at most this many components.
+    cumulative
+        Plot the running sum over the components.
+    log
+        Use a logarithmic y axis.
+    max_batches
+        With more batches than this, name only the heaviest, and draw the rest in grey.
+        `None` names all.
+    ax, show, return_fig
+        As for :func:`umap`.
+
+    Returns
+    -------
+    Figure, Axes or None
+        The figure if `return_fig`; otherwise the axes, unless they were shown.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(4, n_cells=200)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> len(spc.pl.variance_ratio(adata, cumulative=True, show=False).lines)
+    5
+    """
+    for name, value in {"n_comps": n_comps, "max_batches": max_batches}.items():
+        if value is not None:
+            check_count(name, value)
+    fit = read_fit(adata, key)
+    totals = np.asarray(fit.uns["batch_total_variance"])[:, None]
+    by_batch = np.asarray(fit.uns["batch_variance"]) / np.where(totals > 0, totals, np.nan)
+    shares = np.vstack([by_batch, np.asarray(fit.uns["variance_ratio"])])[:, :n_comps]
+    shares = shares.cumsum(axis=1) if cumulative else shares
+    named = np.sort(heaviest_batches(fit, max_batches))
+    labels = [str(label) for label in np.asarray(fit.uns["batches"])[named]]
+    colors, names = _colors(fit, labels), readable(labels)
+
+    panels = Panels(ax, size=(4.0, 2.8))
+    [ax], x = panels.axes, np.arange(1, shares.shape[1] + 1)
+    style: dict[str, Any] = {"linewidth": 1, "markersize": 4, "markevery": 1 + len(x) // 26}
+    handles: list[Artist] = [
+        ax.plot(x, shares[batch], color=color, marker=marker, markeredgewidth=0, **style)[0]
+        for batch, color, marker in zip(named, colors, cycle(MARKERS))
+    ]
+    lone_marker = "_" if len(x) == 1 else ""  # a line through one point would not show
+    if len(rest := np.delete(shares[:-1], named, axis=0)):
+        handles += ax.plot(x, rest.T, color=GREY, marker=lone_marker, lw=0.6, zorder=1)[:1]
+        names.append(f"{len(rest):,} more")
+    handles += ax.plot(x, shares[-1], "k--", marker=lone_marker, linewidth=1.3)
+    side_legend(ax, handles, [*names, "Mixture"])
+
+    ax.set_xlim(0.5, len(x) + 0.5)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    if log:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
+    y = f"{'Cumulative share' if cumulative else 'Share'} of the batch's variance"
+    name_axes(ax, x="Component", y=y)
+    return panels.finish(show, return_fig)
+
+
+def _colors(fit: StoredFit, labels: list[str]) -> list[Any]:
+    """Give batches the colours that they have in the scatter plots, where that is possible."""
+    if set(fit.batch_key) <= set(fit.adata.obs.columns):
+        groups = read_groups(fit.adata, fit.batch_key)
+        by_label = dict(zip(groups.labels, groups.colors, strict=True))
+        is_chosen = f"{fit.batch_key[0]}_colors" in fit.adata.uns and len(fit.batch_key) == 1
+        # A few colours out of hundreds would not be distinct, so keep only the user's own.
+        if set(labels) <= set(by_label) and (is_chosen or len(labels) == len(by_label)):
+            return [by_label[label] for label in labels]
+    return distinct_colors(len(labels))
