@@ -1,0 +1,86 @@
+"""What the user reads: the result on stdout, and everything else on stderr."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, TextIO
+
+# The library's messages name Python calls, for which the command has words of its own.
+_COMMAND_WORDS = {
+    "`stablepca.pp.recipe`": "`--recipe`",
+    "`stablepca.tl.stable_pca`": "`stablepca fit`",
+    "`mask_var=None`": "`--all-genes`",
+}
+
+
+def printable(text: object) -> str:
+    """Escape line breaks and terminal control codes, which any label may hold."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+
+
+class Console:
+    """The output of one command."""
+
+    def __init__(self, args: Namespace) -> None:
+        self._args, self._stdout = args, sys.stdout
+        self._warnings: list[str] = []
+
+    @contextmanager
+    def capturing(self) -> Iterator[None]:
+        """Keep what libraries print off stdout, and show warnings as plain lines."""
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)  # for programmers
+            warnings.showwarning = lambda message, *_, **__: self._warn(str(message))
+            yield
+
+    def step(self, message: str) -> None:
+        """Say what is being done."""
+        _write(printable(message), sys.stderr)
+
+    def error(self, message: str) -> None:
+        """Say why the command failed."""
+        _write(f"stablepca: error: {self._line(message)}", sys.stderr)
+
+    def result(self, text: str) -> None:
+        """Show the result in words, which with `--json` must leave stdout to the summary."""
+        _write(text, sys.stderr if self._args.json else self._stdout)
+
+    def summary(self, fields: dict[str, Any]) -> None:
+        """With `--json`, give the result as one object."""
+        if self._args.json:
+            fields = {"command": self._args.command, **fields, "warnings": self._warnings}
+            _write(json.dumps(fields, default=lambda value: value.tolist()), self._stdout)
+
+    def _warn(self, message: str) -> None:
+        if (line := self._line(message)) not in self._warnings:
+            self._warnings.append(line)
+            _write(f"stablepca: warning: {line}", sys.stderr)
+
+    def _line(self, message: str) -> str:
+        def as_flag(match: re.Match[str]) -> str:
+            name, value = match.groups()
+            if name not in vars(self._args):
+                return match[0]
+            flag = "--" + name.replace("_", "-")
+            return f"`{flag} {value}`" if value else f"`{flag}`"
+
+        for call, words in _COMMAND_WORDS.items():
+            message = message.replace(call, words)
+        message = re.sub(r"`(\w+)(?:=['\"]?([^`'\"]+)['\"]?)?`", as_flag, message)
+        return printable(re.sub(r"\s*\n\s*", " ", message.strip()))
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # a reader such as `head` has had enough, which is no failure
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

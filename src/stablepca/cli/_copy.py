@@ -1,0 +1,90 @@
+"""The output of `fit` and `project`: the input as it is on disk, with some entries added."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import anndata
+import zarr
+from anndata.io import write_elem
+
+from .. import _report
+from . import _signals
+from ._convert import convert
+from ._hdf5 import writable_hdf5
+from ._input import Input
+
+
+def check_vacant(
+    source: Input, places: Iterable[tuple[str, str]], *, overwrite: bool, remedy: str = ""
+) -> None:
+    """Refuse, before the work, to write over entries that the input has already."""
+    taken = [f"{group}[{key!r}]" for group, key in places if key in source.names_in(group)]
+    if taken and not overwrite:
+        raise ValueError(
+            f"{source.path} already has {', '.join(taken)}. {remedy}To replace what is there in "
+            "the output, pass --overwrite."
+        )
+    if taken:
+        _report.warn(f"The output replaces the input's {', '.join(taken)}.")
+
+
+def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path) -> None:
+    """Copy the input to `path`, in the format of its suffix, and add `{(group, key): value}`."""
+    to_zarr = path.suffix == ".zarr"
+    is_same_format = to_zarr == source.path.is_dir()
+    if is_same_format:
+        (_copy_folder if to_zarr else shutil.copyfile)(source.path, path)
+    opened = _writable_zarr(path) if to_zarr else writable_hdf5(path)
+    with _signals.held(), opened as (root, raise_if_failed):
+
+        def between_blocks() -> None:
+            _signals.stop_if_asked()
+            raise_if_failed()
+
+        if not is_same_format:
+            convert(source, root, between_blocks)
+        for (group, key), value in entries.items():
+            between_blocks()
+            _add(root, group, key, value)
+
+
+def _add(root: Any, group: str, key: str, value: Any) -> None:
+    if group not in root:
+        write_elem(root, group, {})
+    parent = root[group]
+    write_elem(parent, key, value)
+    if group in {"obs", "var"} and key not in (columns := list(parent.attrs["column-order"])):
+        parent.attrs["column-order"] = [*columns, key]
+
+
+def _copy_folder(source: Path, target: Path) -> None:
+    """Copy contents only: the copy of a read-only or linked store must be ours to change."""
+    target.mkdir()
+    with os.scandir(source) as entries:
+        for entry in entries:
+            copy = _copy_folder if entry.is_dir() else shutil.copyfile
+            copy(source / entry.name, target / entry.name)
+
+
+@contextmanager
+def _writable_zarr(path: Path) -> Iterator[tuple[zarr.Group, Callable[[], None]]]:
+    version: Any = None if path.exists() else getattr(anndata.settings, "zarr_write_format", 3)
+    with warnings.catch_warnings():
+        # Notes on the zarr specification and on coming defaults, which the user cannot act on.
+        warnings.simplefilter("ignore")
+        try:
+            root = zarr.open_group(path, mode="a", zarr_format=version, use_consolidated=False)
+            yield root, lambda: None
+            zarr.consolidate_metadata(root.store)
+        except OSError:
+            # Every chunk that is still being written would report the same full disk.
+            logging.getLogger("asyncio").setLevel(logging.CRITICAL)
+            raise

@@ -1,0 +1,49 @@
+"""`stablepca evaluate`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from .. import pl, tl
+from ._console import Console
+from ._figure import save_plot
+from ._input import open_input
+from ._outputs import FIGURE, TABLE, Output, staged
+from ._parser import given
+from ._table import write_table
+from ._training import read_training_data
+
+_OPTIONS = ("n_comps", "methods", "n_splits", "n_train", "test_batches", "holdout", "rng", "n_jobs")
+
+
+def run(args: Namespace, console: Console) -> None:
+    """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
+    output = partial(Output, overwrite=args.overwrite, inputs=[args.input])
+    table_file = output(args.output, TABLE)
+    plot_file = output(args.plot or args.output.with_suffix(".png"), FIGURE)
+    with staged(table_file, plot_file), open_input(args.input) as source:
+        data = read_training_data(source, args, console)
+        console.step(f"Evaluating on {data.adata.n_obs:,} cells")
+        with source.streaming():
+            table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS))
+        table_file.write(partial(write_table, table))
+        save_plot(plot_file, pl.explained_variance, table)
+
+    console.result(f"Saved the table to {table_file.path} and the boxplot to {plot_file.path}")
+    console.summary(
+        {
+            "output": str(table_file.path),
+            "plot": str(plot_file.path),
+            "n_splits": table["split"].nunique(),
+            "explained_variance": _over_splits(table),
+        }
+    )
+
+
+def _over_splits(table: pd.DataFrame) -> list[dict[str, Any]]:
+    variance = table.groupby(["method", "n_comps", "setting"], sort=False)["explained_variance"]
+    return variance.agg(median="median", worst="min").reset_index().to_dict("records")

@@ -1,0 +1,22 @@
+"""Saving a plot without a screen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+
+from ._outputs import Output
+
+
+def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any) -> None:
+    """Call one of the `pl` functions, and write its figure."""
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    figure = plot(*arguments, return_fig=True)
+    try:
+        output.write(lambda path: figure.savefig(path, dpi=200, bbox_inches="tight"))
+    finally:
+        pyplot.close(figure)

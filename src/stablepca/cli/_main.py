@@ -1,0 +1,54 @@
+"""Running a command, and turning whatever ends it into an exit status."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib import import_module
+
+from . import _signals
+from ._console import Console
+from ._parser import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `stablepca` command.
+
+    Parameters
+    ----------
+    argv
+        The arguments. By default, those of the process.
+
+    Returns
+    -------
+    int
+        The exit status. `--help`, `--version` and a wrong usage raise `SystemExit` instead.
+
+    Examples
+    --------
+    >>> from stablepca.cli import main
+    >>> main(["fit", "absent.h5ad", "--batch-key", "batch", "--output", "fitted.h5ad"])
+    1
+    """
+    args = parse(argv)
+    console = Console(args)
+    with _signals.handled(), console.capturing():
+        try:
+            import_module(f"._{args.command}", __package__).run(args, console)
+        except (Exception, _signals.Interrupted) as error:
+            if args.traceback:
+                raise
+            # A library may have turned the interruption into an error of its own.
+            if (received := _signals.received()) is not None:
+                console.error(f"Stopped by {received.name}. Nothing was written.")
+                return 128 + received
+            console.error(_cause(error))
+            return 1
+    return 0
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, MemoryError) and not str(error):
+        return "Out of memory. Ask for fewer components or genes."
+    if isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError):
+        return str(error)
+    return f"{type(error).__name__}: {error}. Add --traceback to see where."

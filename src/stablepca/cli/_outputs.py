@@ -1,0 +1,135 @@
+"""Outputs that appear together and whole, or not at all."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from . import _signals
+
+ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
+# A group has one of the first two; an AnnData has the others.
+_ZARR_GROUP_MARKS, _ANNDATA_PARTS = ("zarr.json", ".zgroup"), ("obs", "var")
+
+
+def is_zarr_group(path: Path) -> bool:
+    """Recognise a zarr directory, of format 2 or 3."""
+    return any((path / name).is_file() for name in _ZARR_GROUP_MARKS)
+
+
+class Output:
+    """A file or zarr directory to write. Making one checks that it may be written."""
+
+    def __init__(
+        self, path: Path, suffixes: Collection[str], *, overwrite: bool, inputs: Sequence[Path] = ()
+    ) -> None:
+        self.path, self.suffix, self._overwrite = path, path.suffix.lower(), overwrite
+        self._target = Path(os.path.realpath(path))  # so that a link stays a link
+        if self.suffix not in suffixes:
+            raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
+        if not self._target.parent.is_dir():
+            raise FileNotFoundError(f"There is no folder {path.parent} for the output. Create it.")
+        for source in inputs:
+            real = Path(os.path.realpath(source))
+            if real in self._target.parents or self._target in real.parents:
+                raise ValueError(
+                    f"One of the output {path} and the input {source} lies inside the other. "
+                    "Write somewhere else."
+                )
+        self._check_vacancy()
+
+    def write(self, writer: Callable[[Path], object]) -> None:
+        """Have `writer` write the draft. It takes the output's place when `staged` ends."""
+        try:
+            writer(self._draft)
+            if self._draft.is_file():
+                with self._draft.open("r+b") as stream:
+                    os.fsync(stream)  # a network drive may report a full disk only now
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def _check_vacancy(self) -> None:
+        target = self._target
+        if not target.exists():
+            return
+        if self.suffix == ".zarr":
+            is_store = is_zarr_group(target) and all((target / p).exists() for p in _ANNDATA_PARTS)
+            is_same_kind = is_store or (target.is_dir() and not any(target.iterdir()))
+        else:
+            is_same_kind = target.is_file()
+        if not is_same_kind:
+            kind = "an AnnData zarr store" if self.suffix == ".zarr" else "a file"
+            raise FileExistsError(
+                f"{self.path} exists and is not {kind}, so it is never replaced. "
+                "Choose another name."
+            )
+        if not self._overwrite:
+            raise FileExistsError(f"{self.path} exists. Choose another name, or pass --overwrite.")
+
+    def _failure(self, error: OSError) -> OSError:
+        cause = error.strerror or error
+        return OSError(f"Cannot write {self.path}: {cause}. Nothing was written or replaced.")
+
+    def _open(self) -> None:
+        try:
+            # Beside the target, because a rename is atomic only within one file system.
+            folder = tempfile.mkdtemp(prefix=".stablepca-partial-", dir=self._target.parent)
+        except OSError as error:
+            raise self._failure(error) from error
+        self._folder = Path(folder)
+        self._draft, self._replaced = self._folder / f"new{self.suffix}", self._folder / "replaced"
+
+    def _publish(self, *, keep_replaced: bool) -> None:
+        self._check_vacancy()  # something may have appeared during the work
+        try:
+            if self._target.is_dir() or (keep_replaced and self._target.exists()):
+                self._target.rename(self._replaced)
+            self._draft.replace(self._target)
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def _retract(self) -> None:
+        if not self._draft.exists():
+            self._target.rename(self._draft)
+        if self._replaced.exists():
+            self._replaced.rename(self._target)
+
+    def _close(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+        if self.suffix == ".zarr":
+            # After one chunk fails, zarr's threads go on writing the others.
+            atexit.register(shutil.rmtree, self._folder, ignore_errors=True)
+
+
+@contextmanager
+def staged(*outputs: Output) -> Iterator[None]:
+    """Give each output a draft before the work starts, and put all in place once it is done."""
+    opened: list[Output] = []
+    try:
+        with _signals.held():
+            for output in outputs:
+                output._open()
+                opened.append(output)
+        _signals.stop_if_asked()
+        yield
+        _signals.stop_if_asked()
+        _signals.hold_to_the_end()
+        try:
+            for output in outputs:
+                output._publish(keep_replaced=len(outputs) > 1)
+        except BaseException:
+            # If even this fails, the folders must stay: they hold what was replaced.
+            retracting, opened = opened, []
+            for output in retracting:
+                output._retract()
+            opened = retracting
+            raise
+    finally:
+        with _signals.held():
+            for output in opened:
+                output._close()
