@@ -119,8 +119,8 @@ def recipe(
     hint(f"added var['highly_variable'] and layers[{COUNTS!r}]")
     if copy:
         return result
-    # AnnData has no public way to change shape in place; scanpy's filters end in this call too.
-    adata._init_as_actual(result)
+    # Only the constructor can give an AnnData another shape. It takes over the arrays as they are.
+    AnnData.__init__(adata, result)
     return None
 
 
