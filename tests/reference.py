@@ -164,7 +164,8 @@ def recorded_warnings(function, *args, **kwargs):
 
 def _raw_state(matrix):
     if sparse.issparse(matrix):
-        return [type(matrix), *map(_raw_state, (matrix.data, matrix.indices, matrix.indptr))]
+        arrays = map(_raw_state, (matrix.data, matrix.indices, matrix.indptr))
+        return [matrix.format, isinstance(matrix, sparse.sparray), *arrays]
     return None if matrix is None else [matrix.dtype.str, matrix.shape, matrix.tobytes()]
 
 

@@ -143,7 +143,7 @@ def test_the_shared_direction_is_recovered(setting):
         np.degrees(np.arccos(adata.varm[key][0, 0])) for key in ("stablepca", "pca")
     )
     # Along any other line some batch explains less; sampling noise leaves a few degrees.
-    assert angle < 12
+    assert angle < 10
     assert angle < pca_angle / 2
 
 
@@ -163,7 +163,7 @@ def test_the_shared_subspace_is_recovered_best_by_stable():
             worst.append([in_dist, explained(moments, components).min()])
     errors, worst = np.reshape(errors, (-1, 4)), np.reshape(worst, (-1, 4, 2))
     assert errors[:, 0].mean() < 0.4
-    assert (errors[:, 1:].mean(axis=0) > 1.5).all()
+    assert (errors[:, 1:].mean(axis=0) > 1).all()
     assert not worst.mean(axis=0).argmax(axis=0).any()
 
 

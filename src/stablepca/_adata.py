@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import UnknownKeyError, unknown_choice
 from ._types import Array
+from ._views import store_in_view
 from .fitting.batches import Batches
 
 
@@ -29,13 +30,18 @@ class Default(Enum):
 MaskVar: TypeAlias = ArrayLike | str | Default | None
 
 
-def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
-    """Refuse, before any work, an object that could not take the result."""
+def check_is_anndata(adata: object) -> None:
+    """Refuse anything else."""
     if not isinstance(adata, AnnData):
         raise TypeError(
             f"Expected an AnnData, not a {type(adata).__name__}. "
             "For a plain matrix, use `stablepca.StablePCA`."
         )
+
+
+def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
+    """Refuse, before any work, an object that could not take the result."""
+    check_is_anndata(adata)
     if adata.n_obs == 0:
         raise ValueError("There are no cells. Check the filters that came before.")
     if adata.isbacked and (adata.is_view or copy):
@@ -56,7 +62,8 @@ def column(table: Any, name: str, what: str) -> pd.Series:
 def read_batches(adata: AnnData, batch_key: str | Sequence[str]) -> Batches:
     """Read the batches from one `obs` column, or from several crossed."""
     names = [batch_key] if isinstance(batch_key, str) else batch_key
-    if not (np.ndim(names) == 1 and len(names) and all(isinstance(name, str) for name in names)):
+    is_names = np.ndim(names) == 1 and len(names) and all(isinstance(each, str) for each in names)
+    if not is_names or (len(names) == adata.n_obs > len(adata.obs.columns) + 1):  # the labels
         raise TypeError(
             "`batch_key` must be the name of an `obs` column, or a list of such names, "
             f"not {batch_key!r:.80}."
@@ -105,11 +112,20 @@ def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
     return np.flatnonzero(mask)
 
 
-def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
-    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted."""
+def store(
+    adata: AnnData,
+    entries: Mapping[tuple[str, str], Any],
+    read: Mapping[str | None, Any] | None = None,
+) -> None:
+    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
+
+    `read` is `{layer: matrix}` from `read_matrix`, which spares a view from subsetting it again.
+    """
+    if adata.is_view and store_in_view(adata, entries, read or {}):
+        return
     absent, earlier = object(), []
     with warnings.catch_warnings():
-        # A view cannot hold a result of its own; anndata turns it into a real object here.
+        # anndata turns a lazy view into an object of its own here, which copies no values.
         warnings.simplefilter("ignore", ImplicitModificationWarning)
         try:
             for (attribute, key), value in entries.items():

@@ -27,6 +27,6 @@ class Keys:
 
 def checked_key(key: object) -> str:
     """Refuse a key that could not be written to h5ad or zarr."""
-    if not isinstance(key, str) or key in {"", ".", ".."} or "/" in key:
-        raise ValueError(f"A key must be a non-empty string without '/', not {key!r}.")
+    if not isinstance(key, str) or key in {"", ".", ".."} or set(key) & set("/\\\0"):
+        raise ValueError(f"A key must be a non-empty string without '/' or '\\', not {key!r}.")
     return key

@@ -90,12 +90,15 @@ class StoredFit:
     def loadings(self) -> Array:
         """Return one row per fitted gene, in the order of `genes`."""
         rows = self.positions_in(self.adata)
-        if rows is None or self.keys.varm not in self.adata.varm:
-            raise ValueError(
-                f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or renamed after the "
-                "fit, so it needs refitting. Run `stablepca.tl.stable_pca` again."
-            )
-        return np.asarray(self.adata.varm[self.keys.varm])[rows].astype(float)
+        if rows is not None and self.keys.varm in self.adata.varm:
+            loadings = np.asarray(self.adata.varm[self.keys.varm])[rows].astype(float)
+            # Names alone would miss a fitted gene that left an unfitted namesake behind.
+            if np.allclose(np.linalg.norm(loadings, axis=0), 1):
+                return loadings
+        raise ValueError(
+            f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or changed after the "
+            "fit, so it needs refitting. Run `stablepca.tl.stable_pca` again."
+        )
 
     def positions_in(self, adata: AnnData) -> Array | None:
         """Find the fitted genes: where they were, else by name. `None` if that is not possible."""

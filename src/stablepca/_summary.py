@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
+
+from ._checks import listing
 
 _SETTINGS = {"out_dist": "held-out batches", "in_dist": "cells of the training batches"}
 
 
-def summarise(table: pd.DataFrame, baseline: str | None) -> str:
-    """Give each method's median and worst split, against the method `baseline`, which is PCA."""
+def summarise(table: pd.DataFrame, baselines: Mapping[str, str]) -> str:
+    """Give each method's median and worst split, against the PCA that `baselines` names for it."""
     lines, width = [], max(map(len, table["method"]))
     for setting, words in _SETTINGS.items():
         for k, rows in table[table["setting"] == setting].groupby("n_comps"):
@@ -17,13 +21,16 @@ def summarise(table: pd.DataFrame, baseline: str | None) -> str:
             figures = pd.DataFrame({"median": variance.median(), "worst split": variance.min()})
             for method, own in figures.iterrows():
                 cells = [f"{name} {value:.4g}" for name, value in own.items()]
-                if baseline is not None and method != baseline:
+                if (baseline := baselines.get(method, method)) != method:
                     changes = own / figures.loc[baseline] - 1
                     cells = [
                         f"{cell} ({change:+.1%} against PCA)"
                         for cell, change in zip(cells, changes, strict=True)
                     ]
                 lines.append(f"    {method:<{width}}  {', '.join(cells)}")
-    if baseline is None:
-        lines.append("Add the method 'pooled' to compare with ordinary PCA.")
+    if alone := [method for method in table["method"].unique() if method not in baselines]:
+        lines.append(
+            f"To compare {listing(alone)} with PCA, add a 'pooled' method with the same "
+            "`center`, `scale` and `normalize`."
+        )
     return "\n".join(lines)

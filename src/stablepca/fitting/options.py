@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -80,16 +81,17 @@ class FitOptions:
         if isinstance(self.prior, str):
             return np.ones(len(labels))
         given = {label_text(label): weight for label, weight in self.prior.items()}
-        if unknown := [label for label in given if label not in set(labels)]:
+        if unknown := sorted(given.keys() - set(labels)):
             raise ValueError(
                 f"`prior` names unknown batches: {listing(unknown)}. "
                 f"The batches are: {listing(labels, 30)}."
             )
-        weights = np.array([given.get(label, 0.0) for label in labels], dtype=float)
+        listed = [given.get(label, 0.0) for label in labels]
+        weights = np.array([each if isinstance(each, Real) else np.nan for each in listed], float)
         if (invalid := ~np.isfinite(weights) | (weights < 0)).any():
             raise ValueError(
-                f"`prior` has negative or non-finite weights for {listing(labels[invalid])}. "
-                "Give each batch a weight of at least 0."
+                f"`prior` has negative or invalid weights for {listing(labels[invalid])}. "
+                "Give each batch a finite number of at least 0."
             )
         if not weights.any():
             raise ValueError("`prior` is zero for every batch. Give at least one a weight.")

@@ -43,24 +43,38 @@ def split_batches(
     n_train: int | None,
     test_batches: Iterable[Any] | str | None,
     rng: np.random.Generator,
+    varies: Array | None = None,
 ) -> Array:
-    """Return splits × batches, true where a batch trains."""
+    """Return splits × batches, true where a batch trains.
+
+    Random splits deal out only the batches that `varies` flags. The rest always train, where
+    they are left out of the worst case, as in any fit.
+    """
     if len(labels) < 2:
         raise ValueError(
             "There is only one batch, so none can be held out. Use a key with two or more."
+        )
+    dealt = np.arange(len(labels)) if varies is None else np.flatnonzero(varies)
+    if len(dealt) < 2:
+        raise ValueError(
+            f"{'Only one' if len(dealt) else 'No'} batch has any variance in the fitted genes, and "
+            "two are needed. Check the batch key, the layer and the gene mask."
         )
     if test_batches is not None:
         if n_train is not None:
             raise ValueError("`test_batches` fixes the split, so leave `n_train` out.")
         return _named_split(labels, test_batches)[None]
     check_count("n_splits", n_splits)
-    n_train = round(2 * len(labels) / 3) if n_train is None else n_train
+    n_train = round(2 * len(dealt) / 3) if n_train is None else n_train
     check_count("n_train", n_train)
-    if n_train >= len(labels):
+    if n_train >= len(dealt):
         raise ValueError(
-            f"`n_train` is {n_train}, but {len(labels)} batches allow at most {len(labels) - 1}."
+            f"`n_train` is {n_train}, but {len(dealt)} usable batches allow at most "
+            f"{len(dealt) - 1}."
         )
-    return np.array([rng.permutation(len(labels)) < n_train for _ in range(n_splits)])
+    splits = np.ones((n_splits, len(labels)), bool)
+    splits[:, dealt] = [rng.permutation(len(dealt)) < n_train for _ in range(n_splits)]
+    return splits
 
 
 def _named_split(labels: Array, test_batches: Any) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, get_args
 
@@ -54,6 +54,10 @@ def evaluate(
 
     The mean, the scale and `shrinkage="auto"` come from the training cells alone. The genes do
     not: they were selected before the split, on all batches.
+
+    Each method's median and worst split against PCA are logged, unless
+    `scanpy.settings.verbosity` is 0. A batch with one cell or no variance is never held out at
+    random, and does not count towards `n_train`.
 
     Parameters
     ----------
@@ -116,29 +120,42 @@ def evaluate(
         each.prior_weights(batches.labels)
 
     batch_rng, cell_rng = np.random.default_rng(rng).spawn(2)
-    splits = split_batches(batches.labels, n_splits, n_train, test_batches, batch_rng)
-    n_folds = max(n_cell_folds(each, splits[0].sum()) for each in options.values())
+    if isinstance(test_batches, Iterator):
+        test_batches = list(test_batches)
+    draw_splits = partial(split_batches, batches.labels, n_splits, n_train, test_batches, batch_rng)
+    may_vary = np.bincount(batches.codes) > 1
+    splits = draw_splits(may_vary)
+    n_folds = max(n_cell_folds(each, (splits[0] & may_vary).sum()) for each in options.values())
     parts = split_cells(batches, holdout, n_folds, cell_rng)
     fewest_cells = int((splits @ np.bincount(batches.codes, parts != HELD_OUT_PART)).min())
     sizes = _component_counts(n_comps, fewest_cells, len(positions))
 
     _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
-    source = open_source(_adata.read_matrix(adata, layer), positions)
+    matrix = _adata.read_matrix(adata, layer)
+    source = open_source(matrix, positions)
     solvers = {each.solver for each in options.values()}
     with single_threaded_blas():
         genes = adata.var_names[positions].to_numpy()
         statistics = read_statistics(source, batches, parts, genes, max(sizes), solvers)
         protocol = Protocol(statistics, batches.labels, options, sizes)
+        if (protocol.batch_varies != may_vary).any():  # identical cells show only once X is read
+            splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
     _warn(protocol, scores)
 
     table = pd.DataFrame(
         [{"split": split, **row} for split, each in enumerate(scores) for row in each.rows]
     )
-    _adata.store(adata, {("uns", key): table.copy()})
-    pca = next((name for name, each in options.items() if each.objective == "pooled"), None)
-    _report.info(summarise(table, pca))
+    _adata.store(adata, {("uns", key): table.copy()}, {layer: matrix})
+    _report.finding(summarise(table, _baselines(options)))
     return table
+
+
+def _baselines(options: Mapping[str, FitOptions]) -> dict[str, str]:
+    """Pair each method with an ordinary PCA whose variances are in the same units."""
+    frames = {name: (each.center, each.scale, each.normalize) for name, each in options.items()}
+    pca = {frames[name]: name for name in reversed(frames) if options[name].objective == "pooled"}
+    return {name: pca[frame] for name, frame in frames.items() if frame in pca}
 
 
 def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOptions]:
@@ -147,6 +164,16 @@ def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOpt
             raise ValueError("`methods` sets each fit's objective, so leave `objective` out.")
         names = [methods] if isinstance(methods, str) else methods
         methods = {name: {"objective": name} for name in names}
+    for name, own in methods.items():
+        if not isinstance(own, Mapping):
+            raise TypeError(
+                f"`methods[{name!r}]` must hold fit options, such as {{'objective': 'fair'}}, "
+                f"not {own!r}."
+            )
+        if fixed := [option for option in ("layer", "mask_var", "n_comps") if option in own]:
+            raise ValueError(
+                f"{listing(fixed)} cannot differ between methods. Pass it to `evaluate` itself."
+            )
     if not methods:
         raise ValueError("`methods` is empty. Name at least one, such as 'stable'.")
     return {

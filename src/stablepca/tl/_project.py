@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from ..fitting.batches import Batches
 from ..moments.embedding import embed
 from ..moments.sources import open_source
 from ..moments.statistics import collect
+
+_CELLS_INSPECTED = 100
 
 
 def project(
@@ -67,6 +69,7 @@ def project(
     """
     check_choice("missing_genes", missing_genes, ["raise", "mean"])
     _adata.check_can_store(query)
+    _adata.check_is_anndata(reference)
     fit = read_fit(reference, key)
     params, loadings = fit.uns["params"], fit.loadings() / np.asarray(fit.uns["scale"])[:, None]
     positions = _match_genes(fit, query, missing_genes)
@@ -79,19 +82,31 @@ def project(
     if batch_key is not None:
         batches = _adata.read_batches(query, batch_key)
 
-    source = open_source(_adata.read_matrix(query, layer), positions[present])
+    matrix = _adata.read_matrix(query, layer)
+    source = open_source(matrix, positions[present])
     centers = np.broadcast_to(mean[present], (len(batches), len(genes)))
     if by_batch:
         parts = np.zeros(query.n_obs, np.int8)
         centers = collect(source, batches.codes, parts, genes, stacked=False).means
     embedding = embed(source, batches.codes, centers, loadings, str(params["dtype"]), genes)
+    if source.is_in_memory and _looks_like_counts(matrix, positions[present], genes):
+        _report.warn(
+            "The query's values look like raw counts, and were projected as given. Normalise and "
+            "log-transform them as you did the reference, or name another `layer`."
+        )
     if not present.all():
         _report.warn(
             f"{(~present).sum():,} of {len(present):,} fitted genes are not in the query, and "
             "were taken to be at their mean. This draws the cells towards the centre."
         )
-    _adata.store(query, {("obsm", fit.keys.obsm): embedding})
+    _adata.store(query, {("obsm", fit.keys.obsm): embedding}, {layer: matrix})
     _report.hint(f"added obsm[{fit.keys.obsm!r}]")
+
+
+def _looks_like_counts(matrix: Any, positions: Array, genes: Array) -> bool:
+    sample = open_source(matrix[:: -(-matrix.shape[0] // _CELLS_INSPECTED)], positions)
+    together = np.zeros(sample.shape[0], np.int8)
+    return collect(sample, together, together, genes, stacked=False).looks_like_counts
 
 
 def _match_genes(fit: StoredFit, query: AnnData, missing_genes: str) -> Array:

@@ -136,7 +136,8 @@ def stable_pca(
     genes = adata.var_names[positions].to_numpy(dtype=object)
 
     _report.info("computing StablePCA")
-    source = open_source(_adata.read_matrix(adata, layer), positions)
+    matrix = _adata.read_matrix(adata, layer)
+    source = open_source(matrix, positions)
     fit = fit_all_cells(source, batches, genes, k, options)
     projection = fit.components / fit.frame.scale[:, None]
     embedding = embed(source, batches.codes, fit.frame.centers, projection, dtype, genes)
@@ -161,6 +162,7 @@ def stable_pca(
     _adata.store(
         adata,
         {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings, ("uns", keys.uns): uns},
+        {layer: matrix},
     )
     _report.info(
         f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
