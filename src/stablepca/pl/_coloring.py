@@ -31,6 +31,13 @@ class Groups:
     codes: Array
     labels: list[str]
     colors: list[Any]
+    is_users_palette: bool
+
+    def colors_of(self, chosen: Sequence[int] | Array) -> list[Any]:
+        """Colour some groups: as the user did, or afresh, since a few of many may look alike."""
+        if self.is_users_palette:
+            return [self.colors[group] for group in chosen]
+        return distinct_colors(len(chosen))
 
 
 @dataclass(frozen=True)
@@ -74,10 +81,10 @@ def read_groups(adata: AnnData, names: Sequence[str], palette: Palette = None) -
     codes = np.full(adata.n_obs, -1)
     codes[known] = crossed
 
-    colors = distinct_colors(len(labels))
-    if len(names) == 1 and (stored := _stored_colors(adata, names[0], len(factors[0].categories))):
-        colors = [stored[category] for category in used[0]]
-    return Groups(" | ".join(names), codes, labels, _overridden(colors, labels, palette))
+    stored = len(names) == 1 and _stored_colors(adata, names[0], len(factors[0].categories))
+    colors = [stored[category] for category in used[0]] if stored else distinct_colors(len(labels))
+    colors = _overridden(colors, labels, palette)
+    return Groups(" | ".join(names), codes, labels, colors, bool(stored) or palette is not None)
 
 
 def _factor(values: pd.Series) -> pd.Categorical:

@@ -34,7 +34,8 @@ class Panels:
 
         self._size, self._is_ours = size, ax is None
         n_columns = min(n_columns, count)
-        self._grid = n_rows, _ = math.ceil(count / n_columns), n_columns
+        n_rows = math.ceil(count / n_columns)
+        self._grid = n_rows, n_columns
         if ax is None:
             figure = plt.figure(figsize=(size[0] * n_columns, size[1] * n_rows))
             cells = figure.add_gridspec(*self._grid, left=0, right=1, bottom=0, top=1)
@@ -68,7 +69,8 @@ class Panels:
         margins = np.zeros((math.prod(self._grid), 4))
         for index, ax in enumerate(self.axes):
             if (outer := ax.get_tightbbox()) is not None:
-                margins[index] = (outer.extents - ax.bbox.extents) * [-1, -1, 1, 1] / figure.dpi
+                overhang = np.subtract(outer.extents, ax.bbox.extents) * [-1, -1, 1, 1]
+                margins[index] = overhang / figure.dpi
         left, bottom, right, top = margins.clip(0).T.reshape(4, *self._grid)
         width = left.max(axis=0) + self._size[0] + right.max(axis=0) + _PADDING_INCHES
         height = bottom.max(axis=1) + self._size[1] + top.max(axis=1) + _PADDING_INCHES

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import takewhile
 from typing import TYPE_CHECKING
+from weakref import WeakSet
 
 from .. import _report
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.text import Text
 
 _LONGEST = 48
+_warned_figures: WeakSet[object] = WeakSet()
 
 
 def readable(labels: Iterable[object]) -> list[str]:
@@ -64,14 +66,20 @@ def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
                 families.append(family)
             else:
                 text = text.replace(char, char.encode("unicode_escape").decode())
-                _report.warn(
-                    "No installed font has some characters of the labels, so they are shown as "
-                    "code points. Install one that does, such as a Noto font, and delete "
-                    "matplotlib's font cache."
-                )
+                _warn_of_missing_font(artist.figure)
         artist.set(text=text, fontfamily=families, parse_math=False, usetex=False)
         drawn.append(text)
     return drawn
+
+
+def _warn_of_missing_font(figure: object) -> None:
+    if figure not in _warned_figures:
+        _warned_figures.add(figure)
+        _report.warn(
+            "No installed font has some characters of the labels, so they are shown as code "
+            "points. Install one that does, such as a Noto font, and delete matplotlib's font "
+            "cache."
+        )
 
 
 def name_ticks(axis: Axis, names: Sequence[str]) -> None:

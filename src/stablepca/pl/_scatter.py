@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 METHOD_NAMES = {"umap": "UMAP", "tsne": "t-SNE"}
 _MOST_VECTOR_POINTS = 2000
 _MOST_GROUPS_BY_COLOR_ALONE = 12
-_SMALLEST_VISIBLE_SHAPE = 2.0  # in points²
+_SMALLEST_VISIBLE_SHAPE, _HIGHLIGHT_SIZE = 2.0, 5.0  # in points²
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Scatter:
         ax.set(xticks=[], yticks=[])
 
     def _dots(self, ax: Axes, points: Array, **style: Any) -> PathCollection:
-        is_many = len(points) > _MOST_VECTOR_POINTS
-        return ax.scatter(*points.T, s=self.size, linewidths=0, rasterized=is_many, **style)
+        (x, y), is_many = points.T, len(points) > _MOST_VECTOR_POINTS
+        return ax.scatter(x, y, s=self.size, linewidths=0, rasterized=is_many, **style)
 
     def _draw_numbers(self, ax: Axes, points: Array, numbers: Numbers) -> None:
         order = _shuffled(np.isfinite(numbers.values))
@@ -68,9 +68,12 @@ class Scatter:
         renumbered = np.full(len(groups.labels) + 1, len(shown))
         renumbered[shown] = range(len(shown))
         codes = renumbered[groups.codes]
-        colors = to_rgba_array([*(groups.colors[group] for group in shown), GREY])
+        colors = to_rgba_array([*groups.colors_of(shown), GREY])
         order = _shuffled(codes < len(shown))
         dots = self._dots(ax, points[order], c=colors[codes[order]])
+        if len(shown) < len(groups.labels):  # a few small groups would be lost among the grey
+            is_shown = codes[order] < len(shown)
+            dots.set_sizes(np.where(is_shown, max(self.size, _HIGHLIGHT_SIZE), self.size))
 
         markers = ["o"] * len(colors)
         is_crowded = _MOST_GROUPS_BY_COLOR_ALONE < len(shown) <= MOST_GROUPS
@@ -108,11 +111,11 @@ def _legend(ax: Axes, names: list[str], colors: Array, markers: list[str]) -> No
 
 
 def _label_on_data(ax: Axes, points: Array, codes: Array, names: list[str]) -> None:
-    box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1.5}
     artists = []
     for code in range(len(names)):
         own = points[codes == code]
         # On a cell, since the median of a group in two islands lies between them.
         x, y = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
-        artists.append(ax.text(x, y, "", ha="center", va="center", fontsize=7, bbox=box))
+        artists.append(ax.text(x, y, "", ha="center", va="center", fontsize=8, bbox=box))
     write(artists, names)

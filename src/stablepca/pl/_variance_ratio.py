@@ -87,7 +87,7 @@ def variance_ratio(
         ax.plot(x, shares[batch], color=color, marker=marker, markeredgewidth=0, **style)[0]
         for batch, color, marker in zip(named, colors, cycle(MARKERS))
     ]
-    lone_marker = "_" if len(x) == 1 else ""  # a line through one point would not show
+    lone_marker = "x" if len(x) == 1 else ""  # a line through one point would not show
     if len(rest := np.delete(shares[:-1], named, axis=0)):
         handles += ax.plot(x, rest.T, color=GREY, marker=lone_marker, lw=0.6, zorder=1)[:1]
         names.append(f"{len(rest):,} more")
@@ -109,9 +109,6 @@ def _colors(fit: StoredFit, labels: list[str]) -> list[Any]:
     """Give batches the colours that they have in the scatter plots, where that is possible."""
     if set(fit.batch_key) <= set(fit.adata.obs.columns):
         groups = read_groups(fit.adata, fit.batch_key)
-        by_label = dict(zip(groups.labels, groups.colors, strict=True))
-        is_chosen = f"{fit.batch_key[0]}_colors" in fit.adata.uns and len(fit.batch_key) == 1
-        # A few colours out of hundreds would not be distinct, so keep only the user's own.
-        if set(labels) <= set(by_label) and (is_chosen or len(labels) == len(by_label)):
-            return [by_label[label] for label in labels]
+        if set(labels) <= set(groups.labels):
+            return groups.colors_of([groups.labels.index(label) for label in labels])
     return distinct_colors(len(labels))

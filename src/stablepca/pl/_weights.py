@@ -61,8 +61,6 @@ def weights(
     >>> len(spc.pl.weights(adata, show=False).get_yticklabels())
     4
     """
-    from matplotlib.ticker import PercentFormatter
-
     if max_batches is not None:
         check_count("max_batches", max_batches)
     fit = read_fit(adata, key)
@@ -77,7 +75,7 @@ def weights(
     ]
     name_rows(ax, readable(np.asarray(fit.uns["batches"])[shown]))
     side_legend(ax, [each[0] for each in bars], ["Weight in the fit", "Share of cells"])
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     note = ""
     if len(rest := np.setdiff1d(np.arange(len(weight)), shown)):

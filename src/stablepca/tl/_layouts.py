@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from inspect import signature
 from numbers import Integral
 from typing import Any
@@ -18,6 +19,8 @@ from .._types import Array
 
 # Both methods square distances in float32, and search for bandwidths from 1.
 _SAFE_SPREAD = (1e-3, 1e6)
+# Up to here, an exact search for neighbours ends before the approximate one has been compiled.
+_MOST_CELLS_FOR_EXACT_SEARCH = 50_000
 
 
 def umap(
@@ -65,7 +68,9 @@ def umap(
         import scanpy as sc
 
         size = min(int(n_neighbors), scratch.n_obs - 1)
-        _seeded(sc.pp.neighbors, seed, scratch, n_neighbors=size, n_pcs=0)
+        search = "sklearn" if scratch.n_obs <= _MOST_CELLS_FOR_EXACT_SEARCH else None
+        with _threads_that_numba_allows():
+            _seeded(sc.pp.neighbors, seed, scratch, n_neighbors=size, n_pcs=0, transformer=search)
         _seeded(sc.tl.umap, seed, scratch, min_dist=min_dist)
 
     _add_layout(adata, key, "umap", compute)
@@ -163,6 +168,20 @@ def _prepared(fit: StoredFit) -> Array:
     if spread and not _SAFE_SPREAD[0] < spread < _SAFE_SPREAD[1]:
         points = points / spread
     return np.pad(points.astype(np.float32), [(0, 0), (0, int(points.shape[1] == 1))])
+
+
+@contextmanager
+def _threads_that_numba_allows() -> Iterator[None]:
+    """Cap scanpy's `n_jobs`: its approximate search fails above `NUMBA_NUM_THREADS`."""
+    import numba
+    import scanpy as sc
+
+    n_jobs = sc.settings.n_jobs
+    sc.settings.n_jobs = min(n_jobs, numba.get_num_threads())
+    try:
+        yield
+    finally:
+        sc.settings.n_jobs = n_jobs
 
 
 def _seed(rng: int | np.random.Generator | None) -> int:

@@ -1,0 +1,137 @@
+"""`tl.umap` and `tl.tsne`."""
+
+import anndata as ad
+import numba
+import numpy as np
+import pytest
+import scanpy as sc
+from scipy.spatial.distance import cdist, pdist
+
+import stablepca as spc
+
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning:stablepca")
+
+
+@pytest.fixture
+def adata():
+    """Three clusters, which a layout must keep apart."""
+    rng = np.random.default_rng(0)
+    cluster = np.arange(90) % 3
+    values = 10 * rng.normal(size=(3, 12))[cluster] + rng.normal(size=(90, 12))
+    adata = ad.AnnData(values)
+    adata.obs["batch"], adata.obs["cluster"] = np.repeat(["a", "b"], 45), cluster
+    spc.tl.stable_pca(adata, "batch", 4)
+    return adata
+
+
+def keeps_clusters_apart(layout):
+    distances = cdist(layout, layout)
+    np.fill_diagonal(distances, np.inf)
+    return (distances.argmin(axis=1) % 3 == np.arange(len(layout)) % 3).all()
+
+
+@pytest.mark.parametrize("method", ["umap", "tsne"])
+def test_layout_is_seeded_and_leaves_the_users_results_alone(adata, method):
+    own, graph = np.ones((90, 2)), np.eye(90)
+    adata.obsm[f"X_{method}"], adata.obsp["connectivities"] = own.copy(), graph.copy()
+    adata.uns["neighbors"] = {"mine": 1}
+    embedding, layouts = adata.obsm["X_stablepca"].copy(), []
+    for rng in [0, 0, np.random.default_rng(1)]:
+        getattr(spc.tl, method)(adata, rng=rng)
+        layouts.append(adata.obsm[f"X_stablepca_{method}"])
+
+    assert keeps_clusters_apart(layouts[0])
+    np.testing.assert_array_equal(layouts[0], layouts[1])
+    if method == "umap":  # t-SNE starts from PCA, so its seed hardly matters
+        assert not np.allclose(layouts[0], layouts[2])
+    np.testing.assert_array_equal(adata.obsm["X_stablepca"], embedding)
+    np.testing.assert_array_equal(adata.obsm[f"X_{method}"], own)
+    np.testing.assert_array_equal(adata.obsp["connectivities"], graph)
+    assert set(adata.obsm) == {"X_stablepca", f"X_{method}", f"X_stablepca_{method}"}
+    assert set(adata.obsp) == {"connectivities"}
+    assert set(adata.uns) == {"stablepca", "neighbors"}
+    assert adata.uns["neighbors"] == {"mine": 1}
+
+
+@pytest.mark.parametrize("method", ["umap", "tsne"])
+@pytest.mark.parametrize("shape", [(4, 4), (5, 1), (12, 4)])
+def test_few_cells_or_components(adata, method, shape):
+    few = adata[: shape[0]].copy()
+    few.obsm["X_stablepca"] = few.obsm["X_stablepca"][:, : shape[1]]
+    getattr(spc.tl, method)(few)
+    layout = few.obsm[f"X_stablepca_{method}"]
+    assert layout.shape == (shape[0], 2)
+    assert (pdist(layout) > 0).all()
+
+
+@pytest.mark.parametrize("cells", [[0], [0, 1], [0, 1, 2], [0] * 9])
+def test_points_that_lie_in_a_plane_keep_their_distances(adata, cells):
+    points = adata.obsm["X_stablepca"][cells]
+    few = ad.AnnData(np.zeros((len(cells), 1)), obsm={"X_stablepca": points})
+    spc.tl.umap(few)
+    assert few.obsm["X_stablepca_umap"].shape == (len(cells), 2)
+    np.testing.assert_allclose(pdist(few.obsm["X_stablepca_umap"]), pdist(points), atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_extreme_units(adata, unit):
+    adata.obsm["X_stablepca"] = adata.obsm["X_stablepca"].astype(float) * unit
+    spc.tl.tsne(adata)
+    assert keeps_clusters_apart(adata.obsm["X_stablepca_tsne"])
+
+
+def test_all_components_of_a_wide_embedding_count(adata):
+    wide = np.pad(adata.obsm["X_stablepca"], [(0, 0), (60, 0)])
+    adata.obsm["wide"] = wide
+    spc.tl.tsne(adata, key="wide")
+    assert keeps_clusters_apart(adata.obsm["wide_tsne"])
+    assert set(adata.obsm) == {"X_stablepca", "wide", "wide_tsne"}
+
+
+@pytest.mark.parametrize("kind", ["backed", "lazy", "view"])
+def test_objects_on_disk_and_views(adata, kind, tmp_path):
+    adata.write_h5ad(path := tmp_path / "cells.h5ad")
+    before = path.read_bytes()
+    opened = {
+        "backed": lambda: ad.read_h5ad(path, backed="r"),
+        "lazy": lambda: ad.experimental.read_lazy(path),
+        "view": lambda: adata[:],
+    }[kind]()
+    spc.tl.tsne(opened)
+    assert keeps_clusters_apart(np.asarray(opened.obsm["X_stablepca_tsne"]))
+    assert "X_stablepca_tsne" not in adata.obsm
+    assert path.read_bytes() == before
+
+
+def test_neighbours_get_no_more_threads_than_numba_has(adata, monkeypatch):
+    def interrupted(*args, **kwargs):
+        raise InterruptedError(sc.settings.n_jobs)
+
+    monkeypatch.setattr(sc.pp, "neighbors", interrupted)
+    monkeypatch.setattr(sc.settings, "n_jobs", 10_000)
+    with pytest.raises(InterruptedError, match=f"^{numba.get_num_threads()}$"):
+        spc.tl.umap(adata)
+    assert sc.settings.n_jobs == 10_000
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        ("umap", {"key": "other"}, "stable_pca` first.*'stablepca'"),
+        ("tsne", {"key": "other"}, "stable_pca` first"),
+        ("umap", {"n_neighbors": 1}, "n_neighbors"),
+        ("umap", {"min_dist": 2}, "min_dist"),
+        ("umap", {"rng": -1}, "rng"),
+        ("tsne", {"perplexity": 0}, "perplexity"),
+    ],
+)
+def test_refusals(adata, method, options, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(spc.tl, method)(adata, **options)
+    assert set(adata.obsm) == {"X_stablepca"}
+
+
+def test_cells_without_coordinates_are_refused(adata):
+    adata.obsm["X_stablepca"][:2] = np.nan
+    with pytest.raises(ValueError, match="2 cells have NaN"):
+        spc.tl.umap(adata)
