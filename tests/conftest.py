@@ -1,5 +1,6 @@
 import io
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -27,3 +28,21 @@ def scanpy_log():
     before = settings.verbosity, settings.logfile
     yield start
     settings.verbosity, settings.logfile = before
+
+
+@pytest.fixture
+def round_trip(tmp_path):
+    """Write an AnnData to a file such as "a.h5ad" or "a.zarr", and read it back."""
+    import anndata as ad
+
+    def write_and_read(adata, name):
+        path = tmp_path / name
+        if path.suffix == ".h5ad":
+            adata.write_h5ad(path)
+            return ad.read_h5ad(path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?i).*zarr")  # notices of changing defaults
+            adata.write_zarr(path)
+            return ad.read_zarr(path)
+
+    return write_and_read

@@ -137,7 +137,8 @@ def test_a_mixture_on_few_cells():
 def test_running_out_of_iterations(solver):
     adata = spc.datasets.simulate_shared_subspace(6, n_cells=300, n_genes=80)
     options = {"solver": solver, "max_iter": 1, "tol": 1e-9}
-    warns_once("did not converge.*`max_iter`", spc.tl.stable_pca, adata, "batch", K, **options)
+    match = f"did not converge.*`max_iter`.*solver='(?!{solver}')"
+    warns_once(match, spc.tl.stable_pca, adata, "batch", K, **options)
     uns = adata.uns["stablepca"]
     assert not uns["converged"]
     assert uns["n_iter"] == 1

@@ -118,7 +118,7 @@ def read_fit(adata: AnnData, key: str | None) -> StoredFit:
         return isinstance(entry, Mapping) and "format_version" in entry
 
     keys = Keys.of(key)
-    if not is_fit(uns := adata.uns.get(keys.uns)):
+    if not is_fit(uns := adata.uns.get(keys.uns, {})):
         others = [name for name, entry in adata.uns.items() if is_fit(entry)]
         hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
         raise UnknownKeyError(

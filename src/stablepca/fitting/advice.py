@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -41,6 +41,12 @@ def advice(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
     yield from _missed_tolerance(fit, options)
 
 
+def convergence_remedy(solvers: Collection[str]) -> str:
+    """Say what to change when some solvers did not converge."""
+    other = "mirror_prox" if set(solvers) == {"newton"} else "newton"
+    return f"Raise `max_iter` or `tol`, or try `solver={other!r}`."
+
+
 def _few_effective_cells(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
     is_pca = options.objective == "pooled" or fit.shrinkage == 1 or options.radius == 0
     if is_pca or fit.choice is not None or len(labels) - len(fit.left_out) == 1:
@@ -63,7 +69,7 @@ def _missed_tolerance(fit: Fit, options: FitOptions) -> Iterator[str]:
         yield (
             f"The solver did not converge: after {result.n_iter} iterations the gap is "
             f"{result.gap:.1e}, above `tol` = {options.tol:g}. This is the best fit so far. "
-            "Raise `max_iter` or `tol`, or try `solver='newton'`."
+            + convergence_remedy({options.solver})
         )
     elif result.gap > options.tol:
         yield (

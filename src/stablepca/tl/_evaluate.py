@@ -17,7 +17,7 @@ from .._keys import EVALUATION, checked_key
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._summary import summarise
 from .._types import Array, Objective
-from ..fitting.advice import RAW_COUNTS
+from ..fitting.advice import RAW_COUNTS, convergence_remedy
 from ..fitting.fit import read_statistics
 from ..fitting.held_out import Protocol, SplitScores
 from ..fitting.options import FitOptions, resolve_n_comps
@@ -119,7 +119,7 @@ def evaluate(
     for each in options.values():
         each.prior_weights(batches.labels)
 
-    batch_rng, cell_rng = np.random.default_rng(rng).spawn(2)
+    batch_rng, cell_rng = _two_generators(rng)
     if isinstance(test_batches, Iterator):
         test_batches = list(test_batches)
     draw_splits = partial(split_batches, batches.labels, n_splits, n_train, test_batches, batch_rng)
@@ -187,6 +187,15 @@ def _implied_objective(name: str) -> dict[str, str]:
     return {"objective": name} if name in get_args(Objective) else {}
 
 
+def _two_generators(rng: Any) -> list[np.random.Generator]:
+    try:
+        return np.random.default_rng(rng).spawn(2)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`rng` must be a whole number of at least 0, or a NumPy Generator, not {rng!r}."
+        ) from error
+
+
 def _thread_count(n_jobs: int | None) -> int:
     if n_jobs is None or n_jobs == -1:
         return n_threads()
@@ -226,5 +235,5 @@ def _warn(protocol: Protocol, scores: list[SplitScores]) -> None:
     if n_unconverged := sum(each.n_unconverged for each in scores):
         _report.warn(
             f"{n_unconverged:,} fits did not converge, and were scored as they stood. "
-            "Raise `max_iter` or `tol`, or try `solver='newton'`."
+            + convergence_remedy({each.solver for each in protocol.methods.values()})
         )
