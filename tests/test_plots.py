@@ -369,6 +369,12 @@ def test_variance_ratio_draws_every_batch_and_names_a_few(hundred):
     assert list(legend_colors(ax))[4:] == ["96 more", "Mixture"]
 
 
+@pytest.mark.parametrize(("last", "scale"), [(0.2, "linear"), (0.01, "log"), (1e-30, "linear")])
+def test_variance_ratio_turns_logarithmic_for_a_steep_spectrum(adata, last, scale):
+    adata.uns["stablepca"]["variance_ratio"] = np.array([0.3, 0.25, 0.2, last])
+    assert spc.pl.variance_ratio(adata, show=False).get_yscale() == scale
+
+
 def test_loadings_follow_the_genes_through_a_reordering(adata):
     expected = pd.Series(adata.varm["stablepca"][:, 1], adata.var_names.str.upper())
     adata.var["symbol"] = expected.index

@@ -205,7 +205,7 @@ def _draw(
     check_count("ncols", ncols)
     if legend_loc is not None:
         check_choice("legend_loc", legend_loc, ["right margin", "on data"])
-    size = float(np.clip(25_000 / max(adata.n_obs, 1), 0.15, 30)) if size is None else size
+    size = float(np.clip(25_000 / max(adata.n_obs, 1), 0.15, 16)) if size is None else size
     check_number("size", size, 0)
     fit = read_embedded(adata, key)
     layouts = {method: _read_layout(fit, method, key) for method in methods}

@@ -27,7 +27,7 @@ def variance_ratio(
     key: str | None = None,
     n_comps: int | None = None,
     cumulative: bool = False,
-    log: bool = False,
+    log: bool | None = None,
     max_batches: int | None = 12,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -48,7 +48,7 @@ def variance_ratio(
     cumulative
         Plot the running sum over the components.
     log
-        Use a logarithmic y axis.
+        Use a logarithmic y axis. By default, when the first component would dwarf the last.
     max_batches
         With more batches than this, name only the heaviest, and draw the rest in grey.
         `None` names all.
@@ -96,6 +96,8 @@ def variance_ratio(
 
     ax.set_xlim(0.5, len(x) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    if log is None:  # a component without variance would stretch a logarithmic axis for nothing
+        log = bool(1e-6 * shares[-1, 0] < shares[-1, -1] < 0.1 * shares[-1, 0])
     if log:
         ax.set_yscale("log")
     else:

@@ -19,7 +19,7 @@ from .._types import Array
 
 # Both methods square distances in float32, and search for bandwidths from 1.
 _SAFE_SPREAD = (1e-3, 1e6)
-# Up to here, an exact search for neighbours ends before the approximate one has been compiled.
+# The approximate search for neighbours is slow to compile, which only large data repay.
 _MOST_CELLS_FOR_EXACT_SEARCH = 50_000
 
 
