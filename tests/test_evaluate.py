@@ -120,7 +120,7 @@ def test_equals_a_dense_calculation(adata, held_out_cells, holdout, options):
             for row in dense_rows(adata, test, held_out, k, objective, options)
         ],
         columns=["split", "method", "n_comps", "setting", "worst_batch", *FIGURES],
-    )
+    ).astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
     if holdout == 0:  # the worst training batches tie, so any of them may be named
         tied = (expected["setting"] == "in_dist") & (expected["method"] != "pooled")
         expected.loc[tied, "worst_batch"] = table.loc[tied, "worst_batch"]

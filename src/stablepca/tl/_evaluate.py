@@ -146,6 +146,8 @@ def evaluate(
     table = pd.DataFrame(
         [{"split": split, **row} for split, each in enumerate(scores) for row in each.rows]
     )
+    # pandas 3 would infer a string dtype that anndata 0.12 reads, but refuses to write back.
+    table = table.astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
     _adata.store(adata, {("uns", key): table.copy()}, {layer: matrix})
     _report.finding(summarise(table, _baselines(options)))
     return table
