@@ -1,0 +1,102 @@
+"""Fits to real cells, checked with dense NumPy."""
+
+from functools import cache
+
+import anndata as ad
+import numpy as np
+import pytest
+import scanpy as sc
+from reference import Problem, recorded_warnings, top_sum
+
+import stablepca as spc
+
+SETS = ["kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches"]
+slow = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def kang(real_data_dir):
+    adata = ad.read_h5ad(real_data_dir / "kang_ctrl_8donors.h5ad")
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    return adata
+
+
+@pytest.fixture(scope="module")
+def prepared(real_data_dir):
+    @cache
+    def read(name):
+        adata = ad.read_h5ad(real_data_dir / f"{name}.h5ad")
+        spc.pp.recipe(adata, 1000)
+        return adata
+
+    return read
+
+
+# Each optimum was bracketed to 1e-7 by another implementation.
+@pytest.mark.parametrize(
+    ("options", "optimum"),
+    [
+        ({}, 310.6039),
+        pytest.param({"objective": "squared"}, -1029.8599, marks=slow),
+        pytest.param({"objective": "fair"}, -94.6234, marks=slow),
+        pytest.param({"shrinkage": 0.5}, 312.2828, marks=slow),
+        pytest.param({"center": "batch"}, 300.9109, marks=slow),
+        pytest.param({"scale": True}, 230.4479, marks=slow),
+        pytest.param({"normalize": True}, 0.235967, marks=slow),
+    ],
+    ids=str,
+)
+def test_known_optima(kang, options, optimum):
+    recorded_warnings(spc.tl.stable_pca, kang, "batch", 50, mask_var=None, **options)
+    uns = kang.uns["stablepca"]
+    margin = 1e-4 * uns["variance"].sum()
+    assert uns["value"] == pytest.approx(optimum, abs=margin)
+    assert uns["upper_bound"] == pytest.approx(optimum, abs=margin)
+    if not options:
+        batches = ["101", "107", "1015", "1016", "1039", "1244", "1256", "1488"]
+        expected = dict(zip(batches, [0, 0, 0.047, 0.164, 0.012, 0.298, 0.153, 0.325], strict=True))
+        found = dict(zip(uns["batches"], uns["weights"], strict=True))
+        assert found == pytest.approx(expected, abs=0.02)
+
+
+def test_the_known_worst_batch_of_ordinary_pca(kang):
+    spc.tl.stable_pca(kang, "batch", 50, objective="pooled", mask_var=None)
+    worst = kang.uns["stablepca"]["batch_variance"].sum(axis=1).min()
+    assert worst == pytest.approx(295.1241, abs=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("k", [10, 50, 150])
+@pytest.mark.parametrize("objective", ["stable", "squared", "fair"])
+@pytest.mark.parametrize("name", SETS)
+def test_the_fit_is_proven_optimal(prepared, name, objective, k):
+    adata = prepared(name)
+    recorded_warnings(spc.tl.stable_pca, adata, "batch", k, objective=objective)
+    uns, mask = adata.uns["stablepca"], adata.var["highly_variable"].to_numpy()
+    problem = Problem.of(
+        adata.X[:, mask], adata.obs["batch"], uns["batches"], k, objective=objective
+    )
+    components, weights = adata.varm["stablepca"][mask], uns["weights"]
+    np.testing.assert_allclose(components.T @ components, np.eye(k), atol=1e-9)
+    assert problem.allows(weights)
+    gap = problem.gap(components, weights)
+    assert gap <= 1e-4
+    assert uns["gap"] == pytest.approx(gap, abs=1e-6)
+    assert uns["variance"].sum() == pytest.approx(top_sum(problem.mixture(weights), k), rel=1e-3)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")
+@pytest.mark.parametrize("name", SETS)
+def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, name):
+    from sklearn.neighbors import NearestNeighbors
+
+    adata = prepared(name).copy()
+    recorded_warnings(spc.tl.stable_pca, adata, "batch")
+    sc.pp.neighbors(adata, use_rep="X_stablepca")
+    sc.tl.umap(adata)
+    types = adata.obs["cell_type"].astype("category").cat.codes.to_numpy()
+    nearest = NearestNeighbors(n_neighbors=1).fit(adata.obsm["X_umap"]).kneighbors()[1][:, 0]
+    by_chance = ((np.unique(types, return_counts=True)[1] / len(types)) ** 2).sum()
+    assert (types[nearest] == types).mean() > (1 + by_chance) / 2
