@@ -156,6 +156,15 @@ def test_values_that_overflow(adata, refuses):
     refuses(adata, "overflow.*Divide", reads_x=True)
 
 
+@pytest.mark.parametrize("unit", [1e-50, 1e50])
+def test_values_that_the_embedding_cannot_hold(adata, unit):
+    adata.X *= unit
+    before = whole_state(adata)
+    with pytest.raises(ValueError, match="dtype='float64'"):
+        spc.tl.stable_pca(adata, "batch", 3)
+    np.testing.assert_equal(whole_state(adata), before)
+
+
 def test_values_that_are_not_real(adata, refuses):
     adata.X = adata.X.astype(complex)
     refuses(adata, "real numbers", error=TypeError)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from reference import Problem, recorded_warnings, top_sum
+from sklearn.neighbors import NearestNeighbors
 
 import stablepca as spc
 
@@ -89,9 +90,8 @@ def test_the_fit_is_proven_optimal(prepared, name, objective, k):
 @slow
 @pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")
 @pytest.mark.parametrize("name", SETS)
-def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, name):
-    from sklearn.neighbors import NearestNeighbors
-
+def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, monkeypatch, name):
+    monkeypatch.setattr(sc.settings, "n_jobs", 1)  # more fails under NUMBA_NUM_THREADS=1
     adata = prepared(name).copy()
     recorded_warnings(spc.tl.stable_pca, adata, "batch")
     sc.pp.neighbors(adata, use_rep="X_stablepca")

@@ -142,6 +142,7 @@ def stable_pca(
     projection = fit.components / fit.frame.scale[:, None]
     embedding = embed(source, batches.codes, fit.frame.centers, projection, dtype, genes)
     del source
+    _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
     for message in advice(fit, batches.labels, options):
         _report.warn(message)
@@ -179,6 +180,16 @@ def _float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     except TypeError:
         pass
     raise ValueError(f"`dtype` must be a float type such as 'float32' or 'float64', not {dtype!r}.")
+
+
+def _refuse_underflow(embedding: Any) -> None:
+    if isinstance(embedding, np.ndarray) and (
+        np.abs(embedding[:, 0]).max() < np.finfo(embedding.dtype).smallest_normal
+    ):
+        raise ValueError(
+            f"The values are too small for an embedding in {embedding.dtype}. "
+            "Multiply the matrix by a constant, or pass `dtype='float64'`."
+        )
 
 
 def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
