@@ -1,5 +1,7 @@
 """`tl.umap` and `tl.tsne`."""
 
+from functools import partial
+
 import anndata as ad
 import numba
 import numpy as np
@@ -103,12 +105,14 @@ def test_objects_on_disk_and_views(adata, kind, tmp_path):
     assert path.read_bytes() == before
 
 
-def test_neighbours_get_no_more_threads_than_numba_has(adata, monkeypatch):
+def test_neighbours_get_no_more_threads_than_numba_has(adata, monkeypatch, request):
     def interrupted(*args, **kwargs):
         raise InterruptedError(sc.settings.n_jobs)
 
     monkeypatch.setattr(sc.pp, "neighbors", interrupted)
-    monkeypatch.setattr(sc.settings, "n_jobs", 10_000)
+    # In scanpy 1.11 the settings are a class, which `monkeypatch` cannot restore.
+    request.addfinalizer(partial(setattr, sc.settings, "n_jobs", sc.settings.n_jobs))
+    sc.settings.n_jobs = 10_000
     with pytest.raises(InterruptedError, match=f"^{numba.get_num_threads()}$"):
         spc.tl.umap(adata)
     assert sc.settings.n_jobs == 10_000

@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import sys
+from functools import partial
 from itertools import combinations
 
 import anndata as ad
@@ -132,7 +133,7 @@ def test_draws_on_the_callers_axes(adata, name):
     assert tuple(figure.get_size_inches()) == (7, 3)
 
 
-def test_show_and_return_fig(adata, monkeypatch):
+def test_show_and_return_fig(adata, monkeypatch, request):
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
     figure = spc.pl.umap(adata, ["batch", "cell_type"], return_fig=True)
@@ -141,7 +142,8 @@ def test_show_and_return_fig(adata, monkeypatch):
     assert not shown
     assert spc.pl.weights(adata) is None
     assert len(shown) == 1
-    monkeypatch.setattr(sc.settings, "autoshow", False)
+    request.addfinalizer(partial(setattr, sc.settings, "autoshow", sc.settings.autoshow))
+    sc.settings.autoshow = False
     assert isinstance(spc.pl.weights(adata), plt.Axes)
     assert len(shown) == 1
 
