@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from . import _signals
@@ -86,6 +86,9 @@ class Output:
 
     def _publish(self, *, keep_replaced: bool) -> None:
         self._check_vacancy()  # something may have appeared during the work
+        if self._target.exists():  # what was private stays private, where the drive has modes
+            with suppress(OSError):
+                shutil.copymode(self._target, self._draft)
         try:
             if self._target.is_dir() or (keep_replaced and self._target.exists()):
                 self._target.rename(self._replaced)
