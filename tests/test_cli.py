@@ -240,7 +240,7 @@ def test_options_reach_the_fit(run):
 
 
 def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
-    assert main("fit counts.h5ad -b batch -k 2 -o o.h5ad".split()) == 0
+    assert main(["fit", "counts.h5ad", "-b", "batch", "-k", "2", "-o", "o.h5ad"]) == 0
     out, err = capsys.readouterr()
     assert all(text in out for text in [*LABELS, "gap", "tau"])
     (warning,) = [line for line in err.splitlines() if "raw counts" in line]
@@ -469,7 +469,7 @@ def test_a_file_that_appears_during_the_work_is_kept(monkeypatch, capsys):
         fit(*args, **kwargs)
 
     monkeypatch.setattr(spc.tl, "stable_pca", fit_and_appear)
-    assert main("fit in.h5ad -b batch -k 2 -o o.h5ad".split()) == 1
+    assert main(["fit", "in.h5ad", "-b", "batch", "-k", "2", "-o", "o.h5ad"]) == 1
     assert Path("o.h5ad").read_text() == "theirs"
 
 
