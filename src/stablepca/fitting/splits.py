@@ -43,7 +43,7 @@ def split_batches(
     n_train: int | None,
     test_batches: Iterable[Any] | str | None,
     rng: np.random.Generator,
-    varies: Array | None = None,
+    varies: Array,
 ) -> Array:
     """Return splits × batches, true where a batch trains.
 
@@ -54,7 +54,7 @@ def split_batches(
         raise ValueError(
             "There is only one batch, so none can be held out. Use a key with two or more."
         )
-    dealt = np.arange(len(labels)) if varies is None else np.flatnonzero(varies)
+    dealt = np.flatnonzero(varies)
     if len(dealt) < 2:
         raise ValueError(
             f"{'Only one' if len(dealt) else 'No'} batch has any variance in the fitted genes, and "
