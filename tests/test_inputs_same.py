@@ -148,6 +148,12 @@ def test_units(adata, unit, options):
     assert_same(found, results(adata, **options), unit=1.0 if "scale" in options else unit)
 
 
+def test_large_units_are_not_taken_for_counts(adata):
+    """Every float32 above 2²³ is a whole number."""
+    adata.X = (1e8 * np.where(adata.X > 0.5, adata.X, 0)).astype(np.float32)
+    assert not recorded_warnings(spc.tl.stable_pca, adata, "batch", K)
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1e12])
 def test_the_default_solver_works_in_any_units(unit):
     adata = make_adata((300, 400, 500), 100)
