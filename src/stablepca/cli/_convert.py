@@ -23,7 +23,8 @@ def convert(source: Input, target: Any, between_blocks: Callable[[], None]) -> N
 
     def copy_group(group: Any, copy: Any) -> None:
         with source.streaming():
-            members = {name: group[name] for name in group}
+            # zarr lists in no fixed order, which would change the bytes of the copy.
+            members = {name: group[name] for name in sorted(group)}
         _copy_attributes(group, copy)
         for name, member in members.items():
             between_blocks()
