@@ -135,9 +135,17 @@ def test_each_random_split_is_a_fixed_split_with_two_thirds_training():
     drawn = set()
     for _, rows in table.groupby("split"):
         (batch,) = set(rows.loc[rows["setting"] == "out_dist", "worst_batch"])
-        np.testing.assert_array_equal(rows[FIGURES], fixed[batch][FIGURES])
+        np.testing.assert_array_equal(rows[FIGURES[::2]], fixed[batch][FIGURES[::2]])
         drawn.add(batch)
     assert drawn == set(fixed)
+
+
+def test_scaled_has_one_divisor_for_all_splits(adata):
+    table = spc.tl.evaluate(adata, "batch", K, n_splits=12, holdout=0, methods=["pooled"])
+    labels = adata.obs["batch"].to_numpy(dtype=str)
+    moments = second_moments(adata.X - adata.X.mean(axis=0), labels, np.unique(labels), False)
+    divisors = table["explained_variance"] / table["scaled"]
+    np.testing.assert_allclose(divisors, top_sum(moments, 1).max())
 
 
 def test_n_train(adata):

@@ -132,3 +132,11 @@ def read_fit(adata: AnnData, key: str | None) -> StoredFit:
     if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
         keys = Keys.of(uns["params"].get("key_added"))
     return StoredFit(adata, keys, uns)
+
+
+def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
+    """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
+    keys = Keys.of(key)
+    if keys.uns not in adata.uns and keys.obsm in adata.obsm:
+        return StoredFit(adata, keys, {})
+    return read_fit(adata, key)

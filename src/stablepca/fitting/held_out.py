@@ -41,7 +41,21 @@ class Protocol:
         everything = np.ones(len(self.statistics.counts), bool)
         return Frame.estimate(self.statistics, everything, "none", scale=False).batch_varies
 
-    def score(self, trains: Array) -> SplitScores:
+    def operator_norms(self, splits: Array) -> dict[str, float]:
+        """Find the largest operator norm of any batch, in each method's units.
+
+        One divisor serves all splits, so its frame comes from the cells that train in any.
+        """
+        batch = self.statistics.batch
+        groups = splits.any(axis=0)[batch] & (self.statistics.part != HELD_OUT_PART)
+        by_units = {options.units: options for options in self.methods.values()}
+        norms = {}
+        for units, options in by_units.items():
+            training = Training(self.statistics, groups, options, None, 1)
+            norms[units] = training.moments_of(self.batch_varies[batch]).top_sums(1).max()
+        return {method: norms[options.units] for method, options in self.methods.items()}
+
+    def score(self, operator_norms: Mapping[str, float], trains: Array) -> SplitScores:
         """Score the split in which the batches flagged by `trains` are trained on."""
         statistics = self.statistics
         in_split, is_held_out = trains[statistics.batch], statistics.part == HELD_OUT_PART
@@ -54,21 +68,20 @@ class Protocol:
         scorers: dict[object, _Scorer] = {}
         rows, n_unconverged = [], 0
         for method, options in self.methods.items():
-            frame_key = (options.center, options.scale, options.normalize)
             prior = options.prior_weights(self.labels)
             for k in self.n_comps:
                 # Methods that share a frame start from the same ordinary PCA.
                 training = trainings.setdefault(
-                    (frame_key, k, None if prior is None else tuple(prior)),
+                    (options.units, k, None if prior is None else tuple(prior)),
                     Training(statistics, groups, options, prior, k),
                 )
-                if frame_key not in scorers:
-                    scorers[frame_key] = _Scorer(training, settings, self)
+                if options.units not in scorers:
+                    scorers[options.units] = _Scorer(training, settings, self)
                 fit = fit_training(training, options, show=False)
                 n_unconverged += not fit.result.converged
                 rows += [
                     {"method": method, "n_comps": k, **row}
-                    for row in scorers[frame_key].rows(fit.components)
+                    for row in scorers[options.units].rows(fit.components, operator_norms[method])
                 ]
         return SplitScores(rows, n_unconverged)
 
@@ -84,9 +97,8 @@ class _Scorer:
         for setting, groups in settings.items():
             usable = groups & scorable
             self._moments[setting] = training.moments_of(usable if usable.any() else groups)
-        self._operator_norm = training.moments_of(scorable).top_sums(1).max()
 
-    def rows(self, components: Array) -> Iterator[dict[str, Any]]:
+    def rows(self, components: Array, operator_norm: float) -> Iterator[dict[str, Any]]:
         for setting, moments in self._moments.items():
             explained = moments.variance_along(components).sum(axis=1)
             shares = explained / np.where(moments.traces > 0, moments.traces, 1.0)
@@ -94,6 +106,6 @@ class _Scorer:
                 "setting": setting,
                 "worst_batch": self._labels[moments.batches[explained.argmin()]],
                 "explained_variance": explained.min(),
-                "scaled": explained.min() / self._operator_norm,
+                "scaled": explained.min() / operator_norm,
                 "explained_variance_ratio": shares.min(),
             }

@@ -59,6 +59,11 @@ class FitOptions:
         return cls(**keywords)
 
     @property
+    def units(self) -> tuple[str, bool, bool]:
+        """The options that decide the second moments, and so what a variance means."""
+        return self.center, self.scale, self.normalize
+
+    @property
     def chooses_shrinkage(self) -> bool:
         """Whether the shrinkage has to be chosen from the data."""
         return self.shrinkage == "auto" and self.objective != "pooled"

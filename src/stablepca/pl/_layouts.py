@@ -11,10 +11,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._checks import UnknownKeyError, check_choice, check_count, check_number, unknown_choice
-from .._stored import StoredFit
+from .._stored import StoredFit, read_embedded
 from .._types import Array
 from ..fitting.batches import label_text
-from ..tl._layouts import read_embedded
 from ._coloring import Groups, Numbers, Palette, read_coloring
 from ._figure import AxesLike, Drawn, Panels
 from ._scatter import Scatter

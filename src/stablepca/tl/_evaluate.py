@@ -155,9 +155,10 @@ def evaluate(
 
 def _baselines(options: Mapping[str, FitOptions]) -> dict[str, str]:
     """Pair each method with an ordinary PCA whose variances are in the same units."""
-    frames = {name: (each.center, each.scale, each.normalize) for name, each in options.items()}
-    pca = {frames[name]: name for name in reversed(frames) if options[name].objective == "pooled"}
-    return {name: pca[frame] for name, frame in frames.items() if frame in pca}
+    pca = {
+        each.units: name for name, each in [*options.items()][::-1] if each.objective == "pooled"
+    }
+    return {name: pca[each.units] for name, each in options.items() if each.units in pca}
 
 
 def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOptions]:
@@ -214,10 +215,11 @@ def _component_counts(n_comps: Any, n_cells: int, n_genes: int) -> list[int]:
 
 def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[SplitScores]:
     distinct, repeats = np.unique(splits, axis=0, return_inverse=True)
+    score = partial(protocol.score, protocol.operator_norms(splits))
     if isinstance(protocol.statistics.scatter, StackedScatter):
-        results = ordered_map(partial(as_worker, protocol.score), distinct, threads)
+        results = ordered_map(partial(as_worker, score), distinct, threads)
     else:  # each pass over X uses the cores already, and memory is scarce
-        results = map(protocol.score, distinct)
+        results = map(score, distinct)
     scores = []
     with _report.progress("Evaluating", len(distinct), "splits") as bar:
         for result in results:

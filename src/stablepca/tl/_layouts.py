@@ -13,8 +13,7 @@ from anndata import AnnData
 
 from .. import _adata, _report
 from .._checks import check_count, check_number
-from .._keys import Keys
-from .._stored import StoredFit, read_fit
+from .._stored import StoredFit, read_embedded
 from .._types import Array
 
 # Both methods square distances in float32, and search for bandwidths from 1.
@@ -127,14 +126,6 @@ def tsne(
         )
 
     _add_layout(adata, key, "tsne", compute)
-
-
-def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
-    """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
-    keys = Keys.of(key)
-    if keys.uns not in adata.uns and keys.obsm in adata.obsm:
-        return StoredFit(adata, keys, {})
-    return read_fit(adata, key)
 
 
 def _add_layout(
