@@ -25,6 +25,8 @@ def _write(level: int, message: str) -> None:
         return
     scanpy = sys.modules.get("scanpy")
     stream = sys.stderr if scanpy is None else scanpy.settings.logfile
+    if getattr(stream, "closed", False):  # scanpy keeps the stderr that it was imported under
+        stream = sys.stderr
     # A log file may not be able to spell τ, or a user's label.
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -92,7 +92,8 @@ def collect(
         scatter=StackedScatter([each.scatter for each in summaries])
         if stacked
         else StreamedScatter(source, groups, counts, means),
-        looks_like_counts=bool(np.max([each.largest_count for each in summaries]) > 1),
+        # From 2²³ on, every float32 is a whole number.
+        looks_like_counts=bool(1 < np.max([each.largest_count for each in summaries]) < 2**23),
     )
 
 
