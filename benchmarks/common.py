@@ -1,0 +1,153 @@
+"""Inputs and measurements that the benchmarks share."""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import psutil
+import scanpy as sc
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+import stablepca as spc
+
+REAL_SETS = ("kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches")
+
+sc.settings.verbosity = 0
+warnings.simplefilter("ignore", UserWarning)
+
+
+def read_counts(name: str) -> ad.AnnData:
+    if not (folder := os.environ.get("STABLEPCA_DATA")):
+        sys.exit(f"Set STABLEPCA_DATA to the folder that holds {name}.h5ad.")
+    return ad.read_h5ad(Path(folder) / f"{name}.h5ad")
+
+
+def real_set(name: str, n_genes: int) -> ad.AnnData:
+    return spc.pp.recipe(read_counts(name), n_genes, subset=True, copy=True)
+
+
+@cache
+def _profiles(n_genes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give each Kang cell an expression profile over any number of genes, and its cell type.
+
+    A profile is a cell's counts, smoothed over its neighbours. Genes beyond Kang's own come from
+    cells of the other sets, paired at random: real genes, with programmes of their own.
+    """
+    rng, parts, types = np.random.default_rng(0), [], None
+    for name in REAL_SETS:
+        if (wanted := n_genes - sum(part.shape[1] for part in parts)) <= 0:
+            break
+        counts = read_counts(name)
+        adata = spc.pp.recipe(counts, min(wanted, counts.n_vars), min_cells=1, copy=True)
+        sc.pp.pca(adata, 30)
+        _, neighbours = KDTree(adata.obsm["X_pca"]).query(adata.obsm["X_pca"], 5)
+        if types is None:
+            types, cells = adata.obs["cell_type"].cat.codes.to_numpy(), np.arange(adata.n_obs)
+        else:
+            cells = rng.integers(adata.n_obs, size=len(types))
+        raw = adata.layers["counts"][:, adata.var["highly_variable"].to_numpy()][:, :wanted]
+        smooth = sum(raw[neighbours[cells, i]] for i in range(5)).toarray().astype(np.float32)
+        parts.append(smooth / np.maximum(smooth.sum(axis=1, keepdims=True), 1) * smooth.shape[1])
+    return np.hstack(parts), types
+
+
+def simulated_blocks(
+    n_cells: int, n_genes: int, n_batches: int, density: float = 0.15
+) -> tuple[np.ndarray, Iterator[sparse.csr_matrix]]:
+    """Draw log-normalised cells, in shuffled order: their batches, and blocks of 10,000.
+
+    Counts are Poisson around real profiles. Batches differ in size, in their mix of cell types,
+    in depth, and in each gene's efficiency.
+    """
+    rng = np.random.default_rng(0)
+    profiles, types = _profiles(n_genes)
+    sizes = rng.lognormal(0, 0.4, n_batches)
+    batches = rng.choice(n_batches, n_cells, p=sizes / sizes.sum())
+    depths = rng.lognormal(0, 0.25, n_batches).astype(np.float32)
+    gains = rng.lognormal(0, 0.3, (n_batches, n_genes)).astype(np.float32) * depths[:, None]
+    donors = np.empty(n_cells, int)
+    for batch in range(n_batches):
+        odds = rng.lognormal(0, 0.7, types.max() + 1)[types]
+        members = batches == batch
+        donors[members] = rng.choice(len(types), members.sum(), p=odds / odds.sum())
+    sample = profiles[donors[:500]] * gains[batches[:500]]
+    depth = brentq(lambda depth: np.mean(-np.expm1(-depth * sample)) - density, 1e-6, 1e3)
+
+    def block(rows: slice) -> sparse.csr_matrix:
+        rates = np.float32(depth) * profiles[donors[rows]] * gains[batches[rows]]
+        counts = sparse.csr_matrix(rates)
+        counts.data = rng.poisson(counts.data).astype(np.float32)
+        counts.eliminate_zeros()
+        totals = np.repeat(counts.sum(axis=1).A1, np.diff(counts.indptr))
+        counts.data = np.log1p(counts.data * (n_genes / totals)).astype(np.float32)
+        return counts
+
+    return batches, (block(slice(start, start + 10_000)) for start in range(0, n_cells, 10_000))
+
+
+def simulated(n_cells: int, n_genes: int, n_batches: int, density: float = 0.15) -> Path:
+    """Write a simulated set to zarr, once, under STABLEPCA_BENCHMARK_CACHE or the temp folder."""
+    folder = Path(os.environ.get("STABLEPCA_BENCHMARK_CACHE", tempfile.gettempdir()))
+    path = folder / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}.zarr"
+    if not path.exists():
+        batches, blocks = simulated_blocks(n_cells, n_genes, n_batches, density)
+        obs = pd.DataFrame({"batch": pd.Categorical(batches)}, np.arange(n_cells).astype(str))
+        partial = path.with_suffix(".partial")
+        ad.AnnData(sparse.vstack(list(blocks), format="csr"), obs).write_zarr(partial)
+        partial.rename(path)
+    return path
+
+
+def seconds(function: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def seconds_and_memory(function: Callable[[], object]) -> tuple[float, float, float]:
+    """Return the seconds, the resident GB before the call, and their peak during it."""
+    process, done = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        elapsed = seconds(function)
+    finally:
+        done.set()
+        watcher.join()
+    return elapsed, samples[0] / 1e9, max(samples) / 1e9
+
+
+def in_fresh_process(function: Callable[..., object], *args: object):
+    """Run a function alone, so that neither caches nor freed memory flatter it."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def print_table(rows: list[dict[str, object]]) -> None:
+    """Print rows as a Markdown table."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    body = [[row.get(column, "") for column in columns] for row in rows]
+    for cells in (columns, ["---"] * len(columns), *body):
+        print("| " + " | ".join(map(str, cells)) + " |")
+    print(flush=True)
