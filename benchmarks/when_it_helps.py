@@ -17,7 +17,7 @@ VARIANTS = {
     "plain, `scale=True`": {"scale": True},
     "plain, `normalize=True`": {"normalize": True},
 }
-N_SPLITS, N_DRAWS = 20, 30
+N_SPLITS, N_DRAWS = 10, 20
 
 
 def changes_from_pca(worst):

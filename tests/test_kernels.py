@@ -21,7 +21,7 @@ def untidy_block(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
 def test_products(dtype):
     (block, dense), rng = untidy_block(dtype), np.random.default_rng(1)
-    right, left = rng.random((300, 7)), rng.random((1700, 7))
+    right, left = rng.random((300, 700)), rng.random((1700, 700))  # several panels of genes
     np.testing.assert_allclose(blocks.times(block, right, compiled=True), dense @ right, rtol=1e-12)
     product = blocks.transposed_times(block, left, compiled=True)
     np.testing.assert_allclose(product, dense.T @ left, rtol=1e-12)

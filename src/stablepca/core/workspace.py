@@ -62,7 +62,7 @@ class Workspace:
 
     @cached_property
     def _pca(self) -> Eigenpairs:
-        return leading_eigenpairs(self.moments.mixture(self.prior), self.k, tol=1e-3)
+        return leading_eigenpairs(self.moments.mixture(self.prior), self.k, tol=1e-2)
 
     @cached_property
     def _pca_subspace(self) -> Subspace:

@@ -12,6 +12,7 @@ from .._types import Array
 
 # A dense tile of this many cells and genes stays in a core's own cache.
 _TILE_CELLS, _TILE_GENES = 768, 128
+_PANEL_VALUES = 80_000
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,23 +42,39 @@ def _add_rows(
             out[at, j] += a * dense[p, j]
 
 
+@numba.njit(inline="always")
+def _end_of_panel(indices: Array, start: int, stop: int, limit: int) -> int:
+    """Advance to the first gene past `limit`. Unsorted ones only wait for a later panel."""
+    while start < stop and indices[start] < limit:
+        start += 1
+    return start
+
+
 @_compiled
 def times_dense(data: Array, indices: Array, indptr: Array, dense: Array, out: Array) -> None:
-    """Add X @ dense to `out`."""
-    for row in range(len(indptr) - 1):
-        _add_rows(out, row, data, indices, indptr[row], indptr[row + 1], dense)
+    """Add X @ dense to `out`, a cache-sized panel of genes at a time."""
+    cursors, step = indptr[:-1].copy(), max(_PANEL_VALUES // max(dense.shape[1], 1), 1)
+    for limit in range(step, len(dense) + step, step):
+        for row in range(len(cursors)):
+            stop = _end_of_panel(indices, cursors[row], indptr[row + 1], limit)
+            _add_rows(out, row, data, indices, cursors[row], stop, dense)
+            cursors[row] = stop
 
 
 @_compiled
 def transposed_times_dense(
     data: Array, indices: Array, indptr: Array, dense: Array, out: Array
 ) -> None:
-    """Add Xᵀ @ dense to `out`."""
-    for row in range(len(indptr) - 1):
-        for i in range(indptr[row], indptr[row + 1]):
-            value, gene = np.float64(data[i]), indices[i]
-            for j in range(dense.shape[1]):
-                out[gene, j] += value * dense[row, j]
+    """Add Xᵀ @ dense to `out`, a cache-sized panel of genes at a time."""
+    cursors, step = indptr[:-1].copy(), max(_PANEL_VALUES // max(dense.shape[1], 1), 1)
+    for limit in range(step, len(out) + step, step):
+        for row in range(len(cursors)):
+            stop = _end_of_panel(indices, cursors[row], indptr[row + 1], limit)
+            for i in range(cursors[row], stop):
+                value, gene = np.float64(data[i]), indices[i]
+                for j in range(dense.shape[1]):
+                    out[gene, j] += value * dense[row, j]
+            cursors[row] = stop
 
 
 @_compiled

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # Cells held in memory at once by a source that streams. Cells in any order then still give each
 # batch pieces that are large enough to repay their d × d overhead.
-SLAB_BYTES = 2**28
+SLAB_BYTES = 2**29
 _PIECE_ROWS, _DENSE_PIECE_VALUES = 8192, 2**24
 # Below this many cells × genes², loading the compiled kernels takes longer than they save.
 _COMPILED_WORK = 4e10

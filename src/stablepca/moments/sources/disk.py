@@ -17,7 +17,7 @@ from ..blocks import Block, as_block, stack_columns, stack_rows
 from .base import SLAB_BYTES, Source, take_columns
 from .local import LocalSource
 
-_READ_BYTES = SLAB_BYTES // 4
+_READ_BYTES = SLAB_BYTES // 8
 
 
 def is_on_disk(matrix: Any) -> bool:
