@@ -1,6 +1,7 @@
 """The main job beside `sc.pp.pca`: time, first call, share of XᵀX, and memory."""
 
 import os
+import sys
 import tempfile
 from functools import partial
 
@@ -21,7 +22,7 @@ from stablepca._parallel import single_threaded_blas
 from stablepca.moments.sources import open_source
 from stablepca.moments.statistics import collect
 
-K, REPEATS = 50, 3
+K = 50
 WORK = {
     "90,000 × 1,000": lambda: ad.read_zarr(simulated(90_000, 1000, 12)),
     "90,000 × 2,000": lambda: ad.read_zarr(simulated(90_000, 2000, 12)),
@@ -54,7 +55,7 @@ def first_call_ever(name):
     return elapsed
 
 
-def measure(name):
+def measure(name, repeats):
     adata = WORK[name]()
     calls = {
         "pca": partial(sc.pp.pca, adata, K),
@@ -63,7 +64,7 @@ def measure(name):
         "newton": partial(fit, adata, "newton"),
         "moments": partial(moments_alone, adata),
     }
-    runs = [[seconds(call) for call in calls.values()] for _ in range(REPEATS)]
+    runs = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
     took = dict(zip(calls, np.median(runs, axis=0), strict=True))
     pca, fastest = took["pca"], min(took["pca"], took["covariance_eigh"])
     first, memory = in_fresh_process(first_call, name)
@@ -81,4 +82,5 @@ def measure(name):
 
 
 if __name__ == "__main__":
-    print_table([measure(name) for name in WORK])
+    repeats = int(sys.argv[1]) if sys.argv[1:] else 3
+    print_table([measure(name, repeats) for name in WORK])
