@@ -8,7 +8,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
 from scipy import sparse
 
@@ -131,16 +130,14 @@ def test_the_bound_from_an_iterative_eigensolver_is_never_too_low(monkeypatch, m
     assert exact * (1 - 1e-12) <= fit["upper_bound"] <= exact * (1 + 1e-3)
 
 
-def test_the_route_follows_the_sizes_and_is_logged(monkeypatch, tmp_path):
+def test_the_route_follows_the_sizes_and_is_logged(monkeypatch, scanpy_log):
     assert statistics.stack_fits(12, 2000)
     assert not statistics.stack_fits(500, 2000)
     assert not statistics.stack_fits(1, 15_000)
     take_route(monkeypatch, "mixture")
-    with (tmp_path / "log").open("w") as log, monkeypatch.context() as patch:
-        patch.setattr(sc.settings, "verbosity", 2)
-        patch.setattr(sc.settings, "logfile", log)
-        fitted(make_cells())
-    assert "matrix-free" in (tmp_path / "log").read_text()
+    log = scanpy_log(2)
+    fitted(make_cells())
+    assert "matrix-free" in log.getvalue()
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError])
