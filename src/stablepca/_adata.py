@@ -24,7 +24,7 @@ class Default(Enum):
     HIGHLY_VARIABLE = "highly_variable"
 
     def __repr__(self) -> str:
-        return "<highly_variable, if present>"
+        return "<highly_variable if present>"
 
 
 MaskVar: TypeAlias = ArrayLike | str | Default | None

@@ -106,7 +106,9 @@ class Rounds:
         if self.subspace.is_everything:
             return relaxation.bound, basis[:, :0]
         mixture = problem.moments.mixture(self.weights)
-        pairs = krylov_refine(mixture, basis @ ritz_basis[:, : self._block_size], _KRYLOV_DEPTH)
+        # Each level costs an operator a whole pass over the data.
+        depth = _KRYLOV_DEPTH if isinstance(mixture, np.ndarray) else _KRYLOV_DEPTH - 1
+        pairs = krylov_refine(mixture, basis @ ritz_basis[:, : self._block_size], depth)
         estimate = Bound.from_spectrum(
             self.weights, pairs.values, problem.k, problem.offsets, is_certain=False
         )
