@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -27,7 +27,11 @@ def _write(level: int, message: str) -> None:
     stream = sys.stderr if scanpy is None else scanpy.settings.logfile
     if getattr(stream, "closed", False):  # scanpy keeps the stderr that it was imported under
         stream = sys.stderr
-    # A log file may not be able to spell τ, or a user's label.
+    print_line(message, stream)
+
+
+def print_line(message: str, stream: TextIO) -> None:
+    """Print to a stream that may not be able to spell τ, or a user's label."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 

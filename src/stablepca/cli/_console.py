@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
+from .._report import print_line
+
 # The library's messages name Python calls, for which the command has words of its own.
 _COMMAND_WORDS = {
     "`stablepca.pp.recipe`": "`--recipe`",
@@ -79,8 +81,7 @@ class Console:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        print_line(text, stream)
     except BrokenPipeError:  # a reader such as `head` has had enough, which is no failure
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
