@@ -297,7 +297,9 @@ def test_project(run, fail):
     assert run("project in.zarr fitted.h5ad -o o.zarr")["warnings"] == []
     expected = load("fitted.h5ad").obsm["X_stablepca"]
     assert_allclose(load("o.zarr").obsm["X_stablepca"], expected, atol=1e-5)
-    assert "raw counts" in run("project counts.h5ad fitted.h5ad -o c.h5ad")["warnings"][0]
+    [warning] = run("project counts.h5ad fitted.h5ad -o c.h5ad")["warnings"]
+    assert "raw counts" in warning
+    assert "`--recipe`" in warning
 
     save(make_logged()[:, :-2].copy(), "few.h5ad")
     assert "`--missing-genes mean`" in fail("project few.h5ad fitted.h5ad -o f.h5ad")

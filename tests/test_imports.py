@@ -1,7 +1,9 @@
-"""What loads when. Each test starts a fresh interpreter."""
+"""What imports what, and what loads when."""
 
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -53,3 +55,36 @@ def test_the_tools_run_without_scanpy():
 def test_an_unknown_name():
     with pytest.raises(AttributeError, match="no attribute 'tools'"):
         _ = spc.tools
+
+
+# Each part may import only from the rows above its own.
+LAYERS = [
+    {"__version__", "_checks", "_choices", "_keys", "_parallel", "_report", "_types", "_views"},
+    {"core"},
+    {"moments"},
+    {"fitting"},
+    {"_adata", "estimator"},
+    {"_stored", "_writing"},
+    {"datasets", "pl", "pp", "tl"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def imported_parts(file, depth):
+    """Name the top-level parts of the package that a file imports, also inside functions."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            yield from [node.module.split(".")[0]] if node.module else [n.name for n in node.names]
+
+
+def test_imports_point_one_way():
+    row = {part: index for index, parts in enumerate(LAYERS) for part in parts}
+    package = Path(spc.__file__).parent
+    imports = {
+        (Path(path.parts[0]).stem, imported)
+        for path in (file.relative_to(package) for file in package.rglob("*.py"))
+        for imported in imported_parts(package / path, len(path.parts))
+    }
+    assert ("tl", "fitting") in imports
+    assert [(part, imported) for part, imported in imports if row[imported] >= row[part]] == []

@@ -119,7 +119,7 @@ def test_copies_and_views_leave_the_parent_alone(adata):
 def test_layer_without_x(adata):
     expected = spc.pp.recipe(adata, 50, copy=True)
     adata.layers["umi"], adata.X = adata.X, None
-    assert_refused(adata, "no `X`")
+    assert_refused(adata, "no X.*'umi'")
     spc.pp.recipe(adata, 50, layer="umi")
     assert_same_result(adata, expected)
     assert not np.shares_memory(adata.layers["umi"], adata.layers["counts"])
@@ -168,7 +168,7 @@ def test_fractional_counts_warn_once(adata, factor):
         ({"min_cells": 61}, "leaves no detected gene"),
         ({"batch_key": "Batch"}, "Did you mean 'batch'"),
         ({"batch_key": "barcode"}, "60 distinct values"),
-        ({"batch_key": "partial"}, "20 cells have no label"),
+        ({"batch_key": "partial"}, "20 of 60 cells have no label"),
         ({"layer": "umis"}, "Did you mean 'umi'"),
         ({"n_top_genes": 0}, "n_top_genes"),
         ({"target_sum": 0}, "target_sum"),

@@ -1,20 +1,18 @@
-"""Reading the inputs from an AnnData, and writing results to it all or not at all."""
+"""Reading the inputs from an AnnData."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData, ImplicitModificationWarning
+from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ._checks import UnknownKeyError, unknown_choice
+from ._checks import UnknownKeyError, listing, unknown_choice
 from ._types import Array
-from ._views import store_in_view
 from .fitting.batches import Batches
 
 
@@ -39,19 +37,6 @@ def check_is_anndata(adata: object) -> None:
         )
 
 
-def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
-    """Refuse, before any work, an object that could not take the result."""
-    check_is_anndata(adata)
-    if adata.n_obs == 0:
-        raise ValueError("There are no cells. Check the filters that came before.")
-    if adata.isbacked and (adata.is_view or copy):
-        raise ValueError(
-            "anndata cannot copy a backed object, or add to a view of one, without loading X. "
-            "Pass the whole object with `copy=False`, or open the file with "
-            "`anndata.experimental.read_lazy`, whose subsets stay on disk."
-        )
-
-
 def column(table: Any, name: str, what: str) -> pd.Series:
     """Read one column of `obs` or `var`, which may be lazy."""
     if name not in list(table.columns):
@@ -73,14 +58,18 @@ def read_batches(adata: AnnData, batch_key: str | Sequence[str]) -> Batches:
 
 def read_matrix(adata: AnnData, layer: str | None) -> Any:
     """Return X or a layer, as it is."""
-    layers = [name for name in adata.layers if name is not None]
-    if layer is not None:
-        if layer not in layers:
-            raise UnknownKeyError(unknown_choice("layer", layer, layers))
-        return adata.layers[layer]
-    if (matrix := adata.X) is None:
-        raise ValueError(f"There is no X. Pass `layer`, which can be one of: {layers}.")
-    return matrix
+    matrix = adata.X if layer is None else None
+    # Newer anndata lists X among the layers, under None.
+    check_layer(layer, [name for name in adata.layers if name is not None], matrix is not None)
+    return matrix if layer is None else adata.layers[layer]
+
+
+def check_layer(layer: str | None, layers: Sequence[str], has_x: bool) -> None:
+    """Refuse a layer, or X, that is not there."""
+    if layer is not None and layer not in layers:
+        raise UnknownKeyError(unknown_choice("layer", layer, layers))
+    if layer is None and not has_x:
+        raise ValueError(f"There is no X. Pass `layer`, which can be one of: {listing(layers)}.")
 
 
 def mask_name(adata: AnnData, mask_var: MaskVar) -> str | None:
@@ -112,29 +101,15 @@ def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
     return np.flatnonzero(mask)
 
 
-def store(
-    adata: AnnData,
-    entries: Mapping[tuple[str, str], Any],
-    read: Mapping[str | None, Any] | None = None,
-) -> None:
-    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
-
-    `read` is `{layer: matrix}` from `read_matrix`, which spares a view from subsetting it again.
-    """
-    if adata.is_view and store_in_view(adata, entries, read or {}):
-        return
-    absent, earlier = object(), []
-    with warnings.catch_warnings():
-        # anndata turns a lazy view into an object of its own here, which copies no values.
-        warnings.simplefilter("ignore", ImplicitModificationWarning)
-        try:
-            for (attribute, key), value in entries.items():
-                earlier.append((attribute, key, getattr(adata, attribute).get(key, absent)))
-                getattr(adata, attribute)[key] = value
-        except BaseException:
-            for attribute, key, value in earlier:
-                if value is absent:
-                    getattr(adata, attribute).pop(key, None)
-                else:
-                    getattr(adata, attribute)[key] = value
-            raise
+def read_result(
+    adata: AnnData, key: str, is_result: Callable[[Any], bool], what: str, *, made_by: str
+) -> Any:
+    """Return `uns[key]`, or name the function in `tl` that makes it, and the keys that would do."""
+    check_is_anndata(adata)
+    if not is_result(result := adata.uns.get(key)):
+        others = [name for name, entry in adata.uns.items() if is_result(entry)]
+        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
+        raise UnknownKeyError(
+            f"There is no {what} in `uns[{key!r}]`. Run `stablepca.tl.{made_by}` first{hint}."
+        )
+    return result

@@ -6,6 +6,9 @@ import math
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 
 class UnknownKeyError(KeyError, ValueError):
@@ -51,3 +54,13 @@ def check_number(name: str, value: object, low: float, high: float = math.inf) -
     ):
         span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
         raise ValueError(f"`{name}` must be a number {span}, not {value!r}.")
+
+
+def checked_rng(rng: Any) -> np.random.Generator:
+    """Turn a seed, or a generator, into a generator."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`rng` must be a whole number of at least 0, or a NumPy Generator, not {rng!r}."
+        ) from error

@@ -30,6 +30,11 @@ def _write(level: int, message: str) -> None:
     print_line(message, stream)
 
 
+def printable(text: object) -> str:
+    """Escape line breaks and terminal control codes, which any label may hold."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+
+
 def print_line(message: str, stream: TextIO) -> None:
     """Print to a stream that may not be able to spell τ, or a user's label."""
     encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from anndata import AnnData
 
-from ._checks import UnknownKeyError, listing
+from ._adata import check_is_anndata, read_result
+from ._checks import UnknownKeyError
 from ._keys import Keys
 from ._types import Array
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-
-    from .fitting.fit import Fit
+from .fitting.fit import Fit
+from .fitting.shrinkage import GRID
 
 FORMAT_VERSION = 1
 
@@ -24,8 +23,6 @@ def to_uns(
     fit: Fit, params: dict[str, Any], labels: Array, genes: Array, positions: Array
 ) -> dict[str, Any]:
     """Lay a fit out in values that survive h5ad and zarr. Labels are values, never keys."""
-    from .fitting.shrinkage import GRID
-
     result = fit.result
     uns = {
         "format_version": FORMAT_VERSION,
@@ -111,19 +108,14 @@ class StoredFit:
         return None if (found < 0).any() or len(set(genes)) < len(genes) else unique[found]
 
 
+def _is_fit(entry: object) -> bool:
+    return isinstance(entry, Mapping) and "format_version" in entry
+
+
 def read_fit(adata: AnnData, key: str | None) -> StoredFit:
     """Find a fit by its `key_added`. Older formats would be migrated here."""
-
-    def is_fit(entry: object) -> bool:
-        return isinstance(entry, Mapping) and "format_version" in entry
-
     keys = Keys.of(key)
-    if not is_fit(uns := adata.uns.get(keys.uns, {})):
-        others = [name for name, entry in adata.uns.items() if is_fit(entry)]
-        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
-        raise UnknownKeyError(
-            f"There is no fit in `uns[{keys.uns!r}]`. Run `stablepca.tl.stable_pca` first{hint}."
-        )
+    uns = read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca")
     if (version := int(uns["format_version"])) > FORMAT_VERSION:
         raise ValueError(
             f"This fit has format version {version}, and this stablepca reads up to "
@@ -136,6 +128,7 @@ def read_fit(adata: AnnData, key: str | None) -> StoredFit:
 
 def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
     """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
+    check_is_anndata(adata)
     keys = Keys.of(key)
     if keys.uns not in adata.uns and keys.obsm in adata.obsm:
         return StoredFit(adata, keys, {})

@@ -13,7 +13,8 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _report
-from ._types import Array, Centering, Objective, SolverName
+from ._choices import Centering, Objective, SolverName
+from ._types import Array
 from .fitting.advice import advice
 from .fitting.batches import Batches
 from .fitting.fit import Fit, fit_all_cells
@@ -22,7 +23,7 @@ from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
 from .moments.frame import Frame
 from .moments.sources import Source, open_source
-from .moments.statistics import Statistics, collect
+from .moments.statistics import Statistics, collect_diagonal
 
 
 class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -314,8 +315,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return open_source(X, np.arange(X.shape[1])), dtype
 
     def _statistics(self, source: Source, batches: Batches) -> Statistics:
-        parts = np.zeros(source.shape[0], np.int8)
-        return collect(source, batches.codes, parts, self._feature_names, stacked=False)
+        return collect_diagonal(source, batches.codes, self._feature_names)
 
     def _fitted_centers(self, batches: Batches, *, has_groups: bool) -> tuple[Array, Array]:
         """Return each group's centre, and which groups need one that the fit does not have."""

@@ -12,19 +12,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
-from .._report import print_line
+from .._report import print_line, printable
 
 # The library's messages name Python calls, for which the command has words of its own.
 _COMMAND_WORDS = {
     "`stablepca.pp.recipe`": "`--recipe`",
+    "`sc.pp.normalize_total`, `sc.pp.log1p`": "`--recipe`",
     "`stablepca.tl.stable_pca`": "`stablepca fit`",
     "`mask_var=None`": "`--all-genes`",
 }
-
-
-def printable(text: object) -> str:
-    """Escape line breaks and terminal control codes, which any label may hold."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
 
 
 class Console:

@@ -13,6 +13,7 @@ from scipy import sparse
 from .._adata import read_matrix
 from .._types import Array
 from ..pp import recipe
+from ..pp._counts import float_copy
 
 DEFAULT_TARGET_SUM = signature(recipe).parameters["target_sum"].default
 
@@ -55,12 +56,8 @@ def preprocess(counts: AnnData, layer: str | None, options: dict[str, Any]) -> P
 
 def log_normalized(counts: Any, counted: Array, target_sum: float) -> Any:
     """Scale each cell so that its `counted` genes sum to `target_sum`, and apply log1p."""
-    dtype = np.float64 if counts.dtype == np.float64 else np.float32
-    if sparse.issparse(counts):
-        matrix = sparse.csr_matrix(counts, dtype=dtype, copy=True)
-        matrix.sum_duplicates()
-    else:
-        matrix = np.array(counts, dtype=dtype)
+    matrix = float_copy(counts)
+    dtype = matrix.dtype
     totals = matrix @ counted.astype(dtype)
     factors = (target_sum / np.where(totals > 0, totals, target_sum)).astype(dtype)
     if sparse.issparse(matrix):

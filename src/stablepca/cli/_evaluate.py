@@ -11,7 +11,7 @@ import pandas as pd
 from .. import pl, tl
 from ._console import Console
 from ._figure import save_plot
-from ._input import open_input
+from ._open import open_input
 from ._outputs import FIGURE, TABLE, Output, staged
 from ._parser import given
 from ._table import write_table

@@ -17,7 +17,7 @@ from ._console import Console
 from ._copy import check_vacant, write_copy
 from ._counts import Preprocessed
 from ._describe import batch_table, certificate, fit_summary
-from ._input import open_input
+from ._open import open_input
 from ._outputs import ANNDATA, Output, staged
 from ._parser import given
 from ._training import read_training_data

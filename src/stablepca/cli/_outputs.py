@@ -11,15 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from . import _signals
+from ._open import is_zarr_group
 
 ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
-# A group has one of the first two; an AnnData has the others.
-_ZARR_GROUP_MARKS, _ANNDATA_PARTS = ("zarr.json", ".zgroup"), ("obs", "var")
-
-
-def is_zarr_group(path: Path) -> bool:
-    """Recognise a zarr directory, of format 2 or 3."""
-    return any((path / name).is_file() for name in _ZARR_GROUP_MARKS)
+_ANNDATA_PARTS = ("obs", "var")
 
 
 class Output:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 from .. import __version__
-from ._console import printable
+from .._choices import Centering, MissingGenes, Objective, SolverName
+from .._report import printable
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum")
-_OBJECTIVES = ("stable", "squared", "fair", "pooled")
-_SOLVERS = ("mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent")
+_OBJECTIVES, _CENTERS, _SOLVERS = map(get_args, (Objective, Centering, SolverName))
 
 
 class _Parser(ArgumentParser):
@@ -98,7 +98,7 @@ def _project(parser: ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="read this layer of the query in place of X")
     add(
         "--missing-genes",
-        choices=("raise", "mean"),
+        choices=get_args(MissingGenes),
         help="refuse a query that lacks fitted genes (default), or take them at their mean",
     )
     add(
@@ -148,7 +148,7 @@ def _genes(parser: ArgumentParser) -> None:
 
 def _method(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
-    add("--center", choices=("global", "batch", "none"), help="mean to subtract (default: global)")
+    add("--center", choices=_CENTERS, help="mean to subtract (default: global)")
     add("--scale", action="store_true", help="give each gene unit variance")
     add("--normalize", action="store_true", help="compare the batches' shares of variance")
     add("--shrinkage", type=_shrinkage, metavar="S", help="0 (default) to 1 (PCA), or auto")

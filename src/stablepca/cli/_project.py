@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse
 
-from .. import _report, tl
-from .._adata import read_matrix
+from .. import tl
 from .._stored import read_fit
 from ..pp._counts import read_counts
 from ._console import Console
 from ._copy import check_vacant, write_copy
 from ._counts import DEFAULT_TARGET_SUM, log_normalized
-from ._input import open_input
+from ._open import open_input
 from ._outputs import ANNDATA, Output, staged
 from ._parser import given
-
-_N_INSPECTED = 50
 
 
 def run(args: Namespace, console: Console) -> None:
@@ -45,11 +41,6 @@ def run(args: Namespace, console: Console) -> None:
         options = given(args, ["key", "batch_key", "missing_genes"])
         with source.streaming():
             tl.project(query, reference, layer=layer, **options)
-            if args.recipe is None and not from_counts and _looks_like_counts(query, layer):
-                _report.warn(
-                    "The query looks like raw counts, and was projected as given. If the "
-                    "reference was log-normalised, pass --recipe."
-                )
         embedding = np.asarray(query.obsm[fit.keys.obsm])
         console.step(f"Writing {args.output}")
         output.write(partial(write_copy, source, {place: embedding}))
@@ -78,11 +69,3 @@ def _normalized(query: AnnData, layer: str | None, recipe: Mapping[str, Any] | N
     if recipe is not None:
         counted, target_sum = query.var_names.isin(recipe["counted_genes"]), recipe["target_sum"]
     return AnnData(log_normalized(counts, counted, target_sum), obs=query.obs, var=query.var)
-
-
-def _looks_like_counts(query: AnnData, layer: str | None) -> bool:
-    matrix = read_matrix(query, layer)
-    by_columns = getattr(matrix, "format", None) == "csc"
-    sample = matrix[:, :_N_INSPECTED] if by_columns else matrix[:_N_INSPECTED]
-    values = sample.data if sparse.issparse(sample) else sample
-    return bool((values > 1).any() and (values >= 0).all() and (values % 1 == 0).all())

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
-from .._checks import check_count, check_number, unknown_choice
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from numpy.typing import ArrayLike, NDArray
+from .._checks import check_count, check_number, checked_rng, unknown_choice
+from .._types import Array
 
 # Section 2.3: each setting's batch sizes and slopes β.
 _SETTINGS = {
@@ -79,7 +77,7 @@ def simulate_shared_direction(
         check_number("noise_sd", value, 0)
     noise = np.broadcast_to(given, len(sizes)).astype(np.float64)
 
-    generator = np.random.default_rng(rng)
+    generator = checked_rng(rng)
     x1 = generator.normal(scale=np.sqrt(_SHARED_VARIANCE), size=sum(sizes))
     x2 = np.repeat(beta, sizes) * x1 + generator.normal(scale=np.repeat(noise, sizes))
     truth = {"beta": np.array(beta), "noise_sd": noise, "shared_variance": _SHARED_VARIANCE}
@@ -145,7 +143,7 @@ def simulate_shared_subspace(
     check_count("n_cells", n_cells)
     check_count("n_genes", n_genes, _N_SHARED + _N_SPECIFIC)
     # Two streams, so that test batches drawn at the training seed are independent of training.
-    training_seed, test_seed = np.random.default_rng(rng).integers(2**63, size=2)
+    training_seed, test_seed = checked_rng(rng).integers(2**63, size=2)
     generator = np.random.default_rng(training_seed if shared is None else test_seed)
     if shared is None:
         common = np.linalg.qr(generator.standard_normal((n_genes, _N_SHARED))).Q
@@ -164,7 +162,7 @@ def simulate_shared_subspace(
     return _annotate(cells.reshape(-1, n_genes), [n_cells] * n_batches, common, truth)
 
 
-def _checked_loadings(shared: ArrayLike, n_genes: int) -> NDArray[np.float64]:
+def _checked_loadings(shared: ArrayLike, n_genes: int) -> Array:
     loadings = np.array(shared, dtype=np.float64)
     if loadings.shape != (n_genes, _N_SHARED):
         raise ValueError(
@@ -177,9 +175,9 @@ def _checked_loadings(shared: ArrayLike, n_genes: int) -> NDArray[np.float64]:
 
 
 def _annotate(
-    cells: NDArray[np.floating],
+    cells: Array,
     sizes: Sequence[int],
-    shared: NDArray[np.floating],
+    shared: Array,
     truth: dict[str, Any],
 ) -> AnnData:
     labels = [str(number + 1) for number in range(len(sizes))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,21 @@ def _text(value: object) -> str:
     return str(value)
 
 
+def cross(factors: Sequence[pd.Categorical]) -> tuple[Array, Array]:
+    """Return each cell's combination of labels as a number, and each combination's first cell."""
+    codes = np.zeros(len(factors[0]), np.int64)
+    for factor in factors:
+        crossed = codes * len(factor.categories) + factor.codes
+        _, first_cells, codes = np.unique(crossed, return_index=True, return_inverse=True)
+    return codes, first_cells
+
+
+def labels_of(factors: Sequence[pd.Categorical], cells: Array) -> list[str]:
+    """Write the crossed labels of some cells."""
+    parts = [factor.categories[factor.codes[cells]] for factor in factors]
+    return [label_text(label) for label in zip(*parts, strict=True)]
+
+
 @dataclass(frozen=True)
 class Batches:
     """Each cell's batch, as an index into `labels`."""
@@ -47,16 +62,10 @@ class Batches:
     def from_columns(cls, columns: Mapping[str, Any]) -> Batches:
         """Cross named columns of labels. Only combinations that occur become batches."""
         factors = [_factor(name, values) for name, values in columns.items()]
-        codes = np.zeros(len(factors[0]), np.int64)
-        for factor in factors:
-            crossed = codes * len(factor.categories) + factor.codes
-            _, first_cells, codes = np.unique(crossed, return_index=True, return_inverse=True)
+        codes, first_cells = cross(factors)
         _refuse_non_batches(columns, factors, codes)
-        names = zip(
-            *(factor.categories[factor.codes[first_cells]] for factor in factors), strict=True
-        )
         # Labels that read the same, such as 1 and "1", are one batch.
-        merged, labels = pd.factorize(np.array([label_text(name) for name in names], dtype=object))
+        merged, labels = pd.factorize(np.array(labels_of(factors, first_cells), dtype=object))
         return cls(merged[codes].astype(np.int32), np.asarray(labels, dtype=object))
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array, Centering
+from .._choices import Centering
+from .._types import Array
 from .statistics import Statistics
 
 # A spread this small beside the mean is rounding error.

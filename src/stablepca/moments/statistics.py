@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +17,7 @@ from .sources import Source
 
 # The most that the d × d matrices of all groups may take before the matrix-free route is chosen.
 STACK_BYTES = 2**31
+_CELLS_INSPECTED = 100
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,24 @@ def collect(
         scatter=StackedScatter([each.scatter for each in summaries])
         if stacked
         else StreamedScatter(source, groups, counts, means),
-        # From 2²³ on, every float32 is a whole number.
-        looks_like_counts=bool(1 < np.max([each.largest_count for each in summaries]) < 2**23),
+        looks_like_counts=_look_like_counts(summaries),
     )
+
+
+def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics:
+    """Summarise whole batches by each gene's mean and variance."""
+    return collect(source, batches, np.zeros(len(batches), np.int8), genes, stacked=False)
+
+
+def starts_with_counts(source: Source) -> bool:
+    """Tell from the first cells alone whether the values look like raw counts."""
+    keys = np.where(np.arange(source.shape[0]) < _CELLS_INSPECTED, 0, -1)
+    return _look_like_counts(source.fold(keys, keys, _diagonal, Summary.merged).values())
+
+
+def _look_like_counts(summaries: Iterable[Summary]) -> bool:
+    # From 2²³ on, every float32 is a whole number.
+    return bool(1 < np.max([each.largest_count for each in summaries]) < 2**23)
 
 
 def refuse_non_finite(source: Source, genes: Array) -> None:

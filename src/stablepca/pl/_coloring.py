@@ -15,7 +15,7 @@ from .. import _adata
 from .._checks import UnknownKeyError, unknown_choice
 from .._stored import StoredFit
 from .._types import Array
-from ..fitting.batches import label_text
+from ..fitting.batches import cross, label_text, labels_of
 from ..moments.embedding import embed
 from ..moments.sources import open_source
 from ._palette import distinct_colors
@@ -71,18 +71,13 @@ def read_groups(adata: AnnData, names: Sequence[str], palette: Palette = None) -
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
     factors = [_factor(_adata.column(adata.obs, name, "color")) for name in names]
     known = np.all([factor.codes >= 0 for factor in factors], axis=0)
-    crossed = np.zeros(known.sum(), np.int64)
-    for factor in factors:
-        crossed = crossed * len(factor.categories) + factor.codes[known]
-        _, first_cells, crossed = np.unique(crossed, return_index=True, return_inverse=True)
-    used = [factor.codes[known][first_cells] for factor in factors]
-    parts = [factor.categories[rows] for factor, rows in zip(factors, used, strict=True)]
-    labels = [label_text(label) for label in zip(*parts, strict=True)]
+    factors = [factor[known] for factor in factors]
     codes = np.full(adata.n_obs, -1)
-    codes[known] = crossed
+    codes[known], first_cells = cross(factors)
+    labels, used = labels_of(factors, first_cells), factors[0].codes[first_cells]
 
     stored = len(names) == 1 and _stored_colors(adata, names[0], len(factors[0].categories))
-    colors = [stored[category] for category in used[0]] if stored else distinct_colors(len(labels))
+    colors = [stored[category] for category in used] if stored else distinct_colors(len(labels))
     colors = _overridden(colors, labels, palette)
     return Groups(" | ".join(names), codes, labels, colors, bool(stored) or palette is not None)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _adata
-from .._checks import UnknownKeyError, check_choice, listing, unknown_choice
+from .._checks import check_choice, listing, unknown_choice
 from .._keys import EVALUATION
 from .._types import Array
 from ._figure import AxesLike, Drawn, Panels, name_axes, side_legend
@@ -102,13 +102,7 @@ def _read_table(source: AnnData | pd.DataFrame, key: str | None, column: str) ->
     table: Any = source
     if isinstance(source, AnnData):
         name = EVALUATION if key is None else key
-        if not is_evaluation(table := source.uns.get(name)):
-            others = [other for other, entry in source.uns.items() if is_evaluation(entry)]
-            hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
-            raise UnknownKeyError(
-                f"There is no evaluation in `uns[{name!r}]`. "
-                f"Run `stablepca.tl.evaluate` first{hint}."
-            )
+        table = _adata.read_result(source, name, is_evaluation, "evaluation", made_by="evaluate")
     elif not is_evaluation(table):
         raise TypeError(
             "Expected an AnnData, or the table from `stablepca.tl.evaluate`, with its columns "

@@ -35,9 +35,7 @@ def readable(labels: Iterable[object]) -> list[str]:
 
 
 def _one_line(text: str) -> str:
-    shown = "".join(
-        char if char.isprintable() else char.encode("unicode_escape").decode() for char in text
-    )
+    shown = _report.printable(text)
     return shown if shown and shown == shown.strip() else f'"{shown}"'
 
 

@@ -9,12 +9,11 @@ import numpy as np
 from anndata import AnnData
 
 from .._checks import check_count
-from .._stored import StoredFit, read_fit
-from ._coloring import read_groups
+from .._stored import read_fit
+from ._batches import batch_colors, heaviest_batches
 from ._figure import Drawn, Panels, name_axes, side_legend
 from ._labels import readable
-from ._palette import GREY, MARKERS, distinct_colors
-from ._weights import heaviest_batches
+from ._palette import GREY, MARKERS
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -78,7 +77,7 @@ def variance_ratio(
     shares = shares.cumsum(axis=1) if cumulative else shares
     named = np.sort(heaviest_batches(fit, max_batches))
     labels = [str(label) for label in np.asarray(fit.uns["batches"])[named]]
-    colors, names = _colors(fit, labels), readable(labels)
+    colors, names = batch_colors(fit, labels), readable(labels)
 
     panels = Panels(ax, size=(4.0, 2.8))
     [ax], x = panels.axes, np.arange(1, shares.shape[1] + 1)
@@ -105,12 +104,3 @@ def variance_ratio(
     y = f"{'Cumulative share' if cumulative else 'Share'} of the batch's variance"
     name_axes(ax, x="Component", y=y)
     return panels.finish(show, return_fig)
-
-
-def _colors(fit: StoredFit, labels: list[str]) -> list[Any]:
-    """Give batches the colours that they have in the scatter plots, where that is possible."""
-    if set(fit.batch_key) <= set(fit.adata.obs.columns):
-        groups = read_groups(fit.adata, fit.batch_key)
-        if set(labels) <= set(groups.labels):
-            return groups.colors_of([groups.labels.index(label) for label in labels])
-    return distinct_colors(len(labels))

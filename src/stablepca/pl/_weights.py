@@ -8,18 +8,14 @@ import numpy as np
 from anndata import AnnData
 
 from .._checks import check_count
-from .._stored import StoredFit, read_fit
-from .._types import Array
+from .._stored import read_fit
+from ._batches import heaviest_batches
 from ._figure import Drawn, Panels, name_axes, name_rows, side_legend
 from ._labels import readable
 from ._palette import BLUE, GREY
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# An entropic solver leaves traces of weight on every batch. Below this share of the largest, a
-# weight would be less than a hair's width on the plot.
-_NEGLIGIBLE = 1e-3
 
 
 def weights(
@@ -85,11 +81,3 @@ def weights(
         )
     name_axes(ax, x=note, title=f"Weights by {readable([' | '.join(fit.batch_key)])[0]}")
     return panels.finish(show, return_fig)
-
-
-def heaviest_batches(fit: StoredFit, limit: int | None) -> Array:
-    """Rank the batches by weight, then by size. Past `limit`, keep only those that matter."""
-    weight = np.asarray(fit.uns["weights"])
-    weight = np.where(weight < _NEGLIGIBLE * weight.max(), 0, weight)
-    order = np.lexsort([-np.asarray(fit.uns["n_cells"]), -weight])
-    return order if limit is None or len(order) <= limit else order[weight[order] > 0][:limit]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._checks import unknown_choice
+from .._adata import read_matrix
 from .._report import warn
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def read_counts(adata: AnnData, layer: str | None) -> Any:
     """Return a checked copy of the counts as floats, dense or CSR."""
     source = "X" if layer is None else f"layers[{layer!r}]"
     matrix = _select(adata, layer, source)
-    counts = _float_copy(matrix)
+    counts = float_copy(matrix)
     values = counts.data if sparse.issparse(counts) else counts
     if n_bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
@@ -58,15 +58,9 @@ def read_counts(adata: AnnData, layer: str | None) -> Any:
 def _select(adata: AnnData, layer: str | None, source: str) -> Any:
     if adata.isbacked:
         raise ValueError("The recipe cannot change backed data. Call `adata.to_memory()` first.")
-    # Newer anndata lists X among the layers, under None.
-    layers = [name for name in adata.layers if name is not None]
-    if layer is not None and layer not in layers:
-        raise ValueError(unknown_choice("layer", layer, layers))
     if 0 in adata.shape:
         raise ValueError(f"`adata` is empty: {adata.n_obs:,} cells and {adata.n_vars:,} genes.")
-    matrix = adata.X if layer is None else adata.layers[layer]
-    if matrix is None:
-        raise ValueError("`adata` has no `X`. Name the `layer` that holds the counts.")
+    matrix = read_matrix(adata, layer)
     if not _in_memory(matrix):
         raise ValueError(
             f"`{source}` is not a NumPy or SciPy matrix in memory. Call `adata.to_memory()` first."
@@ -78,7 +72,8 @@ def _in_memory(matrix: Any) -> bool:
     return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
 
 
-def _float_copy(matrix: Any) -> Any:
+def float_copy(matrix: Any) -> Any:
+    """Copy a matrix as floats, dense or CSR without repeated entries."""
     dtype = np.float64 if matrix.dtype == np.float64 else np.float32
     if not sparse.issparse(matrix):
         return np.array(matrix, dtype=dtype)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import check_count, check_number, listing, unknown_choice
+from .._adata import check_is_anndata, read_batches
+from .._checks import check_count, check_number, listing
 from .._report import hint, info, warn
+from .._types import Array
 from ._counts import COUNTS, read_counts
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
 
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [
@@ -31,7 +31,7 @@ def recipe(
     min_genes: int = 200,
     min_cells: int = 3,
     target_sum: float = 1e4,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
     layer: str | None = None,
     subset: bool = False,
     copy: bool = False,
@@ -55,8 +55,8 @@ def recipe(
     target_sum
         Each cell's total after normalisation.
     batch_key
-        An `obs` column. If given, genes are ranked within each batch, and those variable in the
-        most batches are flagged.
+        An `obs` column, or several to cross. If given, genes are ranked within each batch, and
+        those variable in the most batches are flagged.
     layer
         Read the counts from this layer instead of `X`. The result replaces `X` either way.
     subset
@@ -95,7 +95,11 @@ def recipe(
     check_number("target_sum", target_sum, 0)
     if target_sum == 0:
         raise ValueError("`target_sum` must be above 0.")
-    batches = None if batch_key is None else _read_batches(adata, batch_key)
+    check_is_anndata(adata)
+    batches = None
+    if batch_key is not None:
+        read = read_batches(adata, batch_key)
+        batches = pd.Categorical.from_codes(read.codes, read.labels)
 
     import scanpy as sc
 
@@ -124,26 +128,7 @@ def recipe(
     return None
 
 
-def _read_batches(adata: AnnData, batch_key: str) -> pd.Categorical:
-    if batch_key not in list(adata.obs.columns):
-        raise ValueError(unknown_choice("batch key", batch_key, adata.obs.columns))
-    labels = adata.obs[batch_key]
-    if n_missing := labels.isna().sum():
-        raise ValueError(
-            f"{n_missing:,} cells have no label in `obs[{batch_key!r}]`. Label or drop them."
-        )
-    batches = pd.Categorical(labels.astype(str))
-    if 2 * len(batches.categories) > len(batches):
-        raise ValueError(
-            f"`obs[{batch_key!r}]` has {len(batches.categories):,} distinct values in "
-            f"{len(batches):,} cells. Name a column of batch labels."
-        )
-    return batches
-
-
-def _filter(
-    counts: Any, min_genes: int, min_cells: int
-) -> tuple[AnnData, NDArray[np.intp], NDArray[np.intp]]:
+def _filter(counts: Any, min_genes: int, min_cells: int) -> tuple[AnnData, Array, Array]:
     """Return the filtered counts, and the positions of the cells and genes kept."""
     import scanpy as sc
 

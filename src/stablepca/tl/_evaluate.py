@@ -12,11 +12,12 @@ from anndata import AnnData
 
 from .. import _adata, _report
 from .._adata import Default
-from .._checks import check_count, listing
+from .._checks import check_count, checked_rng, listing
+from .._choices import Objective
 from .._keys import EVALUATION, checked_key
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
-from .._summary import summarise
-from .._types import Array, Objective
+from .._types import Array
+from .._writing import check_can_store, store
 from ..fitting.advice import RAW_COUNTS, convergence_remedy
 from ..fitting.fit import read_statistics
 from ..fitting.held_out import Protocol, SplitScores
@@ -25,6 +26,7 @@ from ..fitting.shrinkage import n_cell_folds
 from ..fitting.splits import HELD_OUT_PART, split_batches, split_cells
 from ..moments.scatter import StackedScatter
 from ..moments.sources import open_source
+from ._summary import summarise
 
 
 def evaluate(
@@ -110,7 +112,7 @@ def evaluate(
     >>> held_out.groupby("method")["explained_variance"].median().idxmax()
     'stable'
     """
-    _adata.check_can_store(adata)
+    check_can_store(adata)
     key = EVALUATION if key_added is None else checked_key(key_added)
     layer = fit_options.pop("layer", None)
     positions = _adata.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
@@ -119,7 +121,7 @@ def evaluate(
     for each in options.values():
         each.prior_weights(batches.labels)
 
-    batch_rng, cell_rng = _two_generators(rng)
+    batch_rng, cell_rng = checked_rng(rng).spawn(2)
     if isinstance(test_batches, Iterator):
         test_batches = list(test_batches)
     draw_splits = partial(split_batches, batches.labels, n_splits, n_train, test_batches, batch_rng)
@@ -148,7 +150,7 @@ def evaluate(
     )
     # pandas 3 would infer a string dtype that anndata 0.12 reads, but refuses to write back.
     table = table.astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
-    _adata.store(adata, {("uns", key): table.copy()}, {layer: matrix})
+    store(adata, {("uns", key): table.copy()}, {layer: matrix})
     _report.finding(summarise(table, _baselines(options)))
     return table
 
@@ -188,15 +190,6 @@ def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOpt
 def _implied_objective(name: str) -> dict[str, str]:
     """Let `{"pooled": {}}` mean what it says."""
     return {"objective": name} if name in get_args(Objective) else {}
-
-
-def _two_generators(rng: Any) -> list[np.random.Generator]:
-    try:
-        return np.random.default_rng(rng).spawn(2)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`rng` must be a whole number of at least 0, or a NumPy Generator, not {rng!r}."
-        ) from error
 
 
 def _thread_count(n_jobs: int | None) -> int:

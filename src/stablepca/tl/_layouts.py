@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import _adata, _report
+from .. import _report
 from .._checks import check_count, check_number
 from .._stored import StoredFit, read_embedded
 from .._types import Array
+from .._writing import check_can_store, store
 
 # Both methods square distances in float32, and search for bandwidths from 1.
 _SAFE_SPREAD = (1e-3, 1e6)
@@ -131,7 +132,7 @@ def tsne(
 def _add_layout(
     adata: AnnData, key: str | None, method: str, compute: Callable[[AnnData], None]
 ) -> None:
-    _adata.check_can_store(adata)
+    check_can_store(adata)
     fit = read_embedded(adata, key)
     points = _prepared(fit)
     if len(points) <= 3 or not np.ptp(points, axis=0).any():
@@ -143,7 +144,7 @@ def _add_layout(
         # In every release, `n_pcs=0` means X as it is; the layout's key varies.
         compute(scratch := AnnData(points))
         [layout] = map(np.asarray, scratch.obsm.values())
-    _adata.store(adata, {("obsm", fit.keys.layout(method)): layout.astype(np.float32)})
+    store(adata, {("obsm", fit.keys.layout(method)): layout.astype(np.float32)})
     _report.hint(f"added obsm[{fit.keys.layout(method)!r}]")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ from anndata import AnnData
 
 from .. import _adata, _report
 from .._checks import check_choice, listing
+from .._choices import MissingGenes
 from .._stored import StoredFit, read_fit
 from .._types import Array
+from .._writing import check_can_store, store
 from ..fitting.batches import Batches
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ..moments.statistics import collect
-
-_CELLS_INSPECTED = 100
+from ..moments.statistics import collect_diagonal, starts_with_counts
 
 
 def project(
@@ -28,7 +28,7 @@ def project(
     key: str | None = None,
     batch_key: str | Sequence[str] | None = None,
     layer: str | None = None,
-    missing_genes: Literal["raise", "mean"] = "raise",
+    missing_genes: MissingGenes = "raise",
 ) -> None:
     """Embed new cells with a stored fit.
 
@@ -67,9 +67,8 @@ def project(
     >>> query.obsm["X_stablepca"].shape
     (2000, 3)
     """
-    check_choice("missing_genes", missing_genes, ["raise", "mean"])
-    _adata.check_can_store(query)
-    _adata.check_is_anndata(reference)
+    check_choice("missing_genes", missing_genes, get_args(MissingGenes))
+    check_can_store(query)
     fit = read_fit(reference, key)
     params, loadings = fit.uns["params"], fit.loadings() / np.asarray(fit.uns["scale"])[:, None]
     positions = _match_genes(fit, query, missing_genes)
@@ -86,27 +85,22 @@ def project(
     source = open_source(matrix, positions[present])
     centers = np.broadcast_to(mean[present], (len(batches), len(genes)))
     if by_batch:
-        parts = np.zeros(query.n_obs, np.int8)
-        centers = collect(source, batches.codes, parts, genes, stacked=False).means
+        centers = collect_diagonal(source, batches.codes, genes).means
     embedding = embed(source, batches.codes, centers, loadings, str(params["dtype"]), genes)
-    if source.is_in_memory and _looks_like_counts(matrix, positions[present], genes):
+    is_lazy = not isinstance(embedding, np.ndarray)  # and must stay so: no cell is read
+    if not is_lazy and starts_with_counts(source):
         _report.warn(
             "The query's values look like raw counts, and were projected as given. Normalise and "
-            "log-transform them as you did the reference, or name another `layer`."
+            "log-transform them as you did the reference (`sc.pp.normalize_total`, `sc.pp.log1p`), "
+            "or name another `layer`."
         )
     if not present.all():
         _report.warn(
             f"{(~present).sum():,} of {len(present):,} fitted genes are not in the query, and "
             "were taken to be at their mean. This draws the cells towards the centre."
         )
-    _adata.store(query, {("obsm", fit.keys.obsm): embedding}, {layer: matrix})
+    store(query, {("obsm", fit.keys.obsm): embedding}, {layer: matrix})
     _report.hint(f"added obsm[{fit.keys.obsm!r}]")
-
-
-def _looks_like_counts(matrix: Any, positions: Array, genes: Array) -> bool:
-    sample = open_source(matrix[:: -(-matrix.shape[0] // _CELLS_INSPECTED)], positions)
-    together = np.zeros(sample.shape[0], np.int8)
-    return collect(sample, together, together, genes, stacked=False).looks_like_counts
 
 
 def _match_genes(fit: StoredFit, query: AnnData, missing_genes: str) -> Array:

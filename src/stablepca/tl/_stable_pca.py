@@ -12,9 +12,11 @@ from numpy.typing import DTypeLike
 
 from .. import _adata, _report
 from .._adata import Default, MaskVar
+from .._choices import Centering, Objective, SolverName
 from .._keys import Keys
 from .._stored import to_uns
-from .._types import Array, Centering, Objective, SolverName
+from .._types import Array
+from .._writing import check_can_store, store
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
@@ -117,7 +119,7 @@ def stable_pca(
     True
     """
     started = time.perf_counter()
-    _adata.check_can_store(adata, copy=copy)
+    check_can_store(adata, copy=copy)
     options = FitOptions(
         objective=objective,
         center=center,
@@ -160,7 +162,7 @@ def stable_pca(
     }
     uns = to_uns(fit, params, batches.labels, genes, positions)
     adata = adata.copy() if copy else adata
-    _adata.store(
+    store(
         adata,
         {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings, ("uns", keys.uns): uns},
         {layer: matrix},

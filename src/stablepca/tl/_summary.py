@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ._checks import listing
+from .._checks import listing
 
 _SETTINGS = {"out_dist": "held-out batches", "in_dist": "cells of the training batches"}
 

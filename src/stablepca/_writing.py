@@ -1,0 +1,53 @@
+"""Writing results to an AnnData, all or not at all."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from anndata import AnnData, ImplicitModificationWarning
+
+from ._adata import check_is_anndata
+from ._views import store_in_view
+
+
+def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
+    """Refuse, before any work, an object that could not take the result."""
+    check_is_anndata(adata)
+    if adata.n_obs == 0:
+        raise ValueError("There are no cells. Check the filters that came before.")
+    if adata.isbacked and (adata.is_view or copy):
+        raise ValueError(
+            "anndata cannot copy a backed object, or add to a view of one, without loading X. "
+            "Pass the whole object with `copy=False`, or open the file with "
+            "`anndata.experimental.read_lazy`, whose subsets stay on disk."
+        )
+
+
+def store(
+    adata: AnnData,
+    entries: Mapping[tuple[str, str], Any],
+    read: Mapping[str | None, Any] | None = None,
+) -> None:
+    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
+
+    `read` is `{layer: matrix}` from `read_matrix`, which spares a view from subsetting it again.
+    """
+    if adata.is_view and store_in_view(adata, entries, read or {}):
+        return
+    absent, earlier = object(), []
+    with warnings.catch_warnings():
+        # anndata turns a lazy view into an object of its own here, which copies no values.
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        try:
+            for (attribute, key), value in entries.items():
+                earlier.append((attribute, key, getattr(adata, attribute).get(key, absent)))
+                getattr(adata, attribute)[key] = value
+        except BaseException:
+            for attribute, key, value in earlier:
+                if value is absent:
+                    getattr(adata, attribute).pop(key, None)
+                else:
+                    getattr(adata, attribute)[key] = value
+            raise
