@@ -1,0 +1,62 @@
+import json
+import shutil
+
+import pytest
+import scanpy  # noqa: F401  (it keeps the stderr of its import, which capsys would close)
+from stores import FORMATS, make_counts, make_logged, save, snapshot
+
+import stablepca as spc
+from stablepca.cli import main
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    for suffix in FORMATS:
+        save(make_logged(), str(folder / f"in.{suffix}"))
+    save(make_counts(), str(folder / "counts.h5ad"))
+    fitted = make_logged()
+    spc.tl.stable_pca(fitted, "batch", 3, shrinkage=0.5)
+    save(fitted, str(folder / "fitted.h5ad"))
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_inputs(inputs, tmp_path, monkeypatch):
+    shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command that must succeed, and return its JSON summary."""
+
+    def run(line):
+        capsys.readouterr()
+        status = main([*line.split(), "--json"])
+        out, err = capsys.readouterr()
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
+
+
+@pytest.fixture
+def fail(capsys):
+    """Run a command that must fail and change nothing, and return its stderr."""
+
+    def fail(line, status=1, *, one_line=True):
+        before = snapshot()
+        capsys.readouterr()
+        try:
+            actual = main(line.split())
+        except SystemExit as stop:
+            actual = stop.code
+        out, err = capsys.readouterr()
+        assert (actual, out) == (status, ""), err
+        assert err.splitlines()[-1].startswith("stablepca: error: ")
+        assert len(err.splitlines()) == 1 or not one_line
+        assert snapshot() == before
+        return err
+
+    return fail

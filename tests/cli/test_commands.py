@@ -1,0 +1,242 @@
+"""What each command does with good input."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.decomposition import PCA
+from stores import (
+    FORMATS,
+    LABELS,
+    RECIPE,
+    assert_contains,
+    elements,
+    load,
+    make_counts,
+    make_logged,
+    open_root,
+    save,
+    snapshot,
+)
+
+import stablepca as spc
+from stablepca.cli import _convert, main
+from stablepca.cli._table import write_table
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
+)
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "stablepca", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "--batch-key" in done.stdout
+    assert "argparse" in imported
+    assert not imported & {"numpy", "pandas", "anndata", "h5py", "matplotlib"}
+
+
+@pytest.mark.parametrize("source", FORMATS)
+@pytest.mark.parametrize("target", FORMATS)
+def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target):
+    monkeypatch.setattr(_convert, "_CHUNK_BYTES", 2048)
+    monkeypatch.setattr(_convert, "_BLOCK_BYTES", 4096)
+    source, target = f"in.{source}", f"out.{target}"
+    before = snapshot()
+    summary = run(f"fit {source} -b batch -k 3 --shrinkage 0.5 -o {target}")
+    assert before.items() <= snapshot().items()
+    assert_contains(elements(target), elements(source))
+
+    ours, expected = load(target), load("fitted.h5ad")
+    assert_allclose(ours.obsm["X_stablepca"], expected.obsm["X_stablepca"], atol=1e-5)
+    assert_allclose(ours.varm["stablepca"], expected.varm["stablepca"], atol=1e-6)
+    stored = ours.uns["stablepca"]
+    assert (summary["gap"], summary["n_genes"]) == (stored["gap"], 20)
+    weights = {each["batch"]: each["weight"] for each in summary["batches"]}
+    assert weights == dict(zip(stored["batches"], stored["weights"], strict=True))
+
+
+def test_unknown_groups_survive_every_conversion(run):
+    with open_root("in.h5ad", "r+") as root:
+        root.attrs["made-by"] = "someone"
+        lab = root.create_group("lab")
+        lab.attrs["plates"] = [1, 2]
+        lab["image"], lab["scalar"], lab["note"] = np.arange(24).reshape(2, 3, 4), 1.5, "héllo"
+        lab["codes"] = np.array([b"ab", b"cd"])
+        lab["image"].attrs["unit"] = np.bytes_("px")
+    for step, (source, target) in enumerate(
+        [("in.h5ad", "a.h5ad"), ("a.h5ad", "b.zarr"), ("b.zarr", "c.zarr"), ("c.zarr", "d.h5ad")]
+    ):
+        run(f"fit {source} -b batch -k 2 -o {target} --key-added fit{step}")
+    with open_root("d.h5ad") as root:
+        lab = root["lab"]
+        assert_array_equal(lab["image"], np.arange(24).reshape(2, 3, 4))
+        assert (root.attrs["made-by"], lab["image"].attrs["unit"]) == ("someone", "px")
+        assert (list(lab.attrs["plates"]), lab["scalar"][()]) == ([1, 2], 1.5)
+        assert (lab["note"].asstr()[()], list(lab["codes"].asstr())) == ("héllo", ["ab", "cd"])
+        assert {"fit0", "fit1", "fit2", "fit3"} <= set(root["obsm"])
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_matrix])
+def test_pooled_fit_of_a_layer_is_pca(run, suffix, container):
+    logged = make_logged()
+    dense = logged.X.toarray().astype(float)
+    save(ad.AnnData(obs=logged.obs, var=logged.var, layers={"x": container(dense)}), f"l.{suffix}")
+    run(f"fit l.{suffix} -b batch -k 3 --objective pooled --layer x --all-genes -o o.h5ad")
+    assert_allclose(load("o.h5ad").obsm["X_stablepca"], PCA(3).fit_transform(dense), atol=1e-5)
+
+
+def test_options_reach_the_fit(run):
+    run(
+        "fit in.h5ad -b batch -b site -k 2 -o o.h5ad --center batch --scale --normalize "
+        "--radius 0.2 --solver newton --tol 1e-6 --max-iter 99 --dtype float64 --objective fair "
+        "--prior =1+1|0=3 --prior=-2|1=1"
+    )
+    stored = load("o.h5ad").uns["stablepca"]
+    prior = dict(zip(stored["batches"], stored["params"]["prior"], strict=True))
+    assert (len(prior), prior["=1+1|0"], prior["-2|1"]) == (8, 0.75, 0.25)
+    expected = {"center": "batch", "scale": True, "normalize": True, "radius": 0.2, "tol": 1e-6}
+    expected |= {"solver": "newton", "max_iter": 99, "dtype": "float64", "objective": "fair"}
+    assert_contains(stored["params"], expected)
+
+
+def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
+    assert main(["fit", "counts.h5ad", "-b", "batch", "-k", "2", "-o", "o.h5ad"]) == 0
+    out, err = capsys.readouterr()
+    assert all(text in out for text in [*LABELS, "gap", "tau"])
+    (warning,) = [line for line in err.splitlines() if "raw counts" in line]
+    assert warning.startswith("stablepca: warning: ")
+    assert "`--recipe`" in warning
+    assert "`--layer`" in warning
+
+
+@pytest.mark.parametrize(("center", "suffix"), [("global", "h5ad"), ("batch", "zarr")])
+def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
+    run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")
+    assert_contains(elements(f"o.{suffix}"), elements(f"in.{suffix}"))
+    ours, expected = load(f"o.{suffix}"), make_counts()
+    spc.pp.recipe(expected, 12, min_genes=8)
+    spc.tl.stable_pca(expected, "batch", 3, center=center)
+    assert expected.shape == (157, 29)
+
+    kept = ours[expected.obs_names, expected.var_names]
+    assert list(ours.obs_names[ours.obs["stablepca_fitted"]]) == list(expected.obs_names)
+    assert_array_equal(kept.var["stablepca_fitted"], expected.var["highly_variable"])
+    assert_allclose(kept.layers["stablepca_lognorm"].toarray(), expected.X.toarray(), atol=1e-5)
+    assert_allclose(kept.obsm["X_stablepca"], expected.obsm["X_stablepca"], atol=1e-2)
+    # The filtered cells lie in the same frame as the fitted ones.
+    z, fitted = ours.layers["stablepca_lognorm"].toarray(), ours.obs["stablepca_fitted"].to_numpy()
+    for cell in range(3):
+        peers = fitted & ((np.arange(160) % 4 == cell) | (center == "global"))
+        coordinates = (z[cell] - z[peers].mean(axis=0)) @ ours.varm["stablepca"]
+        assert_allclose(ours.obsm["X_stablepca"][cell], coordinates, atol=1e-4)
+
+
+def test_recipe_on_dense_integers_with_repeated_names(run):
+    adata = make_counts()
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o plain.h5ad")
+    adata.X = adata.X.toarray().astype(np.int16)
+    adata.obs_names, adata.var_names = ["cell"] * 160, ["gene"] * 30
+    save(adata, "odd.h5ad")
+    summary = run(f"fit odd.h5ad -b batch -k 3 {RECIPE} -o o.h5ad")
+    assert not [line for line in summary["warnings"] if "unique" in line]
+    ours, plain = (load(name).obsm["X_stablepca"] for name in ("o.h5ad", "plain.h5ad"))
+    assert_allclose(ours, plain, atol=1e-2)
+
+
+def test_project_treats_counts_as_the_reference_did(run, fail):
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} --target-sum 500 --key-added k -o ref.zarr")
+    save(make_counts()[:40, ::-1].copy(), "query.h5ad")
+    assert run("project query.h5ad ref.zarr --key k -o o.h5ad")["recipe"]
+    assert_allclose(load("o.h5ad").obsm["k"], load("ref.zarr").obsm["k"][:40], atol=1e-4)
+    assert_contains(elements("o.h5ad"), elements("query.h5ad"))
+    assert "--no-recipe" in fail("project in.h5ad ref.zarr --key k -o p.h5ad")
+    assert "`--key`: 'k'" in fail("project query.h5ad ref.zarr -o p.h5ad")
+
+
+def test_project(run, fail):
+    assert run("project in.zarr fitted.h5ad -o o.zarr")["warnings"] == []
+    expected = load("fitted.h5ad").obsm["X_stablepca"]
+    assert_allclose(load("o.zarr").obsm["X_stablepca"], expected, atol=1e-5)
+    [warning] = run("project counts.h5ad fitted.h5ad -o c.h5ad")["warnings"]
+    assert "raw counts" in warning
+    assert "`--recipe`" in warning
+
+    save(make_logged()[:, :-2].copy(), "few.h5ad")
+    assert "`--missing-genes mean`" in fail("project few.h5ad fitted.h5ad -o f.h5ad")
+    summary = run("project few.h5ad fitted.h5ad -o f.h5ad --missing-genes mean")
+    assert summary["n_missing_genes"] == 2
+
+
+@pytest.mark.parametrize(("name", "separator"), [("t.csv", ","), ("t.tsv", "\t")])
+def test_evaluate(run, name, separator):
+    options = "-k 2 3 --methods stable pooled --n-splits 3 --seed 5"
+    summary = run(f"evaluate in.zarr -b batch {options} -o {name}")
+    expected = spc.tl.evaluate(
+        make_logged(), "batch", [2, 3], methods=["stable", "pooled"], n_splits=3, rng=5
+    )
+    table = pd.read_csv(name, sep=separator)
+    assert list(table.pop("worst_batch")) == [f"'{each}" for each in expected.pop("worst_batch")]
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False)
+    worst = min(row["worst"] for row in summary["explained_variance"])
+    assert worst == pytest.approx(expected["explained_variance"].min())
+    assert imread("t.png").std() > 0
+
+
+def test_evaluate_from_counts(run):
+    run(f"evaluate counts.h5ad -b batch -k 2 {RECIPE} --test-batches =1+1 -o t.csv --plot p.pdf")
+    adata = make_counts()
+    spc.pp.recipe(adata, 12, min_genes=8)
+    expected = spc.tl.evaluate(adata, "batch", 2, test_batches=["=1+1"])["explained_variance"]
+    assert_allclose(pd.read_csv("t.csv")["explained_variance"], expected, rtol=1e-3)
+    assert Path("p.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_any_label_stays_one_cell_of_text():
+    risky = ["=1+1", " =1", "\t1", "\r=1", "-1", "+1", "@a", "＝1", "'quoted"]
+    harmless = ["a=1", 'a,"b"', "a\n=1", "a;=1", "größe", "007"]
+    write_table(pd.DataFrame({"label": risky + harmless, "value": -1.5}), Path("t.csv"))
+    assert Path("t.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+    with Path("t.csv").open(encoding="utf-8-sig", newline="") as stream:
+        _, *rows = csv.reader(stream, quoting=csv.QUOTE_NONNUMERIC)
+    assert rows == [[label, -1.5] for label in [f"'{each}" for each in risky] + harmless]
+
+
+def test_demo_prints_first_and_never_overwrites(capsys, run, monkeypatch):
+    printed = []
+
+    def first_two_components(adata):  # UMAP itself has its own tests, and compiles for long
+        printed.append(capsys.readouterr().out)
+        adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2]
+
+    monkeypatch.setattr(spc.tl, "umap", first_two_components)
+    assert main(["demo"]) == 0
+    assert all(word in printed[0] for word in ("weight", "PCA", "tau", "gap", "training batches"))
+    assert imread("stablepca_demo.png").std() > 0
+    Path("stablepca_demo.png").write_text("mine")
+    summary = run("demo")
+    assert Path("stablepca_demo.png").read_text() == "mine"
+    assert imread(summary["output"]).std() > 0
+    assert (summary["solver"], summary["gap"] <= 1e-4) == ("mirror_prox", True)
+
+    adata = spc.datasets.pbmc68k_channels()
+    scores = PCA(50, svd_solver="full").fit_transform(adata.X.toarray().astype(float))
+    expected = pd.Series((scores**2).sum(axis=1)).groupby(list(adata.obs["batch"])).mean()
+    assert_allclose([each["pca_explained_variance"] for each in summary["batches"]], expected, 1e-5)
+    assert f"PCA {expected.min():.2f}" in printed[0]
+
+
+@pytest.mark.slow
+def test_demo_as_a_process():
+    subprocess.run([sys.executable, "-m", "stablepca", "demo"], check=True)
+    assert imread("stablepca_demo.png").std() > 0

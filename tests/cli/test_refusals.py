@@ -1,0 +1,81 @@
+"""Bad input ends in one line, and changes nothing."""
+
+import gzip
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
+)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit absent.h5ad -b batch -o o.h5ad", "absent.h5ad: No such file"),
+        ("fit in.h5ad -b bacth -o o.h5ad", "Did you mean 'batch'"),
+        ("fit counts.h5ad -b bacth --recipe -o o.h5ad", "Did you mean 'batch'"),
+        ("fit in.zarr -b batch --layer count -o o.h5ad", "Did you mean 'counts'"),
+        ("fit in.h5ad -b batch --mask-var hvg -o o.h5ad", "Unknown mask column 'hvg'"),
+        ("fit in.h5ad -b batch --shrinkage 2 -o o.h5ad", "`--shrinkage` must be"),
+        ("fit in.h5ad -b batch --key-added a/b -o o.h5ad", "without '/'"),
+        ("fit in.h5ad -b batch --recipe -o o.h5ad", "already log-transformed"),
+        ("fit counts.h5ad -b batch --recipe -o o.h5ad", "Lower `--min-genes`"),
+        ("fit fitted.h5ad -b batch -o o.h5ad", "already has obsm['X_stablepca']"),
+        ("fit in.h5ad -b batch -o o.txt", "must end in .h5ad or .zarr"),
+        ("fit in.h5ad -b batch -o absent/o.h5ad", "no folder absent"),
+        ("fit in.h5ad -b batch -o counts.h5ad", "--overwrite"),
+        ("fit in.h5ad -b batch -o in.zarr", "--overwrite"),
+        ("fit in.zarr -b batch -o in.zarr/o.zarr", "inside the other"),
+        ("evaluate in.h5ad -b nope -o t.csv", "Unknown batch key"),
+        ("evaluate in.h5ad -b batch -o t.csv --plot p.gif", "must end in .png"),
+        ("project in.h5ad counts.h5ad -o o.h5ad", "Run `stablepca fit` first"),
+        ("project in.h5ad fitted.h5ad -o fitted.h5ad --overwrite", "is the reference"),
+        ("demo -o absent/demo.png", "no folder absent"),
+    ],
+)
+def test_refusals(fail, line, cause):
+    assert cause in fail(line)
+
+
+@pytest.mark.parametrize(
+    "options", ["--n-top-genes 5", "--shrinkage some", "--prior a", "--recipe --all-genes", "--no"]
+)
+def test_wrong_usage(fail, options):
+    assert options.split()[0] in fail(f"fit in.h5ad -b batch -o o.h5ad {options}", status=2)
+
+
+def test_wrong_kinds_of_input(fail):
+    whole = Path("in.h5ad").read_bytes()
+    Path("cut.h5ad").write_bytes(whole[: len(whole) // 2])
+    Path("empty.h5ad").touch()
+    Path("table.h5ad").write_text("a,b\n1,2\n")
+    Path("in.h5ad.gz").write_bytes(gzip.compress(whole))
+    Path("folder.zarr").mkdir()
+    with h5py.File("other.h5", "w") as root:
+        root["matrix"] = [1]
+    for name, cause in {
+        "cut.h5ad": "cut off",
+        "empty.h5ad": "empty",
+        "table.h5ad": "not an h5ad",
+        "in.h5ad.gz": "Unpack it",
+        "folder.zarr": "not a zarr store",
+        "other.h5": "not an AnnData",
+    }.items():
+        for line in (f"fit {name} -b batch", f"project in.h5ad {name}"):
+            message = fail(f"{line} -o o.h5ad")
+            assert name in message
+            assert cause in message
+
+
+@pytest.mark.parametrize("part", ["X/data", "X/indices", "X/indptr", "obs/batch/codes"])
+@pytest.mark.parametrize("damage", ["lost", "cut"])
+def test_damaged_zarr(fail, part, damage):
+    for path in Path("in.zarr", part).rglob("0"):
+        path.unlink() if damage == "lost" else path.write_bytes(path.read_bytes()[:-9])
+    if (part, damage) == ("obs/batch/codes", "lost"):  # without chunks, it would be all zeros
+        shutil.rmtree(Path("in.zarr", part))
+    assert "in.zarr is cut off or damaged" in fail("fit in.zarr -b batch -o o.zarr", one_line=False)
