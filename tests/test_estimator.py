@@ -44,7 +44,7 @@ def worst_variance(coordinates, groups):
     return pd.Series((coordinates**2).sum(axis=1)).groupby(groups).mean().min()
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:No `groups`")
 @pytest.mark.parametrize("options", [{}, {"center": "batch", "scale": True, "shrinkage": "auto"}])
 def test_check_estimator(options):
     estimator_checks.check_estimator(StablePCA(**options))
@@ -69,7 +69,7 @@ def test_checks_that_check_estimator_omits(check):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix, sparse.coo_array])
-@pytest.mark.parametrize("options", [{}, {"objective": "fair", "prior": {"a": 1}}])
+@pytest.mark.parametrize("options", [{}, {"objective": "pooled", "prior": {"a": 1}}])
 def test_without_groups_it_is_pca_and_silent(X, container, options):
     counts = np.abs(X * 3).astype(int)
     ours, theirs = StablePCA(4, **options).fit(container(counts)), PCA(4).fit(counts)
@@ -198,6 +198,14 @@ def test_grid_search_of_a_classifier(X, groups, routing):
     )
     assert search.fit(X, y, groups=groups).best_score_ > 0.9
     assert np.mean(search.best_estimator_.predict(X, groups=groups) == y) > 0.9
+
+
+def test_a_search_without_routing_warns_that_it_tunes_nothing(X, groups):
+    search = GridSearchCV(StablePCA(3), {"shrinkage": [0, 0.5]}, cv=GroupKFold(2))
+    with pytest.warns(UserWarning, match="ordinary PCA.*'shrinkage'.*enable_metadata_routing"):
+        search.fit(X, groups=groups)
+    first, second = search.cv_results_["mean_test_score"]
+    assert first == pytest.approx(second)
 
 
 def test_pipeline_without_routing(X, groups):

@@ -1,7 +1,6 @@
 """Reproduce §8 of the paper: held-out variance, t-SNE and UMAP on the bone-marrow data.
 
-The real file could not be had when this was written. It is tested on a small file with the same
-layout, and has not been run on the real one.
+It is tested on a small file with the same layout, and has not been run on the real one.
 """
 
 import argparse

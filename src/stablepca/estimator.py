@@ -13,6 +13,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _report
+from ._checks import listing
 from ._choices import Centering, Objective, SolverName
 from ._types import Array
 from .fitting.advice import advice
@@ -24,6 +25,11 @@ from .moments.embedding import embed
 from .moments.frame import Frame
 from .moments.sources import Source, open_source
 from .moments.statistics import Statistics, collect_diagonal
+
+_PASS_GROUPS = (
+    "Pass `groups`; in a Pipeline or a search, that needs "
+    "`sklearn.set_config(enable_metadata_routing=True)`."
+)
 
 
 class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -274,6 +280,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         batches = _read_groups(groups, source.shape[0])
         k = resolve_n_comps(self.n_components, *source.shape, name="n_components")
         if groups is None:
+            _warn_of_idle_options(options)
             options = replace(options, objective="pooled", prior=None, solver="mirror_prox")
         fit = fit_all_cells(source, batches, self._feature_names, k, options)
         if groups is not None:
@@ -327,10 +334,25 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         elif self._by_group and len(self.groups_) > 1:
             _report.warn(
                 "The fit centred each group on its own mean, but no `groups` were passed, so "
-                "the overall mean stands in and shifts between groups remain. Pass `groups`; in "
-                "a Pipeline, that needs `sklearn.set_config(enable_metadata_routing=True)`."
+                f"the overall mean stands in and shifts between groups remain. {_PASS_GROUPS}"
             )
         return centers, is_new
+
+
+def _warn_of_idle_options(options: FitOptions) -> None:
+    """Catch a search over these options whose groups never arrived, which tunes nothing."""
+    is_set = {
+        "objective": options.objective != "stable",
+        "prior": options.prior is not None,
+        "shrinkage": options.shrinkage != 0,
+        "radius": options.radius is not None,
+    }
+    idle = [name for name in is_set if is_set[name]]
+    if idle and options.objective != "pooled":
+        _report.warn(
+            f"No `groups` were passed, so this is ordinary PCA, whatever the value of "
+            f"{listing(idle)}. {_PASS_GROUPS}"
+        )
 
 
 def _read_groups(groups: Any, n_samples: int) -> Batches:
