@@ -17,6 +17,7 @@ VARIANTS = {
     "plain, `scale=True`": {"scale": True},
     "plain, `normalize=True`": {"normalize": True},
 }
+SHORT_NAMES = {name: name.partition("_")[0].title() for name in REAL_SETS}
 N_SPLITS, N_DRAWS = 10, 20
 
 
@@ -26,7 +27,7 @@ def changes_from_pca(worst):
     row |= {
         f"Hardest, {name}": worst[name].min() / worst["PCA"].min() for name in ("plain", "auto")
     }
-    return {name: f"{ratio - 1:+.1%}" for name, ratio in row.items()}
+    return {name: f"{ratio - 1:+z.1%}" for name, ratio in row.items()}
 
 
 def held_out(name, n_genes, k):
@@ -34,7 +35,7 @@ def held_out(name, n_genes, k):
     worst = table.query("setting == 'out_dist'").pivot(
         index="split", columns="method", values="explained_variance"
     )
-    return {"Data": name, "Genes, k": f"{n_genes}, {k}", **changes_from_pca(worst)}
+    return {"Data": SHORT_NAMES[name], "Genes, k": f"{n_genes}, {k}", **changes_from_pca(worst)}
 
 
 def held_out_simulation():
@@ -74,7 +75,8 @@ def integration():
     simulation = spc.datasets.simulate_shared_subspace(10, n_cells=500)
     # The simulation has no cell types, so the signs of the shared factors stand in for them.
     simulation.obs["cell_type"] = (simulation.X @ simulation.varm["shared"] > 0) @ [1, 2, 4]
-    sets = {name: (real_set(name, 1000), 50) for name in REAL_SETS} | {"§7": (simulation, 3)}
+    sets = {short: (real_set(name, 1000), 50) for name, short in SHORT_NAMES.items()}
+    sets["§7"] = simulation, 3
     rows = {}
     for name, (adata, k) in sets.items():
         labelled = adata.obs["cell_type"].notna().to_numpy()

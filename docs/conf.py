@@ -23,7 +23,9 @@ default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+# Unlike the default, these keep entries that name several attributes, and trailing underscores.
+napoleon_custom_sections = [("Attributes", "params_style")]
+strip_signature_backslash = True
 napoleon_use_rtype = False
 templates_path = ["_templates"]
 
@@ -33,8 +35,11 @@ nb_execution_timeout = 300
 nb_execution_raise_on_error = True
 nb_merge_streams = True
 os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # umap-learn asks for widgets
+os.environ["TQDM_MININTERVAL"] = "1e9"  # a page would keep every frame of a progress bar
 
 html_theme = "sphinx_book_theme"
 html_title = "stablepca"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 copybutton_prompt_text = r">>> |\.\.\. |\$ "
 copybutton_prompt_is_regexp = True

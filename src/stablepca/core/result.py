@@ -45,9 +45,9 @@ class Result:
     gap: float
     """`upper_bound` − `value`, over the sum of the top k eigenvalues of Σ(ω)."""
     tau: float
-    """The paper's certificate: the relaxed solution's worst-case objective minus `value`."""
+    """The paper's certificate, the relaxed solution's worst-case objective minus `value`."""
     eigengap: float
-    """λ_k − λ_{k+1} of Σ(ω). Where it is positive at the optimum, the relaxation is tight."""
+    """The k-th eigenvalue of Σ(ω) less the next. Above 0 at the optimum, it proves tightness."""
     converged: bool
     """Whether the relaxed problem met `tol`."""
     n_iter: int
@@ -55,9 +55,9 @@ class Result:
     variance: Array = field(repr=False)
     """Each component's variance under Σ(ω)."""
     batch_variance: Array = field(repr=False)
-    """L × k: each component's variance in each batch."""
+    """Each component's variance in each batch, L × k."""
     history: Mapping[str, Array] = field(repr=False)
-    """Per round: `n_iter`, the working `dimension`, `value`, `upper_bound` and `gap`."""
+    """Each round's `n_iter`, working `dimension`, `value`, `upper_bound` and `gap`."""
     relaxed: Array | None = field(default=None, repr=False)
     """The d × d solution of the relaxed problem, with `return_relaxed=True`."""
 

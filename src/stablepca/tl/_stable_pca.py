@@ -78,7 +78,7 @@ def stable_pca(
         Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
     solver
         `"mirror_prox"`, or the faster `"newton"`. `"mirror_prox_fixed"` and `"mirror_descent"`
-        are the paper's Algorithms 1 and 2 as printed, and far slower.
+        are the paper's Algorithms 1 and 2, with fixed steps, and far slower.
     tol
         The duality gap to stop at, as a share of the variance that the components explain.
     max_iter

@@ -24,7 +24,7 @@ def summarise(table: pd.DataFrame, baselines: Mapping[str, str]) -> str:
                 if (baseline := baselines.get(method, method)) != method:
                     changes = own / figures.loc[baseline] - 1
                     cells = [
-                        f"{cell} ({change:+.1%} against PCA)"
+                        f"{cell} ({change:+z.1%} against PCA)"
                         for cell, change in zip(cells, changes, strict=True)
                     ]
                 lines.append(f"    {method:<{width}}  {', '.join(cells)}")
