@@ -7,6 +7,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from reference import dense, input_state, make_adata, recorded_warnings, whole_state
 from scipy import sparse
 
@@ -236,6 +237,24 @@ def test_a_view_gets_its_result_and_never_reaches_its_parent(adata, container, i
         view.X[0, :] = -1
     assert dense(view.X)[0, 0] == -1
     np.testing.assert_equal(whole_state(adata), before)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
+def test_arithmetic_on_a_fitted_view_never_reaches_its_parent(adata, container, index):
+    adata.raw, adata.layers["other"], adata.X = adata.copy(), 2 * adata.X, container(adata.X)
+    before, raw, view = whole_state(adata), adata.raw.X.copy(), adata[index]
+    spc.tl.stable_pca(view, "batch", K)
+    for matrix in (view.X, view.layers["other"], view.raw.X):
+        values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
+        if values.flags.writeable:
+            values *= 2
+    with warnings.catch_warnings(action="ignore"):
+        sc.pp.scale(view)
+    np.testing.assert_allclose(dense(view.X).std(axis=0, ddof=1), 1, rtol=1e-5)
+    np.testing.assert_equal(whole_state(adata), before)
+    np.testing.assert_array_equal(adata.raw.X, raw)
+    adata.X *= 2  # the parent is still its owner's to change
 
 
 @pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)

@@ -23,10 +23,9 @@ def store_in_view(
     if not all(isinstance(each, np.ndarray) or sparse.issparse(each) for each in samples.values()):
         return False
     matrices = {name: _plain(each) for name, each in _matrices(view, read).items()}
-    shares_with_parent = any(
-        np.may_share_memory(_values(matrices[name]), _values(sample))
-        for name, sample in samples.items()
-    )
+    shared = [name for name in samples if _overlap(matrices[name], samples[name])]
+    for name in shared:
+        matrices[name] = _read_only(matrices[name])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* names are not unique")  # no news to the user
         slots = ("obs", "var", "obsm", "varm", "obsp", "varp")
@@ -34,13 +33,13 @@ def store_in_view(
             matrices.pop(None, None),
             layers={str(name): each for name, each in matrices.items()},
             uns=deepcopy(dict(view.uns)),
-            raw=view.raw,
+            raw=_guarded_raw(view.raw, view[:1].raw),
             **{slot: getattr(view, slot).copy() for slot in slots},
         )
         for (attribute, key), value in entries.items():
             getattr(holder, attribute)[key] = value
-        if shares_with_parent:
-            # It stays a view, so that anndata still copies before anything is written to X.
+        if shared:
+            # It stays a view, so that anndata and scanpy still copy before they write to X.
             AnnData.__init__(view, holder, asview=True, oidx=slice(None), vidx=slice(None))
         else:
             AnnData.__init__(view, holder)
@@ -65,5 +64,19 @@ def _plain(matrix: Any) -> Any:
     return getattr(sparse, f"{matrix.format}_{kind}")(matrix)
 
 
-def _values(matrix: Any) -> Any:
-    return matrix.data if sparse.issparse(matrix) else matrix
+def _guarded_raw(raw: Any, sample: Any) -> Any:
+    if raw is None or not _overlap(raw.X, sample.X):
+        return raw
+    return {"X": _read_only(raw.X), "var": raw.var.copy(), "varm": dict(raw.varm)}
+
+
+def _overlap(matrix: Any, other: Any) -> bool:
+    """Whether both are slices of one dense array. SciPy copies the slices of a sparse one."""
+    return isinstance(matrix, np.ndarray) and np.may_share_memory(matrix, other)
+
+
+def _read_only(matrix: np.ndarray) -> np.ndarray:
+    """Guard the parent's values from arithmetic in place, which anndata does not notice."""
+    guarded = matrix.view()
+    guarded.flags.writeable = False
+    return guarded
