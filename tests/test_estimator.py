@@ -250,6 +250,21 @@ def test_a_refused_fit_leaves_it_unfitted(X, groups, options, spoil, message):
         model.transform(X)
 
 
+def test_an_anndata_is_refused_with_the_remedy(X, groups):
+    model = StablePCA(3).fit(X, groups=groups)
+    for method in (model.fit, model.transform, model.score):
+        with pytest.raises(TypeError, match=r"Pass `adata\.X`"):
+            method(AnnData(X))
+
+
+@pytest.mark.filterwarnings("error")
+def test_batches_in_the_place_of_y_warn_but_a_target_does_not(X, groups):
+    with pytest.warns(UserWarning, match="'Batch' was passed as `y`.*`groups=`"):
+        StablePCA(3).fit_transform(X, pd.Series(groups, name="Batch"))
+    StablePCA(3).fit(X, pd.Series(groups, name="cell_type"))
+    StablePCA(3).fit(X, pd.Series(groups, name="Batch"), groups=groups)
+
+
 def test_a_refused_refit_keeps_the_earlier_fit(X, groups):
     model = StablePCA(3)
     before = model.fit_transform(X, groups=groups)

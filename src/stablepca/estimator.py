@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import sys
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -158,6 +160,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         earlier = vars(self).copy()
         try:
+            if groups is None:
+                _warn_of_groups_given_as_y(y)
             self._fit(X, groups)
         except BaseException:
             # Validation has already recorded the new features, which an earlier fit would belie.
@@ -167,7 +171,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def fit_transform(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Array:
         """Fit, and embed the same samples. The parameters are those of :meth:`fit`."""
-        return self.fit(X, groups=groups).transform(X, groups=groups)
+        return self.fit(X, y, groups=groups).transform(X, groups=groups)
 
     def transform(self, X: Any, *, groups: ArrayLike | None = None) -> Array:
         """Embed samples.
@@ -315,6 +319,12 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _open(self, X: Any, *, reset: bool) -> tuple[Source, type]:
         """Validate X, and return it as a source, with the dtype of its embedding."""
+        # NumPy would read an AnnData as a nested list, for minutes. anndata is slow to import.
+        if (anndata := sys.modules.get("anndata")) and isinstance(X, anndata.AnnData):
+            raise TypeError(
+                "StablePCA takes a matrix, not an AnnData. Pass `adata.X`, or use "
+                "`stablepca.tl.stable_pca`."
+            )
         X = validate_data(
             self, X, reset=reset, accept_sparse=["csr", "csc"], ensure_min_samples=1 + reset
         )
@@ -337,6 +347,16 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"the overall mean stands in and shifts between groups remain. {_PASS_GROUPS}"
             )
         return centers, is_new
+
+
+def _warn_of_groups_given_as_y(y: object) -> None:
+    """Catch `fit(X, obs["batch"])` by the column's name, since a true target is no mistake."""
+    name = getattr(y, "name", None)
+    if isinstance(name, str) and re.search("batch|donor|groups|sample", name, re.IGNORECASE):
+        _report.warn(
+            f"{name!r} was passed as `y`, which is ignored, so this is ordinary PCA. "
+            "If it holds the batches, pass it as `groups=`."
+        )
 
 
 def _warn_of_idle_options(options: FitOptions) -> None:
