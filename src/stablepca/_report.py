@@ -38,7 +38,9 @@ def printable(text: object) -> str:
 def print_line(message: str, stream: TextIO) -> None:
     """Print to a stream that may not be able to spell τ, or a user's label."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    if hasattr(stream, "flush"):  # scanpy accepts a log file that can only `write`
+        stream.flush()
 
 
 def finding(message: str) -> None:
@@ -70,15 +72,17 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def progress(description: str, total: int | None, unit: str, *, show: bool = True) -> tqdm:
-    """Open a bar on stderr that appears only once the work proves slow."""
+def progress(
+    description: str, total: int | None, unit: str, *, show: bool = True, at_once: bool = False
+) -> tqdm:
+    """Open a bar on stderr, which unless `at_once` appears only when the work proves slow."""
     from tqdm import tqdm
 
     return tqdm(
         desc=description,
         total=total,
         unit=f" {unit}",
-        delay=_PROGRESS_DELAY_SECONDS,
+        delay=0 if at_once else _PROGRESS_DELAY_SECONDS,
         leave=False,
         disable=not show or _verbosity() < _WARNING,
     )

@@ -76,6 +76,15 @@ def test_same_picture_after_a_round_trip(original, read_back, name):
     assert [pixels(name, each, **options) == expected for each in read_back] == [True] * 3
 
 
+def test_a_stored_palette_is_read_from_a_lazy_object(original, tmp_path):
+    adata = original.copy()
+    adata.uns["batch_colors"] = np.array(["red", "green", "blue", "black", "cyan", "pink"])
+    adata.write_zarr(tmp_path / "cells.zarr")
+    found = pixels("umap", ad.experimental.read_lazy(tmp_path / "cells.zarr"))
+    assert found == pixels("umap", adata)
+    assert found != pixels("umap", original)
+
+
 def test_plots_take_a_key_and_change_nothing():
     adata = evaluated(fitted("abc", key="mine"), key_added="scores")
     adata.obs["cell_type"] = adata.obs["cell_type"].astype(str)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import anndata
+import h5py
 import zarr
 from anndata.io import write_elem
 
@@ -41,6 +42,7 @@ def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path
     to_zarr = path.suffix == ".zarr"
     is_same_format = to_zarr == source.path.is_dir()
     if is_same_format:
+        _refuse_external_links(source, {group for group, _ in entries})
         (_copy_folder if to_zarr else shutil.copyfile)(source.path, path)
     opened = _writable_zarr(path) if to_zarr else writable_hdf5(path)
     with _signals.held(), opened as (root, raise_if_failed):
@@ -56,10 +58,22 @@ def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path
             _add(root, group, key, value)
 
 
+def _refuse_external_links(source: Input, groups: Iterable[str]) -> None:
+    for group in groups if isinstance(source.root, h5py.File) else ():
+        if isinstance(link := source.root.get(group, getlink=True), h5py.ExternalLink):
+            raise ValueError(
+                f"The {group} of {source.path} is a link to {link.filename}, which adding to it "
+                "would change. Write a .zarr instead, or save the input as one file."
+            )
+
+
 def _add(root: Any, group: str, key: str, value: Any) -> None:
     if group not in root:
         write_elem(root, group, {})
     parent = root[group]
+    if isinstance(parent, zarr.Group):
+        # A subgroup may have consolidated metadata of its own, with which it cannot be written.
+        parent = zarr.open_group(root.store, path=group, mode="r+", use_consolidated=False)
     write_elem(parent, key, value)
     if group in {"obs", "var"} and key not in (columns := list(parent.attrs["column-order"])):
         parent.attrs["column-order"] = [*columns, key]

@@ -135,8 +135,9 @@ def _download(entry: dict[str, Any], target: Path, damaged: list[Path]) -> None:
     info(f"downloading {url} to {target}")
     try:
         # pooch ignores a bar whose total is 0, and sets the true total once the server answers.
+        # It also redraws the bar, which a delayed one would then fail to clear.
         with (
-            progress(target.name, entry["size"] or 1, "B") as bar,
+            progress(target.name, entry["size"] or 1, "B", at_once=True) as bar,
             _staged(target, entry["sha256"]) as scratch,
         ):
             bar.unit_scale = True

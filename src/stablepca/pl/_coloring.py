@@ -99,7 +99,9 @@ def _stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | 
     from matplotlib.colors import is_color_like
 
     stored = adata.uns.get(f"{name}_colors", [])
-    colors = list(stored) if isinstance(stored, list | tuple) else np.atleast_1d(stored).tolist()
+    if not isinstance(stored, list | tuple):
+        stored = np.atleast_1d(np.asarray(stored)).tolist()  # `read_lazy` leaves a Dask array
+    colors = list(stored)
     return colors if len(colors) >= n_categories and all(map(is_color_like, colors)) else None
 
 
