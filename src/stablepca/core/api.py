@@ -49,7 +49,7 @@ def solve(
         Keep ω within this Euclidean distance of the prior. Not together with `shrinkage`.
     solver
         `"mirror_prox"` or `"newton"`. `"mirror_prox_fixed"` and `"mirror_descent"` are the
-        paper's Algorithms 1 and 2 as printed, and far slower.
+        paper's Algorithms 1 and 2, with fixed steps, and far slower.
     tol
         The duality gap to stop at, as a share of the top-k variance.
     max_iter

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2 as printed: mirror descent on the dual."""
+"""The paper's Algorithm 2: mirror descent on the dual."""
 
 from __future__ import annotations
 

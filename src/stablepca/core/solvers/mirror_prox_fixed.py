@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1 as printed, with the step sizes of its Theorem 1."""
+"""The paper's Algorithm 1, with the step sizes from the proof of its Theorem 1."""
 
 from __future__ import annotations
 
