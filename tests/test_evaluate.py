@@ -279,6 +279,22 @@ def test_the_summary_shows_unless_silenced(adata, scanpy_log, verbosity):
     assert bool(log.getvalue()) == bool(verbosity)
 
 
+def test_the_summary_says_when_splits_repeat(adata, scanpy_log):
+    log, n_batches = scanpy_log(1), adata.obs["batch"].nunique()
+    spc.tl.evaluate(adata, "batch", K, methods="pooled", n_splits=1)
+    assert "repeats" not in log.getvalue()
+    spc.tl.evaluate(adata, "batch", K, methods="pooled", n_splits=100, n_train=1)
+    assert f"100 random splits include repeats: {n_batches} distinct" in log.getvalue()
+
+
+def test_auto_is_short_for_automatic_shrinkage(adata):
+    short, spelt_out = (
+        spc.tl.evaluate(adata, "batch", K, methods=methods, n_splits=2)
+        for methods in (iter(["auto", "fair"]), {"auto": {"shrinkage": "auto"}, "fair": {}})
+    )
+    pd.testing.assert_frame_equal(short, spelt_out)
+
+
 def test_the_summary_compares_only_like_with_like(adata, scanpy_log):
     log = scanpy_log(1)
     spc.tl.evaluate(adata, "batch", K, methods={"pooled": {}, "z": {"scale": True}}, n_splits=2)
@@ -290,6 +306,7 @@ def test_the_summary_compares_only_like_with_like(adata, scanpy_log):
     ("options", "match"),
     [
         ({"methods": ["stabel"]}, "Did you mean 'stable'"),
+        ({"random_state": 1}, "called `rng`"),
         ({"methods": []}, "`methods` is empty"),
         ({"methods": {"mine": {"shrink": 0.5}}}, "Did you mean 'shrinkage'"),
         ({"methods": {"mine": {"layer": "x"}}}, "'layer' cannot differ"),

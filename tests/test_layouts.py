@@ -1,5 +1,6 @@
 """`tl.umap` and `tl.tsne`."""
 
+import warnings
 from functools import partial
 
 import anndata as ad
@@ -88,6 +89,21 @@ def test_all_components_of_a_wide_embedding_count(adata):
     spc.tl.tsne(adata, key="wide")
     assert keeps_clusters_apart(adata.obsm["wide_tsne"])
     assert set(adata.obsm) == {"X_stablepca", "wide", "wide_tsne"}
+
+
+@pytest.mark.parametrize("method", ["umap", "tsne"])
+def test_a_new_embedding_warns_that_the_layout_is_out_of_date(adata, method):
+    adata.obsm[f"X_stablepca_{method}"] = np.zeros((90, 2))
+    with warnings.catch_warnings(action="error"):
+        spc.tl.stable_pca(adata, "batch", 4)
+        other = spc.tl.stable_pca(adata[:60].copy(), "batch", 3, key_added="other", copy=True)
+    message = f"X_stablepca_{method}.*earlier embedding.*tl.{method}"
+    with pytest.warns(UserWarning, match=message):
+        spc.tl.stable_pca(adata, "batch", 3)
+    del other.obsm[f"X_stablepca_{method}"]
+    spc.tl.stable_pca(other, "batch", 3)
+    with pytest.warns(UserWarning, match=message):
+        spc.tl.project(adata, other)
 
 
 @pytest.mark.parametrize("kind", ["backed", "lazy", "view"])

@@ -1,4 +1,3 @@
-import io
 import warnings
 
 import anndata as ad
@@ -218,11 +217,12 @@ def test_asking_for_more_genes_than_exist_flags_all(adata):
     assert adata.var["highly_variable"].sum() == 300
 
 
-def test_logs_what_was_dropped(adata, monkeypatch):
-    messages = io.StringIO()
-    monkeypatch.setattr("stablepca.pp._recipe.info", messages.write)
+def test_dropped_cells_are_reported_at_the_default_verbosity(adata, scanpy_log):
+    messages = scanpy_log(1)
+    spc.pp.recipe(adata, 50, min_genes=0, copy=True)
+    assert not messages.getvalue()
     spc.pp.recipe(adata, 50, subset=True)
-    assert "dropped 2 of 60 cells and 3 of 300 genes" in messages.getvalue()
+    assert "left out 2 of 60 cells and 3 of 300 genes" in messages.getvalue()
 
 
 @pytest.mark.parametrize(

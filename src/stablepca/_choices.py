@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, TypeAlias
 
 Objective: TypeAlias = Literal["stable", "squared", "fair", "pooled"]
+Method: TypeAlias = Literal[Objective, "auto"]
 Centering: TypeAlias = Literal["global", "batch", "none"]
 SolverName: TypeAlias = Literal["mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent"]
 MissingGenes: TypeAlias = Literal["raise", "mean"]

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
+from . import _report
 from ._adata import check_is_anndata
+from ._keys import Keys
 from ._views import store_in_view
 
 
@@ -23,6 +26,24 @@ def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
             "Pass the whole object with `copy=False`, or open the file with "
             "`anndata.experimental.read_lazy`, whose subsets stay on disk."
         )
+
+
+def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
+    """Name the layouts that were drawn from an embedding that is being replaced."""
+    for method in ("umap", "tsne"):
+        if (name := keys.layout(method)) in obsm_names:
+            _report.warn(
+                f"`obsm[{name!r}]` still shows the earlier embedding. "
+                f"Run `stablepca.tl.{method}` again before you plot it."
+            )
+
+
+def is_stored(adata: AnnData, keys: Keys, embedding: Any) -> bool:
+    """Whether `adata` holds this embedding already. A lazy one is not computed to find out."""
+    earlier = adata.obsm.get(keys.obsm)
+    if not (isinstance(earlier, np.ndarray) and isinstance(embedding, np.ndarray)):
+        return False
+    return np.array_equal(earlier, embedding)
 
 
 def store(

@@ -9,6 +9,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -63,6 +64,25 @@ def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target)
     assert (summary["gap"], summary["n_genes"]) == (stored["gap"], 20)
     weights = {each["batch"]: each["weight"] for each in summary["batches"]}
     assert weights == dict(zip(stored["batches"], stored["weights"], strict=True))
+
+
+def test_a_zarr_whose_subgroups_are_consolidated(run):
+    run("fit in.h5ad -b batch -k 2 -o a.zarr --key-added first")
+    for group in ("obsm", "uns", "obs"):
+        zarr.consolidate_metadata("a.zarr", path=group)
+    run(f"fit a.zarr -b batch -k 3 --layer counts {RECIPE} -o b.zarr")
+    result = load("b.zarr")
+    assert result.obsm["X_stablepca"].shape == (160, 3)
+    assert {"first", "stablepca"} <= set(result.uns)
+    assert "stablepca_fitted" in result.obs
+
+
+def test_a_refit_warns_of_the_layout_that_it_outdates(run):
+    adata = load("fitted.h5ad")
+    adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2].copy()
+    save(adata, "drawn.h5ad")
+    for line in ("fit drawn.h5ad -b batch -k 2", "project drawn.h5ad fitted.h5ad"):
+        assert "earlier embedding" in run(f"{line} -o o.h5ad --overwrite")["warnings"][-1]
 
 
 def test_unknown_groups_survive_every_conversion(run):
@@ -180,10 +200,10 @@ def test_project(run, fail):
 
 @pytest.mark.parametrize(("name", "separator"), [("t.csv", ","), ("t.tsv", "\t")])
 def test_evaluate(run, name, separator):
-    options = "-k 2 3 --methods stable pooled --n-splits 3 --seed 5"
+    options = "-k 2 3 --methods stable auto pooled --n-splits 3 --seed 5"
     summary = run(f"evaluate in.zarr -b batch {options} -o {name}")
     expected = spc.tl.evaluate(
-        make_logged(), "batch", [2, 3], methods=["stable", "pooled"], n_splits=3, rng=5
+        make_logged(), "batch", [2, 3], methods=["stable", "auto", "pooled"], n_splits=3, rng=5
     )
     table = pd.read_csv(name, sep=separator)
     assert list(table.pop("worst_batch")) == [f"'{each}" for each in expected.pop("worst_batch")]
@@ -228,6 +248,7 @@ def test_demo_prints_first_and_never_overwrites(capsys, run, monkeypatch):
     assert Path("stablepca_demo.png").read_text() == "mine"
     assert imread(summary["output"]).std() > 0
     assert (summary["solver"], summary["gap"] <= 1e-4) == ("mirror_prox", True)
+    assert not [line for line in summary["warnings"] if "effective cells" in line]
 
     adata = spc.datasets.pbmc68k_channels()
     scores = PCA(50, svd_solver="full").fit_transform(adata.X.toarray().astype(float))

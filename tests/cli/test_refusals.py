@@ -45,7 +45,18 @@ def test_refusals(fail, line, cause):
     "options", ["--n-top-genes 5", "--shrinkage some", "--prior a", "--recipe --all-genes", "--no"]
 )
 def test_wrong_usage(fail, options):
-    assert options.split()[0] in fail(f"fit in.h5ad -b batch -o o.h5ad {options}", status=2)
+    message = fail(f"fit in.h5ad -b batch -o o.h5ad {options}", status=2)
+    assert options.split()[0] in message
+    assert "`stablepca fit --help`" in message
+
+
+def test_a_group_in_another_file_is_not_written_to(fail, run):
+    with h5py.File("in.h5ad", "r+") as root, h5py.File("other.h5", "w") as other:
+        root.copy("obsm", other)
+        del root["obsm"]
+        root["obsm"] = h5py.ExternalLink("other.h5", "obsm")
+    assert "link to other.h5" in fail("fit in.h5ad -b batch -k 2 -o o.h5ad", one_line=False)
+    run("fit in.h5ad -b batch -k 2 -o o.zarr")
 
 
 def test_wrong_kinds_of_input(fail):

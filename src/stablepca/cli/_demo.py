@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
@@ -24,7 +25,9 @@ def run(args: Namespace, console: Console) -> None:
     with staged(output):
         console.step("Fitting blood cells from 8 channels of a 10x chip (Zheng et al. 2017)")
         adata = datasets.pbmc68k_channels()
-        tl.stable_pca(adata, "batch")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* effective cells")  # the comparison says so
+            tl.stable_pca(adata, "batch")
         tl.stable_pca(adata, "batch", objective="pooled", key_added="pca")
         summary, pca = fit_summary(adata.uns["stablepca"]), fit_summary(adata.uns["pca"])
         for ours, theirs in zip(summary["batches"], pca["batches"], strict=True):
@@ -51,5 +54,6 @@ def _comparison(summary: dict[str, Any]) -> str:
         f"Worst batch: StablePCA {ours:.2f}, PCA {theirs:.2f} ({ours / theirs - 1:+.1%})\n"
         f"{certificate(summary)}\n\n"
         "These are the training batches, where StablePCA cannot lose. On new batches it can,\n"
-        "above all with so few cells. `stablepca evaluate` measures that on your data.\n"
+        "above all when, as here, it has fewer cells than genes and learns their noise.\n"
+        "`--shrinkage auto` guards against that, and `stablepca evaluate` measures it.\n"
     )

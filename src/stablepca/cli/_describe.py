@@ -44,7 +44,8 @@ def batch_table(batches: list[dict[str, Any]], formats: Mapping[str, str]) -> st
 def certificate(summary: Mapping[str, Any]) -> str:
     """Say how near to optimal the fit is."""
     return (
-        "{n_comps} components of {n_genes:,} genes, shrinkage {shrinkage:g}: "
-        "value {value:.6g}, upper bound {upper_bound:.6g}\n"
-        "gap {gap:.1e}, tau {tau:.1e}, after {n_iter} iterations of {solver}"
+        "{n_comps} components of {n_genes:,} genes, shrinkage {shrinkage:g}, "
+        "{n_iter} iterations of {solver}\n"
+        "The fit scores {value:.6g}, and none can score above {upper_bound:.6g} "
+        "(gap {gap:.1e}, tau {tau:.1e})"
     ).format_map(summary)

@@ -26,12 +26,12 @@ def run(args: Namespace, console: Console) -> None:
     table_file = output(args.output, TABLE)
     plot_file = output(args.plot or args.output.with_suffix(".png"), FIGURE)
     with staged(table_file, plot_file), open_input(args.input) as source:
-        data = read_training_data(source, args, console)
+        data = read_training_data(source, args)
         console.step(f"Evaluating on {data.adata.n_obs:,} cells")
         with source.streaming():
             table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS))
         table_file.write(partial(write_table, table))
-        save_plot(plot_file, pl.explained_variance, table)
+        save_plot(plot_file, pl.explained_variance, table.replace({"method": {"pooled": "PCA"}}))
 
     console.result(f"Saved the table to {table_file.path} and the boxplot to {plot_file.path}")
     console.summary(

@@ -13,6 +13,7 @@ from .. import tl
 from .._adata import read_batches
 from .._keys import Keys
 from .._types import Array
+from .._writing import warn_of_stale_layouts
 from ._console import Console
 from ._copy import check_vacant, write_copy
 from ._counts import Preprocessed
@@ -40,7 +41,7 @@ def run(args: Namespace, console: Console) -> None:
             overwrite=args.overwrite,
             remedy="To add a second fit, pass --key-added. ",
         )
-        data = read_training_data(source, args, console)
+        data = read_training_data(source, args)
         adata, options = data.adata, data.options | given(args, ["n_comps", "key_added", "dtype"])
         console.step(f"Fitting {adata.n_obs:,} cells")
         with source.streaming():
@@ -53,12 +54,17 @@ def run(args: Namespace, console: Console) -> None:
             entries |= dict(zip(recipe_places, additions, strict=True))
             uns["params"]["layer"] = recipe_places[0][1]
             uns["recipe"] = _normalization(full)
+        warn_of_stale_layouts(keys, source.names_in("obsm"))
         console.step(f"Writing {args.output}")
         output.write(partial(write_copy, source, entries))
 
     summary = fit_summary(uns)
     columns = {"weight": ".3f", "explained_variance": "#.5g"}
     console.result(f"{batch_table(summary['batches'], columns)}\n\n{certificate(summary)}")
+    added = f"Saved {args.output} with obsm[{keys.obsm!r}]"
+    if args.recipe:
+        added += f". X is unchanged; plot genes from layers[{recipe_places[0][1]!r}]"
+    console.result(added)
     console.summary({"output": str(args.output), "key": keys.uns, **summary})
 
 

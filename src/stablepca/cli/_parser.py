@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import __version__
-from .._choices import Centering, MissingGenes, Objective, SolverName
+from .._choices import Centering, Method, MissingGenes, Objective, SolverName
 from .._report import printable
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum")
@@ -44,9 +44,11 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         add_arguments(command)
         _common(command)
 
-    args = parser.parse_args(argv)
+    args, unknown = parser.parse_known_args(argv)
+    command = commands.choices[args.command]
+    if unknown:  # argparse would point to the help that lists no options
+        command.error(f"unrecognized arguments: {' '.join(unknown)}")
     if args.command in {"fit", "evaluate"}:
-        command = commands.choices[args.command]
         if not args.recipe and (names := given(args, RECIPE_OPTIONS)):
             command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
         if args.prior is not None:
@@ -70,7 +72,12 @@ def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--plot", type=Path, metavar="PATH", help=".png, .pdf or .svg (default: the table's .png)")
     add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
-    add("--methods", nargs="+", choices=_OBJECTIVES, help="pooled is PCA (default: all four)")
+    add(
+        "--methods",
+        nargs="+",
+        choices=get_args(Method),
+        help="pooled is PCA, and auto is stable with --shrinkage auto (default: all but auto)",
+    )
     add = parser.add_argument_group("splits").add_argument
     add("--n-splits", type=int, metavar="N", help="random splits of the batches (default: 200)")
     add("--n-train", type=int, metavar="N", help="training batches (default: two thirds)")

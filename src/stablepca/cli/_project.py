@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._stored import read_fit
+from .._writing import warn_of_stale_layouts
 from ..pp._counts import read_counts
 from ._console import Console
 from ._copy import check_vacant, write_copy
@@ -42,6 +43,7 @@ def run(args: Namespace, console: Console) -> None:
         with source.streaming():
             tl.project(query, reference, layer=layer, **options)
         embedding = np.asarray(query.obsm[fit.keys.obsm])
+        warn_of_stale_layouts(fit.keys, source.names_in("obsm"))
         console.step(f"Writing {args.output}")
         output.write(partial(write_copy, source, {place: embedding}))
 

@@ -10,7 +10,6 @@ from anndata import AnnData
 
 from .._adata import Default, column, read_batches, read_mask
 from ..fitting.options import FitOptions
-from ._console import Console
 from ._counts import Preprocessed, preprocess
 from ._input import Input
 from ._parser import RECIPE_OPTIONS, given
@@ -25,7 +24,7 @@ class TrainingData:
     preprocessed: Preprocessed | None
 
 
-def read_training_data(source: Input, args: Namespace, console: Console) -> TrainingData:
+def read_training_data(source: Input, args: Namespace) -> TrainingData:
     """Read the cells, and preprocess them if asked to."""
     options = given(args, [each.name for each in fields(FitOptions)])
     FitOptions(**options)  # refuses a bad option before the slow part
@@ -40,8 +39,4 @@ def read_training_data(source: Input, args: Namespace, console: Console) -> Trai
     for name in args.batch_key:  # cells that the recipe leaves out need no label
         column(adata.obs, name, "batch key")
     result = preprocess(adata, args.layer, given(args, RECIPE_OPTIONS))
-    console.step(
-        f"The recipe kept {result.kept_cells.sum():,} of {adata.n_obs:,} cells, and chose "
-        f"{result.variable_genes.sum():,} of {adata.n_vars:,} genes"
-    )
     return TrainingData(result.kept(), options | {"mask_var": result.variable_genes}, result)

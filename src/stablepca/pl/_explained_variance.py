@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _INDEX = ["method", "n_comps", "setting"]
 _SETTINGS = {"in_dist": "In distribution", "out_dist": "Held-out batches"}
 _COLUMNS = {
-    "scaled": "Explained variance, worst batch\n(scaled)",
+    "scaled": "Explained variance, worst batch\n÷ top eigenvalue of any batch",
     "explained_variance": "Explained variance, worst batch",
     "explained_variance_ratio": "Share of variance explained,\nworst batch",
 }

@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .._adata import check_is_anndata, read_batches
 from .._checks import check_count, check_number, listing
-from .._report import hint, info, warn
+from .._report import finding, hint, info, warn
 from .._types import Array
 from ._counts import COUNTS, read_counts
 
@@ -115,8 +115,9 @@ def recipe(
         work, genes = work[:, flagged].copy(), genes[flagged]
 
     result = _assemble(adata[cells, genes].copy(), work, layer)
-    info(
-        f"recipe: dropped {adata.n_obs - len(cells):,} of {adata.n_obs:,} cells and "
+    log = finding if len(cells) < adata.n_obs else info  # lost cells should not go unnoticed
+    log(
+        f"recipe: the filters left out {adata.n_obs - len(cells):,} of {adata.n_obs:,} cells and "
         f"{adata.n_vars - len(statistics):,} of {adata.n_vars:,} genes; "
         f"{statistics['highly_variable'].sum():,} genes are highly variable"
     )

@@ -12,8 +12,8 @@ from anndata import AnnData
 
 from .. import _adata, _report
 from .._adata import Default
-from .._checks import check_count, checked_rng, listing
-from .._choices import Objective
+from .._checks import check_choice, check_count, checked_rng, listing
+from .._choices import Method, Objective
 from .._keys import EVALUATION, checked_key
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._types import Array
@@ -70,8 +70,8 @@ def evaluate(
     n_comps
         The number of components, or a list of them.
     methods
-        Objectives, or names mapped to fit options, such as
-        `{"auto": {"shrinkage": "auto"}, "pca": {"objective": "pooled"}}`.
+        Objectives, of which `"pooled"` is ordinary PCA, and `"auto"` for `shrinkage="auto"`. Or
+        names mapped to fit options: `{"half": {"shrinkage": 0.5}, "pca": {"objective": "pooled"}}`.
     n_splits
         How many random splits of the batches to draw. One drawn twice is solved once.
     n_train
@@ -113,6 +113,8 @@ def evaluate(
     'stable'
     """
     check_can_store(adata)
+    if "random_state" in fit_options or "seed" in fit_options:
+        raise ValueError("The seed of the splits is called `rng`. Pass it under that name.")
     key = EVALUATION if key_added is None else checked_key(key_added)
     layer = fit_options.pop("layer", None)
     positions = _adata.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
@@ -151,7 +153,7 @@ def evaluate(
     # pandas 3 would infer a string dtype that anndata 0.12 reads, but refuses to write back.
     table = table.astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
     store(adata, {("uns", key): table.copy()}, {layer: matrix})
-    _report.finding(summarise(table, _baselines(options)))
+    _report.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
     return table
 
 
@@ -167,8 +169,10 @@ def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOpt
     if not isinstance(methods, Mapping):
         if "objective" in shared:
             raise ValueError("`methods` sets each fit's objective, so leave `objective` out.")
-        names = [methods] if isinstance(methods, str) else methods
-        methods = {name: {"objective": name} for name in names}
+        names = [methods] if isinstance(methods, str) else list(methods)
+        for name in names:
+            check_choice("method", name, get_args(Method))
+        methods = {name: {"shrinkage": "auto"} if name == "auto" else {} for name in names}
     for name, own in methods.items():
         if not isinstance(own, Mapping):
             raise TypeError(

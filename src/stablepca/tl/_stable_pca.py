@@ -16,7 +16,7 @@ from .._choices import Centering, Objective, SolverName
 from .._keys import Keys
 from .._stored import to_uns
 from .._types import Array
-from .._writing import check_can_store, store
+from .._writing import check_can_store, is_stored, store, warn_of_stale_layouts
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
@@ -148,6 +148,8 @@ def stable_pca(
     # Before anything is written, since warnings may be set to raise.
     for message in advice(fit, batches.labels, options):
         _report.warn(message)
+    if not is_stored(adata, keys, embedding):
+        warn_of_stale_layouts(keys, adata.obsm)
 
     loadings = np.zeros((adata.n_vars, k))
     loadings[positions] = fit.components

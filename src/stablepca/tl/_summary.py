@@ -8,15 +8,18 @@ import pandas as pd
 
 from .._checks import listing
 
-_SETTINGS = {"out_dist": "held-out batches", "in_dist": "cells of the training batches"}
+_SETTINGS = {
+    "in_dist": "in distribution (cells of the training batches)",
+    "out_dist": "on held-out batches",
+}
 
 
-def summarise(table: pd.DataFrame, baselines: Mapping[str, str]) -> str:
+def summarise(table: pd.DataFrame, baselines: Mapping[str, str], n_distinct: int) -> str:
     """Give each method's median and worst split, against the PCA that `baselines` names for it."""
     lines, width = [], max(map(len, table["method"]))
     for setting, words in _SETTINGS.items():
         for k, rows in table[table["setting"] == setting].groupby("n_comps"):
-            lines.append(f"Explained variance in the worst batch, on {words}, {k} components:")
+            lines.append(f"Explained variance in the worst batch, {words}, {k} components:")
             variance = rows.groupby("method", sort=False)["explained_variance"]
             figures = pd.DataFrame({"median": variance.median(), "worst split": variance.min()})
             for method, own in figures.iterrows():
@@ -27,7 +30,11 @@ def summarise(table: pd.DataFrame, baselines: Mapping[str, str]) -> str:
                         f"{cell} ({change:+z.1%} against PCA)"
                         for cell, change in zip(cells, changes, strict=True)
                     ]
-                lines.append(f"    {method:<{width}}  {', '.join(cells)}")
+                is_pca = baselines.get(method) == method
+                note = " (ordinary PCA)" if is_pca else ""
+                lines.append(f"    {method:<{width}}  {', '.join(cells)}{note}")
+    if n_distinct < (n_splits := table["split"].nunique()):
+        lines.append(f"The {n_splits:,} random splits include repeats: {n_distinct:,} distinct.")
     if alone := [method for method in table["method"].unique() if method not in baselines]:
         lines.append(
             f"To compare {listing(alone)} with PCA, add a 'pooled' method with the same "
