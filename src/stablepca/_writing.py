@@ -38,12 +38,12 @@ def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
             )
 
 
-def is_stored(adata: AnnData, keys: Keys, embedding: Any) -> bool:
-    """Whether `adata` holds this embedding already. A lazy one is not computed to find out."""
-    earlier = adata.obsm.get(keys.obsm)
-    if not (isinstance(earlier, np.ndarray) and isinstance(embedding, np.ndarray)):
-        return False
-    return np.array_equal(earlier, embedding)
+def warn_if_layouts_go_stale(adata: AnnData, keys: Keys, embedding: Any) -> None:
+    """Warn unless `adata` holds this embedding already. A lazy one is not computed to find out."""
+    earlier: Any = adata.obsm.get(keys.obsm)
+    in_memory = isinstance(earlier, np.ndarray) and isinstance(embedding, np.ndarray)
+    if not (in_memory and np.array_equal(earlier, embedding)):
+        warn_of_stale_layouts(keys, adata.obsm)
 
 
 def store(

@@ -14,7 +14,7 @@ from .._checks import check_choice, listing
 from .._choices import MissingGenes
 from .._stored import StoredFit, read_fit
 from .._types import Array
-from .._writing import check_can_store, is_stored, store, warn_of_stale_layouts
+from .._writing import check_can_store, store, warn_if_layouts_go_stale
 from ..fitting.batches import Batches
 from ..moments.embedding import embed
 from ..moments.sources import open_source
@@ -99,8 +99,7 @@ def project(
             f"{(~present).sum():,} of {len(present):,} fitted genes are not in the query, and "
             "were taken to be at their mean. This draws the cells towards the centre."
         )
-    if not is_stored(query, fit.keys, embedding):
-        warn_of_stale_layouts(fit.keys, query.obsm)
+    warn_if_layouts_go_stale(query, fit.keys, embedding)
     store(query, {("obsm", fit.keys.obsm): embedding}, {layer: matrix})
     _report.hint(f"added obsm[{fit.keys.obsm!r}]")
 

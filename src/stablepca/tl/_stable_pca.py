@@ -16,7 +16,7 @@ from .._choices import Centering, Objective, SolverName
 from .._keys import Keys
 from .._stored import to_uns
 from .._types import Array
-from .._writing import check_can_store, is_stored, store, warn_of_stale_layouts
+from .._writing import check_can_store, store, warn_if_layouts_go_stale
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
@@ -77,8 +77,8 @@ def stable_pca(
     radius
         Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
     solver
-        `"mirror_prox"`, or the faster `"newton"`. `"mirror_prox_fixed"` and `"mirror_descent"`
-        are the paper's Algorithms 1 and 2, with fixed steps, and far slower.
+        `"mirror_prox"`, or `"newton"`, which is often a little faster. `"mirror_prox_fixed"` and
+        `"mirror_descent"` are the paper's Algorithms 1 and 2, with fixed steps, and far slower.
     tol
         The duality gap to stop at, as a share of the variance that the components explain.
     max_iter
@@ -148,8 +148,7 @@ def stable_pca(
     # Before anything is written, since warnings may be set to raise.
     for message in advice(fit, batches.labels, options):
         _report.warn(message)
-    if not is_stored(adata, keys, embedding):
-        warn_of_stale_layouts(keys, adata.obsm)
+    warn_if_layouts_go_stale(adata, keys, embedding)
 
     loadings = np.zeros((adata.n_vars, k))
     loadings[positions] = fit.components
