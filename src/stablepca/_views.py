@@ -19,7 +19,8 @@ def store_in_view(
 
     `read` holds the matrices that were already taken from the view, by layer name; X is `None`.
     """
-    samples = _matrices(view[:1], {})
+    first_cell = view[:1]
+    samples = _matrices(first_cell, {})
     if not all(isinstance(each, np.ndarray) or sparse.issparse(each) for each in samples.values()):
         return False
     matrices = {name: _plain(each) for name, each in _matrices(view, read).items()}
@@ -33,7 +34,7 @@ def store_in_view(
             matrices.pop(None, None),
             layers={str(name): each for name, each in matrices.items()},
             uns=deepcopy(dict(view.uns)),
-            raw=_guarded_raw(view.raw, view[:1].raw),
+            raw=_guarded_raw(view.raw, first_cell.raw),
             **{slot: getattr(view, slot).copy() for slot in slots},
         )
         for (attribute, key), value in entries.items():

@@ -42,7 +42,8 @@ def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path
     to_zarr = path.suffix == ".zarr"
     is_same_format = to_zarr == source.path.is_dir()
     if is_same_format:
-        _refuse_external_links(source, {group for group, _ in entries})
+        if not to_zarr:
+            _refuse_external_links(source, {group for group, _ in entries})
         (_copy_folder if to_zarr else shutil.copyfile)(source.path, path)
     opened = _writable_zarr(path) if to_zarr else writable_hdf5(path)
     with _signals.held(), opened as (root, raise_if_failed):
@@ -59,7 +60,7 @@ def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path
 
 
 def _refuse_external_links(source: Input, groups: Iterable[str]) -> None:
-    for group in groups if isinstance(source.root, h5py.File) else ():
+    for group in groups:
         if isinstance(link := source.root.get(group, getlink=True), h5py.ExternalLink):
             raise ValueError(
                 f"The {group} of {source.path} is a link to {link.filename}, which adding to it "

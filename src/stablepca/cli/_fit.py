@@ -28,8 +28,9 @@ def run(args: Namespace, console: Console) -> None:
     """Fit, and write the input with the result added."""
     keys = Keys.of(args.key_added)
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
+    lognorm_layer = f"{keys.uns}_lognorm"
     recipe_places = [
-        ("layers", f"{keys.uns}_lognorm"),
+        ("layers", lognorm_layer),
         ("obs", f"{keys.uns}_fitted"),
         ("var", f"{keys.uns}_fitted"),
     ]
@@ -52,7 +53,7 @@ def run(args: Namespace, console: Console) -> None:
             entries["obsm", keys.obsm] = _embed_all_cells(full, adata, args)
             additions = (full.adata.X, full.kept_cells, full.variable_genes)
             entries |= dict(zip(recipe_places, additions, strict=True))
-            uns["params"]["layer"] = recipe_places[0][1]
+            uns["params"]["layer"] = lognorm_layer
             uns["recipe"] = _normalization(full)
         warn_of_stale_layouts(keys, source.names_in("obsm"))
         console.step(f"Writing {args.output}")
@@ -63,7 +64,7 @@ def run(args: Namespace, console: Console) -> None:
     console.result(f"{batch_table(summary['batches'], columns)}\n\n{certificate(summary)}")
     added = f"Saved {args.output} with obsm[{keys.obsm!r}]"
     if args.recipe:
-        added += f". X is unchanged; plot genes from layers[{recipe_places[0][1]!r}]"
+        added += f". X is unchanged; plot genes from layers[{lognorm_layer!r}]"
     console.result(added)
     console.summary({"output": str(args.output), "key": keys.uns, **summary})
 

@@ -12,6 +12,7 @@ from .._types import Array
 
 # A dense tile of this many cells and genes stays in a core's own cache.
 _TILE_CELLS, _TILE_GENES = 768, 128
+# So do this many values of a dense factor, which set how many genes a panel holds.
 _PANEL_VALUES = 80_000
 
 
