@@ -166,7 +166,7 @@ def _method(parser: ArgumentParser) -> None:
         metavar="LABEL=WEIGHT",
         help="repeat for each batch, or give 'uniform' (default: the shares of the cells)",
     )
-    add("--solver", choices=_SOLVERS, help="newton is the fastest (default: mirror_prox)")
+    add("--solver", choices=_SOLVERS, help="newton is often faster (default: mirror_prox)")
     add("--tol", type=float, metavar="GAP", help="the duality gap to stop at (default: 1e-4)")
     add("--max-iter", type=int, metavar="N", help="the most solver iterations")
 
