@@ -89,6 +89,12 @@ def test_without_groups_it_is_pca_and_silent(X, container, options):
     assert_allclose(ours.inverse_transform(coordinates), theirs.inverse_transform(coordinates))
 
 
+def test_without_groups_any_objective_is_pca(X):
+    with pytest.warns(UserWarning, match="ordinary PCA.*'objective', 'prior'"):
+        ours = StablePCA(4, objective="fair", prior={"a": 1}).fit_transform(X)
+    assert_allclose(ours, PCA(4).fit_transform(X), atol=1e-8)
+
+
 def test_scale_is_a_standard_scaler(X):
     expected = make_pipeline(StandardScaler(), PCA(3)).fit_transform(X)
     assert_allclose(StablePCA(3, scale=True).fit_transform(X), expected, atol=1e-8)
