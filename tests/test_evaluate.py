@@ -18,7 +18,7 @@ from reference import (
 from scipy import optimize, sparse
 
 import stablepca as spc
-from stablepca.fitting.splits import HELD_OUT_PART, split_cells
+from stablepca.fitting.splits import HELD_OUT_FOLD, split_cells
 
 K = 3
 SIZES = (150, 200, 250, 100, 120, 180)
@@ -38,7 +38,7 @@ def held_out_cells(monkeypatch):
 
     def record(*args):
         parts = split_cells(*args)
-        masks.append(parts == HELD_OUT_PART)
+        masks.append(parts == HELD_OUT_FOLD)
         return parts
 
     monkeypatch.setattr("stablepca.tl._evaluate.split_cells", record)
@@ -248,10 +248,10 @@ def test_x_is_read_once_and_a_repeated_split_is_solved_once(monkeypatch):
         return lambda *args: calls.append(function.__name__) or function(*args)
 
     monkeypatch.setattr(Protocol, "score", counted(Protocol.score))
-    monkeypatch.setattr(MemorySource, "fold", counted(MemorySource.fold))
+    monkeypatch.setattr(MemorySource, "reduce", counted(MemorySource.reduce))
     table = spc.tl.evaluate(make_adata(), "batch", K)
     assert table["split"].nunique() == 200
-    assert calls == ["fold", "score", "score", "score"]
+    assert calls == ["reduce", "score", "score", "score"]
 
 
 @pytest.mark.parametrize("key", [None, "mine"])

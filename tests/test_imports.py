@@ -59,13 +59,14 @@ def test_an_unknown_name():
 
 # Each part may import only from the rows above its own.
 LAYERS = [
-    {"__version__", "_checks", "_choices", "_keys", "_parallel", "_report", "_types", "_views"},
+    {"__version__", "_checks", "_parallel", "_report", "_types"},
     {"core"},
     {"moments"},
+    {"integration"},
     {"fitting"},
-    {"_adata", "estimator"},
-    {"_stored", "_writing"},
-    {"datasets", "pl", "pp", "tl"},
+    {"_anndata", "estimator"},
+    {"datasets", "pp", "tl"},
+    {"pl"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -29,7 +29,7 @@ def refuses(request, monkeypatch):
 
         before = whole_state(adata)
         if not reads_x:
-            monkeypatch.setattr("stablepca.moments.sources.MemorySource.fold", read)
+            monkeypatch.setattr("stablepca.moments.sources.MemorySource.reduce", read)
         with pytest.raises(error, match=match):
             getattr(spc.tl, request.param)(adata, batch_key, **options)
         np.testing.assert_equal(whole_state(adata), before)

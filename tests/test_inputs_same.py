@@ -1,6 +1,5 @@
 """Awkward inputs that must give the result of the clean input, in silence and unchanged."""
 
-import tracemalloc
 import warnings
 
 import anndata as ad
@@ -247,14 +246,22 @@ def test_arithmetic_on_a_fitted_view_never_reaches_its_parent(adata, container, 
     spc.tl.stable_pca(view, "batch", K)
     for matrix in (view.X, view.layers["other"], view.raw.X):
         values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
-        if values.flags.writeable:
-            values *= 2
+        values *= 2
     with warnings.catch_warnings(action="ignore"):
         sc.pp.scale(view)
     np.testing.assert_allclose(dense(view.X).std(axis=0, ddof=1), 1, rtol=1e-5)
     np.testing.assert_equal(whole_state(adata), before)
     np.testing.assert_array_equal(adata.raw.X, raw)
-    adata.X *= 2  # the parent is still its owner's to change
+
+
+@pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
+def test_a_fitted_view_no_longer_follows_its_parent(adata, index):
+    view = adata[index]
+    spc.tl.stable_pca(view, "batch", K)
+    before = view.X.copy()
+    sc.pp.scale(adata)
+    assert not view.is_view
+    np.testing.assert_array_equal(view.X, before)
 
 
 @pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
@@ -271,33 +278,6 @@ def test_a_view_can_be_evaluated_and_projected(adata, index):
     pd.testing.assert_frame_equal(first.uns["stablepca_eval"], table)
     expected = spc.tl.evaluate(adata[index].copy(), "batch", K, n_splits=2)
     pd.testing.assert_frame_equal(table, expected)
-
-
-@pytest.mark.parametrize(
-    ("container", "cells", "n_copies"),
-    [
-        (np.array, np.s_[1:], 0),
-        (np.array, np.arange(1, 1000), 1),
-        (sparse.csr_matrix, np.arange(1, 1000), 1),
-    ],
-    ids=["slice", "mask", "sparse"],
-)
-@pytest.mark.parametrize("call", ["stable_pca", "evaluate", "project"])
-def test_a_view_is_not_copied_just_to_store_a_result(container, cells, n_copies, call):
-    """Picking scattered cells makes the one copy that anndata needs to show them at all."""
-    parent = make_adata((500, 500), 1000)
-    parent.X, parent.var["highly_variable"] = container(parent.X + 1), np.arange(1000) < 10
-    size = parent.X.nbytes if container is np.array else 12 * parent.X.nnz
-    reference = spc.tl.stable_pca(parent, "batch", K, copy=True)
-    view = parent[cells]
-    arguments = [reference] if call == "project" else ["batch", K]
-    tracemalloc.start()
-    try:
-        getattr(spc.tl, call)(view, *arguments)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < (n_copies + 0.5) * size
 
 
 @pytest.mark.parametrize("as_view", [False, True])

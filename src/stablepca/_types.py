@@ -1,9 +1,18 @@
-"""Type aliases."""
+"""Type aliases and option values. Free of NumPy, so that `stablepca --help` is instant."""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+    Array: TypeAlias = NDArray[Any]
+else:
+    Array = Any
+
+Objective: TypeAlias = Literal["stable", "squared", "fair", "pooled"]
+Method: TypeAlias = Literal[Objective, "auto"]
+Centering: TypeAlias = Literal["global", "batch", "none"]
+SolverName: TypeAlias = Literal["mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent"]
+MissingGenes: TypeAlias = Literal["raise", "mean"]

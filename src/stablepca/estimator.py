@@ -16,16 +16,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _report
 from ._checks import listing
-from ._choices import Centering, Objective, SolverName
-from ._types import Array
+from ._types import Array, Centering, Objective, SolverName
 from .fitting.advice import advice
 from .fitting.batches import Batches
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
 from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
-from .moments.frame import Frame
 from .moments.sources import Source, open_source
+from .moments.standardization import Standardization
 from .moments.statistics import Statistics, collect_diagonal
 
 _PASS_GROUPS = (
@@ -252,7 +251,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         statistics, everything = self._statistics(source, batches), np.ones(len(batches), bool)
         centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
         centers[is_new] = statistics.means[is_new]
-        own = Frame.estimate(statistics, everything, "none", scale=False)
+        own = Standardization.estimate(statistics, everything, "none", scale=False)
         moments = BatchMoments(
             statistics,
             replace(own, mean=self.mean_, scale=self.scale_, centers=centers),
@@ -298,8 +297,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         result, n = fit.result, int(fit.n_cells.sum())
         self.components_ = np.ascontiguousarray(fit.components.T)
         self.n_components_, self.n_samples_ = len(self.components_), n
-        self.mean_, self.scale_ = fit.frame.mean, fit.frame.scale
-        self.group_centers_ = np.array(fit.frame.centers)
+        self.mean_, self.scale_ = fit.standardization.mean, fit.standardization.scale
+        self.group_centers_ = np.array(fit.standardization.centers)
         self.weights_, self.group_variance_ = fit.weights, fit.batch_variance
         self.shrinkage_ = fit.shrinkage
 

@@ -10,7 +10,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._adata import read_matrix
+from .._anndata.reading import read_matrix
 from .._types import Array
 from ..pp import recipe
 from ..pp._counts import float_copy

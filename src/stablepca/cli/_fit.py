@@ -10,10 +10,10 @@ import numpy as np
 from anndata import AnnData
 
 from .. import tl
-from .._adata import read_batches
-from .._keys import Keys
+from .._anndata.keys import Keys
+from .._anndata.reading import read_batches
+from .._anndata.writing import warn_of_stale_layouts
 from .._types import Array
-from .._writing import warn_of_stale_layouts
 from ._console import Console
 from ._copy import check_vacant, write_copy
 from ._counts import Preprocessed

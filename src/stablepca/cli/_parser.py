@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import __version__
-from .._choices import Centering, Method, MissingGenes, Objective, SolverName
 from .._report import printable
+from .._types import Centering, Method, MissingGenes, Objective, SolverName
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum")
 _OBJECTIVES, _CENTERS, _SOLVERS = map(get_args, (Objective, Centering, SolverName))

@@ -11,8 +11,8 @@ import numpy as np
 from anndata import AnnData
 
 from .. import tl
-from .._stored import read_fit
-from .._writing import warn_of_stale_layouts
+from .._anndata.stored import read_fit
+from .._anndata.writing import warn_of_stale_layouts
 from ..pp._counts import read_counts
 from ._console import Console
 from ._copy import check_vacant, write_copy

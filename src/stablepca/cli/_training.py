@@ -8,7 +8,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._adata import Default, column, read_batches, read_mask
+from .._anndata.reading import Default, column, read_batches, read_mask
 from ..fitting.options import FitOptions
 from ._counts import Preprocessed, preprocess
 from ._input import Input

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_count
-from .._choices import Objective, SolverName
-from .._types import Array
+from .._types import Array, Objective, SolverName
 from .problem import ExplicitMoments
 from .result import Result
 from .settings import Settings

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._choices import Objective
 from .._parallel import ordered_map
-from .._types import Array
+from .._types import Array, Objective
 from .certificate import Bound
 from .spectrum import Symmetric, eigenvalues, top_eigenvalue_sum
 from .weight_sets import WeightSet

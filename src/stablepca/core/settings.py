@@ -8,8 +8,7 @@ from typing import get_args
 import numpy as np
 
 from .._checks import check_choice, check_count, check_number
-from .._choices import Objective, SolverName
-from .._types import Array
+from .._types import Array, Objective, SolverName
 from .solvers import SOLVERS
 from .weight_sets import Ball, Simplex, WeightSet
 

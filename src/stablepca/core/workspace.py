@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._choices import Objective
 from .._parallel import single_threaded_blas
-from .._types import Array
+from .._types import Array, Objective
 from .certificate import Bound, certify
 from .components import completed_by_pooled_variance, ordered_by_variance, with_positive_peaks
 from .problem import Problem, SecondMoments, objective_offsets

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +10,11 @@ from .. import _report
 from .._parallel import single_threaded_blas
 from .._types import Array
 from ..core.result import Result, Round
-from ..moments.frame import Frame
 from ..moments.sources import Source
-from ..moments.statistics import Statistics, collect, stack_fits
+from ..moments.standardization import Standardization
 from .batches import Batches
-from .limits import check_memory
 from .options import FitOptions
+from .route import read_statistics
 from .shrinkage import ShrinkageChoice, choose_shrinkage, n_cell_folds
 from .splits import shuffled_ranks
 from .training import Training
@@ -27,7 +25,7 @@ class Fit:
     """A solver's result, spread over all batches and all fitted genes."""
 
     result: Result
-    frame: Frame
+    standardization: Standardization
     components: Array
     n_cells: Array
     weights: Array
@@ -42,22 +40,6 @@ class Fit:
     def variance_ratio(self) -> Array:
         """Each component's share of the total variance under the mixture."""
         return self.result.variance / (self.weights @ self.batch_total_variance or 1.0)
-
-
-def read_statistics(
-    source: Source, batches: Batches, parts: Array, genes: Array, k: int, solvers: Iterable[str]
-) -> Statistics:
-    """Check the size of the job, choose the route, and read X."""
-    n_groups, n_genes = len(batches) * (int(np.ptp(parts)) + 1), source.shape[1]
-    for solver in solvers:
-        check_memory(source.shape, n_groups, k, solver)
-    stacked = stack_fits(n_groups, n_genes)
-    route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
-    _report.info(
-        f"    {source.shape[0]:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
-        f"{k} components; route: {route}"
-    )
-    return collect(source, batches.codes, parts, genes, stacked=stacked)
 
 
 def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
@@ -89,7 +71,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         variance[left_out], totals[left_out] = rest.variance_along(components), rest.traces
     return Fit(
         result=result,
-        frame=training.frame,
+        standardization=training.standardization,
         components=components,
         n_cells=statistics.batch_counts(training.groups),
         weights=weights,
@@ -107,10 +89,10 @@ def fit_all_cells(
 ) -> Fit:
     """Read X and fit every cell."""
     prior = options.prior_weights(batches.labels)
-    parts = np.zeros(source.shape[0], np.int8)
+    folds = np.zeros(source.shape[0], np.int8)
     if (n_folds := n_cell_folds(options, int((np.bincount(batches.codes) > 1).sum()))) > 1:
-        parts = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
+        folds = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
     with single_threaded_blas():
-        statistics = read_statistics(source, batches, parts, genes, k, {options.solver})
+        statistics = read_statistics(source, batches, folds, genes, k, {options.solver})
         everything = np.ones(len(statistics.counts), bool)
         return fit_training(Training(statistics, everything, options, prior, k), options, show=True)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..moments.frame import Frame
+from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
 from .fit import fit_training
 from .options import FitOptions
-from .splits import HELD_OUT_PART
+from .splits import HELD_OUT_FOLD
 from .training import Training
 
 
@@ -39,15 +39,17 @@ class Protocol:
     def batch_varies(self) -> Array:
         """Which batches can be scored: one without variance would be the worst for all alike."""
         everything = np.ones(len(self.statistics.counts), bool)
-        return Frame.estimate(self.statistics, everything, "none", scale=False).batch_varies
+        return Standardization.estimate(
+            self.statistics, everything, "none", scale=False
+        ).batch_varies
 
     def operator_norms(self, splits: Array) -> dict[str, float]:
         """Find the largest operator norm of any batch, in each method's units.
 
-        One divisor serves all splits, so its frame comes from the cells that train in any.
+        One divisor serves all splits, so it is centred and scaled by the cells that train in any.
         """
         batch = self.statistics.batch
-        groups = splits.any(axis=0)[batch] & (self.statistics.part != HELD_OUT_PART)
+        groups = splits.any(axis=0)[batch] & (self.statistics.fold != HELD_OUT_FOLD)
         by_units = {options.units: options for options in self.methods.values()}
         norms = {}
         for units, options in by_units.items():
@@ -58,7 +60,7 @@ class Protocol:
     def score(self, operator_norms: Mapping[str, float], trains: Array) -> SplitScores:
         """Score the split in which the batches flagged by `trains` are trained on."""
         statistics = self.statistics
-        in_split, is_held_out = trains[statistics.batch], statistics.part == HELD_OUT_PART
+        in_split, is_held_out = trains[statistics.batch], statistics.fold == HELD_OUT_FOLD
         groups = in_split & ~is_held_out
         settings = {
             "in_dist": in_split & is_held_out if (in_split & is_held_out).any() else groups,
@@ -70,7 +72,7 @@ class Protocol:
         for method, options in self.methods.items():
             prior = options.prior_weights(self.labels)
             for k in self.n_comps:
-                # Methods that share a frame start from the same ordinary PCA.
+                # Methods that share a standardization start from the same ordinary PCA.
                 training = trainings.setdefault(
                     (options.units, k, None if prior is None else tuple(prior)),
                     Training(statistics, groups, options, prior, k),
@@ -87,7 +89,7 @@ class Protocol:
 
 
 class _Scorer:
-    """The held-out second moments of one split, in one training frame."""
+    """The held-out second moments of one split, in one training standardization."""
 
     def __init__(
         self, training: Training, settings: Mapping[str, Array], protocol: Protocol

@@ -10,8 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from .._checks import check_choice, check_count, check_number, listing, unknown_choice
-from .._choices import Centering, Objective, SolverName
-from .._types import Array
+from .._types import Array, Centering, Objective, SolverName
 from ..core.settings import Settings
 from .batches import label_text
 

@@ -34,7 +34,7 @@ class ShrinkageChoice:
 
 
 def n_cell_folds(options: FitOptions, n_batches: int) -> int:
-    """Say into how many parts each batch's cells must be split before X is read."""
+    """Say into how many folds each batch's cells must be split before X is read."""
     return _N_CELL_FOLDS if options.chooses_shrinkage and n_batches < _FEWEST_BATCHES else 1
 
 
@@ -42,9 +42,9 @@ def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cell
     """Return masks of the groups to hold out in turn."""
     statistics = training.statistics
     usable = training.groups & np.isin(statistics.batch, batches)
-    parts = np.unique(statistics.part[usable])
-    if len(batches) < _FEWEST_BATCHES and len(parts) > 1:
-        return "cells", [usable & (statistics.part == part) for part in parts]
+    folds = np.unique(statistics.fold[usable])
+    if len(batches) < _FEWEST_BATCHES and len(folds) > 1:
+        return "cells", [usable & (statistics.fold == fold) for fold in folds]
     # Dealing by size gives each fold large and small batches, whatever their labels.
     by_size = batches[np.argsort(statistics.batch_counts(usable)[batches], kind="stable")]
     n_folds = len(batches) if len(batches) <= _MAX_BATCH_FOLDS + 3 else _MAX_BATCH_FOLDS

@@ -11,7 +11,7 @@ from .._checks import check_count, check_number, listing
 from .._types import Array
 from .batches import Batches, label_text
 
-HELD_OUT_PART = 0
+HELD_OUT_FOLD = 0
 
 
 def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:
@@ -24,7 +24,7 @@ def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:
 
 
 def split_cells(batches: Batches, holdout: float, n_folds: int, rng: np.random.Generator) -> Array:
-    """Put a share of each batch in `HELD_OUT_PART`, and deal the rest into parts after it."""
+    """Put a share of each batch in `HELD_OUT_FOLD`, and deal the rest into folds after it."""
     check_number("holdout", holdout, 0, 1)
     if holdout == 1:
         raise ValueError("`holdout=1` would leave no cells to train on. Use a share below 1.")
@@ -34,7 +34,7 @@ def split_cells(batches: Batches, holdout: float, n_folds: int, rng: np.random.G
         np.maximum(np.round(holdout * sizes), holdout > 0), np.maximum(sizes - 2, 0)
     )
     ranks = shuffled_ranks(batches, rng)
-    return np.where(ranks < n_held[batches.codes], HELD_OUT_PART, 1 + ranks % n_folds)
+    return np.where(ranks < n_held[batches.codes], HELD_OUT_FOLD, 1 + ranks % n_folds)
 
 
 def split_batches(

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..core.workspace import Workspace
 from ..moments.batch_moments import BatchMoments
-from ..moments.frame import Frame
+from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
 from .options import FitOptions
 
@@ -31,37 +31,41 @@ class Training:
     _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
 
     @cached_property
-    def frame(self) -> Frame:
+    def standardization(self) -> Standardization:
         """The centring and scaling."""
-        return Frame.estimate(self.statistics, self.groups, self.options.center, self.options.scale)
+        return Standardization.estimate(
+            self.statistics, self.groups, self.options.center, self.options.scale
+        )
 
     @cached_property
     def left_out(self) -> Array:
         """The training batches with one cell or no variance, which would be the worst for any P."""
         present = self.statistics.batch_counts(self.groups) > 0
-        return np.flatnonzero(present & ~self.frame.batch_varies)
+        return np.flatnonzero(present & ~self.standardization.batch_varies)
 
     def moments_of(self, groups: Array) -> BatchMoments:
-        """Return the second moments of any groups in the training frame, over all genes."""
-        return self._moments(groups, np.arange(len(self.frame.scale)))
+        """Return the second moments of any groups over all genes, in the training cells' units."""
+        return self._moments(groups, np.arange(len(self.standardization.scale)))
 
     def _moments(self, groups: Array, genes: Array) -> BatchMoments:
         normalize = self.options.normalize
-        return BatchMoments(self.statistics, self.frame, groups, genes, normalize=normalize)
+        return BatchMoments(
+            self.statistics, self.standardization, groups, genes, normalize=normalize
+        )
 
     def workspace(self, objective: str) -> tuple[BatchMoments, Workspace]:
         """Pose the problem. Ordinary PCA has no worst case, so it leaves no batch out."""
         leaves_out = objective != "pooled" and len(self.left_out) > 0
         if leaves_out not in self._workspaces:
             groups = self.groups & ~(leaves_out & np.isin(self.statistics.batch, self.left_out))
-            if not (groups.any() and self.frame.is_informative.any()):
+            if not (groups.any() and self.standardization.is_informative.any()):
                 raise NoVarianceError(
                     "No batch has any variance in the fitted genes: each has one cell, or "
                     "identical cells. Check the batch key, the layer and the gene mask."
                 )
             # Constant genes get exactly zero loadings, unless k needs them as spare dimensions.
-            constant = ~self.frame.is_informative
-            n_spare = self.k - self.frame.is_informative.sum()
+            constant = ~self.standardization.is_informative
+            n_spare = self.k - self.standardization.is_informative.sum()
             moments = self._moments(
                 groups, np.flatnonzero(~constant | (constant.cumsum() <= n_spare))
             )

@@ -13,8 +13,8 @@ from .._types import Array
 from ..core.problem import SecondMoments
 from ..core.spectrum import Symmetric, top_eigenvalue_sum
 from .blocks import densified
-from .frame import Frame
 from .scatter import MAX_EXPLICIT_GENES, StreamedScatter
+from .standardization import Standardization
 from .statistics import Statistics
 
 # A batch this small has its spectrum taken from the cells × cells product.
@@ -28,17 +28,27 @@ class BatchMoments(SecondMoments):
     """
 
     def __init__(
-        self, statistics: Statistics, frame: Frame, groups: Array, genes: Array, *, normalize: bool
+        self,
+        statistics: Statistics,
+        standardization: Standardization,
+        groups: Array,
+        genes: Array,
+        *,
+        normalize: bool,
     ) -> None:
         counts = statistics.batch_counts(groups)
         self.batches = np.flatnonzero(counts)
         self.n_cells, self.n_features = counts[self.batches], len(genes)
-        self.has_explicit_mixtures = len(frame.scale) <= MAX_EXPLICIT_GENES
+        self.has_explicit_mixtures = len(standardization.scale) <= MAX_EXPLICIT_GENES
         self._scatter, self._counts = statistics.scatter, statistics.counts
-        self._frame, self._genes, self._inverse_scale = frame, genes, 1 / frame.scale[genes]
+        self._standardization, self._genes, self._inverse_scale = (
+            standardization,
+            genes,
+            1 / standardization.scale[genes],
+        )
         self._targets = np.where(groups, np.searchsorted(self.batches, statistics.batch), -1)
 
-        offsets = (statistics.means - frame.centers[statistics.batch])[:, genes]
+        offsets = (statistics.means - standardization.centers[statistics.batch])[:, genes]
         self._offsets = offsets * self._inverse_scale
         squares = (statistics.variances[:, genes] + offsets**2) @ self._inverse_scale**2
         traces = statistics.batch_means(groups, squares[:, None])[self.batches, 0]
@@ -48,7 +58,7 @@ class BatchMoments(SecondMoments):
 
     def with_all_genes(self, vectors: Array) -> Array:
         """Pad vectors with zeros for the genes that take no part."""
-        padded = np.zeros((len(self._frame.scale), vectors.shape[1]))
+        padded = np.zeros((len(self._standardization.scale), vectors.shape[1]))
         padded[self._genes] = vectors
         return padded
 
@@ -104,6 +114,6 @@ class BatchMoments(SecondMoments):
             return top_eigenvalue_sum(self.mixture(np.arange(len(self.batches)) == target), k)
         block, groups = scatter.cells(self._targets == target)
         cells = densified(block[:, self._genes])
-        cells -= self._frame.centers[self.batches[target], self._genes]
+        cells -= self._standardization.centers[self.batches[target], self._genes]
         cells *= self._inverse_scale * np.sqrt(self._cell_weights[groups[0]])
         return top_eigenvalue_sum(cells @ cells.T, k)

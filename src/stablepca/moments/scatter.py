@@ -87,14 +87,14 @@ class StreamedScatter:
         keys = np.where(weights > 0, 0, -1)[self.groups]
         if size <= MAX_EXPLICIT_GENES:
             summarise = partial(_weighted_summary, weights, source.repays_compiling)
-            pooled = source.fold(keys, self.groups, summarise, Summary.merged)[0]
+            pooled = source.reduce(keys, self.groups, summarise, Summary.merged)[0]
             between = (self.means - pooled.mean) * np.sqrt(weights * self.counts)[:, None]
             return pooled.scatter - between.T @ between
 
         def apply(vectors: Array) -> Array:
             vectors = vectors.reshape(size, -1)
             image = partial(_image, vectors, self.means @ vectors, weights, source.repays_compiling)
-            return source.fold(keys, self.groups, image, operator.add)[0]
+            return source.reduce(keys, self.groups, image, operator.add)[0]
 
         return LinearOperator((size, size), matvec=apply, matmat=apply, dtype=float)
 
@@ -102,14 +102,14 @@ class StreamedScatter:
         """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
         compiled = self.source.repays_compiling
         restricted = partial(_restricted, basis, self.means @ basis, weights, n_new, compiled)
-        totals = self.source.fold(targets[self.groups], self.groups, restricted, operator.add)
+        totals = self.source.reduce(targets[self.groups], self.groups, restricted, operator.add)
         return np.stack([totals.pop(target) for target in range(targets.max() + 1)])
 
     def cells(self, chosen: Array) -> tuple[Block, Array]:
         """Load the cells of the chosen groups, with each one's group."""
         keys = np.where(chosen, 0, -1)[self.groups]
         parts, groups = zip(
-            *self.source.fold(keys, self.groups, _listed, operator.add)[0], strict=True
+            *self.source.reduce(keys, self.groups, _listed, operator.add)[0], strict=True
         )
         return blocks.stack_rows(list(parts)), np.concatenate(groups)
 

@@ -22,13 +22,13 @@ _CELLS_INSPECTED = 100
 
 @dataclass(frozen=True)
 class Statistics:
-    """Raw statistics of groups of cells. A group is one part of one batch.
+    """Raw statistics of groups of cells. A group is one fold of one batch.
 
-    Parts let held-out cells be told from training cells without reading X again.
+    Folds let held-out cells be told from training cells without reading X again.
     """
 
     batch: Array
-    part: Array
+    fold: Array
     counts: Array
     means: Array
     variances: Array
@@ -71,14 +71,14 @@ def _non_finite(block: Block, labels: Array) -> Array:
 
 
 def collect(
-    source: Source, batches: Array, parts: Array, genes: Array, *, stacked: bool
+    source: Source, batches: Array, folds: Array, genes: Array, *, stacked: bool
 ) -> Statistics:
     """Summarise each group of cells, with its d × d scatter if `stacked`."""
-    n_parts = int(parts.max()) + 1
-    names, groups = np.unique(batches.astype(np.int64) * n_parts + parts, return_inverse=True)
+    n_folds = int(folds.max()) + 1
+    names, groups = np.unique(batches.astype(np.int64) * n_folds + folds, return_inverse=True)
     groups = groups.astype(np.int32)
     summarise = partial(_full, source.repays_compiling) if stacked else _diagonal
-    totals = source.fold(groups, groups, summarise, Summary.merged)
+    totals = source.reduce(groups, groups, summarise, Summary.merged)
     summaries = [totals[group] for group in range(len(names))]
 
     counts, means = np.bincount(groups), np.stack([each.mean for each in summaries])
@@ -86,8 +86,8 @@ def collect(
     if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
         refuse_non_finite(source, genes)
     return Statistics(
-        batch=names // n_parts,
-        part=names % n_parts,
+        batch=names // n_folds,
+        fold=names % n_folds,
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
@@ -106,7 +106,7 @@ def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics
 def starts_with_counts(source: Source) -> bool:
     """Tell from the first cells alone whether the values look like raw counts."""
     keys = np.where(np.arange(source.shape[0]) < _CELLS_INSPECTED, 0, -1)
-    return _look_like_counts(source.fold(keys, keys, _diagonal, Summary.merged).values())
+    return _look_like_counts(source.reduce(keys, keys, _diagonal, Summary.merged).values())
 
 
 def _look_like_counts(summaries: Iterable[Summary]) -> bool:
@@ -117,7 +117,7 @@ def _look_like_counts(summaries: Iterable[Summary]) -> bool:
 def refuse_non_finite(source: Source, genes: Array) -> None:
     """Explain why a result was not finite, at the cost of one more pass."""
     everything = np.zeros(source.shape[0], np.int8)
-    counts = source.fold(everything, everything, _non_finite, operator.add)[0]
+    counts = source.reduce(everything, everything, _non_finite, operator.add)[0]
     if not counts.any():
         raise ValueError(
             "The values are so large that they overflow. Divide the matrix by a constant, "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._stored import StoredFit
+from .._anndata.stored import StoredFit
 from .._types import Array
 from ._coloring import read_groups
 from ._palette import distinct_colors

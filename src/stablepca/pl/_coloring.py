@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _adata
+from .._anndata import reading
+from .._anndata.stored import StoredFit
 from .._checks import UnknownKeyError, unknown_choice
-from .._stored import StoredFit
 from .._types import Array
 from ..fitting.batches import cross, label_text, labels_of
 from ..moments.embedding import embed
@@ -61,7 +61,7 @@ def read_coloring(
         raise TypeError(f"`color` takes names of `obs` columns or genes, not {name!r:.80}.")
     if name not in list(adata.obs.columns):
         return Numbers(name, _expression(adata, name, layer))
-    values = _adata.column(adata.obs, name, "color")
+    values = reading.column(adata.obs, name, "color")
     if values.dtype.kind not in "iuf" or name in batch_key:
         return read_groups(adata, [name], palette)
     return Numbers(name, values.to_numpy(dtype=float, na_value=np.nan))
@@ -69,7 +69,7 @@ def read_coloring(
 
 def read_groups(adata: AnnData, names: Sequence[str], palette: Palette = None) -> Groups:
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
-    factors = [_factor(_adata.column(adata.obs, name, "color")) for name in names]
+    factors = [_factor(reading.column(adata.obs, name, "color")) for name in names]
     known = np.all([factor.codes >= 0 for factor in factors], axis=0)
     factors = [factor[known] for factor in factors]
     codes = np.full(adata.n_obs, -1)
@@ -133,6 +133,6 @@ def _expression(adata: AnnData, gene: str, layer: str | None) -> Array:
             f"{len(positions)} genes are named {gene!r}. Run `adata.var_names_make_unique()`."
         )
     # An embedding on one gene streams that column from any kind of matrix.
-    source = open_source(_adata.read_matrix(adata, layer), positions)
+    source = open_source(reading.read_matrix(adata, layer), positions)
     batches, center = np.zeros(adata.n_obs, np.int32), np.zeros((1, 1))
     return np.asarray(embed(source, batches, center, np.eye(1), float, np.array([gene])))[:, 0]

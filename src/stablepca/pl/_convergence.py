@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from .._stored import read_fit
+from .._anndata.stored import read_fit
 from ._figure import Drawn, Panels, name_axes, side_legend
 from ._palette import BLUE, VERMILION
 

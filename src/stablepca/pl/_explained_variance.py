@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _adata
+from .._anndata import reading
+from .._anndata.keys import EVALUATION
 from .._checks import check_choice, listing, unknown_choice
-from .._keys import EVALUATION
 from .._types import Array
 from ._figure import AxesLike, Drawn, Panels, name_axes, side_legend
 from ._labels import name_ticks, readable
@@ -102,13 +102,13 @@ def _read_table(source: AnnData | pd.DataFrame, key: str | None, column: str) ->
     table: Any = source
     if isinstance(source, AnnData):
         name = EVALUATION if key is None else key
-        table = _adata.read_result(source, name, is_evaluation, "evaluation", made_by="evaluate")
+        table = reading.read_result(source, name, is_evaluation, "evaluation", made_by="evaluate")
     elif not is_evaluation(table):
         raise TypeError(
             "Expected an AnnData, or the table from `stablepca.tl.evaluate`, with its columns "
             f"{listing(_INDEX)}."
         )
-    read = {name: _adata.column(table, name, "column").to_numpy() for name in [*_INDEX, column]}
+    read = {name: reading.column(table, name, "column").to_numpy() for name in [*_INDEX, column]}
     if not np.isin(read["setting"], list(_SETTINGS)).any():
         raise ValueError("The table has no rows to plot. Check how it was filtered.")
     return pd.DataFrame(read)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 from anndata import AnnData
 
+from .._anndata.stored import StoredFit, read_embedded
 from .._checks import UnknownKeyError, check_choice, check_count, check_number, unknown_choice
-from .._stored import StoredFit, read_embedded
 from .._types import Array
 from ..fitting.batches import label_text
 from ._coloring import Groups, Numbers, Palette, read_coloring

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import _adata
+from .._anndata import reading
+from .._anndata.stored import read_fit
 from .._checks import check_count
-from .._stored import read_fit
 from ._figure import AxesLike, Drawn, Panels, name_axes, name_rows
 from ._labels import readable
 from ._palette import BLUE, ORANGE
@@ -63,7 +63,7 @@ def loadings(
     fit = read_fit(adata, key)
     matrix, genes = fit.loadings(), fit.genes
     if gene_symbols is not None:
-        symbols = _adata.column(adata.var, gene_symbols, "`var` column")
+        symbols = reading.column(adata.var, gene_symbols, "`var` column")
         rows = fit.positions_in(adata)
         genes = np.where(symbols.isna().to_numpy()[rows], genes, symbols.to_numpy(object)[rows])
     numbers = _numbers(components, matrix.shape[1])

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from .._anndata.stored import read_fit
 from .._checks import check_count
-from .._stored import read_fit
 from ._batches import heaviest_batches
 from ._figure import Drawn, Panels, name_axes, name_rows, side_legend
 from ._labels import readable

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._adata import read_matrix
+from .._anndata.reading import read_matrix
 from .._report import warn
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata import check_is_anndata, read_batches
+from .._anndata.reading import check_is_anndata, read_batches
 from .._checks import check_count, check_number, listing
 from .._report import finding, hint, info, warn
 from .._types import Array

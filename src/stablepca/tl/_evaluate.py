@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _adata, _report
-from .._adata import Default
+from .. import _report
+from .._anndata import reading
+from .._anndata.keys import EVALUATION, checked_key
+from .._anndata.reading import Default
+from .._anndata.writing import check_can_store, store
 from .._checks import check_choice, check_count, checked_rng, listing
-from .._choices import Method, Objective
-from .._keys import EVALUATION, checked_key
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
-from .._types import Array
-from .._writing import check_can_store, store
+from .._types import Array, Method, Objective
 from ..fitting.advice import RAW_COUNTS, convergence_remedy
-from ..fitting.fit import read_statistics
 from ..fitting.held_out import Protocol, SplitScores
 from ..fitting.options import FitOptions, resolve_n_comps
+from ..fitting.route import read_statistics
 from ..fitting.shrinkage import n_cell_folds
-from ..fitting.splits import HELD_OUT_PART, split_batches, split_cells
+from ..fitting.splits import HELD_OUT_FOLD, split_batches, split_cells
 from ..moments.scatter import StackedScatter
 from ..moments.sources import open_source
 from ._summary import summarise
@@ -117,9 +117,9 @@ def evaluate(
         raise ValueError("The seed of the splits is called `rng`. Pass it under that name.")
     key = EVALUATION if key_added is None else checked_key(key_added)
     layer = fit_options.pop("layer", None)
-    positions = _adata.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
+    positions = reading.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
-    batches = _adata.read_batches(adata, batch_key)
+    batches = reading.read_batches(adata, batch_key)
     for each in options.values():
         each.prior_weights(batches.labels)
 
@@ -130,17 +130,17 @@ def evaluate(
     may_vary = np.bincount(batches.codes) > 1
     splits = draw_splits(may_vary)
     n_folds = max(n_cell_folds(each, (splits[0] & may_vary).sum()) for each in options.values())
-    parts = split_cells(batches, holdout, n_folds, cell_rng)
-    fewest_cells = int((splits @ np.bincount(batches.codes, parts != HELD_OUT_PART)).min())
+    folds = split_cells(batches, holdout, n_folds, cell_rng)
+    fewest_cells = int((splits @ np.bincount(batches.codes, folds != HELD_OUT_FOLD)).min())
     sizes = _component_counts(n_comps, fewest_cells, len(positions))
 
     _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
-    matrix = _adata.read_matrix(adata, layer)
+    matrix = reading.read_matrix(adata, layer)
     source = open_source(matrix, positions)
     solvers = {each.solver for each in options.values()}
     with single_threaded_blas():
         genes = adata.var_names[positions].to_numpy()
-        statistics = read_statistics(source, batches, parts, genes, max(sizes), solvers)
+        statistics = read_statistics(source, batches, folds, genes, max(sizes), solvers)
         protocol = Protocol(statistics, batches.labels, options, sizes)
         if (protocol.batch_varies != may_vary).any():  # identical cells show only once X is read
             splits = draw_splits(protocol.batch_varies)
@@ -152,7 +152,7 @@ def evaluate(
     )
     # pandas 3 would infer a string dtype that anndata 0.12 reads, but refuses to write back.
     table = table.astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
-    store(adata, {("uns", key): table.copy()}, {layer: matrix})
+    store(adata, {("uns", key): table.copy()})
     _report.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
     return table
 

@@ -12,10 +12,10 @@ import numpy as np
 from anndata import AnnData
 
 from .. import _report
+from .._anndata.stored import StoredFit, read_embedded
+from .._anndata.writing import check_can_store, store
 from .._checks import check_count, check_number
-from .._stored import StoredFit, read_embedded
 from .._types import Array
-from .._writing import check_can_store, store
 
 # Both methods square distances in float32, and search for bandwidths from 1.
 _SAFE_SPREAD = (1e-3, 1e6)

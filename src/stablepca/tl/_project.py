@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _adata, _report
+from .. import _report
+from .._anndata import reading
+from .._anndata.stored import StoredFit, read_fit
+from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
 from .._checks import check_choice, listing
-from .._choices import MissingGenes
-from .._stored import StoredFit, read_fit
-from .._types import Array
-from .._writing import check_can_store, store, warn_if_layouts_go_stale
+from .._types import Array, MissingGenes
 from ..fitting.batches import Batches
 from ..moments.embedding import embed
 from ..moments.sources import open_source
@@ -79,9 +79,9 @@ def project(
         batch_key = fit.batch_key
     batches = Batches.single(query.n_obs)
     if batch_key is not None:
-        batches = _adata.read_batches(query, batch_key)
+        batches = reading.read_batches(query, batch_key)
 
-    matrix = _adata.read_matrix(query, layer)
+    matrix = reading.read_matrix(query, layer)
     source = open_source(matrix, positions[present])
     centers = np.broadcast_to(mean[present], (len(batches), len(genes)))
     if by_batch:
@@ -100,7 +100,7 @@ def project(
             "were taken to be at their mean. This draws the cells towards the centre."
         )
     warn_if_layouts_go_stale(query, fit.keys, embedding)
-    store(query, {("obsm", fit.keys.obsm): embedding}, {layer: matrix})
+    store(query, {("obsm", fit.keys.obsm): embedding})
     _report.hint(f"added obsm[{fit.keys.obsm!r}]")
 
 

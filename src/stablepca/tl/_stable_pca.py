@@ -10,13 +10,13 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import DTypeLike
 
-from .. import _adata, _report
-from .._adata import Default, MaskVar
-from .._choices import Centering, Objective, SolverName
-from .._keys import Keys
-from .._stored import to_uns
-from .._types import Array
-from .._writing import check_can_store, store, warn_if_layouts_go_stale
+from .. import _report
+from .._anndata import reading
+from .._anndata.keys import Keys
+from .._anndata.reading import Default, MaskVar
+from .._anndata.stored import to_uns
+from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
+from .._types import Array, Centering, Objective, SolverName
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
@@ -133,16 +133,16 @@ def stable_pca(
         max_iter=max_iter,
     )
     keys, dtype = Keys.of(key_added), _float_dtype(dtype)
-    batches, positions = _adata.read_batches(adata, batch_key), _adata.read_mask(adata, mask_var)
+    batches, positions = reading.read_batches(adata, batch_key), reading.read_mask(adata, mask_var)
     k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
     genes = adata.var_names[positions].to_numpy(dtype=object)
 
     _report.info("computing StablePCA")
-    matrix = _adata.read_matrix(adata, layer)
+    matrix = reading.read_matrix(adata, layer)
     source = open_source(matrix, positions)
     fit = fit_all_cells(source, batches, genes, k, options)
-    projection = fit.components / fit.frame.scale[:, None]
-    embedding = embed(source, batches.codes, fit.frame.centers, projection, dtype, genes)
+    projection = fit.components / fit.standardization.scale[:, None]
+    embedding = embed(source, batches.codes, fit.standardization.centers, projection, dtype, genes)
     del source
     _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
@@ -157,7 +157,7 @@ def stable_pca(
         "n_comps": k,
         "shrinkage": fit.shrinkage,
         "layer": layer,
-        "mask_var": _adata.mask_name(adata, mask_var),
+        "mask_var": reading.mask_name(adata, mask_var),
         "key_added": key_added,
         "dtype": dtype.name,
     }
@@ -166,7 +166,6 @@ def stable_pca(
     store(
         adata,
         {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings, ("uns", keys.uns): uns},
-        {layer: matrix},
     )
     _report.info(
         f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "

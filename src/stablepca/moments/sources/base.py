@@ -1,4 +1,4 @@
-"""The two things asked of every source of cells: to fold them, and to map them."""
+"""The two things asked of every source of cells: to reduce them, and to map them."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Source(ABC):
         return max(1, SLAB_BYTES // (self.shape[1] * (2 if self.is_sparse else 4)))
 
     @abstractmethod
-    def fold(
+    def reduce(
         self,
         keys: Array,
         labels: Array,

@@ -86,7 +86,7 @@ class DaskSource(Source):
         )
         return TransposedSource(strips, self.shape[0], self._order, self.is_sparse)
 
-    def fold(
+    def reduce(
         self,
         keys: Array,
         labels: Array,
@@ -100,9 +100,11 @@ class DaskSource(Source):
         enough lanes to keep the cluster busy, so memory does not grow with the cells.
         """
         if self._transposed is not None:
-            return self._transposed.fold(keys, labels, summarise, merge)
+            return self._transposed.reduce(keys, labels, summarise, merge)
         n_lanes = -(-_cluster_threads() // max(len(np.unique(keys[keys >= 0])), 1))
-        absorb = dask.delayed(partial(_absorb, summarise, merge), name="stablepca-fold", pure=False)
+        absorb = dask.delayed(
+            partial(_absorb, summarise, merge), name="stablepca-reduce", pure=False
+        )
         lanes: dict[int, list[Any]] = defaultdict(list)
         for rows, slab in self._slabs():
             for key, piece in self.pieces(keys[rows]):

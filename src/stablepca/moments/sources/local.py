@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 class LocalSource(Source):
-    """Folds in a fixed order, so that results do not depend on the number of threads."""
+    """Reduces in a fixed order, so that results do not depend on the number of threads."""
 
     @abstractmethod
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
@@ -46,7 +46,7 @@ class LocalSource(Source):
                     yield done
                 del slab  # before the next one is read
 
-    def fold(
+    def reduce(
         self,
         keys: Array,
         labels: Array,

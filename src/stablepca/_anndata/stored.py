@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ._adata import check_is_anndata, read_result
-from ._checks import UnknownKeyError
-from ._keys import Keys
-from ._types import Array
-from .fitting.fit import Fit
-from .fitting.shrinkage import GRID
+from .._checks import UnknownKeyError
+from .._types import Array
+from ..fitting.fit import Fit
+from ..fitting.shrinkage import GRID
+from .keys import Keys
+from .reading import check_is_anndata, read_result
 
 FORMAT_VERSION = 1
 
@@ -44,8 +44,8 @@ def to_uns(
         "batch_total_variance": fit.batch_total_variance,
         "genes": genes,
         "gene_positions": positions,
-        "mean": fit.frame.mean,
-        "scale": fit.frame.scale,
+        "mean": fit.standardization.mean,
+        "scale": fit.standardization.scale,
     }
     if (choice := fit.choice) is not None:
         uns["auto_shrinkage"] = {

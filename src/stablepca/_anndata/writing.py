@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
-from . import _report
-from ._adata import check_is_anndata
-from ._keys import Keys
-from ._views import store_in_view
+from .. import _report
+from .keys import Keys
+from .reading import check_is_anndata
 
 
 def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
@@ -46,21 +45,13 @@ def warn_if_layouts_go_stale(adata: AnnData, keys: Keys, embedding: Any) -> None
         warn_of_stale_layouts(keys, adata.obsm)
 
 
-def store(
-    adata: AnnData,
-    entries: Mapping[tuple[str, str], Any],
-    read: Mapping[str | None, Any] | None = None,
-) -> None:
-    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
-
-    `read` is `{layer: matrix}` from `read_matrix`, which spares a view from subsetting it again.
-    """
-    if adata.is_view and store_in_view(adata, entries, read or {}):
-        return
+def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
+    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted."""
     absent, earlier = object(), []
     with warnings.catch_warnings():
-        # anndata turns a lazy view into an object of its own here, which copies no values.
+        # anndata copies a view here, as it does for `sc.pp.pca`. Neither notice is news.
         warnings.simplefilter("ignore", ImplicitModificationWarning)
+        warnings.filterwarnings("ignore", ".* names are not unique")
         try:
             for (attribute, key), value in entries.items():
                 earlier.append((attribute, key, getattr(adata, attribute).get(key, absent)))

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._choices import Centering
-from .._types import Array
+from .._types import Array, Centering
 from .statistics import Statistics
 
 # A spread this small beside the mean is rounding error.
@@ -20,7 +19,7 @@ def has_spread(variance: Array, mean: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Frame:
+class Standardization:
     """z = (x − centers[batch]) / scale."""
 
     mean: Array
@@ -34,7 +33,7 @@ class Frame:
     @classmethod
     def estimate(
         cls, statistics: Statistics, training: Array, center: Centering, scale: bool
-    ) -> Frame:
+    ) -> Standardization:
         """Pool the groups in the mask `training`."""
         counts = statistics.batch_counts(training)
         # A batch that is held out whole has no training cells, and is centred on all of its own.

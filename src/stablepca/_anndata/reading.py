@@ -11,9 +11,9 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ._checks import UnknownKeyError, listing, unknown_choice
-from ._types import Array
-from .fitting.batches import Batches
+from .._checks import UnknownKeyError, listing, unknown_choice
+from .._types import Array
+from ..fitting.batches import Batches
 
 
 class Default(Enum):
