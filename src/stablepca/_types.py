@@ -12,7 +12,8 @@ else:
     Array = Any
 
 Objective: TypeAlias = Literal["stable", "squared", "fair", "pooled"]
-Method: TypeAlias = Literal[Objective, "auto"]
+Method: TypeAlias = Literal[Objective, "auto", "integrated"]
 Centering: TypeAlias = Literal["global", "batch", "none"]
 SolverName: TypeAlias = Literal["mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent"]
+Order: TypeAlias = Literal["variance", "worst_case"]
 MissingGenes: TypeAlias = Literal["raise", "mean"]

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _report
 from ._checks import listing
-from ._types import Array, Centering, Objective, SolverName
+from ._types import Array, Centering, Objective, Order, SolverName
 from .fitting.advice import advice
 from .fitting.batches import Batches
 from .fitting.fit import Fit, fit_all_cells
@@ -66,11 +66,18 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         The duality gap to stop at, as a share of the variance that the components explain.
     max_iter
         The most solver iterations. The default depends on the solver.
+    integrate
+        Mix the groups: first damp the directions in which similar samples differ between them.
+        A number sets the strength, and `True` is 1. `transform` stays one linear map.
+    order
+        `"variance"`, or `"worst_case"`, with which the first few components also serve the
+        worst group as well as they can.
 
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
-        Orthonormal rows, by descending variance under the worst-case mixture.
+        What the centred and scaled samples are multiplied by. The rows are orthonormal, unless
+        `integrate` has folded its filter into them.
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
         As in :class:`sklearn.decomposition.PCA`, but under the worst-case mixture.
     noise_variance_ : float
@@ -85,6 +92,10 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         Each component's variance in each group.
     group_centers_ : ndarray of shape (n_groups, n_features)
         What is subtracted from each group. It differs from `mean_` only with `center="batch"`.
+    counterpart_share_ : ndarray of shape (n_groups,)
+        With `integrate`, the share of each group's samples that have similar ones in others.
+    filter_directions_, filter_factors_ : ndarray
+        With `integrate`, the directions that are damped, as rows, and what each is multiplied by.
     shrinkage_ : float
         The shrinkage that was used.
     value_, upper_bound_, gap_, tau_, eigengap_, converged_
@@ -127,6 +138,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         solver: SolverName = "mirror_prox",
         tol: float = 1e-4,
         max_iter: int | None = None,
+        integrate: bool | float = False,
+        order: Order = "variance",
     ) -> None:
         self.n_components = n_components
         self.objective = objective
@@ -139,6 +152,12 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.integrate = integrate
+        self.order = order
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of format 1 was made before these parameters existed.
+        super().__setstate__({"integrate": False, "order": "variance", **state})
 
     def fit(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Self:
         """Fit the components.
@@ -222,7 +241,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
         batches = _read_groups(groups if self._by_group else None, len(coordinates))
         centers, _ = self._fitted_centers(batches, has_groups=groups is not None)
-        restored = coordinates @ (self.components_ * self.scale_) + centers[batches.codes]
+        rows = np.linalg.pinv(self.components_.T) if self._options.strength else self.components_
+        restored = coordinates @ (rows * self.scale_) + centers[batches.codes]
         return restored.astype(coordinates.dtype, copy=False)
 
     def score(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> float:
@@ -284,7 +304,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         k = resolve_n_comps(self.n_components, *source.shape, name="n_components")
         if groups is None:
             _warn_of_idle_options(options)
-            options = replace(options, objective="pooled", prior=None, solver="mirror_prox")
+            options = replace(
+                options, objective="pooled", prior=None, solver="mirror_prox", integrate=False
+            )
         fit = fit_all_cells(source, batches, self._feature_names, k, options)
         if groups is not None:
             for message in advice(fit, batches.labels, options):
@@ -295,12 +317,18 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _keep(self, fit: Fit) -> None:
         result, n = fit.result, int(fit.n_cells.sum())
-        self.components_ = np.ascontiguousarray(fit.components.T)
+        self.components_ = np.ascontiguousarray(fit.loadings.T)
         self.n_components_, self.n_samples_ = len(self.components_), n
         self.mean_, self.scale_ = fit.standardization.mean, fit.standardization.scale
         self.group_centers_ = np.array(fit.standardization.centers)
         self.weights_, self.group_variance_ = fit.weights, fit.batch_variance
         self.shrinkage_ = fit.shrinkage
+        for name in ("counterpart_share_", "filter_directions_", "filter_factors_"):
+            self.__dict__.pop(name, None)  # left by an earlier fit
+        if (integration := fit.integration) is not None:
+            self.counterpart_share_ = integration.counterpart_share
+            self.filter_directions_ = integration.filter.directions.T
+            self.filter_factors_ = integration.filter.factors
 
         # scikit-learn divides variances by n − 1, where the objective divides by n.
         variance, unbiased = np.maximum(result.variance, 0), n / (n - 1)
@@ -366,8 +394,9 @@ def _warn_of_idle_options(options: FitOptions) -> None:
         "shrinkage": options.shrinkage != 0,
         "radius": options.radius is not None,
     }
-    idle = [name for name in is_set if is_set[name]]
-    if idle and options.objective != "pooled":
+    idle = [name for name in is_set if is_set[name] and options.objective != "pooled"]
+    idle += ["integrate"] * bool(options.strength)
+    if idle:
         _report.warn(
             f"No `groups` were passed, so this is ordinary PCA, whatever the value of "
             f"{listing(idle)}. {_PASS_GROUPS}"

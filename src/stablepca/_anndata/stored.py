@@ -9,14 +9,20 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._checks import UnknownKeyError
+from .._checks import UnknownKeyError, listing
 from .._types import Array
 from ..fitting.fit import Fit
 from ..fitting.shrinkage import GRID
+from ..moments.batch_filter import BatchFilter
 from .keys import Keys
 from .reading import check_is_anndata, read_result
 
-FORMAT_VERSION = 1
+# A fit is written in the oldest format that can hold it, so that more releases can read it.
+# Format 2 has loadings that are not orthonormal, or that are not in `varm`.
+FORMAT_VERSION = 2
+_NEEDED = ("params", "batches", "genes", "gene_positions", "mean", "scale", "weights", "variance")
+_NEEDED_PARAMS = ("batch_key", "center", "n_comps", "dtype")
+_NEEDED_BY_INTEGRATED = ("directions", "factors", "counterpart_share", "landmarks")
 
 
 def to_uns(
@@ -25,7 +31,7 @@ def to_uns(
     """Lay a fit out in values that survive h5ad and zarr. Labels are values, never keys."""
     result = fit.result
     uns = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if {"integrate", "obsm"} & params.keys() else 1,
         "params": params,
         "batches": labels,
         "n_cells": fit.n_cells,
@@ -47,6 +53,16 @@ def to_uns(
         "mean": fit.standardization.mean,
         "scale": fit.standardization.scale,
     }
+    if "obsm" in params:
+        uns["loadings"] = fit.loadings
+    if (integration := fit.integration) is not None:
+        uns["integration"] = {
+            "directions": integration.filter.directions,
+            "factors": integration.filter.factors,
+            "counterpart_share": integration.counterpart_share,
+            "gene_damping": integration.gene_damping,
+            "landmarks": fit.landmarks,
+        }
     if (choice := fit.choice) is not None:
         uns["auto_shrinkage"] = {
             "chosen": choice.shrinkage,
@@ -76,6 +92,23 @@ class StoredFit:
         """The `obs` columns that made the batches."""
         return [str(name) for name in np.atleast_1d(self.uns["params"]["batch_key"])]
 
+    @property
+    def obsm(self) -> str | None:
+        """The `obsm` matrix that was fitted in place of X. Its columns stand in for `genes`."""
+        return self.uns["params"].get("obsm")
+
+    @property
+    def integration(self) -> Mapping[str, Any] | None:
+        """The entries of an integrated fit."""
+        return self.uns.get("integration")
+
+    @property
+    def batch_filter(self) -> BatchFilter:
+        """The filter that is folded into the loadings."""
+        if (stored := self.integration) is None:
+            return BatchFilter.identity(len(self.genes))
+        return BatchFilter(np.asarray(stored["directions"]), np.asarray(stored["factors"]))
+
     def embedding(self) -> Array:
         """Return the cells' coordinates, computed if they are lazy."""
         if self.keys.obsm not in self.adata.obsm:
@@ -86,11 +119,14 @@ class StoredFit:
 
     def loadings(self) -> Array:
         """Return one row per fitted gene, in the order of `genes`."""
+        if self.obsm is not None:
+            return np.asarray(self.uns["loadings"])
         rows = self.positions_in(self.adata)
         if rows is not None and self.keys.varm in self.adata.varm:
             loadings = np.asarray(self.adata.varm[self.keys.varm])[rows].astype(float)
             # Names alone would miss a fitted gene that left an unfitted namesake behind.
-            if np.allclose(np.linalg.norm(loadings, axis=0), 1):
+            components = self.batch_filter.inverse().times(loadings)
+            if np.allclose(np.linalg.norm(components, axis=0), 1):
                 return loadings
         raise ValueError(
             f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or changed after the "
@@ -109,17 +145,33 @@ class StoredFit:
 
 
 def _is_fit(entry: object) -> bool:
-    return isinstance(entry, Mapping) and "format_version" in entry
+    return isinstance(entry, Mapping) and bool({"format_version", "gene_positions"} & entry.keys())
+
+
+def _lost_fields(uns: Mapping[str, Any]) -> list[str]:
+    params = uns.get("params", {})
+    needed = [(uns, ("format_version", *_NEEDED)), (params, _NEEDED_PARAMS)]
+    if "integration" in uns or "integrate" in params:
+        needed.append((uns.get("integration", {}), _NEEDED_BY_INTEGRATED))
+    if "obsm" in params:
+        needed.append((uns, ("loadings",)))
+    return [name for entry, names in needed for name in names if name not in entry]
 
 
 def read_fit(adata: AnnData, key: str | None) -> StoredFit:
-    """Find a fit by its `key_added`. Older formats would be migrated here."""
+    """Find a fit by its `key_added`. Each format so far extends the one before."""
     keys = Keys.of(key)
     uns = read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca")
-    if (version := int(uns["format_version"])) > FORMAT_VERSION:
+    if (version := int(uns.get("format_version", 1))) > FORMAT_VERSION:
         raise ValueError(
             f"This fit has format version {version}, and this stablepca reads up to "
             f"{FORMAT_VERSION}. Please upgrade stablepca."
+        )
+    if lost := _lost_fields(uns):
+        raise ValueError(
+            f"The fit in `uns[{keys.uns!r}]` has lost {listing(lost)}, as happens when objects "
+            "with different fits are concatenated. It needs refitting: run "
+            "`stablepca.tl.stable_pca` again."
         )
     if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
         keys = Keys.of(uns["params"].get("key_added"))
@@ -130,6 +182,7 @@ def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
     """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
     check_is_anndata(adata)
     keys = Keys.of(key)
-    if keys.uns not in adata.uns and keys.obsm in adata.obsm:
+    entry = adata.uns.get(keys.uns)
+    if (entry is None or (_is_fit(entry) and _lost_fields(entry))) and keys.obsm in adata.obsm:
         return StoredFit(adata, keys, {})
     return read_fit(adata, key)

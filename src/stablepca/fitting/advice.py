@@ -17,7 +17,9 @@ RAW_COUNTS = (
 )
 
 
-def advice(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
+def advice(
+    fit: Fit, labels: Array, options: FitOptions, *, is_expression: bool = True
+) -> Iterator[str]:
     """Yield the warnings that a fit calls for."""
     if len(labels) == 1:
         yield (
@@ -30,7 +32,7 @@ def advice(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
             f"0: {listing(labels[fit.left_out])}. Their cells are still embedded. Merge them "
             "into another batch, or remove them."
         )
-    if fit.looks_like_counts:
+    if fit.looks_like_counts and is_expression:
         yield RAW_COUNTS
     if fit.choice is not None and fit.shrinkage == 1:
         yield (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,14 @@ from .. import _report
 from .._parallel import single_threaded_blas
 from .._types import Array
 from ..core.result import Result, Round
+from ..integration.alignment import find_landmarks
+from ..integration.learning import Integration
+from ..integration.sample import Sample
 from ..moments.sources import Source
 from ..moments.standardization import Standardization
 from .batches import Batches
 from .options import FitOptions
+from .ordering import in_worst_case_order
 from .route import read_statistics
 from .shrinkage import ShrinkageChoice, choose_shrinkage, n_cell_folds
 from .splits import shuffled_ranks
@@ -27,6 +31,9 @@ class Fit:
     result: Result
     standardization: Standardization
     components: Array
+    """Orthonormal, among the filtered cells."""
+    loadings: Array
+    """What the centred and scaled cells are multiplied by: the filter times `components`."""
     n_cells: Array
     weights: Array
     batch_variance: Array
@@ -35,6 +42,13 @@ class Fit:
     shrinkage: float
     choice: ShrinkageChoice | None
     looks_like_counts: bool
+    integration: Integration | None
+    landmarks: dict[str, Array] | None = None
+
+    @property
+    def projection(self) -> Array:
+        """What the centred cells are multiplied by."""
+        return self.loadings / self.standardization.scale[:, None]
 
     @property
     def variance_ratio(self) -> Array:
@@ -59,6 +73,8 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
                 _report.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
 
         result = workspace.solve(options.settings(shrinkage), on_round=on_round)
+    if options.order == "worst_case":
+        result = in_worst_case_order(result, workspace, options.settings(shrinkage))
 
     statistics, components = training.statistics, moments.with_all_genes(result.components)
     weights, totals = np.zeros((2, statistics.n_batches))
@@ -73,6 +89,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         result=result,
         standardization=training.standardization,
         components=components,
+        loadings=training.batch_filter.times(components),
         n_cells=statistics.batch_counts(training.groups),
         weights=weights,
         batch_variance=variance,
@@ -81,6 +98,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         shrinkage=shrinkage,
         choice=choice,
         looks_like_counts=statistics.looks_like_counts,
+        integration=training.integration,
     )
 
 
@@ -95,4 +113,11 @@ def fit_all_cells(
     with single_threaded_blas():
         statistics = read_statistics(source, batches, folds, genes, k, {options.solver})
         everything = np.ones(len(statistics.counts), bool)
-        return fit_training(Training(statistics, everything, options, prior, k), options, show=True)
+        training = Training(statistics, everything, options, prior, k)
+        if not options.strength:
+            return fit_training(training, options, show=True)
+        sample = Sample.read(source, batches.codes)
+        training.integrate(sample)
+        fit = fit_training(training, options, show=True)
+        embedded = sample.coordinates(fit.standardization.centers, fit.projection)
+        return replace(fit, landmarks=find_landmarks(embedded, sample.batches))

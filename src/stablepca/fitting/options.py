@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from .._checks import check_choice, check_count, check_number, listing, unknown_choice
-from .._types import Array, Centering, Objective, SolverName
+from .._types import Array, Centering, Objective, Order, SolverName
 from ..core.settings import Settings
 from .batches import label_text
 
@@ -18,11 +18,17 @@ Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
 Shrinkage: TypeAlias = float | Literal["auto"]
 
 _DEFAULT_N_COMPS = 50
+# Far past any use, and short of where the filter would lose digits.
+_MAX_STRENGTH = 1e6
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """See `tl.stable_pca` for the meaning of each."""
+    """See `tl.stable_pca` for the meaning of each.
+
+    Pickles of `StablePCA` name this class and its module. Older ones lack the later fields, so
+    each needs a plain default.
+    """
 
     objective: Objective = "stable"
     center: Centering = "global"
@@ -34,9 +40,19 @@ class FitOptions:
     solver: SolverName = "mirror_prox"
     tol: float = 1e-4
     max_iter: int | None = None
+    integrate: bool | float = False
+    order: Order = "variance"
 
     def __post_init__(self) -> None:
         check_choice("center", self.center, get_args(Centering))
+        check_choice("order", self.order, get_args(Order))
+        if not isinstance(self.integrate, bool | np.bool_) and not (
+            isinstance(self.integrate, Real) and 0 <= self.integrate <= _MAX_STRENGTH
+        ):
+            raise ValueError(
+                f"`integrate` must be True, False or a strength from 0 to {_MAX_STRENGTH:g}, "
+                f"where True is 1, not {self.integrate!r}."
+            )
         for name in ("scale", "normalize"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"`{name}` must be True or False, not {value!r}.")
@@ -59,9 +75,14 @@ class FitOptions:
         return cls(**keywords)
 
     @property
-    def units(self) -> tuple[str, bool, bool]:
+    def strength(self) -> float:
+        """The strength of the batch filter; 0 if there is none."""
+        return float(self.integrate)
+
+    @property
+    def units(self) -> tuple[str, bool, bool, float]:
         """The options that decide the second moments, and so what a variance means."""
-        return self.center, self.scale, self.normalize
+        return self.center, self.scale, self.normalize, self.strength
 
     @property
     def chooses_shrinkage(self) -> bool:

@@ -55,8 +55,9 @@ def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cell
 
 def held_out_variance(training: Training, options: FitOptions, held_out: Array) -> Array:
     """Fit along the grid without some groups, and score each of their batches: batches × grid."""
+    groups = training.groups & ~held_out
     rest = Training(
-        training.statistics, training.groups & ~held_out, options, training.prior, training.k
+        training.statistics, groups, options, training.prior, training.k, training.integration
     )
     try:
         moments, workspace = rest.workspace(options.objective)

@@ -9,6 +9,9 @@ import numpy as np
 
 from .._types import Array
 from ..core.workspace import Workspace
+from ..integration.learning import Integration, learn
+from ..integration.sample import Sample
+from ..moments.batch_filter import BatchFilter
 from ..moments.batch_moments import BatchMoments
 from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
@@ -21,13 +24,14 @@ class NoVarianceError(ValueError):
 
 @dataclass
 class Training:
-    """Reads only `center`, `scale` and `normalize` of its options, so objectives can share it."""
+    """Reads only the `units` of its options, so objectives can share it."""
 
     statistics: Statistics
     groups: Array
     options: FitOptions
     prior: Array | None
     k: int
+    integration: Integration | None = None
     _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
 
     @cached_property
@@ -36,6 +40,17 @@ class Training:
         return Standardization.estimate(
             self.statistics, self.groups, self.options.center, self.options.scale
         )
+
+    def integrate(self, sample: Sample) -> None:
+        """Learn the batch filter from a sample of the training cells, before anything is solved."""
+        self.integration = learn(sample, self.standardization, self.options.strength)
+
+    @property
+    def batch_filter(self) -> BatchFilter:
+        """The filter that follows the centring and scaling."""
+        if self.integration is None:
+            return BatchFilter.identity(len(self.standardization.scale))
+        return self.integration.filter
 
     @cached_property
     def left_out(self) -> Array:
@@ -48,9 +63,13 @@ class Training:
         return self._moments(groups, np.arange(len(self.standardization.scale)))
 
     def _moments(self, groups: Array, genes: Array) -> BatchMoments:
-        normalize = self.options.normalize
         return BatchMoments(
-            self.statistics, self.standardization, groups, genes, normalize=normalize
+            self.statistics,
+            self.standardization,
+            groups,
+            genes,
+            normalize=self.options.normalize,
+            batch_filter=self.batch_filter,
         )
 
     def workspace(self, objective: str) -> tuple[BatchMoments, Workspace]:

@@ -12,6 +12,7 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.problem import SecondMoments
 from ..core.spectrum import Symmetric, top_eigenvalue_sum
+from .batch_filter import BatchFilter
 from .blocks import densified
 from .scatter import MAX_EXPLICIT_GENES, StreamedScatter
 from .standardization import Standardization
@@ -25,6 +26,7 @@ class BatchMoments(SecondMoments):
     """Σ_l = Σ_g (S_g + n_g δ_g δ_gᵀ) / n_l over the chosen groups of each batch, scaled by gene.
 
     S_g is a group's scatter and δ_g its mean less the batch's centre. Only `genes` take part.
+    With a batch filter W, it is W Σ_l W.
     """
 
     def __init__(
@@ -35,26 +37,31 @@ class BatchMoments(SecondMoments):
         genes: Array,
         *,
         normalize: bool,
+        batch_filter: BatchFilter | None = None,
     ) -> None:
         counts = statistics.batch_counts(groups)
         self.batches = np.flatnonzero(counts)
         self.n_cells, self.n_features = counts[self.batches], len(genes)
         self.has_explicit_mixtures = len(standardization.scale) <= MAX_EXPLICIT_GENES
         self._scatter, self._counts = statistics.scatter, statistics.counts
-        self._standardization, self._genes, self._inverse_scale = (
-            standardization,
-            genes,
-            1 / standardization.scale[genes],
-        )
+        self._standardization, self._genes = standardization, genes
+        self._inverse_scale = 1 / standardization.scale[genes]
         self._targets = np.where(groups, np.searchsorted(self.batches, statistics.batch), -1)
 
         offsets = (statistics.means - standardization.centers[statistics.batch])[:, genes]
         self._offsets = offsets * self._inverse_scale
         squares = (statistics.variances[:, genes] + offsets**2) @ self._inverse_scale**2
         traces = statistics.batch_means(groups, squares[:, None])[self.batches, 0]
+        self._cell_weights = np.where(groups, 1 / self.n_cells[self._targets], 0)
+        self._filter = BatchFilter.identity(len(genes))
+        if batch_filter:
+            damped = batch_filter.on_genes(genes)
+            removed = self.variance_along(damped.directions) @ (1 - damped.factors**2)
+            traces, self._filter = np.maximum(traces - removed, 0), damped
+            self._offsets = damped.times(self._offsets.T).T
         divisors = np.where((traces > 0) & bool(normalize), traces, 1.0)
         self.traces = traces / divisors
-        self._cell_weights = np.where(groups, 1 / (self.n_cells * divisors)[self._targets], 0)
+        self._cell_weights = self._cell_weights / divisors[self._targets]
 
     def with_all_genes(self, vectors: Array) -> Array:
         """Pad vectors with zeros for the genes that take no part."""
@@ -63,7 +70,7 @@ class BatchMoments(SecondMoments):
         return padded
 
     def _in_raw_units(self, vectors: Array) -> Array:
-        return self.with_all_genes(vectors * self._inverse_scale[:, None])
+        return self.with_all_genes(self._filter.times(vectors) * self._inverse_scale[:, None])
 
     def mixture(self, weights: Array) -> Symmetric:
         """Return Σ(ω)."""
@@ -75,13 +82,15 @@ class BatchMoments(SecondMoments):
                 within = within[np.ix_(self._genes, self._genes)]
             if (self._inverse_scale != 1).any():
                 within *= np.outer(self._inverse_scale, self._inverse_scale)
+            within = self._filter.on_both_sides(within)
             within += between.T @ between
             return within
 
         def apply(vectors: Array) -> Array:
             vectors = vectors.reshape(self.n_features, -1)
             image = (within @ self._in_raw_units(vectors))[self._genes]
-            return image * self._inverse_scale[:, None] + between.T @ (between @ vectors)
+            image = self._filter.times(image * self._inverse_scale[:, None])
+            return image + between.T @ (between @ vectors)
 
         return LinearOperator((self.n_features,) * 2, matvec=apply, matmat=apply, dtype=float)
 
@@ -116,4 +125,5 @@ class BatchMoments(SecondMoments):
         cells = densified(block[:, self._genes])
         cells -= self._standardization.centers[self.batches[target], self._genes]
         cells *= self._inverse_scale * np.sqrt(self._cell_weights[groups[0]])
+        cells = self._filter.times(cells.T).T
         return top_eigenvalue_sum(cells @ cells.T, k)

@@ -40,6 +40,11 @@ class Statistics:
         """The number of batches."""
         return int(self.batch.max()) + 1
 
+    def group_of(self, batches: Array, folds: Array) -> Array:
+        """Find the group of each cell from its batch and its fold."""
+        n_folds = int(self.fold.max()) + 1
+        return np.searchsorted(self.batch * n_folds + self.fold, batches * n_folds + folds)
+
     def batch_counts(self, groups: Array) -> Array:
         """Count each batch's cells within some groups, given as a mask."""
         return np.bincount(self.batch, self.counts * groups).astype(int)

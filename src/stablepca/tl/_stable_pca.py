@@ -12,16 +12,17 @@ from numpy.typing import DTypeLike
 
 from .. import _report
 from .._anndata import reading
+from .._anndata.features import Features
 from .._anndata.keys import Keys
+from .._anndata.preparation import describe_input
 from .._anndata.reading import Default, MaskVar
 from .._anndata.stored import to_uns
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
-from .._types import Array, Centering, Objective, SolverName
+from .._types import Array, Centering, Objective, Order, SolverName
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
 from ..moments.embedding import embed
-from ..moments.sources import open_source
 
 
 def stable_pca(
@@ -29,6 +30,7 @@ def stable_pca(
     batch_key: str | Sequence[str],
     n_comps: int | None = None,
     *,
+    integrate: bool | float = False,
     objective: Objective = "stable",
     center: Centering = "global",
     scale: bool = False,
@@ -39,7 +41,9 @@ def stable_pca(
     solver: SolverName = "mirror_prox",
     tol: float = 1e-4,
     max_iter: int | None = None,
+    order: Order = "variance",
     layer: str | None = None,
+    obsm: str | None = None,
     mask_var: MaskVar = Default.HIGHLY_VARIABLE,
     key_added: str | None = None,
     dtype: DTypeLike = "float32",
@@ -48,7 +52,8 @@ def stable_pca(
     """Find the subspace that explains the most variance in the worst batch.
 
     Call it where you would call :func:`scanpy.pp.pca`. The method is StablePCA (Wang et al.,
-    arXiv:2505.00940). X may be dense, sparse, backed or a Dask array, and is never changed.
+    arXiv:2505.00940); `integrate` is this package's own addition to it.
+    X may be dense, sparse, backed or a Dask array, and is never changed.
 
     Parameters
     ----------
@@ -58,6 +63,10 @@ def stable_pca(
         The `obs` column of batch labels, or several columns to cross.
     n_comps
         The number of components. By default 50, or fewer if the data are smaller.
+    integrate
+        Mix the batches: first damp the directions in which similar cells differ between them.
+        A number sets the strength, and `True` is 1. A condition that coincides with the batches
+        is removed with them. See :doc:`/integration`.
     objective
         What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
         error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
@@ -83,8 +92,14 @@ def stable_pca(
         The duality gap to stop at, as a share of the variance that the components explain.
     max_iter
         The most solver iterations. The default depends on the solver.
+    order
+        `"variance"` sorts the components as PCA does. With `"worst_case"`, the first few
+        components also serve the worst batch as well as they can. Both give the same distances
+        between cells.
     layer
         Fit this layer in place of X.
+    obsm
+        Fit this `obsm` matrix in place of X, such as a model's embedding or LSI.
     mask_var
         The genes to fit: a boolean array, or the name of a `var` column. By default
         `var["highly_variable"]` if it exists. `None` means all genes.
@@ -103,7 +118,8 @@ def stable_pca(
         `obsm["X_stablepca"]`
             The embedding. It is lazy if X is a Dask array.
         `varm["stablepca"]`
-            The loadings, which are zero outside the mask.
+            The loadings, which are zero outside the mask. With `obsm`, they are in
+            `uns["stablepca"]["loadings"]`.
         `uns["stablepca"]`
             The batch `weights`, the certificate (`value`, `upper_bound`, `gap`, `tau`) and the
             variances. :doc:`/stored-format` lists every field.
@@ -131,47 +147,55 @@ def stable_pca(
         solver=solver,
         tol=tol,
         max_iter=max_iter,
+        integrate=integrate,
+        order=order,
     )
     keys, dtype = Keys.of(key_added), _float_dtype(dtype)
-    batches, positions = reading.read_batches(adata, batch_key), reading.read_mask(adata, mask_var)
+    batches = reading.read_batches(adata, batch_key)
+    features = Features.find(adata, layer, obsm, mask_var)
+    if obsm == keys.obsm:
+        raise ValueError(f"The result would replace `obsm[{obsm!r}]`. Pass another `key_added`.")
+    genes, positions = features.names, features.positions
     k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
-    genes = adata.var_names[positions].to_numpy(dtype=object)
 
     _report.info("computing StablePCA")
-    matrix = reading.read_matrix(adata, layer)
-    source = open_source(matrix, positions)
+    source = features.open()
     fit = fit_all_cells(source, batches, genes, k, options)
-    projection = fit.components / fit.standardization.scale[:, None]
-    embedding = embed(source, batches.codes, fit.standardization.centers, projection, dtype, genes)
+    centers = fit.standardization.centers
+    embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
+    description = describe_input(adata, layer, source) if obsm is None else {}
     del source
     _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
-    for message in advice(fit, batches.labels, options):
+    for message in advice(fit, batches.labels, options, is_expression=obsm is None):
         _report.warn(message)
     warn_if_layouts_go_stale(adata, keys, embedding)
 
-    loadings = np.zeros((adata.n_vars, k))
-    loadings[positions] = fit.components
     params = _storable(options, batches.labels) | {
         "batch_key": batch_key if isinstance(batch_key, str) else np.array(batch_key, dtype=object),
         "n_comps": k,
         "shrinkage": fit.shrinkage,
         "layer": layer,
-        "mask_var": reading.mask_name(adata, mask_var),
+        "mask_var": reading.mask_name(adata, mask_var) if obsm is None else None,
         "key_added": key_added,
         "dtype": dtype.name,
     }
-    uns = to_uns(fit, params, batches.labels, genes, positions)
+    entries = {("obsm", keys.obsm): embedding}
+    if obsm is None:
+        entries["varm", keys.varm] = np.zeros((adata.n_vars, k))
+        entries["varm", keys.varm][positions] = fit.loadings
+    else:
+        params["obsm"] = obsm
+    entries["uns", keys.uns] = to_uns(fit, params, batches.labels, genes, positions) | description
     adata = adata.copy() if copy else adata
-    store(
-        adata,
-        {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings, ("uns", keys.uns): uns},
-    )
+    store(adata, entries)
+    if obsm is not None:
+        adata.varm.pop(keys.varm, None)  # an earlier fit's loadings would pass for this one's
     _report.info(
         f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
         f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
     )
-    _report.hint(f"added obsm[{keys.obsm!r}], varm[{keys.varm!r}] and uns[{keys.uns!r}]")
+    _report.hint("added " + ", ".join(f"{slot}[{key!r}]" for slot, key in entries))
     return adata if copy else None
 
 
@@ -200,6 +224,11 @@ def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in vars(options).items()
     }
+    # A call without these two options stores what it did before they existed.
+    params["integrate"] = options.strength
+    for name, default in (("integrate", 0), ("order", "variance")):
+        if params[name] == default:
+            del params[name]
     if not isinstance(options.prior, str) and (prior := options.prior_weights(labels)) is not None:
         params["prior"] = prior / prior.sum()
     return params
