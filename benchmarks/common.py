@@ -26,6 +26,8 @@ from scipy.spatial import KDTree
 import stablepca as spc
 
 REAL_SETS = ("kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches")
+# Variable genes of droplet data are about 5% non-zero. Sets that sparse are grown from such data.
+DROPLET_SETS, DROPLET_DENSITY = ("pbmc_10studies",), 0.05
 
 sc.settings.verbosity = 0
 warnings.simplefilter("ignore", UserWarning)
@@ -42,14 +44,14 @@ def real_set(name: str, n_genes: int) -> ad.AnnData:
 
 
 @cache
-def _profiles(n_genes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give each Kang cell an expression profile over any number of genes, and its cell type.
+def _profiles(names: tuple[str, ...], n_genes: int) -> tuple[np.ndarray, pd.Categorical]:
+    """Give each cell of the first set an expression profile over some genes, and its cell type.
 
-    A profile is a cell's counts, smoothed over its neighbours. Genes beyond Kang's own come from
-    cells of the other sets, paired at random: real genes, with programmes of their own.
+    A profile is a cell's counts, smoothed over its neighbours. Genes beyond that set's own come
+    from cells of the other sets, paired at random: real genes, with programmes of their own.
     """
     rng, parts, types = np.random.default_rng(0), [], None
-    for name in REAL_SETS:
+    for name in names:
         if (wanted := n_genes - sum(part.shape[1] for part in parts)) <= 0:
             break
         counts = read_counts(name)
@@ -57,7 +59,7 @@ def _profiles(n_genes: int) -> tuple[np.ndarray, np.ndarray]:
         sc.pp.pca(adata, 30)
         _, neighbours = KDTree(adata.obsm["X_pca"]).query(adata.obsm["X_pca"], 5)
         if types is None:
-            types, cells = adata.obs["cell_type"].cat.codes.to_numpy(), np.arange(adata.n_obs)
+            types, cells = pd.Categorical(adata.obs["cell_type"]), np.arange(adata.n_obs)
         else:
             cells = rng.integers(adata.n_obs, size=len(types))
         raw = adata.layers["counts"][:, adata.var["highly_variable"].to_numpy()][:, :wanted]
@@ -68,21 +70,21 @@ def _profiles(n_genes: int) -> tuple[np.ndarray, np.ndarray]:
 
 def simulated_blocks(
     n_cells: int, n_genes: int, n_batches: int, density: float = 0.15
-) -> tuple[np.ndarray, Iterator[sparse.csr_matrix]]:
-    """Draw log-normalised cells, in shuffled order: their batches, and blocks of 10,000.
+) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
+    """Draw log-normalised cells, in shuffled order: their labels, and blocks of 10,000.
 
     Counts are Poisson around real profiles. Batches differ in size, in their mix of cell types,
     in depth, and in each gene's efficiency.
     """
     rng = np.random.default_rng(0)
-    profiles, types = _profiles(n_genes)
+    profiles, types = _profiles(DROPLET_SETS if density <= DROPLET_DENSITY else REAL_SETS, n_genes)
     sizes = rng.lognormal(0, 0.4, n_batches)
     batches = rng.choice(n_batches, n_cells, p=sizes / sizes.sum())
     depths = rng.lognormal(0, 0.25, n_batches).astype(np.float32)
     gains = rng.lognormal(0, 0.3, (n_batches, n_genes)).astype(np.float32) * depths[:, None]
     donors = np.empty(n_cells, int)
     for batch in range(n_batches):
-        odds = rng.lognormal(0, 0.7, types.max() + 1)[types]
+        odds = rng.lognormal(0, 0.7, len(types.categories))[types.codes]
         members = batches == batch
         donors[members] = rng.choice(len(types), members.sum(), p=odds / odds.sum())
     sample = profiles[donors[:500]] * gains[batches[:500]]
@@ -97,7 +99,9 @@ def simulated_blocks(
         counts.data = np.log1p(counts.data * (n_genes / totals)).astype(np.float32)
         return counts
 
-    return batches, (block(slice(start, start + 10_000)) for start in range(0, n_cells, 10_000))
+    obs = pd.DataFrame({"batch": pd.Categorical(batches), "cell_type": types[donors]})
+    obs.index = obs.index.astype(str)
+    return obs, (block(slice(start, start + 10_000)) for start in range(0, n_cells, 10_000))
 
 
 def simulated(n_cells: int, n_genes: int, n_batches: int, density: float = 0.15) -> Path:
@@ -105,12 +109,16 @@ def simulated(n_cells: int, n_genes: int, n_batches: int, density: float = 0.15)
     folder = Path(os.environ.get("STABLEPCA_BENCHMARK_CACHE", tempfile.gettempdir()))
     path = folder / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}.zarr"
     if not path.exists():
-        batches, blocks = simulated_blocks(n_cells, n_genes, n_batches, density)
-        obs = pd.DataFrame({"batch": pd.Categorical(batches)}, np.arange(n_cells).astype(str))
-        partial = path.with_suffix(".partial")
+        obs, blocks = simulated_blocks(n_cells, n_genes, n_batches, density)
+        partial = path.with_suffix(f".partial{os.getpid()}")
         ad.AnnData(sparse.vstack(list(blocks), format="csr"), obs).write_zarr(partial)
         partial.rename(path)
     return path
+
+
+def droplet_set(n_cells: int = 90_000, n_genes: int = 2000, n_batches: int = 12) -> ad.AnnData:
+    """Read a set grown from `pbmc_10studies`, with `obs["batch"]` and `obs["cell_type"]`."""
+    return ad.read_zarr(simulated(n_cells, n_genes, n_batches, DROPLET_DENSITY))
 
 
 def seconds(function: Callable[[], object]) -> float:
