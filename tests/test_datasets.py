@@ -5,6 +5,7 @@ import scanpy as sc
 
 from stablepca.datasets import (
     pbmc68k_channels,
+    pbmc68k_protocols,
     simulate_shared_direction,
     simulate_shared_subspace,
 )
@@ -21,6 +22,29 @@ def test_pbmc_holds_the_logged_values_and_no_old_analysis():
     assert list(adata.obs["batch"]) == [name[-1] for name in source.obs_names]
     assert list(adata.obs["cell_type"]) == list(source.obs["bulk_labels"])
     assert not [*adata.obsm, *adata.varm, *adata.obsp, *adata.uns, *adata.var]
+
+
+def test_protocols_scale_the_real_counts_by_the_stated_efficiencies():
+    adata, source = pbmc68k_protocols(counts=True), sc.datasets.pbmc68k_reduced()
+    real = np.expm1(source.raw.X.toarray()) * source.obs[["n_counts"]].to_numpy() / 1e4
+    efficiency = adata.uns["simulation"]["efficiency"]
+    assert np.log(efficiency).std(axis=1) == pytest.approx([0.6] * 3, abs=0.05)
+    expected, counts = real.round() * efficiency[adata.obs["batch"].cat.codes], adata.X.toarray()
+    np.testing.assert_array_equal(counts, counts.round())
+    assert np.abs(counts - expected).max() < 1
+    assert counts.sum() == pytest.approx(expected.sum(), rel=1e-3)
+    assert (adata.obs.groupby("channel", observed=True)["batch"].nunique() == 1).all()
+    assert list(adata.obs["cell_type"]) == list(source.obs["bulk_labels"])
+
+
+def test_protocols_are_logged_as_scanpy_would():
+    adata = pbmc68k_protocols(counts=True)
+    assert adata.X.getnnz(axis=1).min() >= 100
+    adata.X = adata.X.toarray()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    np.testing.assert_allclose(pbmc68k_protocols().X.toarray(), adata.X, rtol=1e-5)
+    assert (pbmc68k_protocols(rng=1).X != pbmc68k_protocols().X).nnz
 
 
 @pytest.mark.parametrize(
@@ -76,7 +100,13 @@ def test_the_seed_decides_the_draw(simulate):
 
 @pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 @pytest.mark.parametrize(
-    "make", [pbmc68k_channels, simulate_shared_direction, lambda: simulate_shared_subspace(2)]
+    "make",
+    [
+        pbmc68k_channels,
+        pbmc68k_protocols,
+        simulate_shared_direction,
+        lambda: simulate_shared_subspace(2),
+    ],
 )
 def test_round_trips(make, tmp_path):
     adata = make()

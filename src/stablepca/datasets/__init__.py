@@ -2,7 +2,7 @@
 
 from ._fetch import fetch
 from ._load import load
-from ._pbmc import pbmc68k_channels
+from ._pbmc import pbmc68k_channels, pbmc68k_protocols
 from ._registry import available
 from ._simulate import simulate_shared_direction, simulate_shared_subspace
 
@@ -11,6 +11,7 @@ __all__ = [
     "fetch",
     "load",
     "pbmc68k_channels",
+    "pbmc68k_protocols",
     "simulate_shared_direction",
     "simulate_shared_subspace",
 ]
