@@ -29,8 +29,9 @@ from stores import (
 )
 
 import stablepca as spc
-from stablepca.cli import _convert, main
-from stablepca.cli._table import write_table
+from stablepca.cli import main
+from stablepca.cli.files import converting
+from stablepca.cli.files.tables import write_table
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -49,8 +50,8 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("source", FORMATS)
 @pytest.mark.parametrize("target", FORMATS)
 def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target):
-    monkeypatch.setattr(_convert, "_CHUNK_BYTES", 2048)
-    monkeypatch.setattr(_convert, "_BLOCK_BYTES", 4096)
+    monkeypatch.setattr(converting, "_CHUNK_BYTES", 2048)
+    monkeypatch.setattr(converting, "_BLOCK_BYTES", 4096)
     source, target = f"in.{source}", f"out.{target}"
     before = snapshot()
     summary = run(f"fit {source} -b batch -k 3 --shrinkage 0.5 -o {target}")

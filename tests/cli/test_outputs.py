@@ -11,7 +11,8 @@ import zarr
 from stores import assert_contains, elements, load, snapshot
 
 import stablepca as spc
-from stablepca.cli import _convert, _copy, _outputs, main
+from stablepca.cli import main
+from stablepca.cli.files import converting, copying, replacing
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -65,7 +66,7 @@ def test_table_and_plot_appear_together(fail, monkeypatch, existing):
 
     for name in ("t.csv", "t.png") if existing else ():
         Path(name).write_text("earlier")
-    monkeypatch.setattr(_outputs.Path, "replace", refuse_the_plot)
+    monkeypatch.setattr(replacing.Path, "replace", refuse_the_plot)
     line = "evaluate in.h5ad -b batch -k 2 --n-splits 1 --methods pooled -o t.csv --overwrite"
     assert "Cannot write t.png: Permission denied" in fail(line, one_line=False)
 
@@ -76,8 +77,8 @@ def test_table_and_plot_appear_together(fail, monkeypatch, existing):
     ("output", "module", "during"),
     [
         ("counts.h5ad", spc.tl, "stable_pca"),
-        ("counts.h5ad", _copy, "write_elem"),
-        ("in.zarr", _convert, "write_elem"),
+        ("counts.h5ad", copying, "write_elem"),
+        ("in.zarr", converting, "write_elem"),
     ],
 )
 def test_a_signal_leaves_everything_as_it_was(fail, monkeypatch, name, output, module, during):

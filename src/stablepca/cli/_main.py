@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     console = Console(args)
     with _signals.handled(), console.capturing():
         try:
-            import_module(f"._{args.command}", __package__).run(args, console)
+            import_module(f".commands.{args.command}", __package__).run(args, console)
         except (Exception, _signals.Interrupted) as error:
             if args.traceback:
                 raise

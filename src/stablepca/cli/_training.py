@@ -11,8 +11,8 @@ from anndata import AnnData
 from .._anndata.reading import Default, column, read_batches, read_mask
 from ..fitting.options import FitOptions
 from ._counts import Preprocessed, preprocess
-from ._input import Input
 from ._parser import RECIPE_OPTIONS, given
+from .files.reading import Input
 
 
 @dataclass(frozen=True)

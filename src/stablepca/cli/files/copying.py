@@ -16,11 +16,11 @@ import h5py
 import zarr
 from anndata.io import write_elem
 
-from .. import _report
-from . import _signals
-from ._convert import convert
-from ._hdf5 import writable_hdf5
-from ._input import Input
+from ... import _report
+from .. import _signals
+from .converting import convert
+from .hdf5 import writable_hdf5
+from .reading import Input
 
 
 def check_vacant(

@@ -7,7 +7,7 @@ from typing import Any
 
 import matplotlib
 
-from ._outputs import Output
+from .replacing import Output
 
 
 def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any) -> None:

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import tl
-from .._anndata.stored import read_fit
-from .._anndata.writing import warn_of_stale_layouts
-from ..pp._counts import read_counts
-from ._console import Console
-from ._copy import check_vacant, write_copy
-from ._counts import DEFAULT_TARGET_SUM, log_normalized
-from ._open import open_input
-from ._outputs import ANNDATA, Output, staged
-from ._parser import given
+from ... import tl
+from ..._anndata.stored import read_fit
+from ..._anndata.writing import warn_of_stale_layouts
+from ...pp._counts import read_counts
+from .._console import Console
+from .._counts import DEFAULT_TARGET_SUM, log_normalized
+from .._parser import given
+from ..files.copying import check_vacant, write_copy
+from ..files.opening import open_input
+from ..files.replacing import ANNDATA, Output, staged
 
 
 def run(args: Namespace, console: Console) -> None:

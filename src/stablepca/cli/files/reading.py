@@ -15,7 +15,7 @@ import zarr
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 
-from .._anndata.reading import check_layer
+from ..._anndata.reading import check_layer
 
 _STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs")
 # zarr stores no chunk that is all zeros, which in a sparse matrix only a tiny one can be.

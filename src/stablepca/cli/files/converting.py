@@ -13,7 +13,7 @@ import numpy as np
 from anndata import OldFormatWarning
 from anndata.io import read_elem, write_elem
 
-from ._input import Input, is_group
+from .reading import Input, is_group
 
 _BLOCK_BYTES, _CHUNK_BYTES = 2**25, 2**21
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import tl
-from .._anndata.keys import Keys
-from .._anndata.reading import read_batches
-from .._anndata.writing import warn_of_stale_layouts
-from .._types import Array
-from ._console import Console
-from ._copy import check_vacant, write_copy
-from ._counts import Preprocessed
-from ._describe import batch_table, certificate, fit_summary
-from ._open import open_input
-from ._outputs import ANNDATA, Output, staged
-from ._parser import given
-from ._training import read_training_data
+from ... import tl
+from ..._anndata.keys import Keys
+from ..._anndata.reading import read_batches
+from ..._anndata.writing import warn_of_stale_layouts
+from ..._types import Array
+from .._console import Console
+from .._counts import Preprocessed
+from .._describe import batch_table, certificate, fit_summary
+from .._parser import given
+from .._training import read_training_data
+from ..files.copying import check_vacant, write_copy
+from ..files.opening import open_input
+from ..files.replacing import ANNDATA, Output, staged
 
 
 def run(args: Namespace, console: Console) -> None:

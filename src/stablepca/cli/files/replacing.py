@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from . import _signals
-from ._open import is_zarr_group
+from .. import _signals
+from .opening import is_zarr_group
 
 ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
 _ANNDATA_PARTS = ("obs", "var")

@@ -9,11 +9,11 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .. import datasets, pl, tl
-from ._console import Console
-from ._describe import batch_table, certificate, fit_summary
-from ._figure import save_plot
-from ._outputs import FIGURE, Output, staged
+from ... import datasets, pl, tl
+from .._console import Console
+from .._describe import batch_table, certificate, fit_summary
+from ..files.figures import save_plot
+from ..files.replacing import FIGURE, Output, staged
 
 _NAME = "stablepca_demo"
 

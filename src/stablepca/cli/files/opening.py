@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import zarr
 
-from ._input import DamagedInputError, Input, is_group
+from .reading import DamagedInputError, Input, is_group
 
 
 @contextmanager

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from .. import pl, tl
-from ._console import Console
-from ._figure import save_plot
-from ._open import open_input
-from ._outputs import FIGURE, TABLE, Output, staged
-from ._parser import given
-from ._table import write_table
-from ._training import read_training_data
+from ... import pl, tl
+from .._console import Console
+from .._parser import given
+from .._training import read_training_data
+from ..files.figures import save_plot
+from ..files.opening import open_input
+from ..files.replacing import FIGURE, TABLE, Output, staged
+from ..files.tables import write_table
 
 _OPTIONS = ("n_comps", "methods", "n_splits", "n_train", "test_batches", "holdout", "rng", "n_jobs")
 
