@@ -8,19 +8,23 @@ from .._types import Array
 
 N_NEIGHBORS = 30
 N_VOTERS = 10
-# A label is scored for mixing if it has this many cells in other batches, and for purity if it
-# has this many in all. Rarer ones could not fill a neighbourhood.
-_FEWEST_ELSEWHERE, _FEWEST_FOR_PURITY = 10, 30
+# An F1 of fewer cells moves by more than 0.05 with each of them.
+_FEWEST_FOR_F1 = 10
 _DISTANCES_AT_ONCE = 2**22
 
 
 def nearest_neighbors(
-    points: Array, n: int, *, apart: Array | None = None, among: Array | None = None
+    points: Array,
+    n: int,
+    *,
+    apart: Array | None = None,
+    among: Array | None = None,
+    cells: Array | None = None,
 ) -> Array:
     """List each row's `n` nearest rows, nearest first, exactly; −1 where there are too few.
 
     A row is never its own neighbour, nor that of a row with the same code in `apart`.
-    Only rows in the mask `among` can be neighbours.
+    Only rows in the mask `among` can be neighbours, and only those in `cells` are given any.
     """
     centred = points - points.mean(axis=0)
     centred = (centred / (np.abs(centred).max() or 1)).astype(np.float32)
@@ -28,9 +32,8 @@ def nearest_neighbors(
     allowed = np.arange(len(points)) if among is None else np.flatnonzero(among)
     others, found = centred[allowed], np.full((len(points), n), -1)
     half_squares, n = (others**2).sum(axis=1) / 2, min(n, len(allowed))
-    for rows in np.array_split(
-        np.arange(len(points)), 1 + len(points) * len(allowed) // _DISTANCES_AT_ONCE
-    ):
+    asked = np.arange(len(points)) if cells is None else np.flatnonzero(cells)
+    for rows in np.array_split(asked, 1 + len(asked) * len(allowed) // _DISTANCES_AT_ONCE):
         distances = half_squares - centred[rows] @ others.T
         distances[apart[rows, None] == apart[allowed]] = np.inf
         closest = np.argpartition(distances, n - 1, axis=1)[:, :n]
@@ -40,6 +43,20 @@ def nearest_neighbors(
     return found
 
 
+def has_label_elsewhere(batches: Array, labels: Array, among: Array | None = None) -> Array:
+    """Flag the cells whose label could fill a vote from other batches, within the mask `among`.
+
+    No embedding could mix the other cells with their own kind, or transfer their label.
+    """
+    return _count_elsewhere(batches, labels, among) >= N_VOTERS
+
+
+def _count_elsewhere(batches: Array, labels: Array, among: Array | None = None) -> Array:
+    pairs = labels.astype(np.int64) * (int(batches.max()) + 1) + batches
+    pairs = np.unique(pairs, return_inverse=True)[1]
+    return np.bincount(labels, among)[labels] - np.bincount(pairs, among)[pairs]
+
+
 def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None = None) -> float:
     """Count neighbours with a cell's label and another batch, over the number due by chance.
 
@@ -47,11 +64,9 @@ def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None 
     """
     same_label = (labels[neighbors] == labels[:, None]) & (neighbors >= 0)
     found = (same_label & (batches[neighbors] != batches[:, None])).sum(axis=1)
-    pairs = np.unique(labels * (int(batches.max()) + 1) + batches, return_inverse=True)[1]
-    n_label = np.bincount(labels)[labels]
-    elsewhere = n_label - np.bincount(pairs)[pairs]
-    expected = same_label.sum(axis=1) * elsewhere / np.maximum(n_label - 1, 1)
-    scored = (elsewhere >= _FEWEST_ELSEWHERE) & (expected > 0) & (True if cells is None else cells)
+    elsewhere = _count_elsewhere(batches, labels)
+    expected = same_label.sum(axis=1) * elsewhere / np.maximum(np.bincount(labels)[labels] - 1, 1)
+    scored = (elsewhere >= N_VOTERS) & (expected > 0) & (True if cells is None else cells)
     return float(found[scored].sum() / expected[scored].sum()) if scored.any() else np.nan
 
 
@@ -61,7 +76,7 @@ def purity(neighbors: Array, labels: Array) -> float:
     shares = ((labels[neighbors] == labels[:, None]) & is_real).sum(axis=1)
     shares = shares / np.maximum(is_real.sum(axis=1), 1)
     sizes = np.bincount(labels)
-    scored = sizes >= _FEWEST_FOR_PURITY
+    scored = sizes >= N_NEIGHBORS  # a rarer label could not fill a neighbourhood
     return (
         float(np.mean(np.bincount(labels, shares)[scored] / sizes[scored]))
         if scored.any()
@@ -70,7 +85,10 @@ def purity(neighbors: Array, labels: Array) -> float:
 
 
 def transfer(voters: Array, labels: Array, cells: Array | None = None) -> float:
-    """Return the macro F1 of a vote among each cell's `voters`, which are in other batches."""
+    """Return the macro F1 of a vote among each cell's `voters`, which are in other batches.
+
+    `cells` is a mask of the cells to score, and should lie within `has_label_elsewhere`.
+    """
     scored = (voters[:, 0] >= 0) & (True if cells is None else cells)
     voters, truth, n_labels = voters[scored], labels[scored], int(labels.max()) + 1
     votes = labels[voters]
@@ -81,9 +99,29 @@ def transfer(voters: Array, labels: Array, cells: Array | None = None) -> float:
         np.bincount(each, minlength=n_labels)
         for each in (truth[truth == predicted], truth, predicted)
     )
-    counted = (n_true > 0) & (np.bincount(labels) >= _FEWEST_FOR_PURITY)
+    counted = n_true >= _FEWEST_FOR_F1
     return (
         float(np.mean(2 * hits[counted] / (n_true + n_predicted)[counted]))
         if counted.any()
         else np.nan
     )
+
+
+def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
+    """Tell how far each batch keeps the neighbourhoods that it has in `original`, without labels.
+
+    A cell's nearest cells in its own batch are kept if they stay among three times as many.
+    0 is what chance would keep, and 1 is all.
+    """
+    kept, total = 0.0, 0
+    for rows in np.split(np.argsort(batches, kind="stable"), np.bincount(batches).cumsum()[:-1]):
+        # In a small batch the neighbourhoods shrink, so that chance keeps at most a third.
+        if (n := min(N_VOTERS, (len(rows) - 1) // 9)) > 0:
+            before, after = (
+                nearest_neighbors(original[rows], n),
+                nearest_neighbors(points[rows], 3 * n),
+            )
+            share = (before[:, :, None] == after[:, None, :]).any(axis=2).mean()
+            chance = 3 * n / (len(rows) - 1)
+            kept, total = kept + len(rows) * (share - chance) / (1 - chance), total + len(rows)
+    return float(kept / total) if total else np.nan
