@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..integration.learning import Integration
 from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
-from .fit import fit_training
+from .fit import Fit, fit_training
+from .held_out_cells import CellScorer
 from .options import FitOptions
 from .splits import HELD_OUT_FOLD
 from .training import Training
@@ -34,6 +36,10 @@ class Protocol:
     labels: Array
     methods: Mapping[str, FitOptions]
     n_comps: Sequence[int]
+    cells: CellScorer | None = None
+    """The sample that filters are learnt from, and that mixing and transfer are scored on."""
+    sample_groups: Array | None = None
+    """Each sampled cell's group."""
 
     @cached_property
     def batch_varies(self) -> Array:
@@ -50,12 +56,13 @@ class Protocol:
         """
         batch = self.statistics.batch
         groups = splits.any(axis=0)[batch] & (self.statistics.fold != HELD_OUT_FOLD)
-        by_units = {options.units: options for options in self.methods.values()}
+        plain = {name: replace(each, integrate=False) for name, each in self.methods.items()}
+        by_units = {options.units: options for options in plain.values()}
         norms = {}
         for units, options in by_units.items():
             training = Training(self.statistics, groups, options, None, 1)
             norms[units] = training.moments_of(self.batch_varies[batch]).top_sums(1).max()
-        return {method: norms[options.units] for method, options in self.methods.items()}
+        return {method: norms[options.units] for method, options in plain.items()}
 
     def score(self, operator_norms: Mapping[str, float], trains: Array) -> SplitScores:
         """Score the split in which the batches flagged by `trains` are trained on."""
@@ -66,26 +73,46 @@ class Protocol:
             "in_dist": in_split & is_held_out if (in_split & is_held_out).any() else groups,
             "out_dist": ~in_split,
         }
+        if in_split.all():
+            del settings["out_dist"]
         trainings: dict[object, Training] = {}
         scorers: dict[object, _Scorer] = {}
+        integrations: dict[object, Integration | None] = {}
         rows, n_unconverged = [], 0
         for method, options in self.methods.items():
-            prior = options.prior_weights(self.labels)
+            prior, units = options.prior_weights(self.labels), options.units
             for k in self.n_comps:
-                # Methods that share a standardization start from the same ordinary PCA.
+                # Methods that share their units share a filter, and start from the same PCA.
                 training = trainings.setdefault(
-                    (options.units, k, None if prior is None else tuple(prior)),
-                    Training(statistics, groups, options, prior, k),
+                    (units, k, None if prior is None else tuple(prior)),
+                    Training(statistics, groups, options, prior, k, integrations.get(units)),
                 )
-                if options.units not in scorers:
-                    scorers[options.units] = _Scorer(training, settings, self)
+                if units not in scorers:
+                    integrations[units] = self._integrate(training)
+                    scorers[units] = _Scorer(training, settings, self)
                 fit = fit_training(training, options, show=False)
                 n_unconverged += not fit.result.converged
-                rows += [
-                    {"method": method, "n_comps": k, **row}
-                    for row in scorers[options.units].rows(fit.components, operator_norms[method])
-                ]
+                own = list(scorers[units].rows(fit.components, operator_norms[method]))
+                own[-1] |= self._cell_scores(fit, groups, settings)
+                rows += [{"method": method, "n_comps": k, **row} for row in own]
         return SplitScores(rows, n_unconverged)
+
+    def _integrate(self, training: Training) -> Integration | None:
+        """Learn the filter, if the method has one, from the training cells alone."""
+        if training.options.strength and self.cells is not None:
+            training.integrate(self.cells.sample.subset(training.groups[self.sample_groups]))
+        return training.integration
+
+    def _cell_scores(
+        self, fit: Fit, groups: Array, settings: Mapping[str, Array]
+    ) -> dict[str, float]:
+        """Score the held-out batches, or where there are none, the held-out cells."""
+        if self.cells is None:
+            return {}
+        trains = groups[self.sample_groups]
+        if "out_dist" in settings:
+            return self.cells.on_new_batches(fit, trains, settings["out_dist"][self.sample_groups])
+        return self.cells.on_known_batches(fit, trains, settings["in_dist"][self.sample_groups])
 
 
 class _Scorer:

@@ -84,7 +84,9 @@ def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> 
             tables.append(table)
             bar.update()
     if held_out == "cells":
-        tables = [table.min(axis=0, keepdims=True) for table in tables if len(table)]
+        # The next batch may resemble either one, so each counts once, as a held-out batch does.
+        whole = [table for table in tables if len(table) == len(moments.batches)]
+        tables = [np.mean(whole, axis=0)] if whole else []
     variance = np.vstack([np.empty((0, len(GRID))), *tables])
     variance = variance[(variance > 0).all(axis=1)]
     if len(variance) < 2:

@@ -65,6 +65,9 @@ def split_batches(
             raise ValueError("`test_batches` fixes the split, so leave `n_train` out.")
         return _named_split(labels, test_batches)[None]
     check_count("n_splits", n_splits)
+    if n_train is None and len(dealt) == 2:
+        # Trained on one batch, every method is the same PCA. So only cells are held out.
+        return np.ones((1, len(labels)), bool)
     n_train = round(2 * len(dealt) / 3) if n_train is None else n_train
     check_count("n_train", n_train)
     if n_train >= len(dealt):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
@@ -12,6 +13,7 @@ from anndata import AnnData
 
 from .. import _report
 from .._anndata import reading
+from .._anndata.features import Features
 from .._anndata.keys import EVALUATION, checked_key
 from .._anndata.reading import Default
 from .._anndata.writing import check_can_store, store
@@ -20,12 +22,13 @@ from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._types import Array, Method, Objective
 from ..fitting.advice import RAW_COUNTS, convergence_remedy
 from ..fitting.held_out import Protocol, SplitScores
+from ..fitting.held_out_cells import CellScorer
 from ..fitting.options import FitOptions, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.shrinkage import n_cell_folds
 from ..fitting.splits import HELD_OUT_FOLD, split_batches, split_cells
+from ..integration.sample import Sample
 from ..moments.scatter import StackedScatter
-from ..moments.sources import open_source
 from ._summary import summarise
 
 
@@ -40,6 +43,7 @@ def evaluate(
         "squared",
         "fair",
     ),
+    label_key: str | None = None,
     n_splits: int = 200,
     n_train: int | None = None,
     test_batches: Iterable[Any] | None = None,
@@ -52,10 +56,11 @@ def evaluate(
     """Compare methods by their worst batch on held-out cells and held-out batches.
 
     This is the protocol of §8 in Wang et al. Each split fits on some batches, and scores the
-    held-out cells of those batches (`"in_dist"`) and the other batches (`"out_dist"`).
+    held-out cells of those batches (`"in_dist"`) and the other batches (`"out_dist"`). With only
+    two batches, none can be held out, so there is one split and only `"in_dist"`.
 
-    The mean, the scale and `shrinkage="auto"` come from the training cells alone. The genes do
-    not: they were selected before the split, on all batches.
+    The mean, the scale, the batch filter and `shrinkage="auto"` come from the training cells
+    alone. The genes do not: they were selected before the split, on all batches.
 
     Each method's median and worst split against PCA are logged, unless
     `scanpy.settings.verbosity` is 0. A batch with one cell or no variance is never held out at
@@ -70,8 +75,12 @@ def evaluate(
     n_comps
         The number of components, or a list of them.
     methods
-        Objectives, of which `"pooled"` is ordinary PCA, and `"auto"` for `shrinkage="auto"`. Or
-        names mapped to fit options: `{"half": {"shrinkage": 0.5}, "pca": {"objective": "pooled"}}`.
+        Objectives, of which `"pooled"` is PCA, `"auto"` for `shrinkage="auto"`, and
+        `"integrated"` for `integrate=True`. Or names mapped to fit options:
+        `{"half": {"shrinkage": 0.5}, "pca": {"objective": "pooled"}}`.
+    label_key
+        An `obs` column of cell types, with which `mixing` and `transfer` are scored. No fit
+        sees them.
     n_splits
         How many random splits of the batches to draw. One drawn twice is solved once.
     n_train
@@ -88,7 +97,9 @@ def evaluate(
     key_added
         Store the table under this key of `uns`.
     **fit_options
-        Options of :func:`stable_pca` for every method, including `layer` and `mask_var`.
+        Options of :func:`stable_pca` for every method, including `layer`, `obsm` and `mask_var`.
+        `integrate` never reaches `"pooled"`, which is the yardstick, and if `methods` lists
+        `"integrated"`, it sets the strength of that method alone.
 
     Returns
     -------
@@ -102,6 +113,13 @@ def evaluate(
             The same over the largest operator norm of any batch, as the paper plots it.
         `explained_variance_ratio`
             The lowest share that is explained of any batch's own total variance.
+        `mixing`, `transfer`
+            With `label_key`: how well the held-out batches, mapped as by :func:`project`, mix
+            with the training cells and take their labels. With two batches, the held-out cells
+            are scored. Without labels, `mixing` is given if a method integrates.
+        `integrated`
+            Present if a method integrates. Such a row's variances are those of the filtered
+            cells, and cannot be compared with PCA's.
 
     Examples
     --------
@@ -116,8 +134,9 @@ def evaluate(
     if "random_state" in fit_options or "seed" in fit_options:
         raise ValueError("The seed of the splits is called `rng`. Pass it under that name.")
     key = EVALUATION if key_added is None else checked_key(key_added)
-    layer = fit_options.pop("layer", None)
-    positions = reading.read_mask(adata, fit_options.pop("mask_var", Default.HIGHLY_VARIABLE))
+    layer, obsm = fit_options.pop("layer", None), fit_options.pop("obsm", None)
+    mask_var = fit_options.pop("mask_var", Default.HIGHLY_VARIABLE)
+    features, labels = Features.find(adata, layer, obsm, mask_var), _label_codes(adata, label_key)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
     batches = reading.read_batches(adata, batch_key)
     for each in options.values():
@@ -132,35 +151,53 @@ def evaluate(
     n_folds = max(n_cell_folds(each, (splits[0] & may_vary).sum()) for each in options.values())
     folds = split_cells(batches, holdout, n_folds, cell_rng)
     fewest_cells = int((splits @ np.bincount(batches.codes, folds != HELD_OUT_FOLD)).min())
-    sizes = _component_counts(n_comps, fewest_cells, len(positions))
+    sizes = _component_counts(n_comps, fewest_cells, len(features.names))
 
     _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
-    matrix = reading.read_matrix(adata, layer)
-    source = open_source(matrix, positions)
+    source, integrates = features.open(), any(each.strength for each in options.values())
     solvers = {each.solver for each in options.values()}
     with single_threaded_blas():
-        genes = adata.var_names[positions].to_numpy()
-        statistics = read_statistics(source, batches, folds, genes, max(sizes), solvers)
+        statistics = read_statistics(source, batches, folds, features.names, max(sizes), solvers)
         protocol = Protocol(statistics, batches.labels, options, sizes)
+        if integrates or labels is not None:
+            sample = Sample.read(source, batches.codes)
+            protocol = replace(
+                protocol,
+                cells=CellScorer(sample, None if labels is None else labels[sample.rows]),
+                sample_groups=statistics.group_of(sample.batches, folds[sample.rows]),
+            )
         if (protocol.batch_varies != may_vary).any():  # identical cells show only once X is read
             splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
-    _warn(protocol, scores)
+    _warn(protocol, scores, splits, is_expression=obsm is None)
 
     table = pd.DataFrame(
         [{"split": split, **row} for split, each in enumerate(scores) for row in each.rows]
     )
     # pandas 3 would infer a string dtype that anndata 0.12 reads, but refuses to write back.
     table = table.astype(dict.fromkeys(["method", "setting", "worst_batch"], object))
+    if integrates:
+        table["integrated"] = [options[name].strength > 0 for name in table["method"]]
     store(adata, {("uns", key): table.copy()})
     _report.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
     return table
 
 
+def _label_codes(adata: AnnData, label_key: str | None) -> Array | None:
+    if label_key is None:
+        return None
+    codes, kinds = pd.factorize(reading.column(adata.obs, label_key, "label key"))
+    if not len(kinds):
+        raise ValueError(f"No cell has a label in {label_key!r}. Name a column of cell types.")
+    return codes
+
+
 def _baselines(options: Mapping[str, FitOptions]) -> dict[str, str]:
     """Pair each method with an ordinary PCA whose variances are in the same units."""
     pca = {
-        each.units: name for name, each in [*options.items()][::-1] if each.objective == "pooled"
+        each.units: name
+        for name, each in reversed([*options.items()])
+        if each.objective == "pooled" and not each.strength
     }
     return {name: pca[each.units] for name, each in options.items() if each.units in pca}
 
@@ -173,22 +210,31 @@ def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOpt
         for name in names:
             check_choice("method", name, get_args(Method))
         methods = {name: {"shrinkage": "auto"} if name == "auto" else {} for name in names}
+        if "integrated" in methods:
+            methods["integrated"] = {"integrate": shared.get("integrate") or True}
+            shared = {**shared, "integrate": False}
     for name, own in methods.items():
         if not isinstance(own, Mapping):
             raise TypeError(
                 f"`methods[{name!r}]` must hold fit options, such as {{'objective': 'fair'}}, "
                 f"not {own!r}."
             )
-        if fixed := [option for option in ("layer", "mask_var", "n_comps") if option in own]:
+        if fixed := [
+            option for option in ("layer", "obsm", "mask_var", "n_comps") if option in own
+        ]:
             raise ValueError(
                 f"{listing(fixed)} cannot differ between methods. Pass it to `evaluate` itself."
             )
     if not methods:
         raise ValueError("`methods` is empty. Name at least one, such as 'stable'.")
-    return {
-        str(name): FitOptions.from_keywords({**shared, **_implied_objective(name), **own})
-        for name, own in methods.items()
-    }
+    return {str(name): _combined(name, shared, own) for name, own in methods.items()}
+
+
+def _combined(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> FitOptions:
+    keywords = {**shared, **_implied_objective(name), **own}
+    if keywords.get("objective") == "pooled":
+        keywords["integrate"] = own.get("integrate", False)
+    return FitOptions.from_keywords(keywords)
 
 
 def _implied_objective(name: str) -> dict[str, str]:
@@ -225,8 +271,21 @@ def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[Split
     return [scores[index] for index in repeats.ravel()]
 
 
-def _warn(protocol: Protocol, scores: list[SplitScores]) -> None:
-    if protocol.statistics.looks_like_counts:
+def _warn(
+    protocol: Protocol, scores: list[SplitScores], splits: Array, *, is_expression: bool
+) -> None:
+    if splits.all():
+        _report.warn(
+            "With only two batches, the methods cannot be compared on held-out batches: trained "
+            "on one batch, they are all the same PCA. They were trained on both, and compared on "
+            "held-out cells. That does not show how they would do on a new batch."
+        )
+    elif (splits & protocol.batch_varies).sum(axis=1).max() == 1 and len(protocol.methods) > 1:
+        _report.warn(
+            "This table cannot tell the methods apart: trained on one batch, they are all the "
+            "same PCA. Train on two or more, or leave out `n_train` and `test_batches`."
+        )
+    if protocol.statistics.looks_like_counts and is_expression:
         _report.warn(RAW_COUNTS)
     if not protocol.batch_varies.all():
         _report.warn(
