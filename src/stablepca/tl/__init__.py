@@ -3,6 +3,8 @@
 from ._evaluate import evaluate
 from ._layouts import tsne, umap
 from ._project import project
+from ._reference import reference
 from ._stable_pca import stable_pca
+from ._transfer_labels import transfer_labels
 
-__all__ = ["evaluate", "project", "stable_pca", "tsne", "umap"]
+__all__ = ["evaluate", "project", "reference", "stable_pca", "transfer_labels", "tsne", "umap"]

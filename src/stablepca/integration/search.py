@@ -1,0 +1,92 @@
+"""Finding each query cell's nearest reference cells, with matrix products and no compiling."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._types import Array
+from .clusters import group_means
+
+MOST_NEIGHBORS = 32
+# A larger reference is cut into about √n regions, of which each query cell visits the nearest.
+_MOST_CELLS_FOR_EXACT_SEARCH = 5_000
+_REGIONS_VISITED = 12
+_DISTANCES_AT_ONCE = 2**19  # they stay in the processor's cache
+
+
+def _distance_blocks(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield half the squared distances, less each query's own share, which changes no order."""
+    half_squares = np.einsum("ij,ij->i", points, points) / 2
+    step = max(_DISTANCES_AT_ONCE // len(points), 1)
+    for start in range(0, len(queries), step):
+        products = queries[start : start + step] @ points.T
+        yield slice(start, start + step), np.subtract(half_squares, products, out=products)
+
+
+def _nearest(queries: Array, points: Array) -> Array:
+    return np.concatenate([block.argmin(axis=1) for _, block in _distance_blocks(queries, points)])
+
+
+def _n_nearest(queries: Array, points: Array, n: int) -> tuple[Array, Array]:
+    """Return the `n` nearest points in no order, and the values that they were ranked by."""
+    found, values = np.empty((len(queries), n), np.int32), np.empty((len(queries), n), np.float32)
+    for rows, block in _distance_blocks(queries, points):
+        found[rows] = np.argpartition(block, n - 1, axis=1)[:, :n]
+        values[rows] = np.take_along_axis(block, found[rows], axis=1)
+    return found, values
+
+
+def _regions(points: Array) -> tuple[Array, Array]:
+    """Return rough k-means centres and each point's region. None has under `MOST_NEIGHBORS`."""
+    if len(points) <= _MOST_CELLS_FOR_EXACT_SEARCH:
+        return points[:1], np.zeros(len(points), int)
+    n_regions = math.isqrt(len(points))
+    sample = points[np.random.default_rng(0).permutation(len(points))[: 30 * n_regions]]
+    centers = sample[:n_regions]
+    for _ in range(3):
+        taken, regions = np.unique(_nearest(sample, centers), return_inverse=True)
+        centers = group_means(sample, regions, len(taken))
+    regions = _nearest(points, centers)
+    is_large = np.bincount(regions, minlength=len(centers)) >= MOST_NEIGHBORS
+    homeless, centers = ~is_large[regions], centers[is_large]
+    regions = (is_large.cumsum() - 1)[regions]
+    if homeless.any():
+        regions[homeless] = _nearest(points[homeless], centers)
+    return centers, regions
+
+
+def _members(groups: Array, n_groups: int) -> list[Array]:
+    order = np.argsort(groups.astype(np.min_scalar_type(n_groups)), kind="stable")
+    return np.split(order, np.bincount(groups, minlength=n_groups).cumsum()[:-1])
+
+
+class NeighborIndex:
+    """Points that are ready to be searched: exactly if they are few, otherwise by region.
+
+    What a query finds does not depend on the other queries.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self._points = points.astype(np.float32, copy=False)
+        self._centers, regions = _regions(self._points)
+        self._members = _members(regions, len(self._centers))
+
+    def search(self, queries: Array, n: int) -> tuple[Array, Array]:
+        """Return each query's `n` nearest points, nearest first, and their squared distances."""
+        queries, n = queries.astype(np.float32, copy=False), min(n, len(self._points))
+        n_visits = min(_REGIONS_VISITED, len(self._centers))
+        visits = _n_nearest(queries, self._centers, n_visits)[0].ravel()
+        found, values = np.empty((len(visits), n), np.int32), np.empty((len(visits), n), np.float32)
+        for members, slots in zip(self._members, _members(visits, len(self._centers)), strict=True):
+            if len(slots):
+                visitors = queries[slots // n_visits]
+                closest, values[slots] = _n_nearest(visitors, self._points[members], n)
+                found[slots] = members[closest]
+        found, values = found.reshape(len(queries), -1), values.reshape(len(queries), -1)
+        best = np.argsort(values, axis=1)[:, :n]
+        squares = 2 * np.take_along_axis(values, best, axis=1)
+        squares += np.einsum("ij,ij->i", queries, queries)[:, None]
+        return np.take_along_axis(found, best, axis=1), np.maximum(squares, 0)
