@@ -3,14 +3,17 @@
 import gzip
 import hashlib
 import json
+import os
 import re
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pytest
+import scanpy as sc
 
 from stablepca.datasets import _registry, available, fetch, load
 
@@ -79,6 +82,18 @@ def server(content, cache, tmp_path, monkeypatch):
     server.server_close()
 
 
+@pytest.fixture
+def set_datasetdir(tmp_path, monkeypatch):
+    """Set scanpy's folder for data sets as a user does, and leave it unset afterwards."""
+    monkeypatch.chdir(tmp_path)
+    before = sc.settings.datasetdir
+    yield lambda folder: setattr(sc.settings, "datasetdir", folder)
+    if hasattr(sc.settings, "reset"):
+        sc.settings.reset("datasetdir")
+    else:
+        sc.settings._datasetdir = before
+
+
 both_forms = pytest.mark.parametrize("name", ["pancreas", "bone_marrow"])
 
 
@@ -102,6 +117,40 @@ def test_downloads_once(server, cache, content, name):
     assert list(cache.iterdir()) == [file]
     assert fetch(name) == file
     assert server.requests == 1
+
+
+@pytest.mark.parametrize("folder", ["mine", "data"])  # the second is also scanpy's default
+def test_downloads_follow_scanpys_datasetdir(server, cache, tmp_path, set_datasetdir, folder):
+    set_datasetdir(folder)
+    (tmp_path / folder).mkdir()
+    (namesake := tmp_path / folder / "pancreas.h5ad").write_text("the user's own cells")
+    assert fetch("pancreas") == tmp_path / folder / "stablepca" / "pancreas.h5ad"
+    assert namesake.read_text() == "the user's own cells"
+    assert not cache.exists()
+    assert fetch("pancreas", cache_dir="named").parent == tmp_path / "named"
+
+
+@both_forms
+def test_setting_datasetdir_needs_no_second_download(
+    server, cache, content, tmp_path, set_datasetdir, name
+):
+    first = fetch(name)
+    set_datasetdir("mine")
+    second = fetch(name)
+    assert (first.parent, second.parent) == (cache, tmp_path / "mine" / "stablepca")
+    assert first.read_bytes() == second.read_bytes() == content
+    assert server.requests == 1
+
+
+@both_forms
+def test_a_cached_file_has_the_permissions_of_any_new_file(server, cache, monkeypatch, name):
+    # On Windows a file keeps the access list of the folder that it was made in.
+    made_in, replace = [], os.replace
+    monkeypatch.setattr(os, "replace", lambda a, b: (made_in.append(Path(a).parent), replace(a, b)))
+    file = fetch(name)
+    assert set(made_in) == {cache}
+    (cache / "any").touch()
+    assert file.stat().st_mode == (cache / "any").stat().st_mode
 
 
 def test_load_keeps_gene_expression(server, tmp_path):

@@ -8,8 +8,8 @@ import os
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from .._report import info, progress
 from ._registry import lookup
@@ -39,8 +39,9 @@ def fetch(
         A copy that you already have, packed or unpacked. It is never changed, and nothing is
         downloaded. A packed copy is unpacked into the cache.
     cache_dir
-        Where files are kept. The default is ``stablepca`` in ``$XDG_CACHE_HOME``, or else in
-        ``~/.cache``.
+        Where files are kept. The default is the folder ``stablepca`` in
+        ``scanpy.settings.datasetdir`` if you have set that, and otherwise in ``$XDG_CACHE_HOME``
+        or ``~/.cache``.
 
     Returns
     -------
@@ -71,6 +72,12 @@ def fetch(
             return source
     if _matches(target, final):
         return target
+    earlier = _user_cache() / target.name
+    if path is None and cache_dir is None and earlier != target and _matches(earlier, final):
+        info(f"copying {earlier} to {target}")  # downloaded before `datasetdir` was set
+        with _staged(target, final["sha256"]) as scratch:
+            shutil.copyfile(earlier, scratch)
+        return target
 
     download = path is None and (source == target or not _matches(source, entry))
     if download:
@@ -83,7 +90,21 @@ def fetch(
 
 
 def _default_cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "stablepca"
+    from scanpy import settings
+
+    # Scanpy's own default, `./data`, would download the file again in every working directory.
+    if hasattr(settings, "model_fields_set"):
+        is_set = "datasetdir" in settings.model_fields_set
+    else:  # older releases make every path absolute but their default
+        is_set = settings.datasetdir.is_absolute()
+    # A folder of our own, because a file with the wrong hash is replaced, and the user's folder
+    # may well hold another `pancreas.h5ad`.
+    return settings.datasetdir / "stablepca" if is_set else _user_cache()
+
+
+def _user_cache() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return folder.expanduser().absolute() / "stablepca"
 
 
 def _sha256(file: Path) -> str:
@@ -112,13 +133,16 @@ def _identify(file: Path, name: str, entry: dict[str, Any]) -> str:
 def _staged(target: Path, sha256: str) -> Iterator[Path]:
     """Yield a scratch path, which becomes `target` only once it is whole and verified."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    # Beside the target, because a rename is atomic only within one file system.
-    with TemporaryDirectory(dir=target.parent, prefix=".partial-") as folder:
-        scratch = Path(folder) / "data"
+    # Beside the target, because a rename is atomic only within one file system. Not through
+    # `tempfile`, whose private permissions would outlast the rename and lock out a shared cache.
+    scratch = target.with_name(f".partial-{uuid4().hex}")
+    try:
         yield scratch
         if (found := _sha256(scratch)) != sha256:
             raise OSError(f"the data is damaged: its SHA-256 is {found}, not {sha256}")
         scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
 
 
 def _download(entry: dict[str, Any], target: Path, damaged: list[Path]) -> None:
