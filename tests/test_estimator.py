@@ -1,4 +1,7 @@
+import os
 import pickle
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -6,17 +9,27 @@ import pytest
 import sklearn
 from anndata import AnnData
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.version import Version
+from reference import Problem, dense
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils.validation import validate_data
 
 import stablepca as spc
 from stablepca import StablePCA
+
+# Without this, scikit-learn 1.6 cannot import its checks where array-api-compat is installed.
+with patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils import estimator_checks
+
+SEARCHES_ROUTE_GROUPS = Version(sklearn.__version__).release >= (1, 8)
+searches_a_pipeline = pytest.mark.skipif(not SEARCHES_ROUTE_GROUPS, reason="needs scikit-learn 1.8")
 
 
 @pytest.fixture
@@ -48,6 +61,38 @@ def worst_variance(coordinates, groups):
 @pytest.mark.parametrize("options", [{}, {"center": "batch", "scale": True, "shrinkage": "auto"}])
 def test_check_estimator(options):
     estimator_checks.check_estimator(StablePCA(**options))
+
+
+class Grouped(StablePCA):
+    """Deals the samples to two groups, which scikit-learn's checks never pass."""
+
+    def fit(self, X, y=None, *, groups=None):
+        cells = dense(validate_data(StablePCA(), X, accept_sparse="csr", ensure_min_samples=2))
+        groups = np.arange(len(cells)) % 2
+        super().fit(X, y, groups=groups if len(cells) > 3 else None)
+        if len(cells) > 3 and not self.integrate:
+            problem = Problem.of(cells, groups, self.groups_, self.n_components_)
+            # With two groups, rounding to components loses nothing.
+            assert problem.gap(self.components_.T, self.weights_) < 2 * self.tol
+        return self
+
+
+@pytest.mark.filterwarnings("ignore")  # the checks' data are tiny
+@pytest.mark.parametrize("options", [{}, {"integrate": True, "order": "worst_case"}])
+def test_check_estimator_with_groups(options):
+    estimator_checks.check_estimator(Grouped(**options))
+
+
+@pytest.mark.parametrize("solver", ["mirror_prox", "newton"])
+def test_it_finds_an_optimum_that_is_known(solver):
+    # Each group varies along its own axis, by 9 and by 1. PCA takes the first and leaves the second
+    # group nothing. The best direction has cos² = 0.1, and gives each 0.9.
+    X, groups = np.array([[3.0, 0], [-3, 0], [0, 1], [0, -1]]).repeat(50, 0), np.arange(200) // 100
+    X[100:] = X[100:] @ [[1, 0], [1e-3, 1]]  # exact axes would tie two directions
+    model = StablePCA(1, solver=solver, tol=1e-7).fit(X, groups=groups)
+    assert_allclose(model.components_**2, [[0.1, 0.9]], atol=1e-3)
+    assert_allclose(model.weights_, [0.1, 0.9], atol=1e-3)
+    assert model.score(X, groups=groups) == pytest.approx(0.9, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
@@ -110,9 +155,12 @@ def test_scale_is_a_standard_scaler(X):
         {"prior": {"a": 1, "b": 3}, "shrinkage": 0.5},
         {"prior": "uniform", "radius": 0.1},
         {"shrinkage": "auto"},
+        {"order": "worst_case"},
+        {"integrate": True},
+        {"integrate": 0.5, "center": "batch", "scale": True},
     ],
 )
-@pytest.mark.filterwarnings("ignore:The relaxation is not tight", "ignore:.*chose ordinary PCA")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_agrees_with_the_anndata_function(X, groups, options):
     adata = AnnData(X, obs={"batch": groups})
     spc.tl.stable_pca(adata, "batch", 3, dtype="float64", **options)
@@ -134,6 +182,72 @@ def test_the_certificate_follows_from_the_attributes(X, groups):
     assert_allclose([model.value_, model.upper_bound_], [variance.sum(axis=1).min(), bound])
     assert model.score(X, groups=groups) == pytest.approx(bound, rel=1e-4)
     assert model.value_ > worst_variance(PCA(3).fit_transform(X), groups)
+
+
+@pytest.fixture(scope="module")
+def protocols():
+    adata = spc.datasets.pbmc68k_protocols()[:, :200]
+    return adata.X.toarray().astype(float), adata.obs["batch"].to_numpy(str)
+
+
+def share_between(coordinates, groups):
+    means = pd.DataFrame(coordinates).groupby(groups).transform("mean")
+    return means.var().sum() / coordinates.var(axis=0, ddof=1).sum()
+
+
+def test_an_integrated_fit_mixes_the_groups_by_one_linear_map(protocols):
+    X, groups = protocols
+    model = StablePCA(10, integrate=True, scale=True).fit(sparse.csr_array(X), groups=groups)
+    coordinates, z = model.transform(X), (X - X.mean(axis=0)) / X.std(axis=0)
+    assert_allclose(coordinates, z @ model.components_.T, atol=1e-8)
+    assert_allclose(model.transform(X[:1]), coordinates[:1])
+    before = share_between(PCA(10).fit_transform(z), groups)
+    assert share_between(coordinates, groups) < before / 4
+    assert model.score(X, groups=groups) == pytest.approx(worst_variance(coordinates, groups))
+    assert_allclose(model.transform(model.inverse_transform(coordinates)), coordinates, atol=1e-8)
+    assert model.counterpart_share_.shape == (3,)
+
+    directions = model.filter_directions_
+    damping = np.eye(200) + directions.T * (model.filter_factors_ - 1) @ directions
+    components = np.linalg.solve(damping, model.components_.T)
+    assert_allclose(components.T @ components, np.eye(10), atol=1e-6)
+    problem = Problem.of(z @ damping, groups, model.groups_, 10, shrinkage=model.shrinkage_)
+    assert problem.gap(components, model.weights_) == pytest.approx(model.gap_, abs=1e-5)
+    assert model.gap_ <= 1e-4
+
+    assert not hasattr(model.set_params(integrate=False).fit(X, groups=groups), "filter_factors_")
+
+
+def test_integrate_without_groups_warns_and_is_pca(X):
+    with pytest.warns(UserWarning, match="ordinary PCA.*'integrate'"):
+        ours = StablePCA(4, integrate=True, order="worst_case").fit_transform(X)
+    assert_allclose(ours, PCA(4).fit_transform(X), atol=1e-8)
+
+
+def test_worst_case_order_turns_the_components_within_their_span(X, groups):
+    by_variance = StablePCA(6).fit(X, groups=groups)
+    model = StablePCA(6, order="worst_case").fit(X, groups=groups)
+    first, second = model.components_, by_variance.components_
+    assert_allclose(first.T @ first, second.T @ second, atol=1e-9)
+    ours, theirs = (worst_variance(m.transform(X)[:, :2], groups) for m in (model, by_variance))
+    assert ours > 1.01 * theirs
+    assert ours > 0.92 * StablePCA(2).fit(X, groups=groups).value_
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("number", [1])
+def test_pickles_of_earlier_releases_still_work(number):
+    """Each file holds fits, and what they returned when they were made. Never write one again."""
+    file = Path(__file__).parent / "fixtures" / f"estimator_{number}.pickle"
+    kept = pickle.loads(file.read_bytes())
+    X, groups = kept["X"], kept["groups"]
+    for fit in kept["fits"]:
+        model = fit["model"]
+        assert_allclose(model.transform(X, groups=groups), fit["transform"], atol=1e-9)
+        restored = model.inverse_transform(fit["transform"], groups=groups)
+        assert_allclose(restored, fit["inverse_transform"], atol=1e-9)
+        assert model.score(X, groups=groups) == pytest.approx(fit["score"])
+        assert repr(clone(model)) == repr(model)
 
 
 @pytest.mark.parametrize("normalize", [False, True])
@@ -176,7 +290,33 @@ def test_all_components_restore_the_data(X, groups, center):
     assert_allclose(model.inverse_transform(coordinates, groups=groups), X, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:The relaxation is not tight")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("center", ["global", "batch"])
+def test_grid_search_of_the_estimator_alone(X, groups, routing, center):
+    model, folds = StablePCA(3, center=center), GroupKFold(2)
+    search = GridSearchCV(model, {"shrinkage": [0.5]}, cv=folds, error_score="raise")
+    found = search.fit(X, groups=groups).cv_results_["split0_test_score"]
+    train, test = next(folds.split(X, groups=groups))
+    model.set_params(shrinkage=0.5).fit(X[train], groups=groups[train])
+    coordinates = model.transform(X[test], groups=groups[test])
+    assert found == pytest.approx(worst_variance(coordinates, groups[test]))
+
+
+@pytest.mark.skipif(SEARCHES_ROUTE_GROUPS, reason="concerns scikit-learn before 1.8")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "steps", [(MaxAbsScaler(), StablePCA(3)), (StablePCA(3, center="batch"), LogisticRegression())]
+)
+def test_a_search_that_would_lose_the_groups_names_the_version(X, groups, routing, steps):
+    pipeline, y = make_pipeline(*steps), X[:, 0] > 0
+    grid = {"stablepca__shrinkage": [0, 1]}
+    with pytest.raises(RuntimeError, match=r"needs scikit-learn 1\.8"):
+        GridSearchCV(pipeline, grid, cv=GroupKFold(2), error_score="raise").fit(X, y, groups=groups)
+    assert pipeline.fit(X, y, groups=groups).score(X, y, groups=groups) > 0
+
+
+@searches_a_pipeline
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("center", ["global", "batch"])
 def test_grid_search_routes_groups_through_a_pipeline(X, groups, routing, center):
     grid, folds = [0.0, 1.0], GroupKFold(2)
@@ -195,7 +335,8 @@ def test_grid_search_routes_groups_through_a_pipeline(X, groups, routing, center
     assert list(search.best_estimator_[-1].groups_) == list("abcd")
 
 
-@pytest.mark.filterwarnings("ignore:The relaxation is not tight")
+@searches_a_pipeline
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_grid_search_of_a_classifier(X, groups, routing):
     y = X[:, 0] > pd.Series(X[:, 0]).groupby(groups).transform("mean")
     pipeline = make_pipeline(StablePCA(center="batch"), LogisticRegression())

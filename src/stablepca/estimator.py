@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import sklearn
 from numpy.typing import ArrayLike
+from packaging.version import Version
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -36,7 +38,7 @@ _PASS_GROUPS = (
 class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Find the subspace that explains the most variance in the worst group.
 
-    This is :func:`stablepca.tl.stable_pca` for a plain matrix, dense or sparse, with the batches
+    This is :func:`stablepca.tl.stable_pca` for a matrix, dense or sparse, with the batches
     passed as `groups`. Without `groups` it is ordinary PCA. Every method requests `groups` by
     default, so they arrive once scikit-learn's metadata routing is enabled.
 
@@ -52,12 +54,12 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     scale
         Give each feature unit variance, without densifying X.
     normalize
-        Divide each group's second moment by its trace, to compare shares of variance.
+        Compare the groups by the share of their variance that is explained, not by its amount.
     prior
         The mixture that `shrinkage`, `radius` and `"pooled"` refer to: `{group: weight}`, or
         `"uniform"`. By default, the shares of the samples.
     shrinkage
-        From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out groups.
+        From 0, StablePCA, to 1, ordinary PCA. `"auto"` chooses by held-out groups.
     radius
         Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
     solver
@@ -156,7 +158,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.order = order
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of format 1 was made before these parameters existed.
+        # Older pickles were made before these parameters existed.
         super().__setstate__({"integrate": False, "order": "variance", **state})
 
     def fit(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Self:
@@ -208,6 +210,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             Samples × components: float32 if X is, and otherwise float64.
         """
         check_is_fitted(self)
+        if groups is None and self._by_group:
+            self._refuse_if_a_search_lost_the_groups("transform")
         source, dtype = self._open(X, reset=False)
         batches = _read_groups(groups if self._by_group else None, source.shape[0])
         centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
@@ -218,6 +222,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def inverse_transform(self, X: ArrayLike, *, groups: ArrayLike | None = None) -> Array:
         """Map coordinates back to the features.
+
+        After an integrated fit, the result is the sample nearest the mean that has these
+        coordinates. It is not corrected expression.
 
         Parameters
         ----------
@@ -266,6 +273,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             `normalize=True`, each is a share of that group's total variance.
         """
         check_is_fitted(self)
+        if groups is None:
+            self._refuse_if_a_search_lost_the_groups("score")
         source, _ = self._open(X, reset=False)
         batches = _read_groups(groups, source.shape[0])
         statistics, everything = self._statistics(source, batches), np.ones(len(batches), bool)
@@ -357,6 +366,25 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         )
         dtype = np.float32 if X.dtype == np.float32 else np.float64
         return open_source(X, np.arange(X.shape[1])), dtype
+
+    def _refuse_if_a_search_lost_the_groups(self, method: str) -> None:
+        """Stop a search that would rank its candidates, in silence, by the wrong score.
+
+        Before scikit-learn 1.8, the default scorer does not ask a pipeline's steps what they
+        request, so the groups reach the fit and not the score.
+        """
+        if (
+            Version(sklearn.__version__).release < (1, 8)
+            and sklearn.get_config()["enable_metadata_routing"]
+            and len(self.groups_) > 1
+            and self.get_metadata_routing().consumes(method, ["groups"])
+        ):
+            raise RuntimeError(
+                f"`groups` reached the fit but not `{method}`. Searching or cross-validating a "
+                f"pipeline needs scikit-learn 1.8 or newer: version {sklearn.__version__} drops "
+                "the groups, so the scores would be wrong. Upgrade it, or search over StablePCA "
+                "alone. In a call of your own, pass `groups`."
+            )
 
     def _statistics(self, source: Source, batches: Batches) -> Statistics:
         return collect_diagonal(source, batches.codes, self._feature_names)
