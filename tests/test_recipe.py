@@ -66,6 +66,9 @@ def test_equals_the_scanpy_steps(adata, batch_key, subset):
 
     assert spc.pp.recipe(adata, 50, batch_key=batch_key, subset=subset) is None
     assert adata.shape == (58, 50 if subset else 297)
+    record = adata.uns.pop("stablepca_recipe")
+    assert list(record["undetected_genes"]) == ["0", "1", "2"]
+    assert list(record["counted_genes"]) == [str(gene) for gene in range(3, 300)]
     assert_equal(adata, expected)
 
 

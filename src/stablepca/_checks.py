@@ -39,6 +39,12 @@ def check_choice(what: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(unknown_choice(what, value, choices))
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True or False, since any text would count as True."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+
+
 def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Refuse anything but a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

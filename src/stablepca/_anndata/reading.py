@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._checks import UnknownKeyError, listing, unknown_choice
+from .._checks import UnknownKeyError, check_flag, listing, unknown_choice
 from .._types import Array
 from ..fitting.batches import Batches
 
@@ -26,6 +26,9 @@ class Default(Enum):
 
 
 MaskVar: TypeAlias = ArrayLike | str | Default | None
+
+# What Cell Ranger and the NeurIPS multi-omics sets call a gene, beside antibodies, guides or peaks.
+_GENE_TYPES = ("gene expression", "gex", "rna")
 
 
 def check_is_anndata(adata: object) -> None:
@@ -44,7 +47,7 @@ def column(table: Any, name: str, what: str) -> pd.Series:
     return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
 
 
-def read_batches(adata: AnnData, batch_key: str | Sequence[str]) -> Batches:
+def read_batches(adata: AnnData, batch_key: str | Sequence[str], *, to_fit: bool = True) -> Batches:
     """Read the batches from one `obs` column, or from several crossed."""
     names = [batch_key] if isinstance(batch_key, str) else batch_key
     is_names = np.ndim(names) == 1 and len(names) and all(isinstance(each, str) for each in names)
@@ -53,7 +56,8 @@ def read_batches(adata: AnnData, batch_key: str | Sequence[str]) -> Batches:
             "`batch_key` must be the name of an `obs` column, or a list of such names, "
             f"not {batch_key!r:.80}."
         )
-    return Batches.from_columns({name: column(adata.obs, name, "batch key") for name in names})
+    columns = {name: column(adata.obs, name, "batch key") for name in names}
+    return Batches.from_columns(columns, to_fit=to_fit)
 
 
 def read_matrix(adata: AnnData, layer: str | None) -> Any:
@@ -62,6 +66,43 @@ def read_matrix(adata: AnnData, layer: str | None) -> Any:
     # Newer anndata lists X among the layers, under None.
     check_layer(layer, [name for name in adata.layers if name is not None], matrix is not None)
     return matrix if layer is None else adata.layers[layer]
+
+
+def read_expression(adata: AnnData, layer: str | None, use_raw: bool) -> tuple[Any, pd.DataFrame]:
+    """Return X, a layer or the matrix in `.raw`, with the table of its genes."""
+    check_flag("use_raw", use_raw)
+    if not use_raw:
+        return read_matrix(adata, layer), read_var(adata, False)
+    if layer is not None:
+        raise ValueError("`.raw` has no layers. Pass only one of `layer` and `use_raw`.")
+    if adata.raw is None:
+        raise ValueError("There is no `.raw`. Leave out `use_raw`, or name a `layer`.")
+    return adata.raw.X, read_var(adata, True)
+
+
+def matrix_name(layer: str | None, use_raw: bool) -> str:
+    """Name what `read_expression` reads."""
+    return "raw.X" if use_raw else "X" if layer is None else f"layers[{layer!r}]"
+
+
+def read_var(adata: AnnData, use_raw: bool = False) -> pd.DataFrame:
+    """Return the table of genes, in memory."""
+    var: Any = adata.raw.var if use_raw and adata.raw is not None else adata.var
+    var = var if isinstance(var, pd.DataFrame) else var.to_memory()
+    if "_index" in var.columns:  # SeuratDisk numbers the rows of `.raw`, and puts the names here
+        var = var.set_index(var["_index"].astype(str).rename(None)).drop(columns="_index")
+    return var
+
+
+def read_gene_mask(var: Any) -> Array:
+    """Tell genes from the antibodies, guides or peaks that were measured with them."""
+    for name in ("feature_types", "feature_type"):
+        if name in list(var.columns):
+            types = column(var, name, "column")
+            is_gene = types.astype(str).str.lower().isin(_GENE_TYPES)
+            if is_gene.any():  # otherwise it holds something else, such as CELLxGENE's biotypes
+                return (is_gene | types.isna()).to_numpy(bool)
+    return np.ones(len(var), bool)
 
 
 def check_layer(layer: str | None, layers: Sequence[str], has_x: bool) -> None:
@@ -92,8 +133,17 @@ def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
             f"The mask {what} has the shape {mask.shape}, but there are {adata.n_vars:,} genes. "
             "Its length must be the number of genes."
         )
-    if mask.dtype != bool and not all(isinstance(flag, bool | np.bool_) for flag in mask):
-        raise ValueError(f"The mask {what} must be boolean: True or False for every gene.")
+    if n_missing := pd.isna(mask).sum():
+        raise ValueError(
+            f"The mask {what} has {n_missing:,} missing values, as after joining objects with "
+            "different genes, and must be boolean. To leave those genes out, fill them in with "
+            "`pd.Series(mask).fillna(False).astype(bool)`."
+        )
+    if mask.dtype != bool and not all(flag in (0, 1) for flag in mask):
+        raise ValueError(
+            f"The mask {what} must be boolean: True or False, or 1 or 0, for every gene."
+        )
+    mask = mask.astype(bool)
     if not mask.any():
         raise ValueError(
             f"The mask is empty: {what} selects no genes. Select some, or pass `mask_var=None`."

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,35 @@ def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
             )
 
 
-def warn_if_layouts_go_stale(adata: AnnData, keys: Keys, embedding: Any) -> None:
-    """Warn unless `adata` holds this embedding already. A lazy one is not computed to find out."""
+def warn_if_layouts_go_stale(
+    adata: AnnData, keys: Keys, embedding: Any, kept: Collection[str] | None = None
+) -> None:
+    """Warn unless `adata` holds this embedding already. A lazy one is not computed to find out.
+
+    `kept` names the `obsm` entries that stay, if some are replaced with the embedding.
+    """
     earlier: Any = adata.obsm.get(keys.obsm)
     in_memory = isinstance(earlier, np.ndarray) and isinstance(embedding, np.ndarray)
     if not (in_memory and np.array_equal(earlier, embedding)):
-        warn_of_stale_layouts(keys, adata.obsm)
+        warn_of_stale_layouts(keys, adata.obsm if kept is None else kept)
+
+
+@contextmanager
+def repeated_names_allowed() -> Iterator[None]:
+    """Keep anndata from saying of each copy what it said when the user made the object."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* names are not unique")
+        yield
 
 
 def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
     """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted."""
     absent, earlier = object(), []
-    with warnings.catch_warnings():
-        # anndata copies a view here, as it does for `sc.pp.pca`. Neither notice is news.
-        warnings.simplefilter("ignore", ImplicitModificationWarning)
-        warnings.filterwarnings("ignore", ".* names are not unique")
+    # anndata copies a view here, as it does for `sc.pp.pca`. Neither notice is news.
+    with (
+        repeated_names_allowed(),
+        warnings.catch_warnings(action="ignore", category=ImplicitModificationWarning),
+    ):
         try:
             for (attribute, key), value in entries.items():
                 earlier.append((attribute, key, getattr(adata, attribute).get(key, absent)))

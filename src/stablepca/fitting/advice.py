@@ -11,14 +11,37 @@ from .._types import Array
 from .fit import Fit
 from .options import FitOptions
 
-RAW_COUNTS = (
-    "The values look like raw counts, and were fitted as given. Normalise and log-transform "
-    "them first, for example with `stablepca.pp.recipe`, or name another `layer`."
-)
+_UNFIT_VALUES = {
+    "counts": (
+        "The most abundant genes dominate this result: the values look like raw counts, and were "
+        "fitted as given. Normalise and log-transform them first, for example with "
+        "`stablepca.pp.recipe`, or name another `layer`."
+    ),
+    "normalised": (
+        "The most abundant genes dominate this result: the values look normalised but not "
+        "log-transformed, and were fitted as given. Apply `sc.pp.log1p` first, or name another "
+        "`layer`."
+    ),
+    "partly logged": (
+        "This result is not usable: some cells look like raw counts and others log-transformed, "
+        "and they were fitted as given. Prepare all cells alike, and fit again."
+    ),
+}
+
+
+def value_advice(kind: str, all_whole: bool) -> Iterator[str]:
+    """Warn of expression that is not ready to be fitted: by its `Units.kind`, or by every value."""
+    if message := _UNFIT_VALUES.get("counts" if all_whole else kind):
+        yield message
 
 
 def advice(
-    fit: Fit, labels: Array, options: FitOptions, *, is_expression: bool = True
+    fit: Fit,
+    labels: Array,
+    options: FitOptions,
+    *,
+    is_expression: bool = True,
+    kind: str = "unknown",
 ) -> Iterator[str]:
     """Yield the warnings that a fit calls for."""
     if len(labels) == 1:
@@ -32,8 +55,8 @@ def advice(
             f"0: {listing(labels[fit.left_out])}. Their cells are still embedded. Merge them "
             "into another batch, or remove them."
         )
-    if fit.looks_like_counts and is_expression:
-        yield RAW_COUNTS
+    if is_expression:
+        yield from value_advice(kind, fit.looks_like_counts)
     if fit.choice is not None and fit.shrinkage == 1:
         yield (
             f"`shrinkage='auto'` chose ordinary PCA: no worst-case fit did reliably better on "

@@ -59,11 +59,15 @@ class Batches:
         return cls(np.zeros(n_cells, np.int32), np.array(["all"], dtype=object))
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, Any]) -> Batches:
-        """Cross named columns of labels. Only combinations that occur become batches."""
+    def from_columns(cls, columns: Mapping[str, Any], *, to_fit: bool = True) -> Batches:
+        """Cross named columns of labels. Only combinations that occur become batches.
+
+        Batches of one cell are suspect only in a fit; a query may take a cell from each.
+        """
         factors = [_factor(name, values) for name, values in columns.items()]
         codes, first_cells = cross(factors)
-        _refuse_non_batches(columns, factors, codes)
+        if to_fit:
+            _refuse_non_batches(columns, factors, codes)
         # Labels that read the same, such as 1 and "1", are one batch.
         merged, labels = pd.factorize(np.array(labels_of(factors, first_cells), dtype=object))
         return cls(merged[codes].astype(np.int32), np.asarray(labels, dtype=object))

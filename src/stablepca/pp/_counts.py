@@ -7,20 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._anndata.reading import read_matrix
+from .._anndata.normalization import float_copy
+from .._anndata.reading import matrix_name, read_expression
+from .._anndata.recipe_record import COUNTS
+from .._anndata.sampling import few_cells, is_cheap_to_sample
 from .._report import warn
+from ..fitting.units import LOGGED, UNLOGGED, units_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-COUNTS = "counts"
-_CELLS_INSPECTED = 50
 
-
-def read_counts(adata: AnnData, layer: str | None) -> Any:
+def read_counts(adata: AnnData, layer: str | None, use_raw: bool = False) -> Any:
     """Return a checked copy of the counts as floats, dense or CSR."""
-    source = "X" if layer is None else f"layers[{layer!r}]"
-    matrix = _select(adata, layer, source)
+    source = matrix_name(layer, use_raw)
+    matrix = _select(adata, layer, use_raw)
     counts = float_copy(matrix)
     values = counts.data if sparse.issparse(counts) else counts
     if n_bad := np.count_nonzero(~np.isfinite(values)):
@@ -28,26 +29,23 @@ def read_counts(adata: AnnData, layer: str | None) -> Any:
             f"`{source}` holds {n_bad:,} NaN or infinite values. Replace them, or drop their "
             "cells or genes."
         )
-
-    has_other_counts = layer != COUNTS and COUNTS in adata.layers
-    remedy = (
-        f'Pass `layer="{COUNTS}"` to start from that layer.'
-        if has_other_counts
-        else "Put raw counts in `X` or name their `layer`; preprocessed data needs no recipe."
-    )
     if n_bad := np.count_nonzero(values < 0):
-        raise ValueError(f"`{source}` holds {n_bad:,} negative values, so not counts. {remedy}")
-
-    # Whole numbers overrule scanpy's mark, which stays behind when counts are put back in X.
-    fractional = bool(np.any(values != np.rint(values)))
-    if fractional and ((layer is None and "log1p" in adata.uns) or _looks_logged(counts)):
-        raise ValueError(f"`{source}` is already log-transformed. {remedy}")
-    if has_other_counts and not _same_values(matrix, adata.layers[COUNTS]):
         raise ValueError(
-            f"`layers[{COUNTS!r}]` differs from `{source}` and would be overwritten. {remedy} "
-            f"To start from `{source}`, rename or delete the layer."
+            f"`{source}` holds {n_bad:,} negative values, so not counts. {_remedy(adata, source)}"
         )
-    if fractional:
+
+    is_fractional = bool(np.any(values != np.rint(values)))
+    kind = _kind(counts) if is_fractional else "counts"
+    if kind in LOGGED or (kind == "unknown" and source == "X" and _is_marked_as_logged(adata)):
+        cells = ", in some of its cells" if kind == "partly logged" else ""
+        raise ValueError(f"`{source}` is already log-transformed{cells}. {_remedy(adata, source)}")
+    if layer != COUNTS and COUNTS in adata.layers and not _same(matrix, adata.layers[COUNTS]):
+        raise ValueError(
+            f"`layers[{COUNTS!r}]` differs from `{source}` and would be overwritten. Pass "
+            f'`layer="{COUNTS}"` to start from that layer. To start from `{source}`, rename or '
+            "delete the layer."
+        )
+    if kind != "counts":
         warn(
             f"`{source}` holds values that are not whole numbers. They are treated as counts; "
             "if they are already normalised, name the `layer` of raw counts instead."
@@ -55,15 +53,16 @@ def read_counts(adata: AnnData, layer: str | None) -> Any:
     return counts
 
 
-def _select(adata: AnnData, layer: str | None, source: str) -> Any:
+def _select(adata: AnnData, layer: str | None, use_raw: bool) -> Any:
     if adata.isbacked:
         raise ValueError("The recipe cannot change backed data. Call `adata.to_memory()` first.")
     if 0 in adata.shape:
         raise ValueError(f"`adata` is empty: {adata.n_obs:,} cells and {adata.n_vars:,} genes.")
-    matrix = read_matrix(adata, layer)
+    matrix, _ = read_expression(adata, layer, use_raw)
     if not _in_memory(matrix):
         raise ValueError(
-            f"`{source}` is not a NumPy or SciPy matrix in memory. Call `adata.to_memory()` first."
+            f"`{matrix_name(layer, use_raw)}` is not a NumPy or SciPy matrix in memory. "
+            "Call `adata.to_memory()` first."
         )
     return matrix
 
@@ -72,36 +71,33 @@ def _in_memory(matrix: Any) -> bool:
     return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
 
 
-def float_copy(matrix: Any) -> Any:
-    """Copy a matrix as floats, dense or CSR without repeated entries."""
-    dtype = np.float64 if matrix.dtype == np.float64 else np.float32
-    if not sparse.issparse(matrix):
-        return np.array(matrix, dtype=dtype)
-    # Copy first: SciPy's casts tidy their input in place.
-    counts = sparse.csr_matrix(matrix.copy()).astype(dtype, copy=False)
-    counts.sum_duplicates()  # the logarithm of a sum is not the sum of the logarithms
-    return counts
+def _kind(matrix: Any) -> str:
+    is_readable = matrix is not None and is_cheap_to_sample(matrix)
+    return units_of(few_cells(matrix)).kind if is_readable else "unknown"
 
 
-def _same_values(first: Any, second: Any) -> bool:
-    if not _in_memory(second):
+def _is_marked_as_logged(adata: AnnData) -> bool:
+    """Scanpy leaves the same mark whether it logged X or a layer."""
+    layers = (adata.layers[name] for name in adata.layers if name is not None)
+    return "log1p" in adata.uns and not any(_kind(layer) in LOGGED for layer in layers)
+
+
+def _remedy(adata: AnnData, source: str) -> str:
+    """Point to where the counts are."""
+    if COUNTS in adata.layers and source != matrix_name(COUNTS, False):
+        return f'Pass `layer="{COUNTS}"` to start from that layer.'
+    if adata.raw is not None and _kind(adata.raw.X) in UNLOGGED:
+        return "`.raw` looks like counts: pass `use_raw=True` to start from there."
+    for name in adata.layers:
+        if name is not None and _kind(adata.layers[name]) == "counts":
+            return f"Pass `layer={name!r}`, which looks like counts."
+    return (
+        "Put raw counts in `X`, name their `layer`, or pass `use_raw=True` if they are in "
+        "`.raw`. Preprocessed data needs no recipe."
+    )
+
+
+def _same(first: Any, second: Any) -> bool:
+    if not _in_memory(second) or first.shape != second.shape:
         return False
     return not (sparse.csr_matrix(first) != sparse.csr_matrix(second)).nnz
-
-
-def _looks_logged(matrix: Any) -> bool:
-    """Tell log-normalised values from fractional counts when nothing marks them.
-
-    A cell's two smallest values nearly always stem from counts of 1 and 2. Whatever its size
-    factor, they are in the ratio 2 after `expm1` only if `log1p` was applied.
-    """
-    sample = matrix[:: max(1, matrix.shape[0] // _CELLS_INSPECTED)]
-    votes = []
-    for cell in sample.toarray() if sparse.issparse(sample) else sample:
-        levels = np.unique(cell[cell > 0])[:2].astype(np.float64)
-        if len(levels) == 2:
-            one, two = levels
-            with np.errstate(over="ignore", invalid="ignore"):
-                miss = abs(np.expm1(two) / np.expm1(one) - 2)
-            votes.append(miss < min(0.01, abs(two / one - 2)))
-    return 2 * sum(votes) > len(votes)

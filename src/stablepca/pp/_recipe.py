@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from inspect import signature
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from .._anndata.reading import check_is_anndata, read_batches
-from .._checks import check_count, check_number, listing
-from .._report import finding, hint, info, warn
-from .._types import Array
-from ._counts import COUNTS, read_counts
+from .._anndata.normalization import DEFAULT_TARGET_SUM
+from .._anndata.reading import read_gene_mask
+from .._anndata.recipe_record import COUNTS, RECIPE
+from .._anndata.writing import repeated_names_allowed
+from .._checks import listing
+from .._report import hint
+from ._preprocessed import Preprocessed, preprocess, submatrix
 
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [
@@ -30,22 +29,25 @@ def recipe(
     *,
     min_genes: int = 200,
     min_cells: int = 3,
-    target_sum: float = 1e4,
+    target_sum: float = DEFAULT_TARGET_SUM,
     batch_key: str | Sequence[str] | None = None,
     layer: str | None = None,
+    use_raw: bool = False,
     subset: bool = False,
     copy: bool = False,
 ) -> AnnData | None:
     """Preprocess counts as in section 8 of the StablePCA paper.
 
-    Through scanpy: filter cells, then genes, normalise each cell's total, apply `log1p`, and
+    As scanpy would: filter cells, then genes, normalise each cell's total, apply `log1p`, and
     flag highly variable genes (flavor ``"seurat"``). A call that fails leaves `adata` as it was.
+    A later fit remembers these steps, so that :func:`stablepca.tl.project` can take raw counts.
 
     Parameters
     ----------
     adata
-        Counts, cells × genes, in memory. Fractional counts are accepted with a warning;
-        log-transformed values are refused.
+        Counts, cells × genes, in memory. They may be fractional; log-transformed values are
+        refused. Features that `var["feature_types"]` marks as antibodies, guides or peaks stay,
+        but count neither towards the totals nor as variable genes.
     n_top_genes
         How many genes to flag. All are flagged if there are no more than this.
     min_genes
@@ -59,6 +61,8 @@ def recipe(
         those variable in the most batches are flagged.
     layer
         Read the counts from this layer instead of `X`. The result replaces `X` either way.
+    use_raw
+        Read the counts from `.raw`. If it has other genes than `X`, its `var` replaces `var`.
     subset
         Keep only the flagged genes.
     copy
@@ -79,6 +83,8 @@ def recipe(
             The numbers that the filters were applied to.
         ``uns["log1p"]``, ``uns["hvg"]``
             Scanpy's records of the steps.
+        ``uns["stablepca_recipe"]``
+            The total, the genes that make it up, and the genes that were dropped as undetected.
 
     Examples
     --------
@@ -89,111 +95,65 @@ def recipe(
     >>> int(adata.var["highly_variable"].sum())
     50
     """
-    check_count("n_top_genes", n_top_genes)
-    check_count("min_genes", min_genes, 0)
-    check_count("min_cells", min_cells, 0)
-    check_number("target_sum", target_sum, 0)
-    if target_sum == 0:
-        raise ValueError("`target_sum` must be above 0.")
-    check_is_anndata(adata)
-    batches = None
-    if batch_key is not None:
-        read = read_batches(adata, batch_key)
-        batches = pd.Categorical.from_codes(read.codes, read.labels)
-
-    import scanpy as sc
-
-    # Scanpy works on a scratch object: a failure cannot reach `adata`, and its names are
-    # positions, so duplicate gene names do no harm.
-    work, cells, genes = _filter(read_counts(adata, layer), min_genes, min_cells)
-    sc.pp.normalize_total(work, target_sum=float(target_sum))
-    sc.pp.log1p(work)
-    statistics = _rank_genes(work, n_top_genes, None if batches is None else batches[cells])
-    work.var = pd.concat([work.var, statistics], axis=1)
-    if subset:
-        flagged = statistics["highly_variable"].to_numpy()
-        work, genes = work[:, flagged].copy(), genes[flagged]
-
-    result = _assemble(adata[cells, genes].copy(), work, layer)
-    log = finding if len(cells) < adata.n_obs else info  # lost cells should not go unnoticed
-    log(
-        f"recipe: the filters left out {adata.n_obs - len(cells):,} of {adata.n_obs:,} cells and "
-        f"{adata.n_vars - len(statistics):,} of {adata.n_vars:,} genes; "
-        f"{statistics['highly_variable'].sum():,} genes are highly variable"
+    done = preprocess(
+        adata,
+        n_top_genes=n_top_genes,
+        min_genes=min_genes,
+        min_cells=min_cells,
+        target_sum=target_sum,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
     )
-    hint(f"added var['highly_variable'] and layers[{COUNTS!r}]")
+    with repeated_names_allowed():
+        start = _from_raw(adata, done, in_place=not copy) if use_raw else adata
+        result = _assemble(start, done, layer, subset)
+    hint(f"added var['highly_variable'], layers[{COUNTS!r}] and uns[{RECIPE!r}]")
     if copy:
         return result
-    # Only the constructor can give an AnnData another shape. It takes over the arrays as they are.
-    AnnData.__init__(adata, result)
+    # Scanpy's filters end in this call too, once for cells and once for genes. Made once, with
+    # the finished result, it cannot leave `adata` half changed.
+    with repeated_names_allowed():
+        adata._init_as_actual(result)
     return None
 
 
-def _filter(counts: Any, min_genes: int, min_cells: int) -> tuple[AnnData, Array, Array]:
-    """Return the filtered counts, and the positions of the cells and genes kept."""
-    import scanpy as sc
-
-    keep_cells, n_genes = sc.pp.filter_cells(counts, min_genes=min_genes)
-    # A dispersion needs two cells.
-    if (n_kept := keep_cells.sum()) < 2:
-        raise ValueError(
-            f"`min_genes={min_genes}` leaves {n_kept} of {len(n_genes):,} cells, and 2 are "
-            f"needed. The most genes detected in a cell is {n_genes.max():,}. Lower `min_genes`."
-        )
-    counts = counts[keep_cells]
-    keep_genes, n_cells = sc.pp.filter_genes(counts, min_cells=min_cells)
-    if not n_cells[keep_genes].any():
-        raise ValueError(
-            f"`min_cells={min_cells}` leaves no detected gene: the commonest is in "
-            f"{n_cells.max():,} cells. Lower `min_cells`."
-        )
-    work = AnnData(
-        counts[:, keep_genes],
-        obs={"n_genes": n_genes[keep_cells]},
-        var={"n_cells": n_cells[keep_genes]},
-    )
-    return work, np.flatnonzero(keep_cells), np.flatnonzero(keep_genes)
-
-
-def _rank_genes(work: AnnData, n_top_genes: int, batches: pd.Categorical | None) -> pd.DataFrame:
-    """Return scanpy's table of highly variable genes."""
-    import scanpy as sc
-
-    ranked = AnnData(work.X)
-    flag_all = n_top_genes >= work.n_vars
-    options: dict[str, Any] = {} if flag_all else {"n_top_genes": int(n_top_genes)}
-    if batches is not None:
-        sizes = batches.value_counts()
-        too_small = sizes.index[sizes < 2]
-        if len(too_small) == len(sizes):
-            raise ValueError("The filters leave no batch with 2 cells. Lower `min_genes`.")
-        ranked.obs["batch"] = batches
-        # Newer scanpy deprecates `batch_key` for `batch`, which takes a path.
-        renamed = "batch" in signature(sc.pp.highly_variable_genes).parameters
-        options |= {"batch": "obs.batch"} if renamed else {"batch_key": "batch"}
-        if len(too_small):
-            warn(
-                f"Fewer than 2 cells pass the filters in batch {listing(too_small)}, so genes "
-                "are ranked on the other batches. Lower `min_genes` to keep more cells."
+def _from_raw(adata: AnnData, done: Preprocessed, *, in_place: bool) -> AnnData:
+    """Return `adata` with the matrix and the genes of its `.raw`, sharing their memory."""
+    assert adata.raw is not None
+    per_gene: dict[str, Any] = {
+        slot: {name: each for name, each in getattr(adata, slot).items() if name is not None}
+        for slot in ("layers", "varm", "varp")
+    }
+    var = done.adata.var
+    if var.index.equals(adata.var_names):
+        var = adata.var.assign(**{name: var[name].array for name in var if name not in adata.var})
+    else:
+        lost = [f"{slot}[{name}]" for slot, entries in per_gene.items() for name in entries]
+        if lost and in_place:
+            raise ValueError(
+                f"`.raw` has other genes than X, so {listing(lost)} would be lost. Delete them, "
+                "or pass `copy=True` for a result without them."
             )
-            ranked = ranked[~batches.isin(too_small)].copy()
-            ranked.obs["batch"] = ranked.obs["batch"].cat.remove_unused_categories()
-    sc.pp.highly_variable_genes(ranked, flavor="seurat", **options)
-    if flag_all:
-        ranked.var["highly_variable"] = True  # scanpy would skip those with no dispersion
-    return ranked.var
+        per_gene = {}
+    raw = {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
+    per_cell = {"obs": adata.obs, "obsm": dict(adata.obsm), "obsp": dict(adata.obsp)}
+    return AnnData(adata.raw.X, var=var, uns=adata.uns, raw=raw, **per_cell, **per_gene)
 
 
-def _assemble(result: AnnData, work: AnnData, layer: str | None) -> AnnData:
-    """Write scanpy's results into a filtered copy of the input."""
+def _assemble(adata: AnnData, done: Preprocessed, layer: str | None, subset: bool) -> AnnData:
+    """Write the recipe's results into a filtered copy of the input."""
+    cells = done.kept_cells
+    genes = done.variable_genes if subset else done.kept_genes | ~read_gene_mask(done.adata.var)
+    result = adata[cells, genes].copy()
     if COUNTS not in result.layers:
         counts: Any = result.X if layer is None else result.layers[layer]
         result.layers[COUNTS] = counts if layer is None else counts.copy()
     result.X = None  # or anndata may write into the array that now holds the counts
-    result.X = work.X
-    result.obs["n_genes"] = work.obs["n_genes"].to_numpy()
+    result.X = submatrix(done.adata.X, cells, genes)
+    result.obs["n_genes"] = done.n_genes[cells]
     result.var = result.var[[name for name in result.var if name not in _STALE_COLUMNS]].copy()
-    for column in work.var:
-        result.var[column] = work.var[column].to_numpy()
-    result.uns.update(log1p=work.uns["log1p"], hvg={"flavor": "seurat"})
+    for name, values in done.statistics.items():
+        result.var[name] = values.to_numpy()[genes]
+    result.uns.update(done.adata.uns, log1p={"base": None}, hvg={"flavor": "seurat"})
     return result

@@ -15,12 +15,13 @@ from .. import _report
 from .._anndata import reading
 from .._anndata.features import Features
 from .._anndata.keys import EVALUATION, checked_key
+from .._anndata.preparation import Inspection
 from .._anndata.reading import Default
 from .._anndata.writing import check_can_store, store
 from .._checks import check_choice, check_count, checked_rng, listing
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._types import Array, Method, Objective
-from ..fitting.advice import RAW_COUNTS, convergence_remedy
+from ..fitting.advice import convergence_remedy, value_advice
 from ..fitting.held_out import Protocol, SplitScores
 from ..fitting.held_out_cells import CellScorer
 from ..fitting.options import FitOptions, resolve_n_comps
@@ -154,7 +155,8 @@ def evaluate(
     sizes = _component_counts(n_comps, fewest_cells, len(features.names))
 
     _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
-    source, integrates = features.open(), any(each.strength for each in options.values())
+    inspection = Inspection(features)
+    source, integrates = inspection.open(), any(each.strength for each in options.values())
     solvers = {each.solver for each in options.values()}
     with single_threaded_blas():
         statistics = read_statistics(source, batches, folds, features.names, max(sizes), solvers)
@@ -169,7 +171,11 @@ def evaluate(
         if (protocol.batch_varies != may_vary).any():  # identical cells show only once X is read
             splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
-    _warn(protocol, scores, splits, is_expression=obsm is None)
+    if obsm is None:
+        kind = inspection.preparation().units.kind
+        for message in value_advice(kind, statistics.looks_like_counts):
+            _report.warn(message)
+    _warn(protocol, scores, splits)
 
     table = pd.DataFrame(
         [{"split": split, **row} for split, each in enumerate(scores) for row in each.rows]
@@ -271,9 +277,7 @@ def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[Split
     return [scores[index] for index in repeats.ravel()]
 
 
-def _warn(
-    protocol: Protocol, scores: list[SplitScores], splits: Array, *, is_expression: bool
-) -> None:
+def _warn(protocol: Protocol, scores: list[SplitScores], splits: Array) -> None:
     if splits.all():
         _report.warn(
             "With only two batches, the methods cannot be compared on held-out batches: trained "
@@ -285,8 +289,6 @@ def _warn(
             "This table cannot tell the methods apart: trained on one batch, they are all the "
             "same PCA. Train on two or more, or leave out `n_train` and `test_batches`."
         )
-    if protocol.statistics.looks_like_counts and is_expression:
-        _report.warn(RAW_COUNTS)
     if not protocol.batch_varies.all():
         _report.warn(
             "Batches with one cell or no variance were left out of the worst case: "

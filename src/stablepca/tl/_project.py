@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import get_args
+from dataclasses import dataclass
+from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .. import _report
 from .._anndata import reading
+from .._anndata.new_batches import with_new_batches_aligned
+from .._anndata.query import open_expression, open_obsm
+from .._anndata.references import mapping_entries
 from .._anndata.stored import StoredFit, read_fit
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
-from .._checks import check_choice, listing
-from .._types import Array, MissingGenes
+from .._checks import check_choice, check_flag
+from .._types import MissingGenes
 from ..fitting.batches import Batches
 from ..moments.embedding import embed
-from ..moments.sources import open_source
-from ..moments.statistics import collect_diagonal, starts_with_counts
+from ..moments.statistics import collect_diagonal
 
 
 def project(
@@ -27,35 +29,59 @@ def project(
     *,
     key: str | None = None,
     batch_key: str | Sequence[str] | None = None,
+    align: bool = True,
     layer: str | None = None,
+    use_raw: bool = False,
+    from_counts: bool | None = None,
+    gene_symbols: str | None = None,
     missing_genes: MissingGenes = "raise",
 ) -> None:
-    """Embed new cells with a stored fit.
+    """Embed new cells with a stored fit. The reference does not change.
 
-    Genes are matched by name. The cells are centred and scaled as the reference was, so
-    normalise and log-transform them as you did the reference.
+    If the reference was made by :func:`stablepca.pp.recipe`, pass the query's raw counts, with
+    all its genes. Otherwise, normalise and log-transform it as you did the reference; a warning
+    says what differs. Genes are matched by name. See :doc:`/inputs`.
 
     Parameters
     ----------
     query
-        The new cells. X may be dense, sparse, backed or a Dask array.
+        The new cells. X may be dense, sparse, backed or a Dask array, and is never changed.
     reference
-        The object that :func:`stable_pca` was run on. Its X is not read.
+        The object that :func:`stable_pca` was run on, or its :func:`reference`. Its X is not read.
     key
         The `key_added` of that fit.
     batch_key
-        The query's batches. They matter only to a fit with `center="batch"`, where each is
-        centred on its own mean. The default is the fit's batch key if the query has it, and
-        otherwise one batch.
+        The query's batches, for `align` and for a fit with `center="batch"`. The default is the
+        fit's batch key if the query has it, and otherwise one batch.
+    align
+        For an integrated fit, also remove each new batch's own shift. The reference's own cells,
+        and further cells of its batches, are not moved.
     layer
-        Project this layer of the query in place of its X.
+        The layer of the query to project. The default is the layer that was fitted if the query
+        has it, and otherwise X.
+    use_raw
+        Project the matrix in `query.raw`.
+    from_counts
+        Whether to normalise the query's values as the reference's were. By default, they are if
+        they look like counts and the recipe made the reference. `True` also follows a
+        normalisation of your own, as far as the reference's values show it.
+    gene_symbols
+        A `var` column, of the query or of the reference, with the names to match the genes by.
     missing_genes
         Refuse a query that lacks fitted genes, or take those genes to be at their `"mean"`.
+        Genes that the recipe dropped from the query as undetected count as zero.
 
     Returns
     -------
     None
-        Sets `query.obsm["X_stablepca"]`, or `query.obsm[key]`.
+        These fields of `query` are set:
+
+        `obsm["X_stablepca"]`, or `obsm[key]`
+            The embedding. It is lazy if X is a Dask array, unless it is aligned.
+        `obsm["X_stablepca_umap"]`, `obsm["X_stablepca_tsne"]`
+            The cells' places on the reference's layouts, if it has them.
+        `uns["X_stablepca_projected_with"]`
+            A mark of the fit, which :func:`transfer_labels` checks.
 
     Examples
     --------
@@ -67,78 +93,106 @@ def project(
     >>> query.obsm["X_stablepca"].shape
     (2000, 3)
     """
-    check_choice("missing_genes", missing_genes, get_args(MissingGenes))
     check_can_store(query)
     fit = read_fit(reference, key)
-    params, loadings = fit.uns["params"], fit.loadings() / np.asarray(fit.uns["scale"])[:, None]
-    positions = _match_genes(fit, query, missing_genes)
-    present = positions >= 0
-    genes, loadings, mean = fit.genes[present], loadings[present], np.asarray(fit.uns["mean"])
-    by_batch = params["center"] == "batch"
-    if batch_key is None and by_batch and set(fit.batch_key) <= set(query.obs.columns):
-        batch_key = fit.batch_key
-    batches = Batches.single(query.n_obs)
-    if batch_key is not None:
-        batches = reading.read_batches(query, batch_key)
+    entries = projection(
+        query,
+        fit,
+        batch_key=batch_key,
+        align=align,
+        layer=layer,
+        use_raw=use_raw,
+        from_counts=from_counts,
+        gene_symbols=gene_symbols,
+        missing_genes=missing_genes,
+    ).entries
+    kept = [name for name in query.obsm if ("obsm", name) not in entries]
+    warn_if_layouts_go_stale(query, fit.keys, entries["obsm", fit.keys.obsm], kept)
+    store(query, entries)
+    _report.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
 
-    matrix = reading.read_matrix(query, layer)
-    source = open_source(matrix, positions[present])
-    centers = np.broadcast_to(mean[present], (len(batches), len(genes)))
-    if by_batch:
-        centers = collect_diagonal(source, batches.codes, genes).means
-    embedding = embed(source, batches.codes, centers, loadings, str(params["dtype"]), genes)
-    is_lazy = not isinstance(embedding, np.ndarray)  # and must stay so: no cell is read
-    if not is_lazy and starts_with_counts(source):
-        _report.warn(
-            "The query's values look like raw counts, and were projected as given. Normalise and "
-            "log-transform them as you did the reference (`sc.pp.normalize_total`, `sc.pp.log1p`), "
-            "or name another `layer`."
+
+@dataclass(frozen=True)
+class Projection:
+    """What `project` stores, by attribute and key, and what it did to the query."""
+
+    entries: dict[tuple[str, str], Any]
+    from_counts: bool
+    n_missing_genes: int
+
+
+def projection(
+    query: AnnData,
+    fit: StoredFit,
+    *,
+    batch_key: str | Sequence[str] | None = None,
+    align: bool = True,
+    layer: str | None = None,
+    use_raw: bool = False,
+    from_counts: bool | None = None,
+    gene_symbols: str | None = None,
+    missing_genes: MissingGenes = "raise",
+) -> Projection:
+    """Do the work of `project`, and raise its warnings, without writing to the query."""
+    check_choice("missing_genes", missing_genes, get_args(MissingGenes))
+    check_flag("align", align)
+    if from_counts is not None:
+        check_flag("from_counts", from_counts)
+    params, mean = fit.uns["params"], np.asarray(fit.uns["mean"])
+    loadings = fit.loadings() / np.asarray(fit.uns["scale"])[:, None]
+    by_batch, aligns = params["center"] == "batch", align and fit.integration is not None
+    batches = _batches(query, fit, batch_key, are_needed=by_batch or aligns)
+    if fit.obsm is None:
+        cells = open_expression(
+            query,
+            fit,
+            layer=layer,
+            use_raw=use_raw,
+            from_counts=from_counts,
+            gene_symbols=gene_symbols,
+            missing_genes=missing_genes,
         )
-    if not present.all():
-        _report.warn(
-            f"{(~present).sum():,} of {len(present):,} fitted genes are not in the query, and "
-            "were taken to be at their mean. This draws the cells towards the centre."
-        )
-    warn_if_layouts_go_stale(query, fit.keys, embedding)
-    store(query, {("obsm", fit.keys.obsm): embedding})
-    _report.hint(f"added obsm[{fit.keys.obsm!r}]")
-
-
-def _match_genes(fit: StoredFit, query: AnnData, missing_genes: str) -> Array:
-    """Find each fitted gene's column in the query; −1 where it is absent and may be."""
-    names, genes = query.var_names, pd.Index(fit.genes)
-    if names.equals(fit.adata.var_names) and (positions := fit.positions_in(query)) is not None:
-        return positions  # the same genes in the same order, so even repeated names are clear
-    for side, repeated in (
-        ("query", names[names.duplicated()]),
-        ("fit", genes[genes.duplicated()]),
-    ):
-        if len(repeated := repeated.unique().intersection(genes)):
-            raise ValueError(
-                f"{len(repeated):,} fitted genes are repeated in the {side}, so they cannot be "
-                f"matched by name: {listing(repeated, 5)}. Drop or merge the duplicates."
-            )
-    unique = np.flatnonzero(~names.duplicated())
-    found = names[unique].get_indexer(genes)
-    absent = genes[found < 0]
-    if len(absent) == len(genes) or (len(absent) and missing_genes == "raise"):
-        remedy = "" if len(absent) == len(genes) else " `missing_genes='mean'` imputes them."
+    elif layer is not None or use_raw or from_counts or gene_symbols is not None:
         raise ValueError(
-            f"The query lacks {len(absent):,} of the {len(genes):,} fitted genes, such as "
-            f"{listing(absent, 5)}.{_naming_hint(absent, names)}{remedy}"
+            f"The reference was fitted on `obsm[{fit.obsm!r}]`, so the query's genes are not read. "
+            "Leave out `layer`, `use_raw`, `from_counts` and `gene_symbols`."
         )
-    return np.where(found < 0, -1, unique[found])
+    else:
+        cells = open_obsm(query, fit)
+
+    genes, dtype = fit.genes[cells.present], np.dtype(str(params["dtype"]))
+    centers = np.broadcast_to(mean[cells.present], (len(batches), len(genes)))
+    if by_batch:
+        centers = collect_diagonal(cells.source, batches.codes, genes).means
+    embedding = embed(cells.source, batches.codes, centers, loadings[cells.present], dtype, genes)
+    if cells.undetected.any() and not by_batch:
+        embedding -= (mean[cells.undetected] @ loadings[cells.undetected]).astype(dtype)
+    if aligns:
+        embedding = with_new_batches_aligned(_computed(embedding), batches, fit)
+    for message in cells.warnings:
+        _report.warn(message)
+    entries = {("obsm", fit.keys.obsm): embedding, **mapping_entries(query, fit, embedding)}
+    n_missing = int((~cells.present & ~cells.undetected).sum())
+    return Projection(entries, cells.is_normalized_here, n_missing)
 
 
-def _naming_hint(absent: pd.Index, names: pd.Index) -> str:
-    def is_ensembl(index: pd.Index) -> bool:
-        return len(index) > 0 and np.mean(index.str.match(r"ENS[A-Z]*G\d+")) > 0.5
+def _batches(
+    query: AnnData, fit: StoredFit, batch_key: str | Sequence[str] | None, *, are_needed: bool
+) -> Batches:
+    if batch_key is None and are_needed and set(fit.batch_key) <= set(query.obs.columns):
+        batch_key = fit.batch_key
+    if batch_key is None:
+        return Batches.single(query.n_obs)
+    return reading.read_batches(query, batch_key, to_fit=False)
 
-    if np.mean(absent.str.lower().isin(names.str.lower())) > 0.5:
-        return " The names differ in letter case: convert the query's `var_names`."
-    if is_ensembl(absent) != is_ensembl(names):
-        return (
-            " One side looks like gene symbols and the other like Ensembl IDs: "
-            "set the query's `var_names` to the reference's kind."
-        )
-    return " Project the query before subsetting its genes, and check its `var_names`."
+
+def _computed(embedding: Any) -> Any:
+    """Load a lazy embedding, whose values nobody has checked yet."""
+    if not isinstance(embedding, np.ndarray):
+        embedding = np.array(embedding)
+        if n_bad := np.count_nonzero(~np.isfinite(embedding).all(axis=1)):
+            raise ValueError(
+                f"{n_bad:,} cells of the query have NaN or infinite values in the fitted genes. "
+                "Replace them, or leave those cells out."
+            )
+    return embedding

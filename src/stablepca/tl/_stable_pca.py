@@ -14,7 +14,7 @@ from .. import _report
 from .._anndata import reading
 from .._anndata.features import Features
 from .._anndata.keys import Keys
-from .._anndata.preparation import describe_input
+from .._anndata.preparation import Inspection
 from .._anndata.reading import Default, MaskVar
 from .._anndata.stored import to_uns
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
@@ -159,15 +159,17 @@ def stable_pca(
     k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
 
     _report.info("computing StablePCA")
-    source = features.open()
+    inspection = Inspection(features)
+    source = inspection.open()
     fit = fit_all_cells(source, batches, genes, k, options)
     centers = fit.standardization.centers
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
-    description = describe_input(adata, layer, source) if obsm is None else {}
     del source
+    preparation = inspection.preparation()
+    kind, description = preparation.units.kind, preparation.to_uns()
     _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
-    for message in advice(fit, batches.labels, options, is_expression=obsm is None):
+    for message in advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind):
         _report.warn(message)
     warn_if_layouts_go_stale(adata, keys, embedding)
 

@@ -1,0 +1,198 @@
+"""What a few cells show of how a matrix was made: counts, normalised, logged or centred.
+
+Marks such as `uns["log1p"]` get lost and go stale, so only the values are asked. They keep two
+traces, whatever the protocol: a cell's two smallest values nearly always stem from counts of 1
+and 2, and normalised cells share one total. Without such evidence, the kind is "unknown".
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+
+Kind = Literal[
+    "counts",
+    "normalised",
+    "logged",
+    "logged counts",
+    "partly logged",
+    "z-scores",
+    "residuals",
+    "centred",
+    "unknown",
+]
+UNLOGGED = ("counts", "normalised")
+LOGGED = ("logged", "logged counts", "partly logged")
+CENTRED = ("z-scores", "residuals", "centred")
+
+_USUAL_BASES = (math.e, 2.0, 10.0)
+# Counts corrected for UMI collisions are a little off 1 and 2, and so is the base they imply.
+_LEVEL_TOLERANCE = 0.03
+# Other cells may lack a count of 1 or 2, or come from a protocol with fractional counts.
+_CONVINCING_SHARE = 1 / 3
+# This is log2 of a billion, so no logged value reaches it.
+_LARGEST_LOGARITHM = 30
+# The relative error that float32 leaves in a value that was normalised, logged and unlogged.
+_ROUNDING = 2e-6
+
+
+@dataclass(frozen=True)
+class Units:
+    """The kind of the values, with the logarithm's base and each cell's total where they show."""
+
+    kind: Kind
+    base: float | None = None
+    total: float | None = None
+
+
+def units_of(cells: Any) -> Units:
+    """Judge about a hundred cells, dense or sparse. They may be cut to any set of genes."""
+    cells = tidied(cells)
+    values = cells.data
+    if not len(values):
+        return Units("unknown")
+    if values.min() < 0:
+        return Units(_signed_kind(cells))
+    cells = cells[np.diff(cells.indptr) > 0]
+    is_whole = np.logical_and.reduceat(values == np.rint(values), cells.indptr[:-1])
+    if is_whole.all():
+        # Zeros and ones may be anything, and from 2²³ on every float32 is a whole number.
+        return Units("counts" if 1 < values.max() < 2**23 else "unknown")
+    if len(values) == math.prod(cells.shape):  # expression has zeros
+        return Units("unknown")
+    with np.errstate(all="ignore"):
+        units = _fractional_units(cells[~is_whole])
+    return Units("partly logged") if units.kind in LOGGED and is_whole.mean() > 0.05 else units
+
+
+def tidied(cells: Any) -> sparse.csr_array:
+    """Copy cells as float64 CSR, with one entry for each finite value that is not zero."""
+    cells = cells.copy() if sparse.issparse(cells) else np.asarray(cells)
+    with np.errstate(over="ignore"):
+        tidy = sparse.csr_array(cells.astype(float))
+    tidy.sum_duplicates()
+    tidy.data[~np.isfinite(tidy.data)] = 0
+    tidy.eliminate_zeros()
+    return tidy
+
+
+def unlogged_totals(cells: sparse.csr_array, base: float | None) -> Array:
+    """Sum each cell's values, after undoing `log1p` in `base` if there is one."""
+    with np.errstate(over="ignore"):
+        values = cells.data if base is None else np.expm1(cells.data * math.log(base))
+        return sparse.csr_array((values, cells.indices, cells.indptr), cells.shape).sum(axis=1)
+
+
+def _signed_kind(cells: sparse.csr_array) -> Kind:
+    values = cells.data
+    # Centred values balance. Batch correction leaves logged values only slightly below zero.
+    if -values[values < 0].sum() < values[values > 0].sum() / 4:
+        return "unknown"
+    dense = cells.toarray()
+    lowest = dense.min(axis=0)
+    dense, lowest = dense[:, lowest < 0], lowest[lowest < 0]
+    if len(dense) < 10:
+        return "centred"
+    # All zeros of a gene get one z-score, whereas their residuals follow each cell's depth.
+    tied = np.mean((dense == lowest).sum(axis=0) - 1) / len(dense)
+    return "z-scores" if tied > 0.2 else "residuals" if tied < 0.02 else "centred"
+
+
+def _fractional_units(cells: sparse.csr_array) -> Units:
+    if cells.shape[0] > 2:  # a feature with a large offset would pass for a shared total
+        is_offset = cells.min(axis=0).toarray() > 0.99 * cells.max(axis=0).toarray()
+        if not (cells := cells[:, ~is_offset.ravel()]).nnz:
+            return Units("unknown")
+    one, two = _lowest_levels(cells)
+    implied = _implied_log_bases(one, two)
+    if (base := _agreed_base(implied)) is not None:
+        log_base = math.log(base)
+        single_counts = np.expm1(log_base * one[_close(implied, log_base)])
+        if _close(single_counts, 1).all():
+            return Units("logged counts", base)
+        totals = unlogged_totals(cells, base)
+        total = _common_multiple(single_counts) if base in _USUAL_BASES else None
+        # Genes that were filtered out later take a little from each total.
+        return Units("logged", base, total or _shared(totals, 0.02))
+    if total := _shared(unlogged_totals(cells, None), 1e-5):
+        return Units("normalised", None, total)
+    for base in _USUAL_BASES:
+        if total := _shared(unlogged_totals(cells, base), 1e-3):
+            return Units("logged", base, total)
+    is_linear = (two / one > 2 - 1e-4) & (two / one < 2.02)
+    if len(one) and is_linear.mean() > 0.5:
+        return Units("counts" if _close(one[is_linear], 1).mean() > 0.5 else "normalised")
+    return Units("counts" if _are_fractional_counts(cells) else "unknown")
+
+
+def _are_fractional_counts(cells: sparse.csr_array) -> bool:
+    """Recognise estimated counts, and those from which ambient RNA was subtracted."""
+    values, highest = cells.data, cells.max(axis=0).toarray().ravel()
+    # A long tail, which logarithms lack even in large units. So may features in mixed units have,
+    # but a detected gene has about one count.
+    if values.max() > max(_LARGEST_LOGARITHM, 20 * np.median(values)):
+        return bool(np.mean(highest[highest > 0] > 0.1) > 0.9)
+    # Most values are at a whole number or just under it.
+    bands = (values[np.ceil(values) == count] for count in (1, 2, 3))
+    return all(len(band) >= 20 and np.mean(-band % 1 < 0.3) > 0.7 for band in bands)
+
+
+def _close(values: Any, target: float) -> Any:
+    return np.abs(values / target - 1) < _LEVEL_TOLERANCE
+
+
+def _lowest_levels(cells: sparse.csr_array) -> Array:
+    """Return the smallest and the next value of each cell that has two."""
+    levels = (np.unique(cells.data[start:stop])[:2] for start, stop in pairwise(cells.indptr))
+    return np.reshape([pair for pair in levels if len(pair) == 2], (-1, 2)).T
+
+
+def _implied_log_bases(one: Array, two: Array) -> Array:
+    """Solve expm1(t · two) = 2 expm1(t · one) for each cell's t; NaN where there is none."""
+    exponents = np.geomspace(20, 1e-4, 2000)  # t · one
+    ratios = np.log1p(2 * np.expm1(exponents)) / exponents
+    return np.interp(two / one, ratios, exponents, left=np.nan, right=np.nan) / one
+
+
+def _agreed_base(implied: Array) -> float | None:
+    """Any one cell implies some base, so it takes a usual base or several cells that agree."""
+    for base in _USUAL_BASES:
+        if len(implied) and _close(implied, math.log(base)).mean() > _CONVINCING_SHARE:
+            return base
+    if len(found := implied[np.isfinite(implied)]):
+        log_base = np.median(found)
+        agree = _close(found, log_base).sum()
+        if agree > max(4, _CONVINCING_SHARE * len(implied)) and 1 < np.exp(log_base) < np.inf:
+            return float(np.exp(log_base))
+    return None
+
+
+def _shared(totals: Array, tolerance: float) -> float | None:
+    """Return the total that most cells have, if there is one."""
+    middle = np.median(totals)
+    is_shared = len(totals) > 2 and np.mean(np.abs(totals / middle - 1) < tolerance) > 0.75
+    return float(middle) if is_shared else None
+
+
+def _common_multiple(single_counts: Array) -> float | None:
+    """Recover the total of cells that were cut to some genes after normalisation.
+
+    A single count became the total over the cell's depth, a whole number. So the total is the
+    least value that is a whole multiple of every cell's single count. The shallowest cells are
+    asked, in which rounding hides least.
+    """
+    single_counts = np.unique(single_counts)[::-1][:24]
+    if len(single_counts) < 12:  # the depths of fewer cells may have a common divisor
+        return None
+    totals = single_counts[0] * np.arange(1, 50_000)
+    for single_count in single_counts[1:]:
+        depths = totals / single_count
+        totals = totals[np.abs(depths - np.rint(depths)) < np.minimum(_ROUNDING * depths, 0.1)]
+    return float(f"{totals[0]:.5g}") if len(totals) else None
