@@ -11,6 +11,7 @@ import scanpy as sc
 from scipy.spatial.distance import cdist, pdist
 
 import stablepca as spc
+from stablepca.tl._layouts import _say_once_that_umap_compiles
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning:stablepca")
 
@@ -83,6 +84,32 @@ def test_extreme_units(adata, unit):
     assert keeps_clusters_apart(adata.obsm["X_stablepca_tsne"])
 
 
+@pytest.mark.parametrize("method", ["umap", "tsne"])
+def test_n_pcs_keeps_the_leading_components(adata, method):
+    noise = 1e3 * np.random.default_rng(0).normal(size=(90, 3))
+    adata.obsm["noisy"] = np.hstack([adata.obsm["X_stablepca"], noise])
+    getattr(spc.tl, method)(adata, key="noisy", n_pcs=4)
+    getattr(spc.tl, method)(adata)
+    np.testing.assert_array_equal(
+        adata.obsm[f"noisy_{method}"], adata.obsm[f"X_stablepca_{method}"]
+    )
+
+
+def test_only_the_first_umap_says_that_it_compiles_and_before_it_does(
+    adata, monkeypatch, scanpy_log
+):
+    def interrupted(*args, **kwargs):
+        raise InterruptedError
+
+    monkeypatch.setattr(sc.pp, "neighbors", interrupted)
+    _say_once_that_umap_compiles.cache_clear()
+    log = scanpy_log(1)
+    for _ in range(2):
+        with pytest.raises(InterruptedError):
+            spc.tl.umap(adata)
+        assert log.getvalue().count("umap-learn is compiling") == 1
+
+
 def test_all_components_of_a_wide_embedding_count(adata):
     wide = np.pad(adata.obsm["X_stablepca"], [(0, 0), (60, 0)])
     adata.obsm["wide"] = wide
@@ -140,6 +167,8 @@ def test_neighbours_get_no_more_threads_than_numba_has(adata, monkeypatch, reque
         ("umap", {"key": "other"}, "stable_pca` first.*'stablepca'"),
         ("tsne", {"key": "other"}, "stable_pca` first"),
         ("umap", {"n_neighbors": 1}, "n_neighbors"),
+        ("umap", {"n_pcs": 5}, "has 4 components"),
+        ("tsne", {"n_pcs": 0}, "n_pcs"),
         ("umap", {"min_dist": 2}, "min_dist"),
         ("umap", {"rng": -1}, "rng"),
         ("tsne", {"perplexity": 0}, "perplexity"),

@@ -125,3 +125,22 @@ def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
             chance = 3 * n / (len(rows) - 1)
             kept, total = kept + len(rows) * (share - chance) / (1 - chance), total + len(rows)
     return float(kept / total) if total else np.nan
+
+
+def with_labels(points: Array, batches: Array, labels: Array) -> dict[str, float]:
+    """Score an embedding of cells that all have a label."""
+    neighbors = nearest_neighbors(points, N_NEIGHBORS)
+    voters = nearest_neighbors(points, N_VOTERS, apart=batches)
+    return {
+        "mixing": mixing(neighbors, batches, labels),
+        "purity": purity(neighbors, labels),
+        "transfer": transfer(voters, labels, has_label_elsewhere(batches, labels)),
+    }
+
+
+def without_labels(points: Array, original: Array, batches: Array) -> dict[str, float]:
+    """Score an embedding as if all cells were of one type, and against the `original` one."""
+    return {
+        "mixing": mixing(nearest_neighbors(points, N_NEIGHBORS), batches, np.zeros_like(batches)),
+        "neighbors_kept": neighbors_kept(points, original, batches),
+    }

@@ -1,10 +1,22 @@
 """Tools: fit, evaluate, project and lay out."""
 
+from ._compare import compare
 from ._evaluate import evaluate
 from ._layouts import tsne, umap
 from ._project import project
 from ._reference import reference
 from ._stable_pca import stable_pca
 from ._transfer_labels import transfer_labels
+from ._use_as_pca import use_as_pca
 
-__all__ = ["evaluate", "project", "reference", "stable_pca", "transfer_labels", "tsne", "umap"]
+__all__ = [
+    "compare",
+    "evaluate",
+    "project",
+    "reference",
+    "stable_pca",
+    "transfer_labels",
+    "tsne",
+    "umap",
+    "use_as_pca",
+]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from inspect import signature
 from numbers import Integral
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from anndata import AnnData
 
 from .. import _report
-from .._anndata.stored import StoredFit, read_embedded
+from .._anndata.stored import read_embedded
 from .._anndata.writing import check_can_store, store
 from .._checks import check_count, check_number
 from .._types import Array
@@ -27,6 +28,7 @@ def umap(
     adata: AnnData,
     *,
     key: str | None = None,
+    n_pcs: int | None = None,
     n_neighbors: int = 15,
     min_dist: float = 0.5,
     rng: int | np.random.Generator | None = 0,
@@ -39,6 +41,8 @@ def umap(
         Cells embedded by :func:`stable_pca` or :func:`project`. X is not read.
     key
         The `key_added` of the fit.
+    n_pcs
+        Use only this many leading components. See `order` in :func:`stable_pca`.
     n_neighbors
         The size of each cell's neighbourhood. It is lowered if there are too few cells.
     min_dist
@@ -62,24 +66,15 @@ def umap(
     """
     check_count("n_neighbors", n_neighbors, 2)
     check_number("min_dist", min_dist, 0, 1)
-    seed = _seed(rng)
-
-    def compute(scratch: AnnData) -> None:
-        import scanpy as sc
-
-        size = min(int(n_neighbors), scratch.n_obs - 1)
-        search = "sklearn" if scratch.n_obs <= _MOST_CELLS_FOR_EXACT_SEARCH else None
-        with _threads_that_numba_allows():
-            _seeded(sc.pp.neighbors, seed, scratch, n_neighbors=size, n_pcs=0, transformer=search)
-        _seeded(sc.tl.umap, seed, scratch, min_dist=min_dist)
-
-    _add_layout(adata, key, "umap", compute)
+    compute = partial(_run_umap, n_neighbors=int(n_neighbors), min_dist=min_dist, seed=_seed(rng))
+    _add_layout(adata, key, "umap", n_pcs, compute)
 
 
 def tsne(
     adata: AnnData,
     *,
     key: str | None = None,
+    n_pcs: int | None = None,
     perplexity: float = 30,
     rng: int | np.random.Generator | None = 0,
 ) -> None:
@@ -91,6 +86,8 @@ def tsne(
         Cells embedded by :func:`stable_pca` or :func:`project`. X is not read.
     key
         The `key_added` of the fit.
+    n_pcs
+        Use only this many leading components. See `order` in :func:`stable_pca`.
     perplexity
         The effective number of neighbours. It is lowered to a third of the cells if need be.
     rng
@@ -111,30 +108,41 @@ def tsne(
     (120, 2)
     """
     check_number("perplexity", perplexity, 1)
-    seed = _seed(rng)
+    _add_layout(adata, key, "tsne", n_pcs, partial(_run_tsne, perplexity, _seed(rng)))
 
-    def compute(scratch: AnnData) -> None:
-        import scanpy as sc
 
-        _seeded(
-            sc.tl.tsne,
-            seed,
-            scratch,
-            n_pcs=0,
-            perplexity=min(perplexity, (scratch.n_obs - 1) / 3),
-            # Scanpy's fixed rate of 1000 tears small data sets apart.
-            learning_rate=max(scratch.n_obs / 48, 50),
-        )
-
-    _add_layout(adata, key, "tsne", compute)
+def umap_of(points: Array) -> Array:
+    """Lay finite points out as `umap` does by default."""
+    return _lay_out(points, _run_umap)
 
 
 def _add_layout(
-    adata: AnnData, key: str | None, method: str, compute: Callable[[AnnData], None]
+    adata: AnnData, key: str | None, method: str, n_pcs: int | None, run: Callable[[AnnData], None]
 ) -> None:
     check_can_store(adata)
     fit = read_embedded(adata, key)
-    points = _prepared(fit)
+    points = fit.embedding()
+    if n_pcs is not None:
+        check_count("n_pcs", n_pcs)
+        if n_pcs > points.shape[1]:
+            raise ValueError(
+                f"`n_pcs` is {n_pcs}, but the embedding has {points.shape[1]} components. "
+                "Ask for fewer, or fit again with a larger `n_comps`."
+            )
+    if n_bad := int((~np.isfinite(points).all(axis=1)).sum()):
+        raise ValueError(
+            f"{n_bad:,} cells have NaN or infinity in `obsm[{fit.keys.obsm!r}]`. "
+            "Embed them with `stablepca.tl.project`, or leave them out."
+        )
+    store(adata, {("obsm", fit.keys.layout(method)): _lay_out(points[:, :n_pcs], run)})
+    _report.hint(f"added obsm[{fit.keys.layout(method)!r}]")
+
+
+def _lay_out(points: Array, run: Callable[[AnnData], None]) -> Array:
+    spread = np.ptp(points, axis=0).max()
+    if spread and not _SAFE_SPREAD[0] < spread < _SAFE_SPREAD[1]:
+        points = points / spread
+    points = np.pad(points.astype(np.float32), [(0, 0), (0, int(points.shape[1] == 1))])
     if len(points) <= 3 or not np.ptp(points, axis=0).any():
         # Too few distinct points for either method, and they lie in a plane as they are.
         left, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
@@ -142,24 +150,44 @@ def _add_layout(
     else:
         # Scanpy writes its graph and parameters beside the layout, so it gets an object of its own.
         # In every release, `n_pcs=0` means X as it is; the layout's key varies.
-        compute(scratch := AnnData(points))
+        run(scratch := AnnData(points))
         [layout] = map(np.asarray, scratch.obsm.values())
-    store(adata, {("obsm", fit.keys.layout(method)): layout.astype(np.float32)})
-    _report.hint(f"added obsm[{fit.keys.layout(method)!r}]")
+    return layout.astype(np.float32)
 
 
-def _prepared(fit: StoredFit) -> Array:
-    """Copy the embedding: finite, in workable units, and with at least two columns."""
-    points = fit.embedding()
-    if n_bad := int((~np.isfinite(points).all(axis=1)).sum()):
-        raise ValueError(
-            f"{n_bad:,} cells have NaN or infinity in `obsm[{fit.keys.obsm!r}]`. "
-            "Embed them with `stablepca.tl.project`, or leave them out."
-        )
-    spread = np.ptp(points, axis=0).max()
-    if spread and not _SAFE_SPREAD[0] < spread < _SAFE_SPREAD[1]:
-        points = points / spread
-    return np.pad(points.astype(np.float32), [(0, 0), (0, int(points.shape[1] == 1))])
+def _run_umap(
+    scratch: AnnData, *, n_neighbors: int = 15, min_dist: float = 0.5, seed: int = 0
+) -> None:
+    _say_once_that_umap_compiles()
+    import scanpy as sc
+
+    size = min(n_neighbors, scratch.n_obs - 1)
+    search = "sklearn" if scratch.n_obs <= _MOST_CELLS_FOR_EXACT_SEARCH else None
+    with _threads_that_numba_allows():
+        _seeded(sc.pp.neighbors, seed, scratch, n_neighbors=size, n_pcs=0, transformer=search)
+    _seeded(sc.tl.umap, seed, scratch, min_dist=min_dist)
+
+
+@cache
+def _say_once_that_umap_compiles() -> None:
+    _report.finding(
+        "umap-learn is compiling its code, which can take a minute or two. "
+        "Later UMAPs in this Python process start at once."
+    )
+
+
+def _run_tsne(perplexity: float, seed: int, scratch: AnnData) -> None:
+    import scanpy as sc
+
+    _seeded(
+        sc.tl.tsne,
+        seed,
+        scratch,
+        n_pcs=0,
+        perplexity=min(perplexity, (scratch.n_obs - 1) / 3),
+        # Scanpy's fixed rate of 1000 tears small data sets apart.
+        learning_rate=max(scratch.n_obs / 48, 50),
+    )
 
 
 @contextmanager
