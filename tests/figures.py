@@ -49,9 +49,13 @@ def strings(texts):
     return [text.get_text() for text in texts]
 
 
+def color_of(handle):
+    return handle.get_color() if hasattr(handle, "get_color") else handle.get_facecolor()[0]
+
+
 def legend_colors(ax):
     legend = ax.get_legend()
-    colors = [to_hex(handle.get_color()) for handle in legend.legend_handles]
+    colors = [to_hex(color_of(handle)) for handle in legend.legend_handles]
     return dict(zip(strings(legend.get_texts()), colors, strict=True))
 
 
@@ -61,10 +65,10 @@ def drawing_order(ax, adata, layout="X_stablepca_umap"):
     return order
 
 
-def cell_colors(ax, adata):
+def cell_colors(ax, adata, layout="X_stablepca_umap"):
     ax.figure.canvas.draw()
     colors = np.array([to_hex(color) for color in ax.collections[0].get_facecolors()])
-    return list(colors[np.argsort(drawing_order(ax, adata))])
+    return list(colors[np.argsort(drawing_order(ax, adata, layout))])
 
 
 def pixels(name, adata, **options):

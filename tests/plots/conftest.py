@@ -1,5 +1,8 @@
+from functools import partial
+
 import matplotlib.pyplot as plt
 import pytest
+import scanpy as sc
 from figures import evaluated, fitted
 
 
@@ -23,3 +26,20 @@ def close_figures():
     plt.close("all")
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def scanpy_setting(request):
+    """Change a setting for one test. In scanpy 1.11, `monkeypatch` cannot restore one."""
+
+    def change(name, value):
+        request.addfinalizer(partial(setattr, sc.settings, name, getattr(sc.settings, name)))
+        setattr(sc.settings, name, value)
+
+    return change
+
+
+@pytest.fixture
+def figdir(tmp_path, scanpy_setting):
+    scanpy_setting("figdir", tmp_path / "figures")
+    return tmp_path / "figures"

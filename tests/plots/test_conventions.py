@@ -4,14 +4,12 @@ import io
 import os
 import subprocess
 import sys
-from functools import partial
 
 import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from figures import (
     N_PANELS,
     assert_legible,
@@ -40,7 +38,7 @@ def test_draws_on_the_callers_axes(adata, name):
     assert tuple(figure.get_size_inches()) == (7, 3)
 
 
-def test_show_and_return_fig(adata, monkeypatch, request):
+def test_show_and_return_fig(adata, monkeypatch, scanpy_setting):
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
     figure = spc.pl.umap(adata, ["batch", "cell_type"], return_fig=True)
@@ -49,10 +47,45 @@ def test_show_and_return_fig(adata, monkeypatch, request):
     assert not shown
     assert spc.pl.weights(adata) is None
     assert len(shown) == 1
-    request.addfinalizer(partial(setattr, sc.settings, "autoshow", sc.settings.autoshow))
-    sc.settings.autoshow = False
+    scanpy_setting("autoshow", False)
     assert isinstance(spc.pl.weights(adata), plt.Axes)
     assert len(shown) == 1
+
+
+@every_plot
+def test_saves_as_scanpy_does(adata, name, figdir):
+    getattr(spc.pl, name)(adata, save="_v1.2.svg", show=False)
+    assert (figdir / f"{name}_v1.2.svg").read_text().rstrip().endswith("</svg>")
+    assert not plt.get_fignums()
+
+
+def test_saves_to_a_path_or_by_scanpys_settings(adata, figdir, scanpy_setting):
+    spc.pl.weights(adata, save=figdir / "new" / "a.png", return_fig=True)
+    spc.pl.weights(adata, save=str(figdir / "b.png"), show=False)
+    spc.pl.weights(adata, save=True, show=False)
+    scanpy_setting("autosave", True)
+    spc.pl.umap(adata, ["batch", "cell_type"], show=False)
+    spc.pl.tsne(adata, save=False, show=False)
+    saved = {file.relative_to(figdir).as_posix() for file in figdir.rglob("*.*")}
+    assert saved == {"new/a.png", "b.png", "weights.pdf", "umap.pdf"}
+    assert plt.imread(figdir / "b.png").std() > 0
+
+
+@pytest.mark.parametrize("options", [{"integrate": True}, {"obsm": "model"}])
+@pytest.mark.filterwarnings("ignore::UserWarning")  # about so few genes
+def test_integrated_and_obsm_fits(adata, options):
+    adata.obsm["model"] = adata.X[:, :6].copy()
+    spc.tl.stable_pca(adata, "batch", 4, solver="newton", **options)
+    for name in ["umap", "weights", "variance_ratio", "convergence"]:
+        assert getattr(spc.pl, name)(adata, show=False).has_data()
+    ax = spc.pl.loadings(adata, 1, n_genes=1, show=False)
+    loadings = adata.varm.get("stablepca", adata.uns["stablepca"].get("loadings"))[:, 0]
+    top = np.abs(loadings).argmax()
+    assert ax.containers[0].datavalues == loadings[top]
+    assert strings(ax.get_yticklabels()) == [adata.uns["stablepca"]["genes"][top]]
+    if "obsm" in options:
+        with pytest.raises(ValueError, match="not genes"):
+            spc.pl.loadings(adata, gene_symbols="symbol")
 
 
 def test_a_subfigure_returns_the_whole_figure(adata):
@@ -110,7 +143,7 @@ def test_importing_loads_no_plotting_library():
 
 
 def test_odd_labels_stay_text():
-    literal = ["$x$", r"$\bad{$", "_leading", "=1+1", "Клетка α"]
+    literal = ["$x$", r"$\bad{$", "_leading", "NA", "Клетка α"]
     long = ["a" * 90 + digit + "b" * 90 for digit in "12"]
     adata = fitted([*literal, "", "two\nlines", *long])
     evaluated(adata, methods={label: {} for label in literal})
@@ -161,9 +194,14 @@ def test_a_missing_layout_names_the_call(adata, name):
         ("umap", {"color": []}, "empty list"),
         ("umap", {"color": 3}, "names of `obs` columns"),
         ("umap", {"groups": "z"}, "Unknown group 'z'"),
-        ("umap", {"palette": ["red"]}, "1 colours for 5 groups"),
-        ("umap", {"palette": "tab10"}, "list of colours"),
-        ("umap", {"legend_loc": "left"}, "right margin"),
+        ("umap", {"palette": "tab11"}, "palette"),
+        ("umap", {"legend_loc": "left"}, "upper left"),
+        ("umap", {"titel": "Blood"}, "titel"),
+        ("umap", {"color": "x1", "use_raw": True}, "object with `.raw`"),
+        ("umap", {"color": "CD3", "gene_symbols": "name"}, "Unknown `var` column"),
+        ("umap", {"edges": True}, "sc.pp.neighbors"),
+        ("weights", {"save": 3}, "`save` must be"),
+        ("batch_effect", {}, "integrate=True"),
         ("umap", {"ax": "left"}, "matplotlib Axes"),
         ("loadings", {"ax": Figure().subplots()}, "3 panel"),
         ("loadings", {"components": 5}, "components 1 to 4"),
@@ -173,8 +211,8 @@ def test_a_missing_layout_names_the_call(adata, name):
         ("explained_variance", {"n_comps": 7}, "Unknown n_comps 7"),
     ],
 )
-def test_bad_options_are_refused_before_a_figure_opens(original, name, options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+def test_bad_options_are_refused_and_leave_no_figure(original, name, options, message):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         getattr(spc.pl, name)(original, **options)
     assert not plt.get_fignums()
 

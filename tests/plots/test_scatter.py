@@ -1,13 +1,16 @@
 """The scatter plots of the layouts."""
 
+import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from figures import GREY, assert_legible, cell_colors, drawing_order, fitted, legend_colors, strings
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from scipy import sparse
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import cdist
 
 import stablepca as spc
 
@@ -92,10 +95,11 @@ def test_crossed_and_integer_batches_are_named_as_in_the_fit():
     assert list(legend_colors(ax)) == ["c|T", "(other)"]
 
 
-def test_labels_on_the_data_sit_on_their_group(adata):
-    ax = spc.pl.umap(adata, legend_loc="on data", show=False)
-    cells = cdist([text.get_position() for text in ax.texts], adata.obsm["X_stablepca_umap"])
-    assert list(adata.obs["batch"].iloc[cells.argmin(axis=1)]) == strings(ax.texts) == [*"abcde"]
+def test_labels_on_the_data_stay_text(adata):
+    adata.obs["label"] = pd.Categorical(["$x$", "NA", "_a", None, None] * 39)
+    texts = spc.pl.umap(adata, "label", legend_loc="on data", show=False).texts
+    assert strings(texts) == ["$x$", "NA", "_a"]
+    assert not any(text.get_parse_math() for text in texts)
 
 
 def test_projected_cells_need_no_fit_of_their_own(adata):
@@ -105,16 +109,12 @@ def test_projected_cells_need_no_fit_of_their_own(adata):
         spc.pl.umap(adata)
 
 
-def test_a_hundred_batches_have_a_colour_each_and_shapes(hundred):
+def test_a_hundred_batches_have_a_colour_each(hundred):
     figure = spc.pl.umap(hundred, [None, "cell_type"], return_fig=True)
     assert_legible(figure)
     ax = figure.axes[0]
     assert len(set(legend_colors(ax).values())) == 100
     assert ax.collections[0].get_rasterized()
-    shapes = [path.vertices.tobytes() for path in ax.collections[0].get_paths()]
-    batches = hundred.obs["batch"].iloc[drawing_order(ax, hundred)]
-    assert len(set(shapes)) > 1
-    assert len(set(zip(batches, shapes, strict=True))) == 100
 
 
 def test_too_many_groups_are_counted_in_place_of_a_legend(hundred):
@@ -125,12 +125,86 @@ def test_too_many_groups_are_counted_in_place_of_a_legend(hundred):
     assert "500 groups" in ax.get_title()
 
 
-def test_colours_stay_apart_without_red_green_vision(adata):
-    def closest_pair(colors):
-        # Cruder than the palette's own model: red and green merge into one channel.
-        red, green, blue = np.array([to_rgb(color) for color in colors]).T
-        return pdist(np.column_stack([(red + 2 * green) / 3, blue])).min()
+@pytest.mark.parametrize("name", ["umap", "tsne"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"color": "batch"},
+        {"color": "many"},
+        {"color": "batch", "palette": "tab20"},
+        {"color": "batch", "groups": ["a", "c"], "na_color": "black"},
+        {"color": "batch", "mask_obs": "chosen", "alpha": 0.5},
+        {"color": "x3", "vmin": -1, "vmax": "p90", "color_map": "magma"},
+        {"color": "x3", "use_raw": False, "vcenter": 0},
+        {"color": "x10"},
+        {"color": "X2", "gene_symbols": "symbol"},
+    ],
+    ids=str,
+)
+def test_cells_have_the_colours_that_scanpy_gives_them(adata, name, options):
+    adata.obs["many"] = pd.Categorical(np.arange(adata.n_obs) % 15)
+    adata.obs["chosen"] = np.arange(adata.n_obs) % 3 > 0
+    adata.var["symbol"] = adata.var_names.str.upper()
+    adata.raw = adata.copy()
+    adata = adata[:, :9].copy()
+    adata.X = -adata.X
+    layout = f"X_stablepca_{name}"
+    ours = getattr(spc.pl, name)(adata, show=False, **options)
+    theirs = sc.pl.embedding(adata, layout, show=False, **options)
+    assert cell_colors(ours, adata, layout) == cell_colors(theirs, adata, layout)
 
-    adata.obs["ten"] = pd.Categorical(np.arange(adata.n_obs) % 10)
-    ours = legend_colors(spc.pl.umap(adata, "ten", show=False)).values()
-    assert closest_pair(ours) > 1.5 * closest_pair(plt.colormaps["tab10"].colors)
+
+def test_genes_outside_raw_and_symbols_added_after_it(adata):
+    adata.raw = adata[:, :5].copy()
+    adata.X, adata.var["symbol"] = -adata.X, adata.var_names.str.upper()
+    axes = spc.pl.umap(adata, ["X2", "X9"], gene_symbols="symbol", show=False)
+    for ax, expected in zip(axes, [-adata.X[:, 1], adata.X[:, 8]], strict=True):
+        np.testing.assert_allclose(
+            ax.collections[0].get_array(), expected[drawing_order(ax, adata)]
+        )
+
+
+def test_lists_of_options_follow_the_panels_and_the_cells(adata):
+    sizes = np.arange(adata.n_obs) + 1.0
+    options = {"title": ["$a$", "b"], "vmax": [1, 2], "vmin": [0], "frameon": False}
+    axes = spc.pl.umap(adata, ["x1", "x2", "x3"], size=sizes, ncols=3, show=False, **options)
+    assert [ax.get_title() for ax in axes] == ["$a$", "b", "x3"]
+    assert axes[0].title.get_parse_math()
+    limits = [ax.collections[0].get_clim() for ax in axes]
+    assert limits == [(0, 1), (0, 2), (0, adata.X[:, 2].max())]
+    for ax in axes:
+        assert not ax.axison
+        np.testing.assert_array_equal(
+            ax.collections[0].get_sizes(), sizes[drawing_order(ax, adata)]
+        )
+
+
+def test_edges_join_the_same_cells_after_the_shuffle(adata):
+    adata.obsp["connectivities"] = sparse.csr_matrix(([1.0], ([3], [7])), (adata.n_obs,) * 2)
+    ax = spc.pl.umap(adata, edges=True, show=False)
+    [[ends]] = [each.get_segments() for each in ax.collections if hasattr(each, "get_segments")]
+    assert set(cdist(ends, adata.obsm["X_stablepca_umap"]).argmin(axis=1)) == {3, 7}
+
+
+def test_a_colour_bar_needs_no_pyplot_figure(adata):
+    ax = spc.pl.umap(adata, "x1", ax=Figure().subplots(), colorbar_loc="bottom", show=False)
+    assert ax.collections[0].colorbar.orientation == "horizontal"
+    assert not plt.get_fignums()
+
+
+def test_a_query_is_drawn_over_its_grey_reference(adata):
+    query = ad.AnnData(adata.X[:30], obs=adata.obs[:30], var=adata.var)
+    with pytest.raises(KeyError, match=r"tl.project\(query, reference\)"):
+        spc.pl.umap(query, reference=adata)
+    spc.tl.project(query, adata)
+    query.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca_umap"][:30] + 1
+    ax = spc.pl.umap(query, "cell_type", reference=adata, show=False)
+    grey, colored = ax.collections[:2]
+    np.testing.assert_array_equal(grey.get_offsets(), adata.obsm["X_stablepca_umap"])
+    assert {to_hex(color) for color in grey.get_facecolors()} == {GREY}
+    assert set(map(tuple, colored.get_offsets())) == set(map(tuple, query.obsm["X_stablepca_umap"]))
+    assert list(legend_colors(ax)) == ["(reference)", "B", "T"]
+    assert "query" in legend_colors(spc.pl.umap(query, reference=adata, show=False))
+    del adata.obsm["X_stablepca_umap"]
+    with pytest.raises(KeyError, match=r"tl.umap\(reference\)"):
+        spc.pl.umap(query, reference=adata)

@@ -10,19 +10,42 @@ import stablepca as spc
 pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout)")
 
 
-@pytest.mark.parametrize("column", ["scaled", "explained_variance_ratio"])
+@pytest.mark.parametrize("column", [None, "scaled"])
 def test_stars_and_medians_match_the_table(adata, column):
     table = evaluated(adata, [3, 2]).uns["stablepca_eval"]
     axes = spc.pl.explained_variance(table, column=column, show=False)
     for ax, ((k, _), rows) in zip(axes, table.groupby(["n_comps", "setting"]), strict=True):
-        scores = rows.groupby("method")[column].agg(["min", "median"])
-        scores = scores.loc[strings(ax.get_xticklabels())]
+        scores = rows.groupby("method")[column or "explained_variance"].agg(["min", "median"])
+        scores = scores.loc[["stable", "pooled"]]
+        assert strings(ax.get_xticklabels()) == ["StablePCA", "PCA"]
         assert ax.get_title().endswith(f"k = {k}")
         np.testing.assert_array_equal(ax.collections[0].get_offsets()[:, 1], scores["min"])
         medians = [line.get_ydata()[0] for line in ax.lines[4::6]]
         np.testing.assert_allclose(medians, scores["median"])
     one = spc.pl.explained_variance(adata, n_comps=2, setting="out_dist", show=False)
     assert one.get_title() == "Held-out batches, k = 2"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # about so few genes
+def test_integrated_fits_are_judged_by_mixing_and_transfer_alone(adata):
+    methods = ["pooled", "stable", "integrated"]
+    table = evaluated(adata, methods=methods, label_key="cell_type").uns["stablepca_eval"]
+    axes = spc.pl.explained_variance(table, show=False)
+    assert_legible(axes[0].figure)
+    assert [ax.get_ylabel() for ax in axes[2:]] == ["Mixing", "Label transfer"]
+    assert [len(ax.get_xticklabels()) for ax in axes] == [2, 2, 3, 3]
+    worst = table.groupby("method")["mixing"].min()[methods]
+    np.testing.assert_array_equal(axes[2].collections[0].get_offsets()[:, 1], worst)
+    only = table[table["integrated"]]
+    assert len(spc.pl.explained_variance(only, show=False)) == 2
+    with pytest.raises(ValueError, match="variance cannot be compared"):
+        spc.pl.explained_variance(only, column="scaled")
+
+
+def test_two_batches_have_no_panel_of_held_out_batches(adata):
+    with pytest.warns(UserWarning, match="two batches"):
+        two = evaluated(adata[adata.obs["batch"].isin(["a", "b"])].copy())
+    assert spc.pl.explained_variance(two, show=False).get_title() == "Training batches, k = 3"
 
 
 def test_weights_stand_beside_the_shares_of_cells(adata):

@@ -1,5 +1,7 @@
-"""Plots. They draw stored results, and neither refit nor change the data."""
+"""Plots. They never change the data."""
 
+from ._batch_effect import batch_effect
+from ._compare import compare
 from ._convergence import convergence
 from ._explained_variance import explained_variance
 from ._layouts import embedding_grid, tsne, umap
@@ -8,6 +10,8 @@ from ._variance_ratio import variance_ratio
 from ._weights import weights
 
 __all__ = [
+    "batch_effect",
+    "compare",
     "convergence",
     "embedding_grid",
     "explained_variance",

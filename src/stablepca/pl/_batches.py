@@ -9,7 +9,7 @@ import numpy as np
 from .._anndata.stored import StoredFit
 from .._types import Array
 from ._coloring import read_groups
-from ._palette import distinct_colors
+from ._colors import default_colors
 
 # An entropic solver leaves traces of weight on every batch. Below this share of the largest, a
 # weight would be less than a hair's width on the plot.
@@ -28,6 +28,9 @@ def batch_colors(fit: StoredFit, labels: list[str]) -> list[Any]:
     """Give batches the colours that they have in the scatter plots, where that is possible."""
     if set(fit.batch_key) <= set(fit.adata.obs.columns):
         groups = read_groups(fit.adata, fit.batch_key)
-        if set(labels) <= set(groups.labels):
-            return groups.colors_of([groups.labels.index(label) for label in labels])
-    return distinct_colors(len(labels))
+        known = groups.labels or []
+        # A few of very many default colours may look alike, so those few get their own.
+        if set(labels) <= set(known) and (groups.stored_colors or len(labels) == len(known)):
+            colors = groups.stored_colors or default_colors(len(known))
+            return [colors[known.index(label)] for label in labels]
+    return default_colors(len(labels))

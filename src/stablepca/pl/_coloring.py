@@ -1,97 +1,79 @@
-"""What to colour cells by: groups with their palette, or numbers."""
+"""What to colour cells by. Scanpy would change `adata` to read it, and cannot read a lazy one."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._anndata import reading
-from .._anndata.stored import StoredFit
 from .._checks import UnknownKeyError, unknown_choice
 from .._types import Array
 from ..fitting.batches import cross, label_text, labels_of
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ._palette import distinct_colors
-
-Palette: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None
 
 
 @dataclass(frozen=True)
-class Groups:
-    """Each cell's group, as an index into `labels` and `colors`; −1 where it has none."""
-
-    title: str
-    codes: Array
-    labels: list[str]
-    colors: list[Any]
-    is_users_palette: bool
-
-    def colors_of(self, chosen: Sequence[int] | Array) -> list[Any]:
-        """Colour some groups: as the user did, or afresh, since a few of many may look alike."""
-        if self.is_users_palette:
-            return [self.colors[group] for group in chosen]
-        return distinct_colors(len(chosen))
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """A number for each cell; NaN where it has none."""
+class Coloring:
+    """A number for each cell, or with `labels` an index into them, which is −1 for none."""
 
     title: str
     values: Array
+    labels: list[str] | None = None
+    stored_colors: list[Any] | None = None
 
 
-def read_coloring(
-    fit: StoredFit, name: str | None, layer: str | None, palette: Palette
-) -> Groups | Numbers:
-    """Read an `obs` column or a gene; for `None`, the fit's batches."""
-    adata, batch_key = fit.adata, fit.batch_key if fit.uns else []
+def read_coloring(adata: AnnData, name: Any, batch_key: list[str], **genes: Any) -> Coloring:
+    """Read an `obs` column or a gene; for `None`, the batches."""
     if name is None:
         if not batch_key:
             raise ValueError("These cells have no fit of their own to name batches. Pass `color`.")
-        return read_groups(adata, batch_key, palette)
+        return read_groups(adata, batch_key)
     if not isinstance(name, str):
         raise TypeError(f"`color` takes names of `obs` columns or genes, not {name!r:.80}.")
     if name not in list(adata.obs.columns):
-        return Numbers(name, _expression(adata, name, layer))
+        return Coloring(name, _expression(adata, name, **genes))
     values = reading.column(adata.obs, name, "color")
     if values.dtype.kind not in "iuf" or name in batch_key:
-        return read_groups(adata, [name], palette)
-    return Numbers(name, values.to_numpy(dtype=float, na_value=np.nan))
+        return read_groups(adata, [name])
+    return Coloring(name, values.to_numpy(dtype=float, na_value=np.nan))
 
 
-def read_groups(adata: AnnData, names: Sequence[str], palette: Palette = None) -> Groups:
+def read_groups(adata: AnnData, names: Sequence[str]) -> Coloring:
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
     factors = [_factor(reading.column(adata.obs, name, "color")) for name in names]
     known = np.all([factor.codes >= 0 for factor in factors], axis=0)
     factors = [factor[known] for factor in factors]
     codes = np.full(adata.n_obs, -1)
     codes[known], first_cells = cross(factors)
-    labels, used = labels_of(factors, first_cells), factors[0].codes[first_cells]
-
     stored = len(names) == 1 and _stored_colors(adata, names[0], len(factors[0].categories))
-    colors = [stored[category] for category in used] if stored else distinct_colors(len(labels))
-    colors = _overridden(colors, labels, palette)
-    return Groups(" | ".join(names), codes, labels, colors, bool(stored) or palette is not None)
+    colors = [stored[category] for category in factors[0].codes[first_cells]] if stored else None
+    return Coloring(" | ".join(names), codes, labels_of(factors, first_cells), colors)
+
+
+def chosen_groups(groups: Any, colorings: Sequence[Coloring]) -> list[str] | None:
+    """Turn `groups` into labels. Scanpy would draw an unknown one as a panel of grey cells."""
+    if groups is None:
+        return None
+    known = [label for each in colorings for label in each.labels or []]
+    chosen = [label_text(each) for each in ([groups] if np.isscalar(groups) else groups)]
+    if unknown := [label for label in chosen if label not in known]:
+        raise ValueError(unknown_choice("group", unknown[0], known))
+    return chosen
 
 
 def _factor(values: pd.Series) -> pd.Categorical:
+    from natsort import natsorted
+
     factor = pd.Categorical(values)
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biuf":
         return factor
-
-    def natural(label: object) -> list[Any]:  # scanpy's order, which its palettes follow
-        parts = re.split(r"(\d+)", str(label))
-        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-    return factor.reorder_categories(sorted(factor.categories, key=natural))
+    return factor.reorder_categories(natsorted(factor.categories, key=str))  # as scanpy would
 
 
 def _stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | None:
@@ -105,34 +87,39 @@ def _stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | 
     return colors if len(colors) >= n_categories and all(map(is_color_like, colors)) else None
 
 
-def _overridden(colors: list[Any], labels: list[str], palette: Palette) -> list[Any]:
-    from matplotlib.colors import is_color_like
+def _expression(
+    adata: AnnData, gene: str, layer: str | None, use_raw: bool | None, gene_symbols: str | None
+) -> Array:
+    if use_raw and (adata.raw is None or layer is not None):
+        raise ValueError("`use_raw=True` needs an object with `.raw`, and no `layer`.")
+    holders: list[Any] = [] if use_raw else [adata]
+    if adata.raw is not None and layer is None and use_raw in (None, True):
+        holders.insert(0, adata.raw)
+    choices = list(adata.obs.columns)
+    for holder in holders:
+        names = holder.var_names
+        if gene_symbols is not None and gene not in names:
+            names = _symbols(adata, holder, gene_symbols)
+        if len(positions := np.flatnonzero(names == gene)) > 1:
+            raise ValueError(
+                f"{len(positions)} genes are named {gene!r}. Name one by its ID, or run "
+                "`adata.var_names_make_unique()`."
+            )
+        if len(positions):
+            # An embedding on one gene streams that column from any kind of matrix.
+            matrix = reading.read_matrix(adata, layer) if holder is adata else holder.X
+            source, one_batch = open_source(matrix, positions), np.zeros(adata.n_obs, np.int32)
+            column = embed(source, one_batch, np.zeros((1, 1)), np.eye(1), float, np.array([gene]))
+            return np.asarray(column)[:, 0]
+        choices += list(names)
+    raise UnknownKeyError(unknown_choice("`obs` column or gene", gene, dict.fromkeys(choices)))
 
-    if palette is None:
-        return colors
-    given = list(palette.values() if isinstance(palette, Mapping) else palette)
-    if isinstance(palette, str) or not all(map(is_color_like, given)):
-        raise ValueError(
-            f"`palette` must be a list of colours, or map labels to colours, not {palette!r:.80}."
-        )
-    if isinstance(palette, Mapping):
-        by_label = {label_text(label): color for label, color in palette.items()}
-        return [by_label.get(label, color) for label, color in zip(labels, colors, strict=True)]
-    if len(given) < len(labels):
-        raise ValueError(f"`palette` has {len(given)} colours for {len(labels)} groups. Add more.")
-    return given[: len(labels)]
 
-
-def _expression(adata: AnnData, gene: str, layer: str | None) -> Array:
-    positions = np.flatnonzero(adata.var_names == gene)
-    if len(positions) == 0:
-        choices = [*adata.obs.columns, *adata.var_names]
-        raise UnknownKeyError(unknown_choice("`obs` column or gene", gene, choices))
-    if len(positions) > 1:
-        raise ValueError(
-            f"{len(positions)} genes are named {gene!r}. Run `adata.var_names_make_unique()`."
-        )
-    # An embedding on one gene streams that column from any kind of matrix.
-    source = open_source(reading.read_matrix(adata, layer), positions)
-    batches, center = np.zeros(adata.n_obs, np.int32), np.zeros((1, 1))
-    return np.asarray(embed(source, batches, center, np.eye(1), float, np.array([gene])))[:, 0]
+def _symbols(adata: AnnData, holder: Any, column: str) -> pd.Index:
+    if column in list(holder.var.columns):
+        return pd.Index(reading.column(holder.var, column, "`var` column"), dtype=object)
+    # The column was added after `.raw` was set.
+    by_name = dict(
+        zip(adata.var_names, reading.column(adata.var, column, "`var` column"), strict=True)
+    )
+    return pd.Index([by_name.get(name, name) for name in holder.var_names], dtype=object)

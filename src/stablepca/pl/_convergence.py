@@ -8,8 +8,8 @@ import numpy as np
 from anndata import AnnData
 
 from .._anndata.stored import read_fit
-from ._figure import Drawn, Panels, name_axes, side_legend
-from ._palette import BLUE, VERMILION
+from ._colors import BLUE, VERMILION
+from ._figure import Drawn, Panels, Save, name_axes, side_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +23,14 @@ def convergence(
     key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
     """Plot the duality gap after each round of the solver, against the tolerance.
 
-    The line is the gap of the relaxed problem, which early rounds only estimate. The ring is
-    the proven gap of the stored components. A ring well above the line's end means that the
-    relaxation is not tight.
+    The gap bounds how far the fit is from the best possible one. The line is the solver's own
+    estimate, and the ring is the proven gap of the stored components. If the ring lies well above
+    the line's end, more iterations will not lower it.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ def convergence(
         The fitted object.
     key
         The `key_added` of the fit.
-    ax, show, return_fig
+    ax, show, save, return_fig
         As for :func:`umap`.
 
     Returns
@@ -57,7 +58,7 @@ def convergence(
     gaps, final = np.asarray(uns["history"]["gap"]), float(uns["gap"])
     tol, n_iter = float(uns["params"]["tol"]), int(uns["n_iter"])
 
-    panels = Panels(ax, size=(3.4, 2.4))
+    panels = Panels("convergence", ax, size=(3.4, 2.4), save=save)
     [ax] = panels.axes
     handles = [
         *ax.plot(range(1, len(gaps) + 1), gaps, "o-", color=BLUE, markersize=4, clip_on=False),

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
+from .. import _report
 from ._labels import name_ticks, write
 
 if TYPE_CHECKING:
@@ -18,64 +21,118 @@ if TYPE_CHECKING:
 
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 Drawn: TypeAlias = "Figure | Axes | list[Axes] | None"
+Save: TypeAlias = bool | str | os.PathLike[str] | None
 
 TEXT_SIZE, TITLE_SIZE = 9, 10
 _PADDING_INCHES = 0.2
 _LEGEND_ROW_HEIGHT = 1.35  # in font sizes
+_SAVED_DPI = 200
 
 
 class Panels:
-    """The axes of one plot: the caller's, or a new grid whose panels measure `size` inches."""
+    """The axes of one plot: the caller's, or a new grid whose panels measure `size` inches.
+
+    As a context, it closes a figure of its own if the drawing fails.
+    """
 
     def __init__(
-        self, ax: AxesLike, count: int = 1, *, n_columns: int = 1, size: tuple[float, float]
+        self,
+        name: str,
+        ax: AxesLike,
+        count: int = 1,
+        *,
+        n_columns: int = 1,
+        size: tuple[float, float],
+        save: Save,
     ) -> None:
         import matplotlib.pyplot as plt
 
+        self._file = _file_for(name, save)
         self._size, self._is_ours = size, ax is None
         n_columns = min(n_columns, count)
         n_rows = math.ceil(count / n_columns)
         self._grid = n_rows, n_columns
         if ax is None:
             figure = plt.figure(figsize=(size[0] * n_columns, size[1] * n_rows))
+            figure.set_layout_engine("constrained", wspace=0, hspace=0, w_pad=0.1, h_pad=0.1)
             cells = figure.add_gridspec(*self._grid, left=0, right=1, bottom=0, top=1)
             self.axes = [figure.add_subplot(cells[index]) for index in range(count)]
         else:
             self.axes = _borrowed(ax, count)
+        self.figure: Any = self.axes[0].figure.figure  # the second step leaves a subfigure
         for each in self.axes:
             each.grid(False)
             each.spines[["top", "right"]].set_visible(False)
             each.tick_params(labelsize=TEXT_SIZE)
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is not None:
+            self._close()
+
     def finish(self, show: bool | None, return_fig: bool) -> Drawn:
-        """End as scanpy's plots do: return the figure, or show it, or return the axes."""
+        """End as scanpy's plots do: save, then return the figure, show it, or return the axes."""
         import matplotlib.pyplot as plt
 
-        figure: Any = self.axes[0].figure.figure  # the second step leaves a subfigure
         if self._is_ours:
-            self._make_room(figure)
+            self._make_room()
+        if self._file is not None:
+            with self:
+                self._file.parent.mkdir(parents=True, exist_ok=True)
+                dpi = _SAVED_DPI if plt.rcParams["savefig.dpi"] == "figure" else None
+                self.figure.savefig(self._file, dpi=dpi, bbox_inches="tight")
+            _report.finding(f"saved the figure to {self._file}")
         if return_fig:
-            return figure
-        if show is None:
-            # Nobody can have changed scanpy's setting without importing it, so we need not.
-            show = "scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow
-        if show:
+            return self.figure
+        if show := _scanpy_setting("autoshow", True) if show is None else show:
             plt.show()
-            return None
-        return self.axes[0] if len(self.axes) == 1 else self.axes
+        if self._file is not None:
+            self._close()
+        return None if show else self.axes[0] if len(self.axes) == 1 else self.axes
 
-    def _make_room(self, figure: Figure) -> None:
+    def _close(self) -> None:
+        import matplotlib.pyplot as plt
+
+        if self._is_ours:
+            plt.close(self.figure)
+
+    def _make_room(self) -> None:
         """Grow the figure by its labels and legends, so that they never squeeze the panels."""
         margins = np.zeros((math.prod(self._grid), 4))
         for index, ax in enumerate(self.axes):
             if (outer := ax.get_tightbbox()) is not None:
                 overhang = np.subtract(outer.extents, ax.bbox.extents) * [-1, -1, 1, 1]
-                margins[index] = overhang / figure.dpi
+                margins[index] = overhang / self.figure.dpi
         left, bottom, right, top = margins.clip(0).T.reshape(4, *self._grid)
         width = left.max(axis=0) + self._size[0] + right.max(axis=0) + _PADDING_INCHES
         height = bottom.max(axis=1) + self._size[1] + top.max(axis=1) + _PADDING_INCHES
-        figure.set_size_inches(width.sum(), height.sum())
-        figure.set_layout_engine("constrained", wspace=0, hspace=0, w_pad=0.1, h_pad=0.1)
+        self.figure.set_size_inches(width.sum(), height.sum())
+
+
+def _scanpy_setting(name: str, default: bool) -> bool:
+    # Nobody can have changed scanpy's setting without importing it, so we need not.
+    return getattr(sys.modules["scanpy"].settings, name) if "scanpy" in sys.modules else default
+
+
+def _file_for(name: str, save: Save) -> Path | None:
+    """Take a path as it is, and anything else as scanpy does, whose own `save` is deprecated."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if (save := _scanpy_setting("autosave", False) if save is None else save) is False:
+        return None
+    if not isinstance(save, bool | str | os.PathLike):
+        raise TypeError(f"`save` must be True, the end of a file name or a path, not {save!r:.80}.")
+    from scanpy import settings
+
+    text = "" if save is True else os.fspath(save)
+    stem, dot, extension = text.rpartition(".")
+    if not dot or extension.lower() not in FigureCanvasBase.get_supported_filetypes():
+        stem, extension = text, settings.file_format_figs
+    if isinstance(save, os.PathLike) or Path(text).name != text:
+        return Path(f"{stem}.{extension}").expanduser()
+    return Path(settings.figdir) / f"{name}{stem}{settings.plot_suffix}.{extension}"
 
 
 def _borrowed(ax: Any, count: int) -> list[Axes]:
@@ -104,6 +161,12 @@ def name_rows(ax: Axes, names: Sequence[str]) -> None:
     name_ticks(ax.yaxis, names)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
+
+
+def in_percent(ax: Axes) -> None:
+    """Write the shares on the x axis as percentages."""
+    ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
 
 
 def side_legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str]) -> None:

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from anndata import AnnData
 
+from .._anndata import reading
+from .._anndata.references import check_same_fit
 from .._anndata.stored import StoredFit, read_embedded
-from .._checks import UnknownKeyError, check_choice, check_count, check_number, unknown_choice
+from .._checks import UnknownKeyError, check_count
 from .._types import Array
-from ..fitting.batches import label_text
-from ._coloring import Groups, Numbers, Palette, read_coloring
-from ._figure import AxesLike, Drawn, Panels
-from ._scatter import Scatter
-
-if TYPE_CHECKING:
-    from matplotlib.colors import Colormap
+from ._coloring import Coloring, chosen_groups, read_coloring
+from ._figure import AxesLike, Drawn, Panels, Save
+from ._scatter import draw_cells
 
 Color: TypeAlias = str | Sequence[str | None] | None
-LegendLoc: TypeAlias = Literal["right margin", "on data"] | None
+
+# Scanpy takes a list of these, with an entry for each colouring.
+_PER_PANEL = ("title", "vmin", "vmax", "vcenter", "norm", "marker")
 
 
 def umap(
@@ -30,51 +29,39 @@ def umap(
     color: Color = None,
     *,
     key: str | None = None,
-    groups: Any = None,
-    layer: str | None = None,
-    palette: Palette = None,
-    cmap: str | Colormap = "viridis",
-    size: float | None = None,
-    legend_loc: LegendLoc = "right margin",
-    ncols: int = 2,
+    reference: AnnData | None = None,
     ax: AxesLike = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
+    **kwargs: Any,
 ) -> Drawn:
-    """Plot the layout of :func:`stablepca.tl.umap`, in one panel per colouring.
+    """Plot the layout of :func:`stablepca.tl.umap` with :func:`scanpy.pl.embedding`.
 
-    Cells are drawn in a fixed random order, so that no batch hides the others. Those without a
-    value are grey.
+    Cells are drawn in a fixed random order, so that no batch hides the others.
 
     Parameters
     ----------
     adata
-        The cells, with their layout.
+        The cells, with their layout. It is not changed.
     color
         An `obs` column or a gene, or a list of them. `None` stands for the fit's batches.
     key
         The `key_added` of the fit.
-    groups
-        A label or a list of labels to draw in colour. The rest of their column is grey.
-    layer
-        Take genes from this layer in place of X.
-    palette
-        A list of colours, or `{label: colour}`. By default `uns[f"{color}_colors"]` if it
-        exists, and otherwise colours that suit colour-blind readers.
-    cmap
-        The colour map for numbers.
-    size
-        The area of a dot in points². By default it follows the number of cells.
-    legend_loc
-        `"right margin"`, `"on data"`, or `None` for no legend.
-    ncols
-        The most panels in a row.
+    reference
+        The object that `adata` was projected onto. Its cells are drawn beneath, in grey.
     ax
         Draw here: one Axes per panel.
     show
         Show the figure. By default `scanpy.settings.autoshow`.
+    save
+        A `Path`, or a string with a folder, is the file to write. `True` or an ending such as
+        `"_blood.png"` follows the plot's name in `scanpy.settings.figdir`, as in scanpy.
     return_fig
         Return the figure, without showing it.
+    **kwargs
+        Options of :func:`scanpy.pl.embedding`, such as `title`, `frameon`, `groups`, `palette`,
+        `cmap`, `vmax`, `size`, `legend_loc`, `ncols`, `layer`, `use_raw` and `gene_symbols`.
 
     Returns
     -------
@@ -91,8 +78,8 @@ def umap(
     'batch'
     """
     return _draw(
-        adata, key, ["umap"], color, groups, layer, palette, cmap, size, legend_loc, ncols, ax
-    ).finish(show, return_fig)
+        "umap", ["umap"], adata, color, key, reference, ax, show, save, return_fig, **kwargs
+    )
 
 
 def tsne(
@@ -100,22 +87,18 @@ def tsne(
     color: Color = None,
     *,
     key: str | None = None,
-    groups: Any = None,
-    layer: str | None = None,
-    palette: Palette = None,
-    cmap: str | Colormap = "viridis",
-    size: float | None = None,
-    legend_loc: LegendLoc = "right margin",
-    ncols: int = 2,
+    reference: AnnData | None = None,
     ax: AxesLike = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
+    **kwargs: Any,
 ) -> Drawn:
-    """Plot the layout of :func:`stablepca.tl.tsne`, in one panel per colouring.
+    """Plot the layout of :func:`stablepca.tl.tsne` with :func:`scanpy.pl.embedding`.
 
     Parameters
     ----------
-    adata, color, key, groups, layer, palette, cmap, size, legend_loc, ncols, ax, show, return_fig
+    adata, color, key, reference, ax, show, save, return_fig, **kwargs
         As for :func:`umap`.
 
     Returns
@@ -133,8 +116,8 @@ def tsne(
     't-SNE 1'
     """
     return _draw(
-        adata, key, ["tsne"], color, groups, layer, palette, cmap, size, legend_loc, ncols, ax
-    ).finish(show, return_fig)
+        "tsne", ["tsne"], adata, color, key, reference, ax, show, save, return_fig, **kwargs
+    )
 
 
 def embedding_grid(
@@ -142,15 +125,12 @@ def embedding_grid(
     color: Color = None,
     *,
     key: str | None = None,
-    groups: Any = None,
-    layer: str | None = None,
-    palette: Palette = None,
-    cmap: str | Colormap = "viridis",
-    size: float | None = None,
-    legend_loc: LegendLoc = "right margin",
+    reference: AnnData | None = None,
     ax: AxesLike = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
+    **kwargs: Any,
 ) -> Drawn:
     """Plot t-SNE beside UMAP, in one row per colouring.
 
@@ -160,7 +140,7 @@ def embedding_grid(
         The cells, with the layouts of :func:`stablepca.tl.tsne` and :func:`stablepca.tl.umap`.
     color
         `obs` columns or genes. By default the fit's batches, and `"cell_type"` if it exists.
-    key, groups, layer, palette, cmap, size, legend_loc, ax, show, return_fig
+    key, reference, ax, show, save, return_fig, **kwargs
         As for :func:`umap`.
 
     Returns
@@ -181,63 +161,115 @@ def embedding_grid(
     if color is None and "cell_type" in list(adata.obs.columns):
         color = [None, "cell_type"]
     return _draw(
-        adata, key, ["tsne", "umap"], color, groups, layer, palette, cmap, size, legend_loc, 2, ax
-    ).finish(show, return_fig)
+        "embedding_grid",
+        ["tsne", "umap"],
+        adata,
+        color,
+        key,
+        reference,
+        ax,
+        show,
+        save,
+        return_fig,
+        **kwargs,
+    )
 
 
 def _draw(
-    adata: AnnData,
-    key: str | None,
+    name: str,
     methods: list[str],
+    adata: AnnData,
     color: Color,
-    groups: Any,
-    layer: str | None,
-    palette: Palette,
-    cmap: str | Colormap,
-    size: float | None,
-    legend_loc: LegendLoc,
-    ncols: int,
+    key: str | None,
+    reference: AnnData | None,
     ax: AxesLike,
-) -> Panels:
-    import matplotlib as mpl
-
+    show: bool | None,
+    save: Save,
+    return_fig: bool,
+    /,
+    ncols: int = 2,
+    **options: Any,
+) -> Drawn:
     check_count("ncols", ncols)
-    if legend_loc is not None:
-        check_choice("legend_loc", legend_loc, ["right margin", "on data"])
-    size = float(np.clip(25_000 / max(adata.n_obs, 1), 0.15, 16)) if size is None else size
-    check_number("size", size, 0)
+    grey = None if reference is None else read_embedded(reference, key)
+    if grey is not None:
+        check_same_fit(adata, grey)
     fit = read_embedded(adata, key)
-    layouts = {method: _read_layout(fit, method, key) for method in methods}
+    beneath = {each: _layout(grey, each, key, "reference") for each in methods} if grey else {}
+    layouts = {each: _layout(fit, each, key, "query" if grey else "adata") for each in methods}
+    genes = {each: options.pop(each, None) for each in ("layer", "use_raw", "gene_symbols")}
+    colorings = _colorings(fit, grey, color, genes)
+    spacing = {each: options.pop(each, None) for each in ("wspace", "hspace")}
+    options |= _read_options(adata, options)
+    options["groups"] = chosen_groups(options.get("groups"), colorings)
+
+    count = len(colorings) * len(methods)
+    with Panels(name, ax, count, n_columns=ncols, size=_panel_size(), save=save) as panels:
+        if ax is None:
+            panels.figure.get_layout_engine().set(**spacing)
+        for index, (row, method) in enumerate(product(range(len(colorings)), methods)):
+            own = options | _of_row(options, row)
+            if method != methods[-1] and own.get("legend_loc", "right margin") == "right margin":
+                own["legend_loc"] = None  # the panels of a row share the legend at its end
+            each, points = panels.axes[index], layouts[method]
+            draw_cells(each, method, points, colorings[row], beneath=beneath.get(method), **own)
+    return panels.finish(show, return_fig)
+
+
+def _layout(fit: StoredFit, method: str, key: str | None, role: str) -> Array:
+    if (name := fit.keys.layout(method)) not in fit.adata.obsm:
+        arguments = "" if key is None else f", key={key!r}"
+        call = "project(query, reference" if role == "query" else f"{method}({role}"
+        raise UnknownKeyError(
+            f"There is no layout in `{role}.obsm[{name!r}]`. "
+            f"Run `stablepca.tl.{call}{arguments})` first."
+        )
+    return np.asarray(fit.adata.obsm[name])
+
+
+def _colorings(
+    fit: StoredFit, reference: StoredFit | None, color: Color, genes: Mapping[str, Any]
+) -> list[Coloring]:
     names: list[Any] = [color] if color is None or np.isscalar(color) else list(color)
     if not names:
         raise ValueError("`color` is an empty list. Name a column, or leave it out.")
-    colorings = [read_coloring(fit, name, layer, palette) for name in names]
-    scatter = Scatter(size, mpl.colormaps.get_cmap(cmap), _chosen(groups, colorings), legend_loc)
-
-    panels = Panels(ax, len(colorings) * len(methods), n_columns=ncols, size=(3.4, 3.4))
-    for each, (coloring, method) in zip(panels.axes, product(colorings, methods), strict=True):
-        # The panels of a row share the legend at its end.
-        shares_legend = method != methods[-1] and legend_loc == "right margin"
-        own = replace(scatter, legend_loc=None) if shares_legend else scatter
-        own.draw(each, method, layouts[method], coloring)
-    return panels
+    batch_key = fit.batch_key if fit.uns else []
+    query = Coloring("Query on the reference", np.zeros(fit.adata.n_obs, int), ["query"])
+    return [
+        query
+        if name is None and reference is not None and not batch_key
+        else read_coloring(fit.adata, name, batch_key, **genes)
+        for name in names
+    ]
 
 
-def _read_layout(fit: StoredFit, method: str, key: str | None) -> Array:
-    if (name := fit.keys.layout(method)) not in fit.adata.obsm:
-        arguments = "adata" if key is None else f"adata, key={key!r}"
-        raise UnknownKeyError(
-            f"There is no layout in `obsm[{name!r}]`. "
-            f"Run `stablepca.tl.{method}({arguments})` first."
-        )
-    return np.asarray(fit.adata.obsm[name])[:, :2]
+def _read_options(adata: AnnData, options: dict[str, Any]) -> dict[str, Any]:
+    """Look up what scanpy's options name in `adata`, which scanpy does not get to see."""
+    read: dict[str, Any] = {}
+    if isinstance(mask := options.get("mask_obs"), str):
+        read["mask_obs"] = reading.column(adata.obs, mask, "mask column").to_numpy()
+    if options.get("edges"):
+        neighbors = adata.uns.get(options.pop("neighbors_key", None) or "neighbors", {})
+        if (graph := neighbors.get("connectivities_key", "connectivities")) not in adata.obsp:
+            raise ValueError("`edges=True` needs a graph. Run `sc.pp.neighbors` first.")
+        read["graph"] = adata.obsp[graph]
+    return read
 
 
-def _chosen(groups: Any, colorings: list[Groups | Numbers]) -> set[str] | None:
-    if groups is None:
-        return None
-    known = [label for each in colorings if isinstance(each, Groups) for label in each.labels]
-    chosen = {label_text(label) for label in ([groups] if np.isscalar(groups) else groups)}
-    if unknown := sorted(chosen.difference(known)):
-        raise ValueError(unknown_choice("group", unknown[0], known))
-    return chosen
+def _of_row(options: Mapping[str, Any], row: int) -> dict[str, Any]:
+    """Pick one colouring's entry from each list. As in scanpy, only a title is not shared."""
+    picked = {}
+    for name in options.keys() & _PER_PANEL:
+        values = list(options[name]) if np.ndim(options[name]) else [options[name]]
+        index = 0 if len(values) == 1 and name != "title" else row
+        picked[name] = values[index] if index < len(values) else None
+    return picked
+
+
+def _panel_size() -> tuple[float, float]:
+    """Follow `sc.set_figure_params(figsize=…)`, which in scanpy includes a panel's margins."""
+    from matplotlib import rcParams, rcParamsDefault
+
+    width, height = rcParams["figure.figsize"]
+    is_default = [width, height] == list(rcParamsDefault["figure.figsize"])
+    return (3.4, 3.4) if is_default else (0.85 * width, 0.85 * height)

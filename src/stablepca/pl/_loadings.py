@@ -9,11 +9,12 @@ import numpy as np
 from anndata import AnnData
 
 from .._anndata import reading
-from .._anndata.stored import read_fit
+from .._anndata.stored import StoredFit, read_fit
 from .._checks import check_count
-from ._figure import AxesLike, Drawn, Panels, name_axes, name_rows
+from .._types import Array
+from ._colors import BLUE, ORANGE
+from ._figure import AxesLike, Drawn, Panels, Save, name_axes, name_rows
 from ._labels import readable
-from ._palette import BLUE, ORANGE
 
 
 def loadings(
@@ -26,6 +27,7 @@ def loadings(
     ncols: int = 4,
     ax: AxesLike = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
     """Plot the genes with the largest loadings, of either sign, in one panel per component.
@@ -42,7 +44,7 @@ def loadings(
         How many genes to show for each.
     gene_symbols
         Name the genes by this `var` column in place of `var_names`.
-    ncols, ax, show, return_fig
+    ncols, ax, show, save, return_fig
         As for :func:`umap`.
 
     Returns
@@ -61,15 +63,11 @@ def loadings(
     check_count("n_genes", n_genes)
     check_count("ncols", ncols)
     fit = read_fit(adata, key)
-    matrix, genes = fit.loadings(), fit.genes
-    if gene_symbols is not None:
-        symbols = reading.column(adata.var, gene_symbols, "`var` column")
-        rows = fit.positions_in(adata)
-        genes = np.where(symbols.isna().to_numpy()[rows], genes, symbols.to_numpy(object)[rows])
+    matrix, genes = fit.loadings(), gene_names(fit, gene_symbols)
     numbers = _numbers(components, matrix.shape[1])
 
     size = (1.8, max(0.19 * min(n_genes, len(genes)), 0.8))
-    panels = Panels(ax, len(numbers), n_columns=ncols, size=size)
+    panels = Panels("loadings", ax, len(numbers), n_columns=ncols, size=size, save=save)
     for each, number in zip(panels.axes, numbers, strict=True):
         values = matrix[:, number - 1]
         top = np.argsort(-np.abs(values), kind="stable")[:n_genes]
@@ -80,6 +78,24 @@ def loadings(
         name_rows(each, readable(genes[top]))
         name_axes(each, x="Loading", title=f"Component {number}")
     return panels.finish(show, return_fig)
+
+
+def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
+    """Name the fitted genes by a `var` column. One without a symbol keeps its name."""
+    if gene_symbols is None:
+        return fit.genes
+    if fit.obsm is not None:
+        raise ValueError(
+            f"This is a fit of `obsm[{fit.obsm!r}]`, whose columns are not genes. "
+            "Leave out `gene_symbols`."
+        )
+    symbols = reading.column(fit.adata.var, gene_symbols, "`var` column")
+    if (rows := fit.positions_in(fit.adata)) is None:
+        raise ValueError(
+            "Fitted genes were dropped or renamed after the fit, so their symbols cannot be "
+            "found. Leave out `gene_symbols`, or run `stablepca.tl.stable_pca` again."
+        )
+    return np.where(symbols.isna().to_numpy()[rows], fit.genes, symbols.to_numpy(object)[rows])
 
 
 def _numbers(components: Any, k: int) -> list[int]:

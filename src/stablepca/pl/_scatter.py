@@ -1,121 +1,137 @@
-"""One panel of cells."""
+"""One panel of cells, drawn by `scanpy.pl.embedding` from a shuffled stand-in for the object."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 
+from .._checks import check_choice
 from .._types import Array
-from ._coloring import Groups, Numbers
-from ._figure import TEXT_SIZE, name_axes, side_legend
+from ..fitting.batches import label_text
+from ._coloring import Coloring
+from ._colors import default_colors, scanpy_plots
+from ._figure import TEXT_SIZE, name_axes
 from ._labels import readable, write
-from ._palette import GREY, MARKERS, MOST_GROUPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Scanpy names the axes by appending 1 and 2 to the basis.
+_BASES = {"umap": "UMAP ", "tsne": "t-SNE "}
+_COLORBAR_BOXES = {
+    "right": (1.03, 0.15, 0.035, 0.7),
+    "left": (-0.12, 0.15, 0.035, 0.7),
+    "top": (0.15, 1.12, 0.7, 0.035),
+    "bottom": (0.15, -0.12, 0.7, 0.035),
+}
+_MOST_LEGEND_ENTRIES, _MOST_VECTOR_DOTS = 120, 2000
+_PER_CELL = ("size", "mask_obs", "alpha", "linewidths")
+# Matplotlib hides a label that starts with "_", and scanpy calls cells without one "NA". This
+# invisible prefix gets such labels past both.
+_GUARD = "\N{ZERO WIDTH SPACE}"
+
+
+def draw_cells(
+    ax: Axes,
+    method: str,
+    points: Array,
+    coloring: Coloring,
+    *,
+    beneath: Array | None = None,
+    graph: Any = None,
+    **options: Any,
+) -> None:
+    """Draw a layout, over the grey points `beneath`. The options are scanpy's."""
+    embedding, basis = scanpy_plots().embedding, _BASES[method]
+    # `return_fig` keeps scanpy's `autosave` from saving the figure half drawn.
+    fixed = {"ax": ax, "return_fig": True, "colorbar_loc": None}
+    # Scanpy's own size has no bounds, and makes blots of a few cells.
+    n_dots = len(points) + (0 if beneath is None else len(beneath))
+    style = {"marker": "o", "size": float(np.clip(25_000 / max(n_dots, 1), 0.15, 16))}
+    if beneath is not None:
+        shared = {name: options[name] for name in options.keys() & {"components", "dimensions"}}
+        grey = AnnData(shape=(len(beneath), 0), obsm={basis: beneath})
+        embedding(grey, basis, label="(reference)", frameon=True, **fixed, **style, **shared)
+    given = {"size" if name == "s" else name: value for name, value in options.items()}
+    options = {**style, "legend_fontsize": TEXT_SIZE, **given}
+    options["size"] = style["size"] if options["size"] is None else options["size"]
+
+    # In the order of the rows, the last batch would hide the others.
+    order = np.random.default_rng(0).permutation(len(points))
+    cells = AnnData(shape=(len(points), 0), obsm={basis: points[order]})
+    for name in _PER_CELL:
+        if np.shape(options.get(name)) == order.shape:
+            options[name] = np.asarray(options[name])[order]
+    if graph is not None:
+        cells.obsp["connectivities"] = graph[order][:, order]
+        cells.uns["neighbors"] = {}
+
+    title, n_texts = readable([coloring.title])[0], len(ax.texts)
+    if coloring.labels is None:
+        cells.obs["color"] = np.where(np.isfinite(coloring.values), coloring.values, np.nan)[order]
+        options["groups"] = None
+    else:
+        names = [
+            _GUARD * (name[0] == "_" or name == "NA") + name for name in readable(coloring.labels)
+        ]
+        cells.obs["color"] = pd.Categorical.from_codes(coloring.values[order], names)
+        options |= _group_options(coloring, dict(zip(coloring.labels, names, strict=True)), options)
+        if (n_shown := len(options["groups"] or names)) > _MOST_LEGEND_ENTRIES:
+            title += f"\n{n_shown:,} groups, too many for a legend"
+            options["legend_loc"] = None
+    bar = options.pop("colorbar_loc", "right" if options.get("legend_loc", True) else None)
+    options.setdefault("na_in_legend", options.get("legend_loc") != "on data")
+    own_title = options.pop("title", None)
+    embedding(cells, basis, color="color", **fixed, **options)
+
+    if coloring.labels is None and bar is not None:
+        _add_colorbar(ax, bar)
+    for dots in ax.collections:  # a PDF of very many would hardly open
+        dots.set_rasterized(dots.get_rasterized() or n_dots > _MOST_VECTOR_DOTS)
+    is_subset = options["groups"] or options.get("mask_obs") is not None
+    _write_labels(ax, n_texts, "(other)" if is_subset else "(missing)")
+    name_axes(ax, x=ax.get_xlabel(), y=ax.get_ylabel(), title=title)
+    if own_title is not None:  # which, unlike a column's name, may hold mathematics
+        ax.title.set(text=own_title, parse_math=True)
+    ax.spines[:].set_visible(True)
+
+
+def _add_colorbar(ax: Axes, side: str) -> None:
+    """Put the bar outside the panel. Scanpy's shrinks it, and needs pyplot's current figure."""
+    check_choice("colorbar_loc", side, _COLORBAR_BOXES)
+    dots = next(each for each in ax.collections[::-1] if each.get_array() is not None)
+    bar = ax.figure.colorbar(dots, cax=ax.inset_axes(_COLORBAR_BOXES[side]), location=side)
+    bar.ax.tick_params(labelsize=TEXT_SIZE)
+
+
+def _write_labels(ax: Axes, n_earlier_texts: int, grey_name: str) -> None:
+    """Turn the labels that scanpy drew into literal text."""
     from matplotlib.collections import PathCollection
-    from matplotlib.colors import Colormap
 
-METHOD_NAMES = {"umap": "UMAP", "tsne": "t-SNE"}
-_MOST_VECTOR_POINTS = 2000
-_MOST_GROUPS_BY_COLOR_ALONE = 12
-_SMALLEST_VISIBLE_SHAPE, _HIGHLIGHT_SIZE = 2.0, 5.0  # in points²
-
-
-@dataclass(frozen=True)
-class Scatter:
-    """How the panels of one figure draw their cells."""
-
-    size: float
-    cmap: Colormap
-    groups: Collection[str] | None
-    legend_loc: str | None
-
-    def draw(self, ax: Axes, method: str, points: Array, coloring: Groups | Numbers) -> None:
-        """Draw one layout in one colouring."""
-        title = readable([coloring.title])[0]
-        if isinstance(coloring, Numbers):
-            self._draw_numbers(ax, points, coloring)
-        elif (n_groups := self._draw_groups(ax, points, coloring)) > MOST_GROUPS:
-            title += f"\n{n_groups:,} groups, too many for a legend"
-        name_axes(ax, x=f"{METHOD_NAMES[method]} 1", y=f"{METHOD_NAMES[method]} 2", title=title)
-        ax.set(xticks=[], yticks=[])
-
-    def _dots(self, ax: Axes, points: Array, **style: Any) -> PathCollection:
-        (x, y), is_many = points.T, len(points) > _MOST_VECTOR_POINTS
-        return ax.scatter(x, y, s=self.size, linewidths=0, rasterized=is_many, **style)
-
-    def _draw_numbers(self, ax: Axes, points: Array, numbers: Numbers) -> None:
-        order = _shuffled(np.isfinite(numbers.values))
-        cmap = self.cmap.with_extremes(bad=GREY)
-        dots = self._dots(ax, points[order], c=numbers.values[order], cmap=cmap, plotnonfinite=True)
-        if self.legend_loc is not None:
-            bar = ax.figure.colorbar(dots, cax=ax.inset_axes((1.03, 0.15, 0.035, 0.7)))
-            bar.ax.tick_params(labelsize=TEXT_SIZE)
-
-    def _draw_groups(self, ax: Axes, points: Array, groups: Groups) -> int:
-        """Draw the groups, and count those that are in colour."""
-        from matplotlib.colors import to_rgba_array
-        from matplotlib.markers import MarkerStyle
-
-        shown = np.arange(len(groups.labels))
-        if self.groups is not None and not set(self.groups).isdisjoint(groups.labels):
-            shown = shown[[label in self.groups for label in groups.labels]]
-        # From here on, a code counts the groups that are shown, and the last stands for the rest.
-        renumbered = np.full(len(groups.labels) + 1, len(shown))
-        renumbered[shown] = range(len(shown))
-        codes = renumbered[groups.codes]
-        colors = to_rgba_array([*groups.colors_of(shown), GREY])
-        order = _shuffled(codes < len(shown))
-        dots = self._dots(ax, points[order], c=colors[codes[order]])
-        if len(shown) < len(groups.labels):  # a few small groups would be lost among the grey
-            is_shown = codes[order] < len(shown)
-            dots.set_sizes(np.where(is_shown, max(self.size, _HIGHLIGHT_SIZE), self.size))
-
-        markers = ["o"] * len(colors)
-        is_crowded = _MOST_GROUPS_BY_COLOR_ALONE < len(shown) <= MOST_GROUPS
-        if is_crowded and self.size >= _SMALLEST_VISIBLE_SHAPE:
-            markers[:-1] = [MARKERS[code % len(MARKERS)] for code in range(len(shown))]
-            styles = map(MarkerStyle, markers)
-            paths = [style.get_path().transformed(style.get_transform()) for style in styles]
-            dots.set_paths([paths[code] for code in codes[order]])
-
-        if len(shown) <= MOST_GROUPS:
-            names = readable(groups.labels[group] for group in shown)
-            if self.legend_loc == "on data":
-                _label_on_data(ax, points, codes, names)
-            elif self.legend_loc is not None:
-                if (codes == len(shown)).any():
-                    names.append("(missing)" if len(shown) == len(groups.labels) else "(other)")
-                _legend(ax, names, colors, markers)
-        return len(shown)
+    texts = list(ax.texts[n_earlier_texts:])
+    if (legend := ax.get_legend()) is not None:
+        texts += legend.get_texts()
+        for handle in legend.legend_handles:
+            if isinstance(handle, PathCollection):  # the reference's is as small as a cell
+                handle.set_sizes([30])
+    drawn = [text.get_text() for text in texts]
+    write(texts, [grey_name if name == "NA" else name.removeprefix(_GUARD) for name in drawn])
 
 
-def _shuffled(is_colored: Array) -> Array:
-    """Order the cells at random, so that no batch hides another, with the grey ones beneath."""
-    order = np.random.default_rng(0).permutation(len(is_colored))
-    return order[np.argsort(is_colored[order], kind="stable")]
-
-
-def _legend(ax: Axes, names: list[str], colors: Array, markers: list[str]) -> None:
-    from matplotlib.lines import Line2D
-
-    handles = [
-        Line2D([], [], linestyle="", marker=marker, color=color, markeredgewidth=0, markersize=6)
-        for color, marker in zip(colors, markers, strict=True)
-    ]
-    side_legend(ax, handles[: len(names)], names)
-
-
-def _label_on_data(ax: Axes, points: Array, codes: Array, names: list[str]) -> None:
-    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1.5}
-    artists = []
-    for code in range(len(names)):
-        own = points[codes == code]
-        # On a cell, since the median of a group in two islands lies between them.
-        x, y = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
-        artists.append(ax.text(x, y, "", ha="center", va="center", fontsize=8, bbox=box))
-    write(artists, names)
+def _group_options(
+    coloring: Coloring, names: dict[str, str], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Translate `groups` and `palette` from labels to the names that are drawn."""
+    palette = options.get("palette")
+    if palette is None or isinstance(palette, Mapping):  # scanpy's mapping must be complete
+        given = {label_text(label): color for label, color in (palette or {}).items()}
+        colors = coloring.stored_colors or default_colors(len(coloring.labels or []))
+        palette = [given.get(*pair) for pair in zip(coloring.labels or [], colors, strict=True)]
+    elif isinstance(palette, np.ndarray | pd.Series):
+        palette = palette.tolist()
+    groups = [names[label] for label in options.get("groups") or [] if label in names]
+    return {"palette": palette, "groups": groups or None}

@@ -11,9 +11,9 @@ from anndata import AnnData
 from .._anndata.stored import read_fit
 from .._checks import check_count
 from ._batches import batch_colors, heaviest_batches
-from ._figure import Drawn, Panels, name_axes, side_legend
+from ._colors import GREY
+from ._figure import Drawn, Panels, Save, name_axes, side_legend
 from ._labels import readable
-from ._palette import GREY, MARKERS
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -30,11 +30,13 @@ def variance_ratio(
     max_batches: int | None = 12,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
     """Plot the share of each batch's variance that each component explains.
 
-    The dashed line is the worst-case mixture of the batches, which orders the components.
+    The dashed line is the batches' mixture, in which each has its weight in the fit. For an
+    integrated fit, the shares are of the variance that the batch filter leaves.
 
     Parameters
     ----------
@@ -51,7 +53,7 @@ def variance_ratio(
     max_batches
         With more batches than this, name only the heaviest, and draw the rest in grey.
         `None` names all.
-    ax, show, return_fig
+    ax, show, save, return_fig
         As for :func:`umap`.
 
     Returns
@@ -79,12 +81,12 @@ def variance_ratio(
     labels = [str(label) for label in np.asarray(fit.uns["batches"])[named]]
     colors, names = batch_colors(fit, labels), readable(labels)
 
-    panels = Panels(ax, size=(4.0, 2.8))
+    panels = Panels("variance_ratio", ax, size=(4.0, 2.8), save=save)
     [ax], x = panels.axes, np.arange(1, shares.shape[1] + 1)
     style: dict[str, Any] = {"linewidth": 1, "markersize": 4, "markevery": 1 + len(x) // 26}
     handles: list[Artist] = [
         ax.plot(x, shares[batch], color=color, marker=marker, markeredgewidth=0, **style)[0]
-        for batch, color, marker in zip(named, colors, cycle(MARKERS))
+        for batch, color, marker in zip(named, colors, cycle("o^sdvPX"))
     ]
     lone_marker = "x" if len(x) == 1 else ""  # a line through one point would not show
     if len(rest := np.delete(shares[:-1], named, axis=0)):
@@ -102,5 +104,5 @@ def variance_ratio(
     else:
         ax.set_ylim(bottom=0)
     y = f"{'Cumulative share' if cumulative else 'Share'} of the batch's variance"
-    name_axes(ax, x="Component", y=y)
+    name_axes(ax, x="Component", y=y + "\nafter the batch filter" * (fit.integration is not None))
     return panels.finish(show, return_fig)

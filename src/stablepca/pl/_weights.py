@@ -10,9 +10,9 @@ from anndata import AnnData
 from .._anndata.stored import read_fit
 from .._checks import check_count
 from ._batches import heaviest_batches
-from ._figure import Drawn, Panels, name_axes, name_rows, side_legend
+from ._colors import BLUE, GREY
+from ._figure import Drawn, Panels, Save, in_percent, name_axes, name_rows, side_legend
 from ._labels import readable
-from ._palette import BLUE, GREY
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +25,7 @@ def weights(
     max_batches: int | None = 30,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
     """Plot which batches decide the fit: each one's weight, beside its share of the cells.
@@ -41,7 +42,7 @@ def weights(
     max_batches
         With more batches than this, show only the heaviest that have any weight, and say how
         many are left out and what they hold. `None` shows all.
-    ax, show, return_fig
+    ax, show, save, return_fig
         As for :func:`umap`.
 
     Returns
@@ -63,7 +64,7 @@ def weights(
     weight, n_cells = np.asarray(fit.uns["weights"]), np.asarray(fit.uns["n_cells"])
     share, shown = n_cells / n_cells.sum(), heaviest_batches(fit, max_batches)
 
-    panels = Panels(ax, size=(3.4, max(0.24 * len(shown), 0.9)))
+    panels = Panels("weights", ax, size=(3.4, max(0.24 * len(shown), 0.9)), save=save)
     [ax], rows = panels.axes, np.arange(len(shown))
     bars = [
         ax.barh(rows - 0.19, weight[shown], 0.38, color=BLUE),
@@ -71,8 +72,7 @@ def weights(
     ]
     name_rows(ax, readable(np.asarray(fit.uns["batches"])[shown]))
     side_legend(ax, [each[0] for each in bars], ["Weight in the fit", "Share of cells"])
-    ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
-    ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
+    in_percent(ax)
     note = ""
     if len(rest := np.setdiff1d(np.arange(len(weight)), shown)):
         note = (
