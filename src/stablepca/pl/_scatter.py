@@ -47,8 +47,7 @@ def draw_cells(
 ) -> None:
     """Draw a layout, over the grey points `beneath`. The options are scanpy's."""
     embedding, basis = scanpy_plots().embedding, _BASES[method]
-    # `return_fig` keeps scanpy's `autosave` from saving the figure half drawn.
-    fixed = {"ax": ax, "return_fig": True, "colorbar_loc": None}
+    fixed = {"ax": ax, "show": False, "save": False, "colorbar_loc": None}
     # Scanpy's own size has no bounds, and makes blots of a few cells.
     n_dots = len(points) + (0 if beneath is None else len(beneath))
     style = {"marker": "o", "size": float(np.clip(25_000 / max(n_dots, 1), 0.15, 16))}
