@@ -304,6 +304,14 @@ def test_genes_flagged_but_not_subset(adata, container, how):
     assert list(found["genes"]) == list(adata.var_names[mask])
 
 
+@pytest.mark.parametrize("dtype", ["int32", "uint8", "float64", "Int64", "category", "object"])
+def test_a_mask_of_zeros_and_ones(adata, dtype):
+    mask = np.arange(12) % 3 > 0
+    expected = results(adata.copy(), mask_var=mask)
+    adata.var["highly_variable"] = pd.Series(mask.astype(int), adata.var_names).astype(dtype)
+    assert_same(results(adata), expected)
+
+
 def test_no_mask_overrules_the_flags(adata):
     expected = results(adata.copy())
     adata.var["highly_variable"] = np.arange(12) < 5

@@ -168,6 +168,14 @@ def test_a_reference_that_lost_fitted_genes(reference, query):
     assert_refused(query, reference, "needs refitting")
 
 
+@pytest.mark.parametrize("merge", ["same", "unique"])
+def test_a_fit_that_lost_fields_in_a_concatenation(reference, query, merge):
+    other = make_adata(seed=2)
+    spc.tl.stable_pca(other, "batch", K)
+    joined = ad.concat([reference, other], merge=merge, uns_merge=merge, index_unique="-")
+    assert_refused(query, joined, "has lost .*'mean'.*needs refitting")
+
+
 def test_before_the_fit(query):
     assert_refused(query, make_adata(), "Run `stablepca.tl.stable_pca` first")
     assert_refused(query, fitted(key_added="mine"), "as `key`: 'mine'")

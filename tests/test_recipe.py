@@ -5,13 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from counts import dense, said
 from scipy import sparse
 
 import stablepca as spc
-
-
-def dense(matrix):
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
 @pytest.fixture
@@ -144,6 +141,73 @@ def test_logged_values_are_recognised_by_mark_or_by_value(adata):
     sc.pp.log1p(adata, base=2)
     assert_refused(adata, "already log-transformed")
     assert_refused(spc.datasets.pbmc68k_channels(), "already log-transformed")
+
+
+@pytest.mark.parametrize("base", [None, 2, 10, 5])
+@pytest.mark.parametrize("total", [None, 1e4, 1e6, "as counted"])
+def test_logged_values_without_a_mark_are_refused(adata, base, total):
+    if total != "as counted":
+        sc.pp.normalize_total(adata, target_sum=total)
+    sc.pp.log1p(adata, base=base)
+    adata.uns.clear()
+    assert_refused(adata, "already log-transformed")
+    assert_refused(adata[:, :100].copy(), "already log-transformed")
+
+
+def test_fractional_counts_beside_a_logged_layer(adata):
+    adata.X *= np.random.default_rng(0).uniform(0.8, 1, adata.shape).astype(np.float32)
+    counts = adata.X[2:, 3:].copy()
+    adata.layers["logged"] = adata.X.copy()
+    sc.pp.log1p(adata, layer="logged")
+    assert not said(spc.pp.recipe, adata, 50)
+    expected = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(adata.X, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("raw", ["same genes", "more genes", "names in a column"])
+def test_counts_in_raw(adata, raw):
+    adata.var_names = "G" + adata.var_names
+    expected, counts = spc.pp.recipe(adata, 50, copy=True), adata.copy()
+    if raw == "names in a column":  # as SeuratDisk writes them
+        counts.var = pd.DataFrame({"_index": adata.var_names}, np.arange(300).astype(str))
+    sc.pp.log1p(adata)
+    adata = adata[:, :80].copy() if raw == "more genes" else adata
+    adata.raw = counts
+    assert_refused(adata, "use_raw=True")
+    assert_refused(adata, "only one of", use_raw=True, layer="counts")
+    spc.pp.recipe(adata, 50, use_raw=True)
+    assert_same_result(adata, expected)
+    assert list(adata.var_names) == list(expected.var_names)
+    np.testing.assert_array_equal(adata.raw.X, counts.X[2:])
+
+
+def test_layers_of_other_genes_than_raws_are_not_lost(adata):
+    adata.raw = adata.copy()
+    adata = adata[:, :80].copy()
+    adata.layers["spliced"] = adata.X.copy()
+    assert_refused(adata, "spliced.* would be lost", use_raw=True)
+
+
+@pytest.mark.parametrize("kind", ["Antibody Capture", "CRISPR Guide Capture", "Peaks"])
+def test_other_features_count_neither_in_totals_nor_as_variable(adata, kind):
+    expected = spc.pp.recipe(adata[:, :290], 50, copy=True)
+    adata.X[:, 290:] = np.random.default_rng(0).lognormal(5, 2, (60, 10)).round()
+    adata.var["feature_types"] = ["Gene Expression"] * 290 + [kind] * 10
+    query = adata.copy()
+    (warning,) = said(spc.pp.recipe, adata, 50)
+    assert "10 features are not genes" in warning
+    assert_same_result(adata[:, :-10], expected)
+    np.testing.assert_array_equal(adata.layers["counts"][:, -10:], query.X[2:, -10:])
+
+    spc.tl.stable_pca(adata, "batch", 3, objective="pooled")
+    spc.tl.project(query, adata)
+    np.testing.assert_allclose(query.obsm["X_stablepca"][2:], adata.obsm["X_stablepca"], atol=1e-4)
+
+
+def test_biotypes_are_all_genes(adata):
+    expected = spc.pp.recipe(adata, 50, copy=True)
+    adata.var["feature_type"] = ["protein_coding", "lncRNA"] * 150
+    assert_same_result(spc.pp.recipe(adata, 50, copy=True), expected)
 
 
 def test_an_existing_counts_layer_is_never_lost(adata):

@@ -192,15 +192,17 @@ def _cut_warning(
     if is_totalled_here and reference.recipe is not None:
         share = reference.recipe.share_in(names)
         is_cut = share > 0 and lacks_genes(share, scale.n_genes, n_fitted)
-    elif is_totalled_here and reference.scale is not None:
-        is_cut = totalled_over_fewer(scale, reference.scale, n_fitted)
+    elif reference.scale is not None:
+        is_cut = totalled_over_fewer(scale, reference.scale, n_fitted, is_whole=is_totalled_here)
     if is_cut:
         return (
             "The embedding cannot be compared with the reference's: the query has only "
             f"{scale.n_genes:,} genes, so each cell's total is too small, and its normalised "
             "values are too large. Bring all genes of the query, and let `project` pick its own."
         )
-    if reference.scale is not None and totalled_over_fewer(reference.scale, scale, n_fitted):
+    if reference.scale is not None and totalled_over_fewer(
+        reference.scale, scale, n_fitted, is_whole=False
+    ):
         return (
             "The embedding cannot be compared with the reference's: the reference was normalised "
             f"over only {reference.scale.n_genes:,} genes and the query over more, so the query's "

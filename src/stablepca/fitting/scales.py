@@ -14,7 +14,7 @@ from .units import CENTRED, UNLOGGED, Units, units_of, unlogged_totals
 # Totals that differ by less move a cell by a few percent, as does a stricter gene filter.
 _TOTAL_TOLERANCE = 0.05
 # The fitted genes' share of a cell depends on its type and protocol, but by less than this.
-_NATURAL_RATIO = 8
+_NATURAL_RATIO = 12
 # Other annotations and probe panels lack genes too, such as the mitochondrial ones.
 _ENOUGH_SHARE, _WHOLE_SHARE = 0.8, 0.97
 
@@ -95,7 +95,7 @@ def difference(
     if query.total is not None and reference.total is not None:
         is_same = abs(query.total / reference.total - 1) < _TOTAL_TOLERANCE
         return None if is_same else described(query)
-    if scale is not None and scale.fitted_total and fitted.shape[0] >= 10:
+    if scale is not None and scale.fitted_total and fitted.shape[0] >= 30:
         ratio = _median_total(fitted, reference.base) / scale.fitted_total
         if ratio > _NATURAL_RATIO or 0 < ratio < 1 / _NATURAL_RATIO:
             size = "larger" if ratio > 1 else "smaller"
@@ -116,13 +116,16 @@ def lacks_genes(share: float, n_genes: int, n_fitted: int) -> bool:
     return share < (_ENOUGH_SHARE if n_genes > n_fitted else _WHOLE_SHARE)
 
 
-def totalled_over_fewer(first: Scale, second: Scale, n_fitted: int) -> bool:
-    """Tell whether `first` was normalised after a cut to few genes, and `second` was not."""
+def totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole: bool) -> bool:
+    """Tell whether `first` was normalised after a cut to few genes, and `second` was not.
+
+    `is_whole` says that the genes of `first` are known to make up its total.
+    """
     if not (first.fitted_total and second.fitted_total and first.units.total):
         return False
     share = first.fitted_total / first.units.total
     other_share = second.fitted_total / (second.units.total or first.units.total)
     if share > _WHOLE_SHARE and first.n_genes == n_fitted:
         return other_share < _ENOUGH_SHARE
-    is_cut = first.n_genes < min(second.n_genes / 2, 4 * n_fitted)
+    is_cut = is_whole and first.n_genes < min(second.n_genes / 2, 4 * n_fitted)
     return is_cut and share > 1.5 * other_share

@@ -41,6 +41,8 @@ _CONVINCING_SHARE = 1 / 3
 _LARGEST_LOGARITHM = 30
 # The relative error that float32 leaves in a value that was normalised, logged and unlogged.
 _ROUNDING = 2e-6
+# In deeper cells, that error hides whether a depth is a whole number.
+_DEEPEST = 50_000
 
 
 @dataclass(frozen=True)
@@ -118,9 +120,11 @@ def _fractional_units(cells: sparse.csr_array) -> Units:
         if _close(single_counts, 1).all():
             return Units("logged counts", base)
         totals = unlogged_totals(cells, base)
-        total = _common_multiple(single_counts) if base in _USUAL_BASES else None
+        total = _shared(totals, 1e-5)
+        if total is None and base in _USUAL_BASES:
+            total = _common_multiple(single_counts)
         # Genes that were filtered out later take a little from each total.
-        return Units("logged", base, total or _shared(totals, 0.02))
+        return Units("logged", base, total or _shared(totals, 0.01 if len(totals) >= 30 else 1e-3))
     if total := _shared(unlogged_totals(cells, None), 1e-5):
         return Units("normalised", None, total)
     for base in _USUAL_BASES:
@@ -137,11 +141,13 @@ def _are_fractional_counts(cells: sparse.csr_array) -> bool:
     values, highest = cells.data, cells.max(axis=0).toarray().ravel()
     # A long tail, which logarithms lack even in large units. So may features in mixed units have,
     # but a detected gene has about one count.
-    if values.max() > max(_LARGEST_LOGARITHM, 20 * np.median(values)):
+    middle = np.median(values)
+    if values.max() > (_LARGEST_LOGARITHM if middle < 5 else 20 * middle):
         return bool(np.mean(highest[highest > 0] > 0.1) > 0.9)
-    # Most values are at a whole number or just under it.
-    bands = (values[np.ceil(values) == count] for count in (1, 2, 3))
-    return all(len(band) >= 20 and np.mean(-band % 1 < 0.3) > 0.7 for band in bands)
+    # Counts of 1 and 2 are common, and have lost little.
+    ones, twos = (values[np.ceil(values) == count] / count for count in (1, 2))
+    is_common = 20 <= len(twos) < 2 * len(ones)
+    return is_common and all(np.mean(each > 0.75) > 0.8 for each in (ones, twos))
 
 
 def _close(values: Any, target: float) -> Any:
@@ -178,21 +184,29 @@ def _shared(totals: Array, tolerance: float) -> float | None:
     """Return the total that most cells have, if there is one."""
     middle = np.median(totals)
     is_shared = len(totals) > 2 and np.mean(np.abs(totals / middle - 1) < tolerance) > 0.75
-    return float(middle) if is_shared else None
+    return float(f"{middle:.5g}") if is_shared else None
 
 
 def _common_multiple(single_counts: Array) -> float | None:
     """Recover the total of cells that were cut to some genes after normalisation.
 
     A single count became the total over the cell's depth, a whole number. So the total is the
-    least value that is a whole multiple of every cell's single count. The shallowest cells are
-    asked, in which rounding hides least.
+    least value that is a whole multiple of nearly every cell's single count. The shallowest cells
+    are asked, in which rounding hides least.
     """
-    single_counts = np.unique(single_counts)[::-1][:24]
-    if len(single_counts) < 12:  # the depths of fewer cells may have a common divisor
+    single_counts = np.unique(single_counts)[::-1][:60]
+    if (n_cells := len(single_counts)) < 16:  # the depths of fewer may have a common divisor
         return None
-    totals = single_counts[0] * np.arange(1, 50_000)
-    for single_count in single_counts[1:]:
+    # Some cells start at counts of 2 and 4. Half the total suits half of all cells by chance.
+    allowed = max(0, n_cells / 2 - 2.2 * math.sqrt(n_cells))
+    totals = np.outer(single_counts[[n_cells // 4, n_cells // 2]], np.arange(1, _DEEPEST)).ravel()
+    misses = np.zeros(len(totals))
+    for single_count in single_counts:
         depths = totals / single_count
-        totals = totals[np.abs(depths - np.rint(depths)) < np.minimum(_ROUNDING * depths, 0.1)]
-    return float(f"{totals[0]:.5g}") if len(totals) else None
+        misses += np.abs(depths - np.rint(depths)) > np.minimum(_ROUNDING * depths, 0.05)
+        totals, misses = totals[misses <= allowed], misses[misses <= allowed]
+    if not len(totals):
+        return None
+    total = float(f"{totals.min():.5g}")
+    # Too many such cells turn a total of 10,000 into 20,000.
+    return None if any(math.log10(total / factor) % 1 == 0 for factor in (2, 3, 4, 6)) else total

@@ -111,10 +111,9 @@ def recipe(
     hint(f"added var['highly_variable'], layers[{COUNTS!r}] and uns[{RECIPE!r}]")
     if copy:
         return result
-    # Scanpy's filters end in this call too, once for cells and once for genes. Made once, with
-    # the finished result, it cannot leave `adata` half changed.
+    # Only the constructor can give an AnnData another shape. It takes over the arrays as they are.
     with repeated_names_allowed():
-        adata._init_as_actual(result)
+        AnnData.__init__(adata, result)
     return None
 
 

@@ -1,0 +1,122 @@
+"""`tl.project` finds the fitted genes under any of their names."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from counts import (
+    KEY,
+    N_GENES,
+    assert_projects_to,
+    by_recipe,
+    dense,
+    expected_embedding,
+    fitted,
+    logged,
+    make_counts,
+    said,
+    with_values,
+)
+
+import stablepca as spc
+
+IDS = np.array([f"ENSG{i:011d}" for i in range(N_GENES)], dtype=object)
+NUMBERS = np.arange(N_GENES).astype(str)
+COUNTED = np.arange(N_GENES) >= 20
+
+
+def reference_counts():
+    adata = make_counts()
+    return with_values(adata, dense(adata.X) * COUNTED)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    query = logged(make_counts(60, 1), counted=COUNTED)
+    return expected_embedding(query, fitted(by_recipe(reference_counts())))
+
+
+def named(adata, index, **columns):
+    adata.var = pd.DataFrame(columns, index=index)
+    return adata
+
+
+def slim(adata):
+    return spc.tl.reference(fitted(by_recipe(adata)))
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("", ".3"), (".12", ""), (".12", ".3")])
+def test_ensembl_versions_are_ignored(expected, ours, theirs):
+    query = named(make_counts(60, 1), IDS + theirs)[:, ::-1].copy()
+    assert_projects_to(expected, query, slim(named(reference_counts(), IDS + ours)))
+
+
+def test_other_suffixes_tell_genes_apart():
+    names = [f"AL6273{i}" for i in range(N_GENES)]
+    reference = fitted(named(logged(make_counts()), [f"{name}.1" for name in names]))
+    with pytest.raises(ValueError, match="lacks 200 of the 200"):
+        spc.tl.project(named(logged(make_counts()), [f"{name}.2" for name in names]), reference)
+
+
+@pytest.mark.parametrize("side", ["query", "reference", "both"])
+def test_names_in_a_column(expected, round_trip, side):
+    reference, query = reference_counts(), make_counts(60, 1)
+    symbols = pd.Categorical(query.var_names)
+    if side != "query":
+        named(reference, IDS, symbol=symbols)
+    if side != "reference":
+        named(query, "x" + IDS, symbol=symbols)
+    query = query[:, ::-1].copy()
+    for file in ("slim.h5ad", "slim.zarr"):
+        stored = round_trip(slim(reference.copy()), file)
+        assert_projects_to(expected, query, stored, gene_symbols="symbol")
+    with pytest.raises(ValueError, match="gene_symbols='symbol'"):
+        spc.tl.project(query, stored)
+    with pytest.raises(ValueError, match="Did you mean 'symbol'"):
+        spc.tl.project(query, stored, gene_symbols="symbols")
+
+
+@pytest.mark.parametrize("subset", [False, True])
+def test_genes_renamed_between_the_recipe_and_the_fit(expected, subset):
+    reference = reference_counts()
+    by_recipe(named(reference, IDS, symbol=reference.var_names), subset=subset)
+    reference.var_names = reference.var.pop("symbol").to_numpy()
+    assert_projects_to(expected, make_counts(60, 1), fitted(reference))
+
+
+@pytest.mark.parametrize("column", ["id", "gene_ids"])
+def test_row_numbers_are_checked_against_a_column_of_names(column):
+    reference = fitted(named(logged(make_counts()), NUMBERS, id=IDS))
+    query = named(logged(make_counts(60, 1)), NUMBERS, **{column: IDS})
+    expected = expected_embedding(query, reference)
+    assert_projects_to(expected, query, reference)
+
+    turned = query[:, ::-1].copy()
+    turned.var_names = NUMBERS
+    (warning,) = said(spc.tl.project, turned, reference)
+    assert f"var[{column!r}]" in warning
+    assert "gene_symbols='id'" in warning
+    turned.var["id"] = turned.var[column]
+    assert_projects_to(expected, turned, reference, gene_symbols="id")
+    named(turned, NUMBERS)
+    assert_projects_to(expected_embedding(turned, reference), turned, reference)
+
+
+def test_a_fit_of_an_obsm_entry():
+    reference, query = make_counts(), make_counts(60, 1)
+    names = [f"z{i}" for i in range(8)]
+    for each in (reference, query):
+        each.obsm["latent"] = pd.DataFrame(dense(each.X)[:, :8], each.obs_names, names)
+    fit = fitted(reference, obsm="latent").uns["stablepca"]
+    table = query.obsm["latent"]
+    expected = (table.to_numpy() - fit["mean"]) @ fit["loadings"]
+    query = query[:, :0].copy()
+    for entry in (table[names[::-1]], table.to_numpy()):
+        query.obsm["latent"] = entry
+        assert_projects_to(expected, query, spc.tl.reference(reference))
+    del query.obsm[KEY]
+    for entry, match in ((table[names[:5]], "5 columns"), (table.add_prefix("y"), "other names")):
+        query.obsm["latent"] = entry
+        with pytest.raises(ValueError, match=match):
+            spc.tl.project(query, reference)
+    with pytest.raises(ValueError, match="Leave out `layer`"):
+        spc.tl.project(query, reference, layer="counts")
