@@ -1,4 +1,4 @@
-"""Learning the batch filter from a sample of cells."""
+"""Learning the batch filter from a sample of cells. The manual's method page gives the steps."""
 
 from __future__ import annotations
 
@@ -7,12 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..core.spectrum import eigenpairs, leading_eigenpairs
-from ..moments import blocks
+from ..core.spectrum import eigenpairs
 from ..moments.batch_filter import BatchFilter
 from ..moments.standardization import Standardization
 from .clusters import group_means, k_means, unit_length
+from .counterparts import N_PARTNERS, OwnClusters
+from .rough_pca import RoughPCA, rough_pca
 from .sample import Sample
+from .shifts import shift_scatter
+
+_N_LEADING = 50
+# Coarse clusters reach across a strong batch effect. Fine ones tell it from a difference in the
+# batches' mix of cell types.
+_N_CLUSTERS = (15, 15, 15, 20, 20, 20, 30, 30, 50, 50, 100, 100, 100)
+_N_AVERAGED = 3
+# A shift keeps at most 1 / weight of the variance of noise. The rounds use less than the result,
+# since what they merge by mistake stays merged.
+_ROUND_WEIGHT, _FINAL_WEIGHT = 3.0, 5.0
+# A direction that keeps more than this is not worth its cost in the fit.
+_LARGEST_FACTOR = 0.99
+# Chance matches a population in a few batches, so a counterpart needs this share of them.
+_LEAST_SUPPORT = 0.25
 
 
 @dataclass(frozen=True)
@@ -28,26 +43,83 @@ class Integration:
 
 def learn(sample: Sample, standardization: Standardization, strength: float) -> Integration:
     """Find the directions in which similar cells differ between batches, and damp them."""
-    genes = standardization.is_informative
-    cells = blocks.densified(sample.cells) - standardization.centers[sample.batches]
-    cells = (cells / standardization.scale)[:, genes]
-    variances, basis = leading_eigenpairs(cells.T @ cells / len(cells), 180)
-    points, k = cells @ basis, min(50, max(len(variances) * 3 // 4, 1))
-    n_batches, damping = len(standardization.centers), np.eye(len(variances))
-    for step, n_clusters in enumerate([1, 15, 15, 15, 20, 20, 30, 30, 50]):
-        leading = damping @ eigenpairs(damping * variances @ damping).vectors[:, :k]
-        clusters = k_means(unit_length(points @ leading), n_clusters, step)
-        pairs = clusters * n_batches + sample.batches
-        shifts = group_means(points, pairs, pairs.max() + 1)[pairs]
-        shifts -= group_means(points, clusters, n_clusters)[clusters]
-        values, vectors = eigenpairs(shifts.T @ shifts / len(points))
-        factors = (1 + 4 * strength * np.maximum(values, 0) / variances[k - 1]) ** -0.5
-        damping = vectors * factors @ vectors.T
-    directions = np.zeros((len(genes), len(factors)))
-    directions[genes] = basis @ vectors
-    batch_filter, removed = BatchFilter(directions, factors), np.zeros(len(genes))
-    filtered = batch_filter.on_genes(genes).times(cells.T)
-    removed[genes] = 1 - (filtered**2).sum(axis=1) / np.maximum((cells**2).sum(axis=0), 1e-300)
-    shared = np.bincount(pairs)[pairs] < np.bincount(clusters)[clusters]
-    share = group_means(shared[:, None] * 1.0, sample.batches, n_batches)[:, 0]
-    return Integration(batch_filter, share, removed.clip(0, 1))
+    n_batches, n_genes = standardization.centers.shape
+    present, batches = np.unique(sample.batches, return_inverse=True)
+    shares = np.zeros(n_batches)
+    can_learn = len(present) > 1 and standardization.is_informative.any()
+    if not can_learn or not len((pca := rough_pca(sample, standardization)).variances):
+        return Integration(BatchFilter.identity(n_genes), shares, np.zeros(n_genes))
+    shifts, shares[present] = _batch_effect(pca, batches)
+    values, vectors = eigenpairs(shifts)
+    factors = _factors(values, _FINAL_WEIGHT * strength)
+    vectors, factors = vectors[:, factors < _LARGEST_FACTOR], factors[factors < _LARGEST_FACTOR]
+    batch_filter = BatchFilter(pca.basis @ vectors, factors)
+    return Integration(batch_filter, shares, _gene_damping(pca, vectors, factors))
+
+
+def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
+    """Return B in units of the noise's variance, and each batch's share with a counterpart.
+
+    Clusters and filter are found in turn: each filter lets the next clusters hold more batches.
+    """
+    points, total, sizes = pca.points, np.diag(pca.variances), np.bincount(batches)
+    k = min(_N_LEADING, max(3 * len(total) // 4, 1))
+    # Many partners average out the luck of one clustering, as many clusterings do.
+    seeds = range(4 if len(sizes) <= N_PARTNERS else 2)
+    cuts = [OwnClusters.find(points, batches, k, seed) for seed in seeds]
+    # A model's embedding has no floor of noise, so there a population's spread sets the scale.
+    noise = max(pca.variances[k - 1], cuts[0].spread / 2)
+    # A small batch counts for more than its share, or it would come back as the worst one.
+    balance = (sizes / sizes.max())[batches] ** -0.5
+
+    def without_batch_means(weights: Array) -> Array:
+        one_cluster = shift_scatter(points, batches, np.zeros_like(batches), weights)
+        return _leading(total - 2 * one_cluster, k)
+
+    support = _support(cuts, without_batch_means(np.ones(len(points))))
+    weights = balance * _trust(support, len(sizes))
+    projection, scatters = without_batch_means(weights), []
+    for step, n_clusters in enumerate(_N_CLUSTERS):
+        if step % 2 == 0 and step <= len(_N_CLUSTERS) - _N_AVERAGED:
+            support = _support(cuts, projection)
+            weights = balance * _trust(support, len(sizes))
+        clusters = k_means(unit_length(points @ projection), n_clusters, step)
+        scatters.append(shift_scatter(points, batches, clusters, weights) / noise)
+        if step < len(_N_CLUSTERS) - 1:
+            values, vectors = eigenpairs(np.mean(scatters[-2:], axis=0))
+            damping = vectors * _factors(values, _ROUND_WEIGHT) @ vectors.T
+            projection = damping.astype(np.float32) @ _leading(damping @ total @ damping, k)
+    has_counterpart = (support[:, 1] >= _LEAST_SUPPORT).mean(axis=0)
+    shares = group_means(has_counterpart[:, None], batches, len(sizes))[:, 0]
+    return np.mean(scatters[-_N_AVERAGED:], axis=0), shares
+
+
+def _support(cuts: list[OwnClusters], projection: Array) -> Array:
+    return np.array([cut.support(projection) for cut in cuts])
+
+
+def _trust(support: Array, n_batches: int) -> Array:
+    """Weigh each cell, from 0 to 1, by how surely other batches have cells of its kind.
+
+    Whether its very cluster was matched is luck with one other batch, and evidence with many. It
+    is what protects a private cell type that borders on a shared one.
+    """
+    of_cluster, of_population = support.mean(axis=0)
+    return of_population**2 * of_cluster ** (2 * (n_batches - 2) / (n_batches - 1))
+
+
+def _leading(matrix: Array, k: int) -> Array:
+    return eigenpairs(matrix).vectors[:, :k].astype(np.float32)
+
+
+def _factors(eigenvalues: Array, weight: float) -> Array:
+    """Return the eigenvalues of W = (I + weight B)^(−1/2), given those of B."""
+    return (1 + weight * np.maximum(eigenvalues, 0)) ** -0.5
+
+
+def _gene_damping(pca: RoughPCA, vectors: Array, factors: Array) -> Array:
+    """Return 1 − diag(W Σ W) / diag(Σ)."""
+    change = pca.basis @ vectors * (1 - factors)
+    within = vectors.T * pca.variances @ vectors
+    removed = ((2 * pca.gene_covariances @ vectors - change @ within) * change).sum(axis=1)
+    return np.clip(removed / np.where(pca.gene_variances > 0, pca.gene_variances, np.inf), 0, 1)

@@ -12,7 +12,8 @@ from .._types import Array
 from ..moments import blocks
 from ..moments.sources import Source
 
-SAMPLE_CELLS = 20_000
+# Enough to give each of 100 clusters a dozen cells from each of ten batches.
+SAMPLE_CELLS = 12_000
 # Each batch needs this many to show a shift, even if there are so many that the sample grows.
 _FEWEST_PER_BATCH = 30
 
@@ -25,7 +26,9 @@ def sample_rows(batches: Array, n_cells: int = SAMPLE_CELLS) -> Array:
     ascending = np.sort(sizes)
     left = n_cells - (ascending.cumsum() - ascending)
     quota = max(int((left / np.arange(len(sizes), 0, -1)).max()), _FEWEST_PER_BATCH)
-    order = np.lexsort((np.random.default_rng(0).random(len(batches)), batches))
+    order = np.random.default_rng(0).permutation(len(batches))
+    # NumPy sorts narrow integers in linear time.
+    order = order[np.argsort(batches[order].astype(np.min_scalar_type(len(sizes))), kind="stable")]
     ranks = np.arange(len(order)) - (sizes.cumsum() - sizes)[batches[order]]
     return np.sort(order[ranks < quota])
 
