@@ -197,7 +197,7 @@ def test_a_missing_layout_names_the_call(adata, name):
         ("umap", {"palette": "tab11"}, "palette"),
         ("umap", {"legend_loc": "left"}, "upper left"),
         ("umap", {"titel": "Blood"}, "titel"),
-        ("umap", {"color": "x1", "use_raw": True}, "object with `.raw`"),
+        ("umap", {"color": "x1", "use_raw": True}, "raw"),
         ("umap", {"color": "CD3", "gene_symbols": "name"}, "Unknown `var` column"),
         ("umap", {"edges": True}, "sc.pp.neighbors"),
         ("weights", {"save": 3}, "`save` must be"),

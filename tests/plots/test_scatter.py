@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import stablepca as spc
 
-pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout)")
+pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout|Do not trust)")
 
 
 def test_cells_are_shuffled_and_match_the_legend(adata):
@@ -179,6 +179,13 @@ def test_lists_of_options_follow_the_panels_and_the_cells(adata):
         )
 
 
+def test_panels_follow_the_figure_size_that_is_set(adata):
+    with plt.rc_context({"figure.figsize": (6, 2)}):
+        ax = spc.pl.umap(adata, show=False)
+    ax.figure.canvas.draw()
+    np.testing.assert_allclose(ax.bbox.size / ax.figure.dpi, [6, 2], atol=0.15)
+
+
 def test_edges_join_the_same_cells_after_the_shuffle(adata):
     adata.obsp["connectivities"] = sparse.csr_matrix(([1.0], ([3], [7])), (adata.n_obs,) * 2)
     ax = spc.pl.umap(adata, edges=True, show=False)
@@ -187,8 +194,8 @@ def test_edges_join_the_same_cells_after_the_shuffle(adata):
 
 
 def test_a_colour_bar_needs_no_pyplot_figure(adata):
-    ax = spc.pl.umap(adata, "x1", ax=Figure().subplots(), colorbar_loc="bottom", show=False)
-    assert ax.collections[0].colorbar.orientation == "horizontal"
+    ax = spc.pl.umap(adata, "x1", ax=Figure().subplots(), show=False)
+    assert ax.collections[0].colorbar.vmax == adata.X[:, 0].max()
     assert not plt.get_fignums()
 
 
@@ -197,9 +204,12 @@ def test_a_query_is_drawn_over_its_grey_reference(adata):
     with pytest.raises(KeyError, match=r"tl.project\(query, reference\)"):
         spc.pl.umap(query, reference=adata)
     spc.tl.project(query, adata)
-    query.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca_umap"][:30] + 1
+    query.obsm["X_stablepca_umap"] = -adata.obsm["X_stablepca_umap"][:30]
+    with pytest.warns(UserWarning, match="Do not trust this plot"):
+        spc.pl.umap(query, reference=adata, show=False)
+    query.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca_umap"][:30] + 0.1
     ax = spc.pl.umap(query, "cell_type", reference=adata, show=False)
-    grey, colored = ax.collections[:2]
+    grey, colored = (each for each in ax.collections if len(each.get_offsets()))
     np.testing.assert_array_equal(grey.get_offsets(), adata.obsm["X_stablepca_umap"])
     assert {to_hex(color) for color in grey.get_facecolors()} == {GREY}
     assert set(map(tuple, colored.get_offsets())) == set(map(tuple, query.obsm["X_stablepca_umap"]))

@@ -90,36 +90,26 @@ def _stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | 
 def _expression(
     adata: AnnData, gene: str, layer: str | None, use_raw: bool | None, gene_symbols: str | None
 ) -> Array:
-    if use_raw and (adata.raw is None or layer is not None):
-        raise ValueError("`use_raw=True` needs an object with `.raw`, and no `layer`.")
-    holders: list[Any] = [] if use_raw else [adata]
-    if adata.raw is not None and layer is None and use_raw in (None, True):
-        holders.insert(0, adata.raw)
+    """Look in `.raw` first, as scanpy does, and then in X."""
+    tries_both = use_raw is None and layer is None and adata.raw is not None
     choices = list(adata.obs.columns)
-    for holder in holders:
-        names = holder.var_names
+    for in_raw in [True, False] if tries_both else [bool(use_raw)]:
+        var = reading.read_var(adata, in_raw)
+        names = var.index
         if gene_symbols is not None and gene not in names:
-            names = _symbols(adata, holder, gene_symbols)
+            if gene_symbols not in var:  # it may have been added after `.raw` was set
+                var = reading.read_var(adata).groupby(level=0).first().reindex(names)
+            names = pd.Index(reading.column(var, gene_symbols, "`var` column").astype(str))
         if len(positions := np.flatnonzero(names == gene)) > 1:
             raise ValueError(
                 f"{len(positions)} genes are named {gene!r}. Name one by its ID, or run "
                 "`adata.var_names_make_unique()`."
             )
-        if len(positions):
-            # An embedding on one gene streams that column from any kind of matrix.
-            matrix = reading.read_matrix(adata, layer) if holder is adata else holder.X
-            source, one_batch = open_source(matrix, positions), np.zeros(adata.n_obs, np.int32)
-            column = embed(source, one_batch, np.zeros((1, 1)), np.eye(1), float, np.array([gene]))
-            return np.asarray(column)[:, 0]
+        if len(positions):  # an embedding on one gene streams it from any kind of matrix
+            source = open_source(reading.read_expression(adata, layer, in_raw)[0], positions)
+            batches, center = np.zeros(adata.n_obs, np.int32), np.zeros((1, 1))
+            return np.asarray(embed(source, batches, center, np.eye(1), float, np.array([gene])))[
+                :, 0
+            ]
         choices += list(names)
     raise UnknownKeyError(unknown_choice("`obs` column or gene", gene, dict.fromkeys(choices)))
-
-
-def _symbols(adata: AnnData, holder: Any, column: str) -> pd.Index:
-    if column in list(holder.var.columns):
-        return pd.Index(reading.column(holder.var, column, "`var` column"), dtype=object)
-    # The column was added after `.raw` was set.
-    by_name = dict(
-        zip(adata.var_names, reading.column(adata.var, column, "`var` column"), strict=True)
-    )
-    return pd.Index([by_name.get(name, name) for name in holder.var_names], dtype=object)

@@ -65,7 +65,7 @@ def convergence(
         *ax.plot(len(gaps), final, "o", color=VERMILION, mfc="none", markersize=9, clip_on=False),
         ax.axhline(tol, color="black", linestyle="--", linewidth=1),
     ]
-    side_legend(ax, handles, ["Relaxed problem", "Stored components", "Tolerance"])
+    side_legend(ax, handles, ["Solver's estimate", "Stored components", "Tolerance"])
 
     # Logarithmic down to the last decade that matters, then linear, since a gap can be 0.
     values = np.array([*gaps, final, tol])

@@ -124,9 +124,8 @@ def _read_table(source: AnnData | pd.DataFrame, key: str | None) -> pd.DataFrame
             "Expected an AnnData, or the table from `stablepca.tl.evaluate`, with its columns "
             f"{listing(_INDEX)}."
         )
-    read = pd.DataFrame(
-        {name: reading.column(table, name, "column").to_numpy() for name in table.columns}
-    )
+    read = pd.DataFrame(table if isinstance(table, pd.DataFrame) else table.to_memory(), copy=True)
+    read = read.reset_index(drop=True).astype({"method": object, "setting": object})
     if not read["setting"].isin(_SETTINGS).any():
         raise ValueError("The table has no rows to plot. Check how it was filtered.")
     # In tables that were joined, the rows of one without integrated fits have NaN here.
@@ -143,7 +142,9 @@ def _columns(table: pd.DataFrame, column: str | None) -> list[str]:
         return [column]
     scores = [name for name in present if name in _SCORES]
     has_rivals = table.loc[~table["integrated"], "method"].nunique() > 1
-    return list(dict.fromkeys(present[:1] + scores)) if has_rivals or not scores else scores
+    return [
+        name for name in present[:1] if name in _VARIANCES and (has_rivals or not scores)
+    ] + scores
 
 
 def _method_names(table: pd.DataFrame) -> dict[str, str]:
@@ -167,8 +168,6 @@ def _selected(what: str, asked: Any, present: list[Any]) -> list[Any]:
 
 def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -> Artist:
     """Draw a box for each method, and return the stars."""
-    from matplotlib.colors import to_rgba
-
     parts = ax.boxplot(
         scores,
         positions=range(len(scores)),
@@ -178,7 +177,7 @@ def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -
         flierprops={"marker": "o", "markersize": 2.5, "markeredgecolor": "0.4"},
     )
     for box, color in zip(parts["boxes"], colors, strict=True):
-        box.set_facecolor(to_rgba(color, 0.6))
+        box.set_facecolor((color, 0.6))
     name_ticks(ax.xaxis, names)
     if max(map(len, names)) > _LONGEST_UPRIGHT_NAME:
         for label in ax.get_xticklabels():

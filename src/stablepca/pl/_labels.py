@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import takewhile
 from typing import TYPE_CHECKING
-from weakref import WeakSet
 
 from .. import _report
 
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.text import Text
 
 _LONGEST = 48
-_warned_figures: WeakSet[object] = WeakSet()
 
 
 def readable(labels: Iterable[object]) -> list[str]:
@@ -54,7 +52,7 @@ def _shortened(text: str, rivals: Iterable[str] = ()) -> str:
 
 def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
     """Set texts literally, in fonts that have their characters. Return them as they are drawn."""
-    drawn = []
+    drawn: list[str] = []
     for artist, text in zip(artists, texts, strict=True):
         families = list(artist.get_fontfamily())
         for char in dict.fromkeys(char for char in text if not char.isascii()):
@@ -64,20 +62,14 @@ def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
                 families.append(family)
             else:
                 text = text.replace(char, char.encode("unicode_escape").decode())
-                _warn_of_missing_font(artist.figure)
         artist.set(text=text, fontfamily=families, parse_math=False, usetex=False)
         drawn.append(text)
-    return drawn
-
-
-def _warn_of_missing_font(figure: object) -> None:
-    if figure not in _warned_figures:
-        _warned_figures.add(figure)
+    if drawn != list(texts):
         _report.warn(
-            "No installed font has some characters of the labels, so they are shown as code "
-            "points. Install one that does, such as a Noto font, and delete matplotlib's font "
-            "cache."
+            "The plot is usable, but shows some characters as code points. No installed font has "
+            "them: install one that does, such as a Noto font, and delete matplotlib's font cache."
         )
+    return drawn
 
 
 def name_ticks(axis: Axis, names: Sequence[str]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._anndata import reading
+from .._anndata.placement import warn_if_misplaced
 from .._anndata.references import check_same_fit
 from .._anndata.stored import StoredFit, read_embedded
 from .._checks import UnknownKeyError, check_count
@@ -77,29 +78,17 @@ def umap(
     >>> spc.pl.umap(adata, show=False).get_title()
     'batch'
     """
-    return _draw(
-        "umap", ["umap"], adata, color, key, reference, ax, show, save, return_fig, **kwargs
-    )
+    kwargs |= {"key": key, "ax": ax, "show": show, "save": save, "return_fig": return_fig}
+    return _draw(["umap"], adata, color, reference=reference, **kwargs)
 
 
-def tsne(
-    adata: AnnData,
-    color: Color = None,
-    *,
-    key: str | None = None,
-    reference: AnnData | None = None,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
-    **kwargs: Any,
-) -> Drawn:
+def tsne(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     """Plot the layout of :func:`stablepca.tl.tsne` with :func:`scanpy.pl.embedding`.
 
     Parameters
     ----------
-    adata, color, key, reference, ax, show, save, return_fig, **kwargs
-        As for :func:`umap`.
+    adata, color, **kwargs
+        As for :func:`umap`, with `key`, `reference`, `ax`, `show`, `save` and `return_fig`.
 
     Returns
     -------
@@ -115,23 +104,10 @@ def tsne(
     >>> spc.pl.tsne(adata, show=False).get_xlabel()
     't-SNE 1'
     """
-    return _draw(
-        "tsne", ["tsne"], adata, color, key, reference, ax, show, save, return_fig, **kwargs
-    )
+    return _draw(["tsne"], adata, color, **kwargs)
 
 
-def embedding_grid(
-    adata: AnnData,
-    color: Color = None,
-    *,
-    key: str | None = None,
-    reference: AnnData | None = None,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
-    **kwargs: Any,
-) -> Drawn:
+def embedding_grid(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     """Plot t-SNE beside UMAP, in one row per colouring.
 
     Parameters
@@ -140,7 +116,7 @@ def embedding_grid(
         The cells, with the layouts of :func:`stablepca.tl.tsne` and :func:`stablepca.tl.umap`.
     color
         `obs` columns or genes. By default the fit's batches, and `"cell_type"` if it exists.
-    key, reference, ax, show, save, return_fig, **kwargs
+    **kwargs
         As for :func:`umap`.
 
     Returns
@@ -160,53 +136,40 @@ def embedding_grid(
     """
     if color is None and "cell_type" in list(adata.obs.columns):
         color = [None, "cell_type"]
-    return _draw(
-        "embedding_grid",
-        ["tsne", "umap"],
-        adata,
-        color,
-        key,
-        reference,
-        ax,
-        show,
-        save,
-        return_fig,
-        **kwargs,
+    return _draw(["tsne", "umap"], adata, color, **kwargs)
+
+
+def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -> Drawn:
+    import matplotlib as mpl
+
+    key, reference, ax, show, save, return_fig, wspace, hspace = (
+        options.pop(name, None)
+        for name in ("key", "reference", "ax", "show", "save", "return_fig", "wspace", "hspace")
     )
-
-
-def _draw(
-    name: str,
-    methods: list[str],
-    adata: AnnData,
-    color: Color,
-    key: str | None,
-    reference: AnnData | None,
-    ax: AxesLike,
-    show: bool | None,
-    save: Save,
-    return_fig: bool,
-    /,
-    ncols: int = 2,
-    **options: Any,
-) -> Drawn:
-    check_count("ncols", ncols)
-    grey = None if reference is None else read_embedded(reference, key)
-    if grey is not None:
+    check_count("ncols", ncols := options.pop("ncols", 2))
+    if grey := reference is not None and read_embedded(reference, key):
         check_same_fit(adata, grey)
     fit = read_embedded(adata, key)
     beneath = {each: _layout(grey, each, key, "reference") for each in methods} if grey else {}
     layouts = {each: _layout(fit, each, key, "query" if grey else "adata") for each in methods}
-    genes = {each: options.pop(each, None) for each in ("layer", "use_raw", "gene_symbols")}
-    colorings = _colorings(fit, grey, color, genes)
-    spacing = {each: options.pop(each, None) for each in ("wspace", "hspace")}
-    options |= _read_options(adata, options)
+    if grey:
+        warn_if_misplaced(fit, grey, methods[-1])
+    colorings = _colorings(fit, color, options, is_query=bool(grey))
     options["groups"] = chosen_groups(options.get("groups"), colorings)
+    # Scanpy does not get to see `adata`, so what its options name is looked up here.
+    if isinstance(mask := options.get("mask_obs"), str):
+        options["mask_obs"] = reading.column(adata.obs, mask, "mask column").to_numpy()
+    if options.get("edges"):
+        options["graph"] = _graph(adata, options.pop("neighbors_key", None))
 
+    # A size that the user set, as by `sc.set_figure_params`, is that of each panel, as in scanpy.
+    size = tuple(mpl.rcParams["figure.figsize"])
+    size = (3.4, 3.4) if size == tuple(mpl.rcParamsDefault["figure.figsize"]) else size
+    name = methods[0] if len(methods) == 1 else "embedding_grid"
     count = len(colorings) * len(methods)
-    with Panels(name, ax, count, n_columns=ncols, size=_panel_size(), save=save) as panels:
+    with Panels(name, ax, count, n_columns=ncols, size=size, save=save) as panels:
         if ax is None:
-            panels.figure.get_layout_engine().set(**spacing)
+            panels.figure.get_layout_engine().set(wspace=wspace, hspace=hspace)
         for index, (row, method) in enumerate(product(range(len(colorings)), methods)):
             own = options | _of_row(options, row)
             if method != methods[-1] and own.get("legend_loc", "right margin") == "right margin":
@@ -228,32 +191,23 @@ def _layout(fit: StoredFit, method: str, key: str | None, role: str) -> Array:
 
 
 def _colorings(
-    fit: StoredFit, reference: StoredFit | None, color: Color, genes: Mapping[str, Any]
+    fit: StoredFit, color: Color, options: dict[str, Any], *, is_query: bool
 ) -> list[Coloring]:
+    genes = {name: options.pop(name, None) for name in ("layer", "use_raw", "gene_symbols")}
     names: list[Any] = [color] if color is None or np.isscalar(color) else list(color)
     if not names:
         raise ValueError("`color` is an empty list. Name a column, or leave it out.")
     batch_key = fit.batch_key if fit.uns else []
-    query = Coloring("Query on the reference", np.zeros(fit.adata.n_obs, int), ["query"])
-    return [
-        query
-        if name is None and reference is not None and not batch_key
-        else read_coloring(fit.adata, name, batch_key, **genes)
-        for name in names
-    ]
+    if is_query and not batch_key and names == [None]:
+        return [Coloring("Query on the reference", np.zeros(fit.adata.n_obs, int), ["query"])]
+    return [read_coloring(fit.adata, name, batch_key, **genes) for name in names]
 
 
-def _read_options(adata: AnnData, options: dict[str, Any]) -> dict[str, Any]:
-    """Look up what scanpy's options name in `adata`, which scanpy does not get to see."""
-    read: dict[str, Any] = {}
-    if isinstance(mask := options.get("mask_obs"), str):
-        read["mask_obs"] = reading.column(adata.obs, mask, "mask column").to_numpy()
-    if options.get("edges"):
-        neighbors = adata.uns.get(options.pop("neighbors_key", None) or "neighbors", {})
-        if (graph := neighbors.get("connectivities_key", "connectivities")) not in adata.obsp:
-            raise ValueError("`edges=True` needs a graph. Run `sc.pp.neighbors` first.")
-        read["graph"] = adata.obsp[graph]
-    return read
+def _graph(adata: AnnData, neighbors_key: str | None) -> Any:
+    neighbors = adata.uns.get(neighbors_key or "neighbors", {})
+    if (name := neighbors.get("connectivities_key", "connectivities")) not in adata.obsp:
+        raise ValueError("`edges=True` needs a graph. Run `sc.pp.neighbors` first.")
+    return adata.obsp[name]
 
 
 def _of_row(options: Mapping[str, Any], row: int) -> dict[str, Any]:
@@ -264,12 +218,3 @@ def _of_row(options: Mapping[str, Any], row: int) -> dict[str, Any]:
         index = 0 if len(values) == 1 and name != "title" else row
         picked[name] = values[index] if index < len(values) else None
     return picked
-
-
-def _panel_size() -> tuple[float, float]:
-    """Follow `sc.set_figure_params(figsize=…)`, which in scanpy includes a panel's margins."""
-    from matplotlib import rcParams, rcParamsDefault
-
-    width, height = rcParams["figure.figsize"]
-    is_default = [width, height] == list(rcParamsDefault["figure.figsize"])
-    return (3.4, 3.4) if is_default else (0.85 * width, 0.85 * height)

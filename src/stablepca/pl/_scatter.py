@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import check_choice
 from .._types import Array
 from ..fitting.batches import label_text
 from ._coloring import Coloring
-from ._colors import default_colors, scanpy_plots
+from ._colors import GREY, default_colors, scanpy_plots
 from ._figure import TEXT_SIZE, name_axes
 from ._labels import readable, write
 
@@ -22,12 +21,6 @@ if TYPE_CHECKING:
 
 # Scanpy names the axes by appending 1 and 2 to the basis.
 _BASES = {"umap": "UMAP ", "tsne": "t-SNE "}
-_COLORBAR_BOXES = {
-    "right": (1.03, 0.15, 0.035, 0.7),
-    "left": (-0.12, 0.15, 0.035, 0.7),
-    "top": (0.15, 1.12, 0.7, 0.035),
-    "bottom": (0.15, -0.12, 0.7, 0.035),
-}
 _MOST_LEGEND_ENTRIES, _MOST_VECTOR_DOTS = 120, 2000
 _PER_CELL = ("size", "mask_obs", "alpha", "linewidths")
 # Matplotlib hides a label that starts with "_", and scanpy calls cells without one "NA". This
@@ -47,17 +40,15 @@ def draw_cells(
 ) -> None:
     """Draw a layout, over the grey points `beneath`. The options are scanpy's."""
     embedding, basis = scanpy_plots().embedding, _BASES[method]
-    fixed = {"ax": ax, "show": False, "save": False, "colorbar_loc": None}
-    # Scanpy's own size has no bounds, and makes blots of a few cells.
-    n_dots = len(points) + (0 if beneath is None else len(beneath))
-    style = {"marker": "o", "size": float(np.clip(25_000 / max(n_dots, 1), 0.15, 16))}
+    fixed = {"ax": ax, "show": False, "save": False}
     if beneath is not None:
-        shared = {name: options[name] for name in options.keys() & {"components", "dimensions"}}
         grey = AnnData(shape=(len(beneath), 0), obsm={basis: beneath})
-        embedding(grey, basis, label="(reference)", frameon=True, **fixed, **style, **shared)
-    given = {"size" if name == "s" else name: value for name, value in options.items()}
-    options = {**style, "legend_fontsize": TEXT_SIZE, **given}
-    options["size"] = style["size"] if options["size"] is None else options["size"]
+        axes = {name: options.get(name) for name in ("components", "dimensions")}
+        embedding(grey, basis, frameon=True, marker="o", size=_dot_size(beneath), **fixed, **axes)
+        ax.scatter([], [], c=GREY, label="(reference)")
+    size = options.pop("size", options.pop("s", None))
+    options = {"marker": "o", "legend_fontsize": TEXT_SIZE, **options}
+    options["size"] = _dot_size(points) if size is None else size
 
     # In the order of the rows, the last batch would hide the others.
     order = np.random.default_rng(0).permutation(len(points))
@@ -82,15 +73,19 @@ def draw_cells(
         if (n_shown := len(options["groups"] or names)) > _MOST_LEGEND_ENTRIES:
             title += f"\n{n_shown:,} groups, too many for a legend"
             options["legend_loc"] = None
-    bar = options.pop("colorbar_loc", "right" if options.get("legend_loc", True) else None)
+    bar = options.setdefault("colorbar_loc", "right" if options.get("legend_loc", True) else None)
+    if has_own_bar := coloring.labels is None and bar == "right":
+        options["colorbar_loc"] = None  # scanpy's would stray past the legends of other rows
     options.setdefault("na_in_legend", options.get("legend_loc") != "on data")
     own_title = options.pop("title", None)
     embedding(cells, basis, color="color", **fixed, **options)
 
-    if coloring.labels is None and bar is not None:
-        _add_colorbar(ax, bar)
+    if has_own_bar:
+        dots = next(each for each in ax.collections[::-1] if each.get_array() is not None)
+        box = ax.inset_axes((1.03, 0.15, 0.035, 0.7))
+        ax.figure.colorbar(dots, cax=box).ax.tick_params(labelsize=TEXT_SIZE)
     for dots in ax.collections:  # a PDF of very many would hardly open
-        dots.set_rasterized(dots.get_rasterized() or n_dots > _MOST_VECTOR_DOTS)
+        dots.set_rasterized(dots.get_rasterized() or len(dots.get_offsets()) > _MOST_VECTOR_DOTS)
     is_subset = options["groups"] or options.get("mask_obs") is not None
     _write_labels(ax, n_texts, "(other)" if is_subset else "(missing)")
     name_axes(ax, x=ax.get_xlabel(), y=ax.get_ylabel(), title=title)
@@ -99,24 +94,15 @@ def draw_cells(
     ax.spines[:].set_visible(True)
 
 
-def _add_colorbar(ax: Axes, side: str) -> None:
-    """Put the bar outside the panel. Scanpy's shrinks it, and needs pyplot's current figure."""
-    check_choice("colorbar_loc", side, _COLORBAR_BOXES)
-    dots = next(each for each in ax.collections[::-1] if each.get_array() is not None)
-    bar = ax.figure.colorbar(dots, cax=ax.inset_axes(_COLORBAR_BOXES[side]), location=side)
-    bar.ax.tick_params(labelsize=TEXT_SIZE)
+def _dot_size(points: Array) -> float:
+    """Return an area in points². Scanpy's has no bounds, and makes blots of a few cells."""
+    return float(np.clip(25_000 / max(len(points), 1), 0.15, 16))
 
 
 def _write_labels(ax: Axes, n_earlier_texts: int, grey_name: str) -> None:
     """Turn the labels that scanpy drew into literal text."""
-    from matplotlib.collections import PathCollection
-
-    texts = list(ax.texts[n_earlier_texts:])
-    if (legend := ax.get_legend()) is not None:
-        texts += legend.get_texts()
-        for handle in legend.legend_handles:
-            if isinstance(handle, PathCollection):  # the reference's is as small as a cell
-                handle.set_sizes([30])
+    legend = ax.get_legend()
+    texts = [*ax.texts[n_earlier_texts:], *(legend.get_texts() if legend else [])]
     drawn = [text.get_text() for text in texts]
     write(texts, [grey_name if name == "NA" else name.removeprefix(_GUARD) for name in drawn])
 
