@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from stablepca.fitting import limits
-from stablepca.moments import batch_moments, scatter, statistics
+from stablepca.fitting import limits, route
+from stablepca.moments import batch_moments, products, statistics
 from stablepca.moments.sources import base, disk
 
 K = 4
@@ -39,11 +39,11 @@ def shrink_slabs(monkeypatch):
     monkeypatch.setattr(disk, "_READ_BYTES", 2**15)
 
 
-def take_route(monkeypatch, route):
-    if route != "stacked":
-        monkeypatch.setattr(statistics, "STACK_BYTES", 0)
-    if route == "operator":
-        for module in (batch_moments, limits, scatter, statistics):
+def take_route(monkeypatch, name):
+    if name != "stacked":
+        monkeypatch.setattr(route, "STACK_BYTES", 0)
+    if name == "operator":
+        for module in (batch_moments, limits, products, route, statistics):
             monkeypatch.setattr(module, "MAX_EXPLICIT_GENES", 0)
 
 

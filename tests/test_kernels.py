@@ -28,23 +28,23 @@ def test_products(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
-def test_weighted_scatter(dtype):
+def test_weighted_products(dtype):
     (block, dense), weights = untidy_block(dtype), np.random.default_rng(1).random(1700)
-    summary = blocks.summarise_scatter(block, weights, compiled=True)
+    summary = blocks.summarise_products(block, weights, compiled=True)
     expected = np.cov(dense.T, aweights=weights, ddof=0) * weights.sum()
     np.testing.assert_allclose(summary.mean, np.average(dense, 0, weights), rtol=1e-12)
-    np.testing.assert_allclose(summary.scatter, expected, atol=1e-12 * expected.max())
+    np.testing.assert_allclose(summary.products, expected, atol=1e-12 * expected.max())
 
 
 def test_a_gene_with_a_large_offset_keeps_its_variance():
     _, dense = untidy_block(np.float64)
     dense[:, 5] = 1e9 + np.random.default_rng(1).normal(size=1700)
-    summary = blocks.summarise_scatter(sparse.csr_array(dense), np.ones(1700), compiled=True)
-    np.testing.assert_allclose(summary.scatter.diagonal(), 1700 * dense.var(axis=0), rtol=1e-9)
+    summary = blocks.summarise_products(sparse.csr_array(dense), np.ones(1700), compiled=True)
+    np.testing.assert_allclose(summary.products.diagonal(), 1700 * dense.var(axis=0), rtol=1e-9)
 
 
 def test_nan_is_not_hidden():
     block, _ = untidy_block(np.float32)
     block.data[100] = np.nan
-    summary = blocks.summarise_scatter(block, np.ones(1700), compiled=True)
-    assert np.isnan(summary.scatter.diagonal()[block.indices[100]])
+    summary = blocks.summarise_products(block, np.ones(1700), compiled=True)
+    assert np.isnan(summary.products.diagonal()[block.indices[100]])

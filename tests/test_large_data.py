@@ -13,8 +13,8 @@ from scipy import sparse
 
 import stablepca as spc
 from stablepca.fitting import limits
-from stablepca.moments import statistics
-from stablepca.moments.sources import disk, local
+from stablepca.fitting.route import choose_route
+from stablepca.moments.sources import disk, local, open_source
 
 FORMATS = {"dense": lambda x: x.toarray(), "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
 ROUTES = ["stacked", "mixture", "operator"]
@@ -131,9 +131,14 @@ def test_the_bound_from_an_iterative_eigensolver_is_never_too_low(monkeypatch, m
 
 
 def test_the_route_follows_the_sizes_and_is_logged(monkeypatch, scanpy_log):
-    assert statistics.stack_fits(12, 2000)
-    assert not statistics.stack_fits(500, 2000)
-    assert not statistics.stack_fits(1, 15_000)
+    def is_stacked(n_batches, n_genes):
+        return choose_route(
+            open_source(da.zeros((10**6, n_genes)), np.arange(n_genes)), n_batches
+        ).stacked
+
+    assert is_stacked(12, 2000)
+    assert not is_stacked(500, 2000)
+    assert not is_stacked(1, 15_000)
     take_route(monkeypatch, "mixture")
     log = scanpy_log(2)
     fitted(make_cells())

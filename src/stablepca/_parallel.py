@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from itertools import chain, islice
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from joblib import cpu_count
@@ -17,9 +19,18 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_lock = threading.Lock()
-_limits: list[Any] = []
-_thread = threading.local()
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _ThreadState(threading.local):
+    allowed: int | None = None
+    """Inside a call, the threads that it may use."""
+
+
+_thread = _ThreadState()
+_lock = threading.RLock()
+# For each thread that holds a limit: each library's file, and its count before the limit.
+_held: dict[int, dict[str, int]] = {}
 
 
 @cache
@@ -27,54 +38,82 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-@cache
-def _allowed_cores() -> int:
-    # BLAS has already read OMP_NUM_THREADS and its kin, which is how clusters share a node.
-    return min([cpu_count(), *(pool["num_threads"] for pool in _blas().info())])
+def _blas_threads() -> dict[str, int]:
+    return {each.filepath: each.num_threads or 1 for each in _blas().lib_controllers}
+
+
+def _threads_in_environment() -> list[int]:
+    # OpenMP allows a list, with one count for each level of nesting.
+    values = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    return [int(value) for value in values if value.isdecimal() and int(value) > 0]
 
 
 def n_threads() -> int:
-    """Count the threads that the caller may use: one, if it is a worker itself."""
-    return 1 if getattr(_thread, "is_worker", False) else _allowed_cores()
+    """Count the threads that the caller may use: as many as BLAS may, or one in a worker."""
+    if _thread.allowed is not None:
+        return _thread.allowed
+    with _lock:
+        counts = _blas_threads()
+        for before in _held.values():
+            counts |= before
+    # A BLAS that threadpoolctl can see has read the environment itself. Accelerate is not seen.
+    return min([cpu_count(), *(counts.values() or _threads_in_environment())])
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, safely from many threads at once.
+def _blas_on_one_thread() -> Iterator[None]:
+    """Limit each library that is not limited yet, and restore it from this same thread.
 
-    NumPy and SciPy each bring a thread pool, and the two slow each other down. The limit is
-    global, so the first to enter sets it and the last to leave restores it.
+    MKL's limit is per thread, so every thread finds it unlimited and sets its own. OpenBLAS has
+    one for the process, so the first thread sets it and the others leave it alone.
     """
-    with _lock:
-        _allowed_cores()  # read before we change it
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
+    with ExitStack() as stack:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            before = {file: count for file, count in _blas_threads().items() if count > 1}
+            if before:
+                limit = stack.enter_context(ExitStack())
+                limit.enter_context(_blas().select(filepath=list(before)).limit(limits=1))
+                if all(_blas_threads()[file] > 1 for file in before):
+                    limit.close()  # a thread of the user's controls OpenBLAS, and will restore it
+                elif (me := threading.get_ident()) not in _held:
+                    _held[me] = before
+                    stack.callback(_held.pop, me)
+        try:
+            yield
+        finally:
+            with _lock:
+                stack.close()
+
+
+@contextmanager
+def single_threaded_blas(threads: int | None = None) -> Iterator[None]:
+    """Hold BLAS to one thread, and hand its threads, or this many, to `ordered_map`.
+
+    NumPy and SciPy each bring a thread pool, and the two slow each other down.
+    """
+    outer, _thread.allowed = _thread.allowed, threads or n_threads()
+    try:
+        with _blas_on_one_thread():
+            yield
+    finally:
+        _thread.allowed = outer
 
 
 @contextmanager
 def threaded_blas() -> Iterator[None]:
-    """Lift the limit for one large factorisation, unless other work is using the cores."""
-    if n_threads() == 1 or len(_limits) != 1:
+    """Lift this thread's own limit for one large factorisation."""
+    if n_threads() == 1 or not (files := list(_held.get(threading.get_ident(), ()))):
         yield
         return
-    with _blas().limit(limits=n_threads()):
+    # The lock keeps other threads from taking the lifted count for the user's.
+    with _lock, _blas().select(filepath=files).limit(limits=n_threads()):
         yield
 
 
-def as_worker(function: Callable[..., R], *args: Any) -> R:
+def as_worker(function: Callable[..., R], *args: object) -> R:
     """Call a function as one task among many, so that it starts no threads of its own."""
-    was_worker = getattr(_thread, "is_worker", False)
-    _thread.is_worker = True
-    try:
-        with single_threaded_blas():
-            return function(*args)
-    finally:
-        _thread.is_worker = was_worker
+    with single_threaded_blas(threads=1):
+        return function(*args)
 
 
 def ordered_map(
@@ -82,16 +121,19 @@ def ordered_map(
 ) -> Iterator[R]:
     """Map on threads, in order, with few results held at a time.
 
-    With `threads=1` the calls run in turn, and each is free to use the cores itself.
+    With `threads=1` or a single item, the calls run in turn and each may use the cores itself.
     """
-    threads = threads or n_threads()
+    threads, items = threads or n_threads(), iter(items)
     if threads == 1:
         yield from map(function, items)
+        return
+    if len(first := list(islice(items, 2))) < 2:
+        yield from map(function, first)
         return
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[R]] = deque()
     try:
-        for item in items:
+        for item in chain(first, items):
             pending.append(pool.submit(as_worker, function, item))
             if len(pending) > threads + 1:
                 yield pending.popleft().result()

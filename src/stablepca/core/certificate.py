@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
+from .mixture import Mixture
 from .spectrum import (
+    FEW_FEATURES,
+    Deflated,
     RitzPairs,
     Symmetric,
-    deflated,
     eigenvalues,
+    in_float64,
     krylov_refine,
     leading_eigenpairs,
     orthonormal_complement,
@@ -19,7 +22,9 @@ from .spectrum import (
 )
 
 _N_PROBES, _PROBE_DEPTH = 4, 16
-_MAX_REFINEMENTS = 30
+_MAX_REFINEMENTS, _REFINEMENT_DEPTH = 30, 4
+# Beyond this many, a full decomposition is the cheaper way to a proof.
+_MAX_REFINEMENTS_FOR_PROOF, _PROOF_DEPTH = 5, 3
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,11 @@ def residual_allowance(pairs: RitzPairs, k: int, ceiling: float) -> float:
 
     In a basis that starts with the Ritz vectors, the matrix is [[Θ, Rᵀ], [R, C]]. If C has no
     eigenvalue above `ceiling`, putting ceiling · I in its place can only raise each eigenvalue,
-    and leaves a matrix whose spectrum follows from the triangular factor of the residuals R.
+    and leaves a matrix whose spectrum follows from RᵀR alone.
     """
-    coupling = np.linalg.qr(pairs.residuals, mode="r")
+    residuals = pairs.residuals
+    squares, rotation = np.linalg.eigh(residuals.T @ residuals)
+    coupling = (rotation * np.sqrt(np.abs(squares))).T
     bordered = np.block(
         [[np.diag(pairs.values), coupling.T], [coupling, ceiling * np.eye(len(coupling))]]
     )
@@ -65,39 +72,83 @@ def probe_complement(matrix: Symmetric, basis: Array, seed: int) -> tuple[float,
 
     Returns the largest Ritz value there plus its residual, and the vectors found.
     """
-    start = random_basis(len(basis), min(_N_PROBES, len(basis)), seed=seed)
-    found = krylov_refine(deflated(matrix, basis), start, _PROBE_DEPTH)
+    start = random_basis(len(basis), min(_N_PROBES, len(basis)), seed=seed).astype(basis.dtype)
+    found = krylov_refine(Deflated(matrix, basis), start, _PROBE_DEPTH)
     return float(found.values[0] + np.linalg.norm(found.residuals[:, 0])), found.vectors
 
 
-def certify(
-    mixture: Symmetric, pairs: RitzPairs, weights: Array, k: int, offsets: Array, room: float
-) -> tuple[Bound, Array]:
-    """Turn Ritz pairs of Σ(ω) into a bound, which should lie within `room` of their estimate.
+def _exactly(mixture: Mixture, pairs: RitzPairs) -> RitzPairs:
+    """Recompute in float64 any Ritz pairs that were found in float32."""
+    vectors = in_float64(pairs.vectors)
+    return pairs if vectors is pairs.vectors else krylov_refine(mixture, vectors, 0)
 
-    Also returns the best vectors known, for the search to go on with if it does not.
+
+def _refined(mixture: Mixture, pairs: RitzPairs, depth: int) -> RitzPairs:
+    return krylov_refine(mixture, pairs.vectors, depth, images=pairs.images)
+
+
+def _with_allowance(
+    weights: Array, pairs: RitzPairs, k: int, offsets: Array, allowance: float
+) -> Bound:
+    bound = Bound.from_spectrum(weights, pairs.values, k, offsets)
+    return replace(bound, value=bound.value + allowance)
+
+
+def _trusted(pairs: RitzPairs, k: int) -> tuple[RitzPairs, float]:
+    """Drop the last guards, which converge slowest, and guess a ceiling for all but those kept."""
+    n_guards = len(pairs.values) - k
+    kept = pairs.first(k + 2 * n_guards // 3)
+    return kept, (pairs.values[k - 1] + 2 * kept.values[-1]) / 3
+
+
+def prove(
+    mixture: Mixture, pairs: RitzPairs, weights: Array, k: int, offsets: Array, slack: float
+) -> tuple[Bound, Array]:
+    """Prove a bound that lies within `slack` of the one that the exact spectrum gives.
+
+    Also returns the best vectors known, for the search to go on with if the bound is too high.
+    """
+    estimate = pairs.values[:k].sum()
+    if mixture.shape[0] > FEW_FEATURES and len(pairs.values) > k + 1:
+        for _ in range(_MAX_REFINEMENTS_FOR_PROOF):
+            kept, ceiling = _trusted(pairs, k)
+            if residual_allowance(kept, k, ceiling) <= slack:
+                pairs = _exactly(mixture, pairs)
+                kept, ceiling = _trusted(pairs, k)
+                if (allowance := residual_allowance(kept, k, ceiling)) <= slack:
+                    if not mixture.stays_below(ceiling, kept):
+                        break
+                    return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors
+            pairs = _refined(mixture, pairs, _PROOF_DEPTH)
+    matrix = mixture.formed()
+    bound = Bound.from_spectrum(weights, eigenvalues(matrix), k, offsets)
+    was_missed = bound.top_sum > max(estimate, pairs.values[:k].sum()) + 20 * slack
+    return bound, leading_eigenpairs(matrix, k).vectors if was_missed else pairs.vectors
+
+
+def probe(
+    mixture: Mixture, pairs: RitzPairs, weights: Array, k: int, offsets: Array, room: float
+) -> tuple[Bound, Array]:
+    """Bound a mixture that cannot be formed, if possible within `room` of the Ritz estimate.
+
+    Also returns the best vectors known, for the search to go on with if the bound is too high.
     """
     limit = pairs.values[:k].sum() + room
-    if isinstance(mixture, np.ndarray):
-        bound = Bound.from_spectrum(weights, eigenvalues(mixture), k, offsets)
-        missed = bound.top_sum > limit
-        return bound, leading_eigenpairs(mixture, k).vectors if missed else pairs.vectors
 
-    def spare(pairs: RitzPairs) -> float:
-        return max(limit - pairs.values[:k].sum(), 0.2 * room)
+    def fits(pairs: RitzPairs, ceiling: float) -> bool:
+        spare = max(limit - pairs.values[:k].sum(), 0.2 * room)
+        return residual_allowance(pairs, k, ceiling) <= spare
 
-    ceiling = pairs.values[-1]
     for attempt in range(1, _MAX_REFINEMENTS + 1):
         is_last = attempt == _MAX_REFINEMENTS
-        if is_last or residual_allowance(pairs, k, ceiling) <= spare(pairs):
+        if is_last or fits(pairs, pairs.values[-1]):
             ceiling, probes = probe_complement(mixture, pairs.vectors, seed=attempt)
-            allowance = residual_allowance(pairs, k, ceiling)
-            if is_last or allowance <= spare(pairs):
+            if is_last or fits(pairs, ceiling):
                 break
             widened = np.hstack([pairs.vectors, orthonormal_complement(pairs.vectors, probes)])
-            pairs = krylov_refine(mixture, widened, 4)
+            pairs = krylov_refine(mixture, widened, _REFINEMENT_DEPTH)
         else:
-            pairs = krylov_refine(mixture, pairs.vectors, 4, images=pairs.images)
-        ceiling = pairs.values[-1]
-    bound = Bound.from_spectrum(weights, pairs.values, k, offsets)
-    return replace(bound, value=bound.value + allowance), pairs.vectors
+            pairs = _refined(mixture, pairs, _REFINEMENT_DEPTH)
+    pairs = _exactly(mixture, pairs)
+    allowance = residual_allowance(pairs, k, ceiling)
+    return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .problem import SecondMoments
-from .spectrum import deflated, eigenpairs, leading_eigenpairs, orthonormal_complement
+from .spectrum import Deflated, eigenpairs, leading_eigenpairs, orthonormal_complement
 from .subspace import Subspace
 
 _NULL = 1e-12
@@ -24,10 +24,10 @@ def completed_by_pooled_variance(
     """Fill the components that Σ(ω) leaves open with those of most pooled variance."""
     size, n_open = len(determined), k - determined.shape[1]
     pooled = moments.mixture(prior)
-    remainder = deflated(pooled, determined)
-    leading = leading_eigenpairs(
-        remainder @ np.eye(size) if isinstance(pooled, np.ndarray) else remainder, n_open
-    )
+    if pooled.can_be_formed:
+        leading = leading_eigenpairs(Deflated(pooled.formed(), determined) @ np.eye(size), n_open)
+    else:
+        leading = leading_eigenpairs(Deflated(pooled, determined), n_open)
     basis = determined
     # Where the data run out of variance too, any orthonormal columns will do.
     has_variance = leading.values[:n_open] > _NULL * (prior @ moments.traces)

@@ -5,25 +5,41 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._parallel import ordered_map
 from .._types import Array, Objective
 from .certificate import Bound
-from .spectrum import Symmetric, eigenvalues, top_eigenvalue_sum
+from .mixture import ExplicitMixture, Mixture
+from .spectrum import (
+    FEW_FEATURES,
+    eigenvalues,
+    iterate_eigenpairs,
+    leading_eigenpairs,
+    random_basis,
+)
 from .weight_sets import WeightSet
+
+# So many values stay in a core's cache, and so many make a task worth handing to a thread.
+_CACHED_VALUES, _TASK_VALUES = 2**15, 2**20
 
 
 def weighted_sum(weights: Array, matrices: Sequence[Array] | Array) -> Array:
-    """Sum matrices, reading only those with weight, a cache-sized band of rows at a time."""
-    total = np.zeros(matrices[0].shape)
-    band = max(1, 2**15 // total.shape[1])
-    terms = [(weights[index], matrices[index]) for index in np.flatnonzero(weights).tolist()]
-    for start in range(0, len(total), band):
-        rows = total[start : start + band]
-        for weight, matrix in terms:
-            rows += weight * matrix[start : start + band]
+    """Sum matrices in their own precision, reading only those with weight."""
+    total = np.zeros(matrices[0].shape, matrices[0].dtype)
+    terms = [(float(weights[index]), matrices[int(index)]) for index in np.flatnonzero(weights)]
+    step = max(1, _CACHED_VALUES // total.shape[1])
+
+    def add(starts: Array) -> None:
+        for start in starts:
+            rows = total[start : start + step]
+            for weight, matrix in terms:
+                rows += weight * matrix[start : start + step]
+
+    tasks = np.array_split(np.arange(0, len(total), step), max(total.size // _TASK_VALUES, 1))
+    list(ordered_map(add, tasks))
     return total
 
 
@@ -32,10 +48,14 @@ class SecondMoments(ABC):
 
     n_features: int
     traces: Array
-    has_explicit_mixtures: bool = True
+    typical_variances: Array
+    """Each feature's variance in a typical batch, which tells the search where to begin."""
+    can_form_mixtures: bool = True
+    allows_float32: bool = False
+    """Whether float32 vectors are multiplied faster, and to about six digits."""
 
     @abstractmethod
-    def mixture(self, weights: Array) -> Symmetric:
+    def mixture(self, weights: Array) -> Mixture:
         """Return Σ(ω) = Σ_l ω_l Σ_l."""
 
     @abstractmethod
@@ -44,9 +64,16 @@ class SecondMoments(ABC):
 
     def top_sums(self, k: int) -> Array:
         """Sum each batch's k largest eigenvalues."""
-        alone = np.eye(len(self.traces))
-        sums = ordered_map(lambda weights: top_eigenvalue_sum(self.mixture(weights), k), alone)
-        return np.fromiter(sums, float)
+        return np.fromiter(ordered_map(partial(self._top_sum, k), range(len(self.traces))), float)
+
+    def _top_sum(self, k: int, target: int) -> float:
+        mixture = self.mixture((np.arange(len(self.traces)) == target).astype(float))
+        if k == 1 and self.n_features > FEW_FEATURES:
+            start = random_basis(self.n_features, 4, seed=0)
+            return float(iterate_eigenpairs(mixture, start, 1, 1e-12).values[0])
+        if mixture.can_be_formed:
+            return float(eigenvalues(mixture.formed())[:k].sum())
+        return float(leading_eigenpairs(mixture, k).values[:k].sum())
 
 
 class ExplicitMoments(SecondMoments):
@@ -56,10 +83,11 @@ class ExplicitMoments(SecondMoments):
         self._matrices = matrices
         self.n_features = matrices.shape[1]
         self.traces = np.trace(matrices, axis1=1, axis2=2)
+        self.typical_variances = matrices.diagonal(0, 1, 2).mean(axis=0)
 
-    def mixture(self, weights: Array) -> Array:
+    def mixture(self, weights: Array) -> Mixture:
         """Return Σ(ω)."""
-        return weighted_sum(weights, self._matrices)
+        return ExplicitMixture(weighted_sum(weights, self._matrices))
 
     def restrict(self, basis: Array, n_new: int) -> Array:
         """Return the last `n_new` columns of each Qᵀ Σ_l Q."""

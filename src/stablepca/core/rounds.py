@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._types import Array
-from .certificate import Bound, certify
+from .certificate import Bound, probe, prove
 from .problem import Problem
 from .result import Round
 from .rounding import round_relaxation
@@ -17,11 +17,31 @@ from .solvers import SOLVERS, Relaxation, Start
 from .spectrum import N_GUARD_VECTORS, eigenpairs, krylov_refine, orthonormal_complement
 from .subspace import Subspace
 
+# Most fits take 4 to 7 rounds, so one that takes this many will not converge.
 _MAX_ROUNDS = 60
+# Products with Σ(ω) per round, after the first. More are wasted while ω still moves.
 _KRYLOV_DEPTH = 3
 # The subspace is compressed once it would pass this many blocks of k + guard vectors.
-MAX_BLOCKS = 4
+MAX_BLOCKS = 3
+# Brackets without a better gap, after which a solver is taken to have stalled.
 _PATIENCE = 200
+# After each run of this many rounds, the guard vectors are doubled.
+_ROUNDS_PER_WIDENING = 12
+
+# What the gap is taken to be before the first look outside the subspace.
+_FIRST_GAP = 0.05
+# The solver aims at this share of the last gap, since the next subspace undoes finer work,
+_AIM_OF_GAP = 0.05
+# but never below this share of the target, which leaves the rest for what lies outside.
+_AIM_OF_TARGET = 0.3
+# A Ritz estimate is a little low, so it must be within this share of the target to be certified.
+_PROMISING = 0.8
+# Rounding to k components searches further only if it loses more than this share of `tol`.
+_NEGLIGIBLE = 0.1
+# If rounding misses `tol`, the target falls to this share, to tell a near tie from a true one.
+_STRICTER = 0.1
+# A proven bound lies within this share of `tol` of the exact one, so users can recompute the gap.
+_PROOF_SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -64,11 +84,11 @@ class Rounds:
         problem, tol = self.problem, self.settings.tol
         solver = SOLVERS[self.settings.solver]
         max_iter = self.settings.max_iter or solver.default_max_iter
-        target, gap = tol, 0.0 if self.subspace.is_everything else 0.05
+        target, gap = tol, 0.0 if self.subspace.is_everything else _FIRST_GAP
         while True:
             restricted = self.subspace.restrict(problem)
             start = Start(self.weights, self._smoothing, max_iter - self._n_iter)
-            aim = max(0.3 * target, 0.05 * gap) if solver.uses_subspace else tol
+            aim = max(_AIM_OF_TARGET * target, _AIM_OF_GAP * gap) if solver.uses_subspace else tol
             relaxation = _until(solver.iterate(restricted, start), aim, start.budget)
             self._n_iter += relaxation.n_iter
             self.weights, self._smoothing = relaxation.bound.weights, relaxation.smoothing
@@ -85,18 +105,18 @@ class Rounds:
             self._record(relaxation, bound)
             if is_last or (gap <= target and (bound.is_certain or not self.certified)):
                 components, value = round_relaxation(
-                    restricted, relaxation, 0.1 * tol * bound.top_sum
+                    restricted, relaxation, _NEGLIGIBLE * tol * bound.top_sum
                 )
                 if is_last or bound.gap(value) <= tol or target < tol:
                     return Outcome(self.subspace, relaxation, components, bound, self._history)
                 # Either rounding needs more room, or the relaxation is not tight: find out.
-                target = tol / 10
+                target = _STRICTER * tol
             self._grow(ritz_basis, found)
 
     @property
     def _block_size(self) -> int:
         """Widen the search when it drags on, as it does when many eigenvalues tie at λ_k."""
-        return self.problem.k + N_GUARD_VECTORS * 2 ** (len(self._history) // 12)
+        return self.problem.k + N_GUARD_VECTORS * 2 ** (len(self._history) // _ROUNDS_PER_WIDENING)
 
     def _look_outside(
         self, relaxation: Relaxation, ritz_basis: Array, target: float, is_last: bool
@@ -106,29 +126,31 @@ class Rounds:
         if self.subspace.is_everything:
             return relaxation.bound, basis[:, :0]
         mixture = problem.moments.mixture(self.weights)
-        # Each level costs an operator a whole pass over the data.
-        depth = _KRYLOV_DEPTH if isinstance(mixture, np.ndarray) else _KRYLOV_DEPTH - 1
-        pairs = krylov_refine(mixture, basis @ ritz_basis[:, : self._block_size], depth)
+        start = self.subspace.vectors(ritz_basis[:, : self._block_size])
+        pairs = krylov_refine(mixture, start, _KRYLOV_DEPTH)
         estimate = Bound.from_spectrum(
             self.weights, pairs.values, problem.k, problem.offsets, is_certain=False
         )
-        if not self.certified or (estimate.gap(relaxation.value) > 0.8 * target and not is_last):
+        gap = estimate.gap(relaxation.value)
+        if not self.certified or (gap > _PROMISING * target and not is_last):
             return estimate, pairs.vectors
-        room = max(target - estimate.gap(relaxation.value), 0.2 * target) * estimate.top_sum
-        return certify(mixture, pairs, self.weights, problem.k, problem.offsets, room)
+        known = mixture, pairs, self.weights, problem.k, problem.offsets
+        if mixture.can_be_formed:
+            return prove(*known, _PROOF_SLACK * self.settings.tol * estimate.top_sum)
+        return probe(*known, max(target - gap, (1 - _PROMISING) * target) * estimate.top_sum)
 
     def _grow(self, ritz_basis: Array, found: Array) -> None:
         if self.subspace.is_everything:
             return
         basis, block = self.subspace.basis, self._block_size
-        leading = basis @ ritz_basis[:, :block]
+        leading = self.subspace.vectors(ritz_basis[:, :block])
         if self._previous is not None and basis.shape[1] + block > MAX_BLOCKS * block:
             # As in LOBPCG, the last round's vectors carry the direction of travel.
             kept = ritz_basis[:, : (MAX_BLOCKS - 2) * block]
-            travel = orthonormal_complement(kept, basis.T @ self._previous)
+            travel = orthonormal_complement(kept, (basis.T @ self._previous).astype(float))
             self.subspace = self.subspace.compressed(np.hstack([kept, travel]))
         self._previous = leading
-        self.subspace = self.subspace.extended(self.problem.moments, found)
+        self.subspace = self.subspace.extended(self.problem.moments, found.astype(basis.dtype))
 
     def _record(self, relaxation: Relaxation, bound: Bound) -> None:
         value = relaxation.value

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator
 
 from .._parallel import threaded_blas
 from .._types import Array
 
-Symmetric: TypeAlias = Array | LinearOperator
-
 # Vectors carried beyond the k wanted: they speed convergence and reveal the eigengap.
-N_GUARD_VECTORS = 20
+N_GUARD_VECTORS = 14
+# Up to this size, decomposing a matrix in full costs no more than iterating.
+FEW_FEATURES = 400
 _MAX_RESTARTS = 100
+_RESTART_DEPTH = 4
+# Below this size, waking the threads of BLAS costs more than they save.
+_THREADED_SIZE = 1200
+
+
+class Symmetric(Protocol):
+    """A symmetric array, or anything that multiplies a block of columns as one would."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size, twice."""
+
+    def __matmul__(self, vectors: Array, /) -> Array: ...
 
 
 class Eigenpairs(NamedTuple):
@@ -38,9 +51,14 @@ class RitzPairs(NamedTuple):
         """Σ v − θ v for each pair."""
         return self.images - self.vectors * self.values
 
+    def first(self, count: int) -> RitzPairs:
+        """Keep the leading pairs."""
+        return RitzPairs(self.values[:count], self.vectors[:, :count], self.images[:, :count])
 
-def _blas_for(matrix: Array) -> AbstractContextManager[None]:
-    return threaded_blas() if len(matrix) >= 1500 else nullcontext()
+
+def blas_for(matrix: Array) -> AbstractContextManager[None]:
+    """Give BLAS its threads if the matrix has enough rows to repay them."""
+    return threaded_blas() if len(matrix) >= _THREADED_SIZE else nullcontext()
 
 
 def eigenpairs(matrix: Array) -> Eigenpairs:
@@ -51,7 +69,7 @@ def eigenpairs(matrix: Array) -> Eigenpairs:
 
 def eigenvalues(matrix: Array) -> Array:
     """Compute all eigenvalues, descending."""
-    with _blas_for(matrix):
+    with blas_for(matrix):
         return np.linalg.eigvalsh(matrix)[::-1]
 
 
@@ -60,12 +78,23 @@ def orthonormal_complement(basis: Array, block: Array) -> Array:
     lengths = np.linalg.norm(block, axis=0)
     block = block[:, lengths > 0] / lengths[lengths > 0]
     # The second sweep removes the rounding error that the first one magnified.
-    for floor in (1e-18, 0.25):
+    for floor in (1e-12 if block.dtype == np.float32 else 1e-18, 0.25):
         block = block - basis @ (basis.T @ block)
-        squares, rotation = np.linalg.eigh(block.T @ block)
+        precise = block.astype(float, copy=False)
+        squares, rotation = np.linalg.eigh(precise.T @ precise)
         kept = squares > max(floor, 1e-13 * squares.max(initial=0))
-        block = block @ (rotation[:, kept] / np.sqrt(squares[kept]))
+        block = block @ (rotation[:, kept] / np.sqrt(squares[kept])).astype(block.dtype)
     return block
+
+
+def in_float64(basis: Array) -> Array:
+    """Make columns that are orthonormal in float32 so in float64, hardly moving any."""
+    if basis.dtype == np.float64:
+        return basis
+    basis = basis.astype(float)
+    for _ in range(2):  # each Newton–Schulz step squares the error
+        basis = basis @ (1.5 * np.eye(basis.shape[1]) - 0.5 * basis.T @ basis)
+    return basis
 
 
 def krylov_refine(
@@ -80,8 +109,8 @@ def krylov_refine(
             break
         newest = matrix @ block
         basis, images = np.hstack([basis, block]), np.hstack([images, newest])
-    values, rotation = eigenpairs(basis.T @ images)
-    rotation = rotation[:, : start.shape[1]]
+    values, rotation = eigenpairs((basis.T @ images).astype(float))
+    rotation = rotation[:, : start.shape[1]].astype(start.dtype)
     return RitzPairs(values[: start.shape[1]], basis @ rotation, images @ rotation)
 
 
@@ -91,12 +120,12 @@ def random_basis(size: int, n_vectors: int, *, seed: int) -> Array:
     return orthonormal_complement(np.empty((size, 0)), block)
 
 
-def iterate_eigenpairs(matrix: Symmetric, k: int, n_vectors: int, tol: float) -> RitzPairs:
+def iterate_eigenpairs(matrix: Symmetric, start: Array, k: int, tol: float) -> RitzPairs:
     """Run restarted block Krylov until the top-k sum grows by less than `tol`, relatively."""
-    pairs = krylov_refine(matrix, random_basis(matrix.shape[0], n_vectors, seed=0), 4)
+    pairs = krylov_refine(matrix, start, _RESTART_DEPTH)
     for _ in range(_MAX_RESTARTS):
         before = pairs.values[:k].sum()
-        pairs = krylov_refine(matrix, pairs.vectors, 4, images=pairs.images)
+        pairs = krylov_refine(matrix, pairs.vectors, _RESTART_DEPTH, images=pairs.images)
         if pairs.values[:k].sum() - before <= tol * abs(before):
             break
     return pairs
@@ -106,9 +135,10 @@ def leading_eigenpairs(matrix: Symmetric, k: int, *, tol: float = 1e-7) -> Eigen
     """Compute the top k eigenpairs and their guards: exactly, or to `tol` for an operator."""
     size = matrix.shape[0]
     count = min(k + N_GUARD_VECTORS, size)
-    if isinstance(matrix, LinearOperator):
-        return Eigenpairs(*iterate_eigenpairs(matrix, k, count, tol)[:2])
-    with _blas_for(matrix):
+    if not isinstance(matrix, np.ndarray):
+        start = random_basis(size, count, seed=0)
+        return Eigenpairs(*iterate_eigenpairs(matrix, start, k, tol)[:2])
+    with blas_for(matrix):
         if 4 * count < size:
             values, vectors = scipy.linalg.eigh(
                 matrix, subset_by_index=(size - count, size - 1), check_finite=False
@@ -120,21 +150,18 @@ def leading_eigenpairs(matrix: Symmetric, k: int, *, tol: float = 1e-7) -> Eigen
     return Eigenpairs(values[:count], vectors[:, :count])
 
 
-def top_eigenvalue_sum(matrix: Symmetric, k: int) -> float:
-    """Sum the k largest eigenvalues."""
-    size = matrix.shape[0]
-    if k == 1 and size > 500:
-        return float(iterate_eigenpairs(matrix, 1, 4, 1e-12).values[0])
-    if isinstance(matrix, LinearOperator):
-        return float(leading_eigenpairs(matrix, k).values[:k].sum())
-    return float(eigenvalues(matrix)[:k].sum())
+@dataclass(frozen=True)
+class Deflated:
+    """A matrix restricted to the orthogonal complement of an orthonormal basis."""
 
+    matrix: Symmetric
+    basis: Array
 
-def deflated(matrix: Symmetric, basis: Array) -> LinearOperator:
-    """Restrict a matrix to the orthogonal complement of an orthonormal basis."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The matrix's shape."""
+        return self.matrix.shape
 
-    def apply(block: Array) -> Array:
-        image = matrix @ (block - basis @ (basis.T @ block))
-        return image - basis @ (basis.T @ image)
-
-    return LinearOperator(matrix.shape, matvec=apply, matmat=apply, dtype=float)
+    def __matmul__(self, vectors: Array) -> Array:
+        image = self.matrix @ (vectors - self.basis @ (self.basis.T @ vectors))
+        return image - self.basis @ (self.basis.T @ image)

@@ -8,12 +8,15 @@ import numpy as np
 
 from .._types import Array
 from .problem import Problem, RestrictedProblem, SecondMoments
-from .spectrum import orthonormal_complement
+from .spectrum import in_float64, orthonormal_complement
 
 
 @dataclass(frozen=True)
 class Subspace:
-    """Keeps the small matrices in step with Q, asking the data only for columns that are new."""
+    """Keeps the small matrices in step with Q, asking the data only for columns that are new.
+
+    The matrices are float64, but only as accurate as Q, which may be float32.
+    """
 
     basis: Array
     matrices: Array
@@ -32,6 +35,15 @@ class Subspace:
     def is_everything(self) -> bool:
         """Whether Q spans all d dimensions."""
         return self.dimension == len(self.basis)
+
+    def vectors(self, coordinates: Array) -> Array:
+        """Return Q @ coordinates, in the precision of Q."""
+        return self.basis @ coordinates.astype(self.basis.dtype)
+
+    def in_float64(self, moments: SecondMoments) -> Subspace:
+        """Measure the same subspace exactly, if Q is float32."""
+        basis = in_float64(self.basis)
+        return self if basis is self.basis else Subspace.spanned_by(moments, basis)
 
     def restrict(self, problem: Problem) -> RestrictedProblem:
         """Pose a problem within the subspace."""
@@ -56,4 +68,4 @@ class Subspace:
         matrices = np.empty((len(self.matrices), size, size))
         for matrix, out in zip(self.matrices, matrices, strict=True):
             np.matmul(coordinates.T, matrix @ coordinates, out=out)
-        return Subspace(self.basis @ coordinates, matrices)
+        return Subspace(self.vectors(coordinates), matrices)

@@ -3,22 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._parallel import single_threaded_blas
 from .._types import Array, Objective
-from .certificate import Bound, certify
+from .certificate import Bound, probe
 from .components import completed_by_pooled_variance, ordered_by_variance, with_positive_peaks
 from .problem import Problem, SecondMoments, objective_offsets
 from .result import Result, Round
 from .rounds import Outcome, Rounds
 from .settings import Settings
 from .solvers import SOLVERS, Relaxation
-from .spectrum import N_GUARD_VECTORS, Eigenpairs, krylov_refine, leading_eigenpairs
+from .spectrum import (
+    FEW_FEATURES,
+    N_GUARD_VECTORS,
+    Eigenpairs,
+    eigenpairs,
+    iterate_eigenpairs,
+    krylov_refine,
+    leading_eigenpairs,
+    orthonormal_complement,
+    random_basis,
+)
 from .subspace import Subspace
+
+# Float32 measures a gap to about 1e-6, so it serves no tolerance below this.
+FLOAT32_TOL = 2e-5
+_START_DEPTH = 3
+# An estimate of PCA's value is good to about this share of the top-k variance.
+_CLOSE_TO_PCA = 2e-3
 
 
 def _ignore(_: Round) -> None:
@@ -33,6 +49,7 @@ class Workspace:
     prior: Array
     k: int
     _offsets: dict[Objective, Array] = field(default_factory=dict)
+    _starts: dict[type, Subspace] = field(default_factory=dict)
 
     def solve(
         self,
@@ -44,8 +61,16 @@ class Workspace:
         """Solve one problem, with its certificate."""
         with single_threaded_blas():
             problem = self._problem(settings)
-            outcome = self._run(problem, settings, on_round)
-            return self._result(problem, settings, outcome, return_relaxed)
+            precision = self._precision(settings)
+            outcome = self._run(problem, settings, precision, on_round)
+            result = self._result(problem, settings, outcome, return_relaxed)
+            budget = settings.max_iter or SOLVERS[settings.solver].default_max_iter
+            if precision is np.float32 and not result.converged and result.n_iter < budget:
+                # Batches whose scales differ vastly can defeat float32.
+                rest = replace(settings, max_iter=budget - result.n_iter)
+                outcome = self._run(problem, rest, np.float64, on_round)
+                result = self._result(problem, settings, outcome, return_relaxed)
+            return result
 
     def path(self, steps: Iterable[Settings]) -> Iterator[Array]:
         """Yield the components of a run of similar problems: each starts where the last ended.
@@ -55,14 +80,44 @@ class Workspace:
         outcome = None
         for settings in steps:
             with single_threaded_blas():
-                problem = self._problem(settings)
-                outcome = self._run(problem, settings, _ignore, outcome, certified=False)
-                components = self._best_span(problem, outcome).basis
-            yield components
+                problem, precision = self._problem(settings), self._precision(settings)
+                outcome = self._run(problem, settings, precision, _ignore, outcome, certified=False)
+            yield outcome.subspace.vectors(outcome.components).astype(float)
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether exact decompositions cost no more than iterating."""
+        few = max(FEW_FEATURES, 4 * (self.k + N_GUARD_VECTORS))
+        return self.moments.can_form_mixtures and self.moments.n_features <= few
+
+    def _precision(self, settings: Settings) -> type:
+        """Choose the dtype of the search. The final value and the bound are always float64."""
+        is_rough = settings.tol >= FLOAT32_TOL and SOLVERS[settings.solver].uses_subspace
+        has_room = self.moments.n_features > 4 * (self.k + N_GUARD_VECTORS) and not self._is_small
+        return np.float32 if is_rough and has_room and self.moments.allows_float32 else np.float64
+
+    def _start(self, precision: type) -> Subspace:
+        """Find a rough PCA, from the features of most variance."""
+        if self._is_small:
+            return self._pca_subspace
+        if precision not in self._starts:
+            size = self.moments.n_features
+            count = min(self.k + N_GUARD_VECTORS, size)
+            # The noise reaches directions in which those features have no part.
+            block = 0.1 * random_basis(size, count, seed=0)
+            largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
+            block[largest, np.arange(count)] += 1
+            block = orthonormal_complement(block[:, :0], block).astype(precision)
+            pairs = krylov_refine(self.moments.mixture(self.prior), block, _START_DEPTH)
+            self._starts[precision] = Subspace.spanned_by(self.moments, pairs.vectors)
+        return self._starts[precision]
 
     @cached_property
     def _pca(self) -> Eigenpairs:
-        return leading_eigenpairs(self.moments.mixture(self.prior), self.k, tol=1e-2)
+        pooled = self.moments.mixture(self.prior)
+        return leading_eigenpairs(
+            pooled.formed() if pooled.can_be_formed else pooled, self.k, tol=1e-2
+        )
 
     @cached_property
     def _pca_subspace(self) -> Subspace:
@@ -79,6 +134,7 @@ class Workspace:
         self,
         problem: Problem,
         settings: Settings,
+        precision: type,
         on_round: Callable[[Round], None],
         earlier: Outcome | None = None,
         *,
@@ -86,30 +142,39 @@ class Workspace:
     ) -> Outcome:
         size, weight_set = self.moments.n_features, problem.weight_set
         if weight_set.is_point or self.k == size:
-            return self._without_a_search(problem, settings.tol)
-        subspace = self._pca_subspace if earlier is None else earlier.subspace
+            return self._without_a_search(problem, settings.tol, precision, certified)
+        start = self._start(precision)
+        subspace = start if earlier is None else earlier.subspace
         is_small = size <= 2 * (self.k + N_GUARD_VECTORS)
         if not subspace.is_everything and (is_small or not SOLVERS[settings.solver].uses_subspace):
             subspace = Subspace.spanned_by(self.moments, np.eye(size))
         if earlier is None:
-            explained = self._pca_subspace.matrices[:, : self.k, : self.k].trace(0, 1, 2)
+            explained = start.matrices[:, : self.k, : self.k].trace(0, 1, 2)
             weights = weight_set.start(explained - problem.offsets)
         else:
             weights = weight_set.nearest(earlier.bound.weights)
         return Rounds(problem, settings, subspace, weights, on_round, certified).run()
 
-    def _without_a_search(self, problem: Problem, tol: float) -> Outcome:
+    def _without_a_search(
+        self, problem: Problem, tol: float, precision: type, certified: bool
+    ) -> Outcome:
         """Answer with ordinary PCA, where there is only one mixture or only one subspace."""
-        k, subspace = self.k, self._pca_subspace
-        if not self.moments.has_explicit_mixtures:
+        k = self.k
+        if not (self.moments.can_form_mixtures and (certified or self._is_small)):
             mixture = self.moments.mixture(self.prior)
-            pairs = krylov_refine(mixture, subspace.basis, 4)
-            room = 0.01 * tol * pairs.values[:k].sum()
-            bound, vectors = certify(mixture, pairs, self.prior, k, problem.offsets, room)
+            start = self._start(np.float64 if certified else precision).basis
+            pairs = iterate_eigenpairs(mixture, start, k, tol)
+            bound = Bound.from_spectrum(self.prior, pairs.values, k, problem.offsets)
+            vectors = pairs.vectors
+            if certified:
+                room = 0.01 * tol * bound.top_sum
+                bound, vectors = probe(mixture, pairs, self.prior, k, problem.offsets, room)
             subspace = Subspace.spanned_by(self.moments, vectors)
         elif problem.weight_set.is_point:
+            subspace = self._pca_subspace
             bound = Bound.from_spectrum(self.prior, self._pca.values, k, problem.offsets)
         else:
+            subspace = self._pca_subspace
             weights = problem.weight_set.worst(self.moments.traces - problem.offsets)
             bound = subspace.restrict(problem).bound_at(weights)
         components = np.eye(subspace.dimension, k)
@@ -118,14 +183,25 @@ class Workspace:
         history = [Round(0, subspace.dimension, value, bound.value, bound.gap(value))]
         return Outcome(subspace, relaxation, components, bound, history)
 
-    def _best_span(self, problem: Problem, outcome: Outcome) -> Subspace:
+    def _best_span(self, problem: Problem, outcome: Outcome, tol: float) -> Subspace:
         """Keep the better of the rounding and ordinary PCA, in its final order."""
 
         def value(span: Subspace) -> float:
             return span.restrict(problem).value_of(np.eye(self.k))
 
-        pca = self._pca_subspace.compressed(np.eye(self._pca_subspace.dimension, self.k))
-        best = max(outcome.subspace.compressed(outcome.components), pca, key=value)
+        def pca_within(subspace: Subspace) -> Subspace:
+            pooled = np.tensordot(self.prior, subspace.matrices, 1)
+            return subspace.compressed(eigenpairs(pooled).vectors[:, : self.k])
+
+        best = outcome.subspace.compressed(outcome.components).in_float64(self.moments)
+        # The exact PCA of a large matrix is computed only where it stands a chance.
+        margin = _CLOSE_TO_PCA * outcome.bound.top_sum
+        if not problem.weight_set.is_point and (
+            self._is_small
+            or outcome.bound.gap(value(best)) > tol
+            or value(pca_within(outcome.subspace)) > value(best) - margin
+        ):
+            best = max(best, pca_within(self._pca_subspace), key=value)
         best, rank = ordered_by_variance(best, outcome.bound.weights)
         if rank == self.k:
             return best
@@ -138,7 +214,7 @@ class Workspace:
         self, problem: Problem, settings: Settings, outcome: Outcome, return_relaxed: bool
     ) -> Result:
         bound, relaxation, basis = outcome.bound, outcome.relaxation, outcome.subspace.basis
-        span = self._best_span(problem, outcome)
+        span = self._best_span(problem, outcome, settings.tol)
         batch_variance = np.maximum(span.matrices.diagonal(0, 1, 2), 0)
         value = span.restrict(problem).value_of(np.eye(self.k))
         spectrum = np.r_[bound.eigenvalues, 0.0]

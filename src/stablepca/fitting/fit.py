@@ -111,7 +111,7 @@ def fit_all_cells(
     if (n_folds := n_cell_folds(options, int((np.bincount(batches.codes) > 1).sum()))) > 1:
         folds = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
     with single_threaded_blas():
-        statistics = read_statistics(source, batches, folds, genes, k, {options.solver})
+        statistics = read_statistics(source, batches, folds, genes, k, [options])
         everything = np.ones(len(statistics.counts), bool)
         training = Training(statistics, everything, options, prior, k)
         if not options.strength:

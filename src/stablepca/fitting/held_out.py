@@ -129,7 +129,7 @@ class _Scorer:
 
     def rows(self, components: Array, operator_norm: float) -> Iterator[dict[str, Any]]:
         for setting, moments in self._moments.items():
-            explained = moments.variance_along(components).sum(axis=1)
+            explained = moments.variance_in(components)
             shares = explained / np.where(moments.traces > 0, moments.traces, 1.0)
             yield {
                 "setting": setting,

@@ -1,30 +1,98 @@
-"""Choosing how the second moments are held, and reading X for it."""
+"""Choosing how the second moments are held, from an estimate of the cost, and reading X for it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _report
 from .._types import Array
+from ..core.solvers import SOLVERS
+from ..core.spectrum import FEW_FEATURES
+from ..core.workspace import FLOAT32_TOL
+from ..moments.products import MAX_EXPLICIT_GENES
 from ..moments.sources import Source
-from ..moments.statistics import Statistics, collect, stack_fits
+from ..moments.sources.local import SMALL_VALUES
+from ..moments.statistics import Statistics, collect
 from .batches import Batches
 from .limits import check_memory
+from .options import FitOptions
+
+# The most that the d × d matrices of all groups may take.
+STACK_BYTES = 2**31
+
+# Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter. The choice rests
+# on sizes alone, never on a clock or a cache, so that the same data give the same result.
+_COMPILING = 1e9
+# Forming XᵀX: for each cell and pair of genes by BLAS, or for each stored value and gene.
+_BLAS_PRODUCTS, _COMPILED_PRODUCTS = 0.023, 0.022
+# The search on the stacked route: for each entry of each group's matrix, and of the mixture.
+_PER_GROUP_ENTRY, _PER_MIXTURE_ENTRY = 20, 40
+# The search on the matrix-free route: for each value that is multiplied.
+_COMPILED_SEARCH, _SCIPY_SEARCH, _BLAS_SEARCH = 200, 700, 95
+# Below this many cells × genes², multiplying in float32 would save under half a second.
+_FLOAT32_WORK = 4e10
+
+
+class Route(NamedTuple):
+    """Whether each group's d × d matrix is held, and whether the compiled kernels are used."""
+
+    stacked: bool
+    compiled: bool
+
+    def cost(self, source: Source, n_groups: int) -> float:
+        """Estimate the nanoseconds of one fit, apart from what all routes share."""
+        (n_cells, n_genes), stored = source.shape, source.n_stored
+        if self.compiled:
+            products, search = _COMPILED_PRODUCTS * stored * n_genes, _COMPILED_SEARCH * stored
+        else:
+            products = _BLAS_PRODUCTS * n_cells * n_genes**2
+            search = _BLAS_SEARCH * n_cells * n_genes
+            if source.is_sparse:
+                may_densify = source.is_in_memory and n_cells * n_genes <= SMALL_VALUES
+                search = min(_SCIPY_SEARCH * stored, search if may_densify else np.inf)
+        if self.stacked:
+            search = (_PER_GROUP_ENTRY * n_groups + _PER_MIXTURE_ENTRY) * n_genes**2
+        return _COMPILING * self.compiled + search + products * (n_genes <= MAX_EXPLICIT_GENES)
+
+
+def choose_route(source: Source, n_groups: int, *, searches: bool = True) -> Route:
+    """Take the cheapest route that memory allows. Stored cells are read as seldom as possible."""
+    n_genes = source.shape[1]
+    if n_genes > MAX_EXPLICIT_GENES or 8 * n_groups * n_genes**2 > STACK_BYTES:
+        forms = [False]
+    elif source.is_in_memory and n_genes > FEW_FEATURES and searches:
+        forms = [True, False]
+    else:
+        forms = [True]
+    routes = [
+        Route(stacked, compiled) for stacked in forms for compiled in {False, source.is_sparse}
+    ]
+    return min(routes, key=lambda route: route.cost(source, n_groups))
 
 
 def read_statistics(
-    source: Source, batches: Batches, folds: Array, genes: Array, k: int, solvers: Iterable[str]
+    source: Source,
+    batches: Batches,
+    folds: Array,
+    genes: Array,
+    k: int,
+    fits: Collection[FitOptions],
 ) -> Statistics:
-    """Check the size of the job, choose the route, and read X."""
-    n_groups, n_genes = len(batches) * (int(np.ptp(folds)) + 1), source.shape[1]
-    for solver in solvers:
-        check_memory(source.shape, n_groups, k, solver)
-    stacked = stack_fits(n_groups, n_genes)
+    """Choose the route for some fits, check the size of the job, and read X."""
+    n_groups, (n_cells, n_genes) = len(batches) * (int(np.ptp(folds)) + 1), source.shape
+    searches = all(SOLVERS[fit.solver].uses_subspace for fit in fits)
+    stacked, source.repays_compiling = choose_route(source, n_groups, searches=searches)
+    for fit in fits:
+        check_memory(source.shape, n_groups, k, fit.solver, stacked=stacked)
     route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
     _report.info(
-        f"    {source.shape[0]:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
+        f"    {n_cells:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
         f"{k} components; route: {route}"
     )
-    return collect(source, batches.codes, folds, genes, stacked=stacked)
+    in_float32 = n_cells * n_genes**2 >= _FLOAT32_WORK and all(
+        fit.tol >= FLOAT32_TOL and fit.objective != "pooled" for fit in fits
+    )
+    return collect(source, batches.codes, folds, genes, stacked=stacked, in_float32=in_float32)

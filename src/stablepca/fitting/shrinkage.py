@@ -11,7 +11,6 @@ from .._parallel import ordered_map
 from .._report import progress
 from .._types import Array
 from ..core.settings import Settings
-from ..moments.scatter import StackedScatter
 from .options import FitOptions
 from .training import NoVarianceError, Training
 
@@ -75,7 +74,7 @@ def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> 
     """Pick from the grid by explained variance on held-out batches, or cells."""
     moments, _ = training.workspace(options.objective)
     held_out, folds = _folds(training, moments.batches)
-    threads = None if isinstance(training.statistics.scatter, StackedScatter) else 1
+    threads = None if training.statistics.allows_parallel_fits else 1
     tables = []
     with progress("Choosing the shrinkage", len(folds), "folds", show=show) as bar:
         for table in ordered_map(

@@ -103,7 +103,7 @@ def _standardized(
     n_cells, shares = len(sample.batches), np.bincount(sample.batches) / len(sample.batches)
     rows = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n_cells, _ROWS_AT_ONCE)]
     summary = reduce(blocks.Summary.merged, (blocks.summarise_diagonal(cells[r]) for r in rows))
-    variances, offsets, batches = summary.scatter / n_cells, summary.mean[None], 0 * sample.batches
+    variances, offsets, batches = summary.products / n_cells, summary.mean[None], 0 * sample.batches
     centers = standardization.centers[: len(shares), genes]
     if (centers != centers[0]).any():
         offsets, batches = centers + summary.mean - shares @ centers, sample.batches

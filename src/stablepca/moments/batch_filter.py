@@ -35,11 +35,14 @@ class BatchFilter:
         return BatchFilter(self.directions, 1 / self.factors)
 
     def times(self, vectors: Array) -> Array:
-        """Return W @ vectors."""
+        """Return W @ vectors, in float32 if they are."""
         if not len(self):
             return vectors
-        change = (self.factors - 1)[:, None] * (self.directions.T @ vectors)
-        return vectors + self.directions @ change
+        dtype = np.result_type(vectors, np.float32)
+        directions, change = (
+            each.astype(dtype, copy=False) for each in (self.directions, self.factors - 1)
+        )
+        return vectors + directions @ (change[:, None] * (directions.T @ vectors))
 
     def on_both_sides(self, matrix: Array) -> Array:
         """Turn a symmetric matrix M into W M W, in place."""

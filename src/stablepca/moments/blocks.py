@@ -1,4 +1,4 @@
-"""Arithmetic on one block of cells in memory, dense or CSR, always in float64."""
+"""Arithmetic on one block of cells in memory, dense or CSR."""
 
 from __future__ import annotations
 
@@ -7,13 +7,20 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
+from .._parallel import ordered_map
 from .._types import Array
+from ..core.spectrum import blas_for
+from .sparse_rows import SparseRows, mean_and_products
 
 Block: TypeAlias = Array | sparse.csr_array
 
 # Above this share of stored values, BLAS on the densified block beats the sparse kernel.
 _DENSE_ENOUGH = 0.4
+# Rows of a d × d matrix that make a task worth handing to a thread.
+_TASK_ROWS = 500
+_CELLS_FOR_A_ROUGH_MEAN = 256
 
 
 def as_block(matrix: Array | sparse.sparray | sparse.spmatrix) -> Block:
@@ -43,43 +50,42 @@ def densified(block: Block) -> Array:
     return sparse.csr_array((values, block.indices, block.indptr), shape=block.shape).toarray()
 
 
-def _kernel_arguments(block: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """Narrow the dtypes, losslessly, to the few that the kernels are compiled for."""
-    dtype = np.float32 if np.can_cast(block.dtype, np.float32) else np.float64
-    # Unsigned indices spare the kernels a test for negative ones.
-    indices = np.ascontiguousarray(block.indices, np.int32).view(np.uint32)
-    return np.ascontiguousarray(block.data, dtype), indices, block.indptr.astype(np.int64)
+def _compiled_form(block: Block | SparseRows, compiled: bool) -> Block | SparseRows:
+    return SparseRows.of(block) if compiled and sparse.issparse(block) else block
 
 
-def times(block: Block, dense: Array, *, compiled: bool) -> Array:
-    """Return block @ dense."""
-    if isinstance(block, np.ndarray) or not compiled:
-        return block @ dense
-    from . import kernels
-
-    out = np.zeros((block.shape[0], dense.shape[1]))
-    kernels.times_dense(*_kernel_arguments(block), np.ascontiguousarray(dense), out)
-    return out
+def times(block: Block | SparseRows, dense: Array, *, compiled: bool) -> Array:
+    """Return block @ dense, in float32 if `dense` is and otherwise in float64."""
+    if isinstance(block := _compiled_form(block, compiled), SparseRows):
+        return block.times(dense)
+    return (block @ dense).astype(np.result_type(dense, np.float32), copy=False)
 
 
-def transposed_times(block: Block, dense: Array, *, compiled: bool) -> Array:
-    """Return blockᵀ @ dense."""
-    if isinstance(block, np.ndarray) or not compiled:
-        return block.T @ dense
-    from . import kernels
+def transposed_times(block: Block | SparseRows, dense: Array, *, compiled: bool) -> Array:
+    """Return blockᵀ @ dense, in float32 if `dense` is and otherwise in float64."""
+    if isinstance(block := _compiled_form(block, compiled), SparseRows):
+        return block.transposed_times(dense)
+    return (block.T @ dense).astype(np.result_type(dense, np.float32), copy=False)
 
-    out = np.zeros((block.shape[1], dense.shape[1]))
-    kernels.transposed_times_dense(*_kernel_arguments(block), np.ascontiguousarray(dense), out)
-    return out
+
+def times_on_threads(matrix: Array, dense: Array) -> Array:
+    """Return matrix @ dense, some rows at a time."""
+    parts = np.array_split(matrix, max(len(matrix) // _TASK_ROWS, 1))
+    return np.vstack(list(ordered_map(lambda rows: rows @ dense, parts)))
+
+
+def add_product(matrix: Array, left: Array, right: Array) -> Array:
+    """Return matrix + left @ right, in the matrix's own memory where BLAS allows."""
+    return blas.dgemm(1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=True).T
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Some cells' total weight, mean, and scatter Σ w (x − mean)(x − mean)ᵀ or its diagonal."""
+    """Some cells' total weight, mean, and products Σ w (x − mean)(x − mean)ᵀ or their diagonal."""
 
     total: float
     mean: Array
-    scatter: Array
+    products: Array
     largest_count: float
     """The largest value if all are whole and non-negative, as raw counts are; else NaN."""
 
@@ -89,11 +95,13 @@ class Summary:
         with np.errstate(invalid="ignore", over="ignore"):
             shift = other.mean - self.mean
             scaled = shift * np.sqrt(self.total * other.total / total)
-            scatter = np.outer(scaled, scaled) if self.scatter.ndim == 2 else scaled**2
-            scatter += self.scatter
-            scatter += other.scatter
+            products = self.products + other.products
+            if products.ndim == 2:
+                products = add_product(products, scaled[:, None], scaled[None])
+            else:
+                products += scaled**2
             mean = self.mean + shift * (other.total / total)
-        return Summary(total, mean, scatter, np.maximum(self.largest_count, other.largest_count))
+        return Summary(total, mean, products, np.maximum(self.largest_count, other.largest_count))
 
 
 def _largest_count(block: Block) -> float:
@@ -114,31 +122,48 @@ def _centred(block: Block, weights: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def summarise_scatter(block: Block, weights: Array, *, compiled: bool) -> Summary:
-    """Summarise a block with its full d × d scatter."""
+def summarise_products(block: Block, weights: Array, *, compiled: bool) -> Summary:
+    """Summarise a block with its full d × d products, in float64."""
     total, largest_count = float(weights.sum()), _largest_count(block)
     n_cells, n_genes = block.shape
     if compiled and sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes:
-        from . import kernels
-
-        mean, scatter = kernels.mean_and_scatter(*_kernel_arguments(block), weights, n_genes)
+        mean, products = mean_and_products(block, weights)
         # Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
-        if (scatter.diagonal() >= 1e-4 * total * mean**2).all():
-            return Summary(total, mean, scatter, largest_count)
+        if (products.diagonal() >= 1e-4 * total * mean**2).all():
+            return Summary(total, mean, products, largest_count)
     mean, centred = _centred(block, weights)
     if (weights != 1).any():
         centred *= np.sqrt(weights)[:, None]
-    return Summary(total, mean, centred.T @ centred, largest_count)
+    with blas_for(centred.T):
+        return Summary(total, mean, centred.T @ centred, largest_count)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def summarise_in_float32(block: Array) -> Summary:
+    """Summarise dense float32 cells with products that are good to about seven digits."""
+    n_cells, first = len(block), block[:_CELLS_FOR_A_ROUGH_MEAN].astype(float)
+    # Only an offset beyond the spread costs digits, and zeros that stay zeros add no error.
+    center = np.where(np.abs(first.mean(axis=0)) > first.std(axis=0), first.mean(axis=0), 0)
+    center = center.astype(np.float32)
+    centred = block - center if center.any() else block
+    shift = (np.ones(n_cells, np.float32) @ centred).astype(float) / n_cells
+    products = (centred.T @ centred).astype(float)
+    squares = products.diagonal()
+    is_in_range = (squares > 1e-20) & (squares < 1e30) & (n_cells * shift**2 < 0.9 * squares)
+    if centred[:, ~is_in_range].any():
+        return summarise_products(block, np.ones(n_cells), compiled=False)
+    products = add_product(products, -n_cells * shift[:, None], shift[None])
+    return Summary(n_cells, center + shift, products, _largest_count(block))
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def summarise_diagonal(block: Block) -> Summary:
-    """Summarise a block with each gene's own scatter only."""
+    """Summarise a block with each gene's own squares only."""
     n_cells, n_genes = block.shape
     if isinstance(block, np.ndarray):
         mean, centred = _centred(block, np.ones(n_cells))
-        scatter = np.einsum("ij,ij->j", centred, centred)
-        return Summary(n_cells, mean, scatter, _largest_count(block))
+        squares = np.einsum("ij,ij->j", centred, centred)
+        return Summary(n_cells, mean, squares, _largest_count(block))
     canonical = block.astype(float)
     canonical.sum_duplicates()
     genes = canonical.indices.astype(np.intp)
@@ -147,8 +172,8 @@ def summarise_diagonal(block: Block) -> Summary:
     deviations = canonical.data - mean[genes]
     # The corrected two-pass formula: `error` is what rounding left in the mean.
     error = (np.bincount(genes, deviations, n_genes) - n_zeros * mean) / n_cells
-    scatter = np.bincount(genes, deviations**2, n_genes) + n_zeros * mean**2 - n_cells * error**2
-    return Summary(n_cells, mean + error, np.maximum(scatter, 0), _largest_count(block))
+    squares = np.bincount(genes, deviations**2, n_genes) + n_zeros * mean**2 - n_cells * error**2
+    return Summary(n_cells, mean + error, np.maximum(squares, 0), _largest_count(block))
 
 
 def count_non_finite(block: Block) -> Array:

@@ -14,12 +14,32 @@ from .blocks import Block
 from .sources import Source
 from .statistics import refuse_non_finite
 
+# Dense float32 matrices of this many values repay multiplying them as they are.
+_FLOAT32_VALUES = 2**25
+# That loses about one digit where the centre lies this many times as far out as the cells spread.
+_FLOAT32_OFFSET = 10
+
 
 @np.errstate(invalid="ignore", over="ignore")
 def _coordinates(
     loadings: Array, shifts: Array, dtype: DTypeLike, compiled: bool, block: Block, batches: Array
 ) -> Array:
-    return (blocks.times(block, loadings, compiled=compiled) - shifts[batches]).astype(dtype)
+    coordinates = blocks.times(block, loadings, compiled=compiled)
+    coordinates -= shifts[batches]
+    return coordinates.astype(dtype, copy=False)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _float32_coordinates(
+    loadings: Array, shifts: Array, offset: float, block: Block, batches: Array
+) -> Array:
+    """Multiply float32 cells in float32, unless that turns out to have cost digits."""
+    if block.dtype == np.float32:
+        narrow = loadings.astype(np.float32), shifts.astype(np.float32)
+        coordinates = _coordinates(*narrow, np.float32, False, block, batches)
+        if offset < _FLOAT32_OFFSET * np.abs(coordinates).mean(axis=0).min() < np.inf:
+            return coordinates
+    return _coordinates(loadings, shifts, np.float32, False, block, batches)
 
 
 def embed(
@@ -31,7 +51,15 @@ def embed(
     genes: Array,
 ) -> Any:
     """Return (x − centers[batch]) @ loadings for every cell: lazily, if the source is lazy."""
-    function = partial(_coordinates, loadings, centers @ loadings, dtype, source.repays_compiling)
+    shifts = centers @ loadings
+    function = partial(_coordinates, loadings, shifts, dtype, source.repays_compiling)
+    if (
+        not source.is_sparse
+        and source.n_stored >= _FLOAT32_VALUES
+        and np.dtype(dtype) == np.float32
+    ):
+        offset = np.sqrt((centers**2 @ loadings**2).max())
+        function = partial(_float32_coordinates, loadings, shifts, offset)
     embedding = source.map(function, batches, loadings.shape[1], dtype)
     if isinstance(embedding, np.ndarray) and not np.isfinite(embedding).all():
         refuse_non_finite(source, genes)

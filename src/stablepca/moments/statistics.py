@@ -12,12 +12,10 @@ import numpy as np
 from .._types import Array
 from . import blocks
 from .blocks import Block, Summary
-from .scatter import MAX_EXPLICIT_GENES, Scatter, StackedScatter, StreamedScatter
+from .products import MAX_EXPLICIT_GENES, Products, StackedProducts, StreamedProducts
 from .sources import Source
 
-# The most that the d × d matrices of all groups may take before the matrix-free route is chosen.
-STACK_BYTES = 2**31
-_CELLS_INSPECTED = 100
+_FEW_GROUPS = 128
 
 
 @dataclass(frozen=True)
@@ -32,13 +30,21 @@ class Statistics:
     counts: Array
     means: Array
     variances: Array
-    scatter: Scatter
+    products: Products
     looks_like_counts: bool
 
     @property
     def n_batches(self) -> int:
         """The number of batches."""
         return int(self.batch.max()) + 1
+
+    @property
+    def allows_parallel_fits(self) -> bool:
+        """Whether fits may run side by side: they read no file, and each takes little memory."""
+        if isinstance(self.products, StackedProducts):
+            return True
+        is_small = len(self.counts) <= _FEW_GROUPS and self.means.shape[1] <= MAX_EXPLICIT_GENES
+        return is_small and self.products.is_in_memory
 
     def group_of(self, batches: Array, folds: Array) -> Array:
         """Find the group of each cell from its batch and its fold."""
@@ -58,13 +64,10 @@ class Statistics:
         return out
 
 
-def stack_fits(n_groups: int, n_genes: int) -> bool:
-    """Choose the route from the sizes."""
-    return n_genes <= MAX_EXPLICIT_GENES and 8 * n_groups * n_genes**2 <= STACK_BYTES
-
-
-def _full(compiled: bool, block: Block, labels: Array) -> Summary:
-    return blocks.summarise_scatter(block, np.ones(len(labels)), compiled=compiled)
+def _full(compiled: bool, in_float32: bool, block: Block, labels: Array) -> Summary:
+    if in_float32 and isinstance(block, np.ndarray) and block.dtype == np.float32:
+        return blocks.summarise_in_float32(block)
+    return blocks.summarise_products(block, np.ones(len(labels)), compiled=compiled)
 
 
 def _diagonal(block: Block, labels: Array) -> Summary:
@@ -76,18 +79,29 @@ def _non_finite(block: Block, labels: Array) -> Array:
 
 
 def collect(
-    source: Source, batches: Array, folds: Array, genes: Array, *, stacked: bool
+    source: Source,
+    batches: Array,
+    folds: Array,
+    genes: Array,
+    *,
+    stacked: bool,
+    in_float32: bool = False,
 ) -> Statistics:
-    """Summarise each group of cells, with its d × d scatter if `stacked`."""
+    """Summarise each group of cells, with its d × d products if `stacked`.
+
+    With `in_float32`, blocks of dense float32 cells are multiplied as they are.
+    """
     n_folds = int(folds.max()) + 1
     names, groups = np.unique(batches.astype(np.int64) * n_folds + folds, return_inverse=True)
     groups = groups.astype(np.int32)
-    summarise = partial(_full, source.repays_compiling) if stacked else _diagonal
+    summarise = partial(_full, source.repays_compiling, in_float32) if stacked else _diagonal
     totals = source.reduce(groups, groups, summarise, Summary.merged)
     summaries = [totals[group] for group in range(len(names))]
 
     counts, means = np.bincount(groups), np.stack([each.mean for each in summaries])
-    squares = np.stack([each.scatter.diagonal() if stacked else each.scatter for each in summaries])
+    squares = np.stack(
+        [each.products.diagonal() if stacked else each.products for each in summaries]
+    )
     if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
         refuse_non_finite(source, genes)
     return Statistics(
@@ -96,9 +110,9 @@ def collect(
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
-        scatter=StackedScatter([each.scatter for each in summaries])
+        products=StackedProducts([each.products for each in summaries])
         if stacked
-        else StreamedScatter(source, groups, counts, means),
+        else StreamedProducts(source, groups, counts, means),
         looks_like_counts=_look_like_counts(summaries),
     )
 
@@ -106,12 +120,6 @@ def collect(
 def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics:
     """Summarise whole batches by each gene's mean and variance."""
     return collect(source, batches, np.zeros(len(batches), np.int8), genes, stacked=False)
-
-
-def starts_with_counts(source: Source) -> bool:
-    """Tell from the first cells alone whether the values look like raw counts."""
-    keys = np.where(np.arange(source.shape[0]) < _CELLS_INSPECTED, 0, -1)
-    return _look_like_counts(source.reduce(keys, keys, _diagonal, Summary.merged).values())
 
 
 def _look_like_counts(summaries: Iterable[Summary]) -> bool:

@@ -29,7 +29,6 @@ from ..fitting.route import read_statistics
 from ..fitting.shrinkage import n_cell_folds
 from ..fitting.splits import HELD_OUT_FOLD, split_batches, split_cells
 from ..integration.sample import Sample
-from ..moments.scatter import StackedScatter
 from ._summary import summarise
 
 
@@ -157,9 +156,10 @@ def evaluate(
     _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
     inspection = Inspection(features)
     source, integrates = inspection.open(), any(each.strength for each in options.values())
-    solvers = {each.solver for each in options.values()}
     with single_threaded_blas():
-        statistics = read_statistics(source, batches, folds, features.names, max(sizes), solvers)
+        statistics = read_statistics(
+            source, batches, folds, features.names, max(sizes), options.values()
+        )
         protocol = Protocol(statistics, batches.labels, options, sizes)
         if integrates or labels is not None:
             sample = Sample.read(source, batches.codes)
@@ -265,7 +265,7 @@ def _component_counts(n_comps: Any, n_cells: int, n_genes: int) -> list[int]:
 def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[SplitScores]:
     distinct, repeats = np.unique(splits, axis=0, return_inverse=True)
     score = partial(protocol.score, protocol.operator_norms(splits))
-    if isinstance(protocol.statistics.scatter, StackedScatter):
+    if protocol.statistics.allows_parallel_fits:
         results = ordered_map(partial(as_worker, score), distinct, threads)
     else:  # each pass over X uses the cores already, and memory is scarce
         results = map(score, distinct)

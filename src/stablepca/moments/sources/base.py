@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from ..._types import Array
 from ..blocks import Block
+from ..sparse_rows import row_range
 
 T = TypeVar("T")
 
 # Cells held in memory at once by a source that streams. Cells in any order then still give each
-# batch pieces that are large enough to repay their d × d overhead.
+# batch blocks that are large enough to repay their d × d overhead.
 SLAB_BYTES = 2**29
-_PIECE_ROWS, _DENSE_PIECE_VALUES = 8192, 2**24
-# Below this many cells × genes², loading the compiled kernels takes longer than they save.
-_COMPILED_WORK = 4e10
+_BLOCK_ROWS, _DENSE_BLOCK_VALUES = 16384, 2**24
+# One product with fewer stored values than this does not repay compiling the kernels.
+_COMPILED_VALUES = 4e7
+# The share of a sparse matrix that is taken to be stored, where counting would mean reading it.
+_ASSUMED_DENSITY = 0.1
 
 
 class Source(ABC):
@@ -30,9 +35,24 @@ class Source(ABC):
     is_in_memory: bool = False
 
     @property
+    def n_stored(self) -> float:
+        """About how many values the matrix stores."""
+        return self.shape[0] * self.shape[1] * (_ASSUMED_DENSITY if self.is_sparse else 1)
+
+    @cached_property
     def repays_compiling(self) -> bool:
-        """Whether the matrix is large enough for the compiled kernels."""
-        return self.shape[0] * self.shape[1] ** 2 >= _COMPILED_WORK
+        """Whether to use the compiled kernels. A fit, which has more work for them, sets it."""
+        return self.is_sparse and self.n_stored >= _COMPILED_VALUES
+
+    @cached_property
+    def block_rows(self) -> int:
+        """The most cells in one task."""
+        most = _BLOCK_ROWS if self.is_sparse else _DENSE_BLOCK_VALUES // self.shape[1]
+        return min(max(most, 1), _BLOCK_ROWS)
+
+    def for_many_products(self) -> Source:
+        """Return the same cells, in blocks that serve only `blocks.times` and its transpose."""
+        return self
 
     @property
     def slab_rows(self) -> int:
@@ -60,22 +80,25 @@ class Source(ABC):
     ) -> Any:
         """Turn each cell, with its label, into `width` numbers. Lazy if the matrix is."""
 
-    def pieces(self, keys: Array) -> Iterator[tuple[int, Array]]:
-        """Split some cells into task-sized pieces of one key each: the key, and the rows."""
-        size = _PIECE_ROWS
-        if not self.is_sparse:
-            size = min(size, max(1, _DENSE_PIECE_VALUES // self.shape[1]))
-        order = np.argsort(keys, kind="stable")
+    def blocks(self, keys: Array) -> Iterator[tuple[int, Array]]:
+        """Split some cells into blocks of one key each: the key, and the rows."""
+        # NumPy sorts the narrowest integers in linear time.
+        order = np.argsort(
+            keys.astype(np.min_scalar_type(-int(keys.max(initial=0)) - 2)), stable=True
+        )
         for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
             if len(rows) and (key := int(keys[rows[0]])) >= 0:
-                for piece in np.array_split(rows, -(-len(rows) // size)):
-                    yield key, piece
+                for block in np.array_split(rows, -(-len(rows) // self.block_rows)):
+                    yield key, block
 
 
 def take_rows(block: Block, rows: Array) -> Block:
     """Select ascending rows; a contiguous run of a dense block is not copied."""
-    if isinstance(block, np.ndarray) and rows[-1] - rows[0] + 1 == len(rows):
-        return block[rows[0] : rows[-1] + 1]
+    if rows[-1] - rows[0] + 1 == len(rows):
+        if isinstance(block, np.ndarray):
+            return block[rows[0] : rows[-1] + 1]
+        if isinstance(block, sparse.csr_array):
+            return row_range(block, rows[0], rows[-1] + 1)
     return block[rows]
 
 

@@ -81,10 +81,10 @@ class DaskSource(Source):
         if self._matrix.numblocks[0] > 1 or len(self._kept) == 1 or self.shape[0] <= self.slab_rows:
             return None
         chunks = self._matrix.to_delayed()[0]
-        strips = (
+        columns = (
             take_columns(as_block(chunks[i].compute()), kept) for i, kept in self._kept.items()
         )
-        return TransposedSource(strips, self.shape[0], self._order, self.is_sparse)
+        return TransposedSource(columns, self.shape[0], self._order, self.is_sparse)
 
     def reduce(
         self,
@@ -93,29 +93,29 @@ class DaskSource(Source):
         summarise: Callable[[Block, Array], T],
         merge: Callable[[T, T], T],
     ) -> dict[int, T]:
-        """Reduce each key as a tree whose leaves are running totals, one per lane.
+        """Reduce each key as a tree whose leaves are running totals, a few per key.
 
         A leaf for each chunk would be simpler, but with shuffled cells each chunk yields a
         summary of every batch, and those outweigh the chunk many times over. There are just
-        enough lanes to keep the cluster busy, so memory does not grow with the cells.
+        enough totals to keep the cluster busy, so memory does not grow with the cells.
         """
         if self._transposed is not None:
             return self._transposed.reduce(keys, labels, summarise, merge)
-        n_lanes = -(-_cluster_threads() // max(len(np.unique(keys[keys >= 0])), 1))
+        n_totals = -(-_cluster_threads() // max(len(np.unique(keys[keys >= 0])), 1))
         absorb = dask.delayed(
             partial(_absorb, summarise, merge), name="stablepca-reduce", pure=False
         )
-        lanes: dict[int, list[Any]] = defaultdict(list)
+        running: dict[int, list[Any]] = defaultdict(list)
         for rows, slab in self._slabs():
-            for key, piece in self.pieces(keys[rows]):
-                so_far = lanes[key].pop(0) if len(lanes[key]) == n_lanes else None
-                block = dask.delayed(take_rows)(slab, piece)
-                lanes[key].append(absorb(so_far, block, labels[rows][piece]))
-        for level in lanes.values():
+            for key, chosen in self.blocks(keys[rows]):
+                so_far = running[key].pop(0) if len(running[key]) == n_totals else None
+                block = dask.delayed(take_rows)(slab, chosen)
+                running[key].append(absorb(so_far, block, labels[rows][chosen]))
+        for level in running.values():
             while len(level) > 1:
                 level.append(dask.delayed(merge)(level.pop(0), level.pop(0)))
-        totals = dask.compute(*(level[0] for level in lanes.values()))
-        return dict(zip(lanes, totals, strict=True))
+        totals = dask.compute(*(level[0] for level in running.values()))
+        return dict(zip(running, totals, strict=True))
 
     def map(
         self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike

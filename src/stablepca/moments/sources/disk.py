@@ -37,8 +37,10 @@ def open_on_disk(matrix: Any, columns: Array) -> Source:
         (start, stop, wanted[(wanted >= start) & (wanted < stop)] - start)
         for start, stop in _reads(matrix)
     )
-    strips = (take_columns(matrix[:, start:stop], kept) for start, stop, kept in runs if len(kept))
-    return TransposedSource(strips, matrix.shape[0], np.searchsorted(wanted, columns), True)
+    by_genes = (
+        take_columns(matrix[:, start:stop], kept) for start, stop, kept in runs if len(kept)
+    )
+    return TransposedSource(by_genes, matrix.shape[0], np.searchsorted(wanted, columns), True)
 
 
 def _reads(matrix: Any) -> list[tuple[int, int]]:
@@ -78,34 +80,34 @@ class RowMajorSource(LocalSource):
 
 
 class TransposedSource(LocalSource):
-    """Strips of genes, rewritten once into temporary tiles that can be read by rows.
+    """Runs of genes, rewritten once into temporary tiles that can be read by rows.
 
     Slicing rows from a matrix that is stored by columns would read all of it for each slab.
     """
 
-    def __init__(self, strips: Iterable[Any], n_cells: int, order: Array, is_sparse: bool) -> None:
+    def __init__(self, runs: Iterable[Any], n_cells: int, order: Array, is_sparse: bool) -> None:
         self.shape, self.is_sparse = (n_cells, len(order)), is_sparse
-        self._strips, self._order, self._n_strips = strips, order, 0
+        self._runs, self._order, self._n_runs = runs, order, 0
         self._folder: Path | None = None
 
-    def _tile(self, first: int, strip: int) -> Path:
+    def _tile(self, first: int, run: int) -> Path:
         assert self._folder is not None
-        return self._folder / f"{first}_{strip}.{'npz' if self.is_sparse else 'npy'}"
+        return self._folder / f"{first}_{run}.{'npz' if self.is_sparse else 'npy'}"
 
     def _write_tiles(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="stablepca-"))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        for strip in map(as_block, self._strips):
+        for run in map(as_block, self._runs):
             for first in range(0, self.shape[0], self.slab_rows):
                 path, tile = (
-                    self._tile(first, self._n_strips),
-                    strip[first : first + self.slab_rows],
+                    self._tile(first, self._n_runs),
+                    run[first : first + self.slab_rows],
                 )
                 if self.is_sparse:
                     sparse.save_npz(path, tile, compressed=False)
                 else:
                     np.save(path, tile)
-            self._n_strips += 1
+            self._n_runs += 1
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Join the tiles of each run of cells."""
@@ -114,5 +116,5 @@ class TransposedSource(LocalSource):
         load = sparse.load_npz if self.is_sparse else np.load
         for first in range(0, self.shape[0], self.slab_rows):
             if wanted[first : first + self.slab_rows].any():
-                paths = (self._tile(first, strip) for strip in range(self._n_strips))
+                paths = (self._tile(first, run) for run in range(self._n_runs))
                 yield first, take_columns(stack_columns(list(map(load, paths))), self._order)

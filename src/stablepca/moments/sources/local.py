@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,9 +16,17 @@ from ..._parallel import n_threads, ordered_map
 from ..._report import progress
 from ..._types import Array
 from ..blocks import Block, as_block
+from ..sparse_rows import SparseRows
 from .base import Source, take_columns, take_rows
 
 T = TypeVar("T")
+
+# A matrix of up to this many cells × genes may be copied as a dense one.
+SMALL_VALUES = 2**25
+# Above this share of stored values, BLAS on a dense copy beats SciPy's sparse product.
+_DENSE_FOR_SCIPY = 0.13
+# Products are cut into about this many tasks for the threads, each of so many cells.
+_PRODUCT_TASKS, _PRODUCT_ROWS = 4, (512, 4096)
 
 
 class LocalSource(Source):
@@ -30,18 +39,18 @@ class LocalSource(Source):
     def _take(self, slab: Block, rows: Array) -> Block:
         return take_rows(slab, rows)
 
-    def _each_piece(
+    def _each_block(
         self, keys: Array, labels: Array, function: Callable[[Block, Array], T]
     ) -> Iterator[tuple[int, Array, T]]:
-        def run(slab: Block, first: int, piece: tuple[int, Array]) -> tuple[int, Array, T]:
-            key, rows = piece
+        def run(slab: Block, first: int, task: tuple[int, Array]) -> tuple[int, Array, T]:
+            key, rows = task
             return key, first + rows, function(self._take(slab, rows), labels[first + rows])
 
         wanted = keys >= 0
         with progress("Reading", int(wanted.sum()), "cells", show=n_threads() > 1) as bar:
             for first, slab in self.slabs(wanted):
-                pieces = self.pieces(keys[first : first + slab.shape[0]])
-                for done in ordered_map(partial(run, slab, first), pieces):
+                tasks = self.blocks(keys[first : first + slab.shape[0]])
+                for done in ordered_map(partial(run, slab, first), tasks):
                     bar.update(len(done[1]))
                     yield done
                 del slab  # before the next one is read
@@ -55,7 +64,7 @@ class LocalSource(Source):
     ) -> dict[int, T]:
         """Reduce the cells of each key, in one pass."""
         totals: dict[int, T] = {}
-        for key, _, summary in self._each_piece(keys, labels, summarise):
+        for key, _, summary in self._each_block(keys, labels, summarise):
             totals[key] = merge(totals[key], summary) if key in totals else summary
         return totals
 
@@ -64,7 +73,7 @@ class LocalSource(Source):
     ) -> Array:
         """Turn each cell into `width` numbers."""
         out = np.empty((self.shape[0], width), dtype)
-        for _, rows, values in self._each_piece(np.zeros(len(out), np.int8), labels, function):
+        for _, rows, values in self._each_block(np.zeros(len(out), np.int8), labels, function):
             out[rows] = values
         return out
 
@@ -80,6 +89,26 @@ class MemorySource(LocalSource):
             matrix = sparse.csc_array(matrix) if matrix.format == "csc" else as_block(matrix)
             matrix, columns = take_columns(matrix, columns), np.arange(len(columns))
         self._matrix, self._columns = as_block(matrix), columns
+
+    @property
+    def n_stored(self) -> float:
+        """How many values the matrix stores."""
+        return self._matrix.nnz if self.is_sparse else super().n_stored  # type: ignore[union-attr]
+
+    def for_many_products(self) -> MemorySource:
+        """Return the same cells, in the form in which they are multiplied fastest."""
+        other, size = copy(self), self.shape[0] * self.shape[1]
+        other.block_rows = min(
+            int(np.clip(-(-self.shape[0] // _PRODUCT_TASKS), *_PRODUCT_ROWS)), self.block_rows
+        )
+        if self.is_sparse and self.repays_compiling:
+            other._matrix = SparseRows.of(self._matrix)
+        elif size <= SMALL_VALUES and self.n_stored > _DENSE_FOR_SCIPY * size:
+            dtype = np.float32 if np.can_cast(self._matrix.dtype, np.float32) else np.float64
+            cells = take_columns(self._matrix, self._columns).astype(dtype, copy=False)
+            other._matrix = cells.toarray() if self.is_sparse else np.ascontiguousarray(cells)
+            other._columns, other.is_sparse = np.arange(self.shape[1]), False
+        return other
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Yield the whole matrix."""

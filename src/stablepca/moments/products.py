@@ -1,0 +1,186 @@
+"""Each group's products S = Σ (x − mean)(x − mean)ᵀ: held as matrices, or taken from the cells.
+
+A method that is given float32 vectors may work in float32.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._parallel import ordered_map
+from .._types import Array
+from ..core.problem import weighted_sum
+from . import blocks
+from .blocks import Block, Summary
+from .sources import MemorySource, Source
+
+# Up to here a d × d matrix is cheap to form and to decompose.
+MAX_EXPLICIT_GENES = 4096
+# A stack up to this size also gets a float32 copy, which halves the cost of the search.
+COPIED_STACK_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class StackedProducts:
+    """The stacked route: one d × d matrix per group."""
+
+    matrices: list[Array]
+    is_in_memory = True
+    multiplies_cells = False
+
+    @cached_property
+    def _in_float32(self) -> list[Array]:
+        if sum(matrix.nbytes for matrix in self.matrices) > COPIED_STACK_BYTES:
+            return self.matrices
+        return list(ordered_map(np.float32, self.matrices))  # type: ignore[arg-type]
+
+    def _matrices(self, dtype: DTypeLike) -> list[Array]:
+        return self._in_float32 if dtype == np.float32 else self.matrices
+
+    def mixed(self, weights: Array, dtype: DTypeLike = float) -> Array:
+        """Sum the groups' matrices with these weights."""
+        return weighted_sum(weights, self._matrices(dtype))
+
+    def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
+        """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
+        new, groups = np.ascontiguousarray(basis[:, -n_new:]), np.flatnonzero(targets >= 0)
+        matrices = self._matrices(basis.dtype)
+        out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
+        products = ordered_map(lambda group: basis.T @ (matrices[group] @ new), groups)
+        for group, product in zip(groups, products, strict=True):
+            out[targets[group]] += weights[group] * product
+        return out
+
+    def sums_along(self, vectors: Array, chosen: Array) -> Array:
+        """Return the trace of Vᵀ S_g V for each chosen group, and 0 for the others."""
+        outer, sums = vectors @ vectors.T, np.zeros(len(chosen))
+        matrices = [self.matrices[group] for group in np.flatnonzero(chosen)]
+        sums[chosen] = list(ordered_map(partial(np.vdot, outer), matrices))
+        return sums
+
+
+def _weighted_summary(weights: Array, compiled: bool, block: Block, groups: Array) -> Summary:
+    return blocks.summarise_products(block, weights[groups], compiled=compiled)
+
+
+@dataclass(frozen=True)
+class _Coordinates:
+    """What is asked of a block's coordinates along some vectors, about each group's own mean."""
+
+    vectors: Array
+    shifts: Array
+    weights: Array
+    compiled: bool
+
+    def of(self, block: Block, groups: Array) -> Array:
+        coordinates = blocks.times(block, self.vectors, compiled=self.compiled)
+        coordinates -= self.shifts[groups]
+        return coordinates
+
+    def image(self, block: Block, groups: Array) -> Array:
+        # Each group's coordinates sum to zero, so the left factor needs no centring.
+        coordinates = self.of(block, groups)
+        coordinates *= self.weights[groups, None]
+        return blocks.transposed_times(block, coordinates, compiled=self.compiled)
+
+    def last_products(self, n_new: int, block: Block, groups: Array) -> Array:
+        coordinates = self.of(block, groups)
+        return coordinates.T @ (coordinates[:, -n_new:] * self.weights[groups, None])
+
+    def squares(self, block: Block, groups: Array) -> Array:
+        coordinates = self.of(block, groups)
+        lengths = np.einsum("ij,ij->i", coordinates, coordinates)
+        return np.bincount(groups, lengths, len(self.weights))
+
+
+def _listed(block: Block, groups: Array) -> list[tuple[Block, Array]]:
+    return [(block, groups)]
+
+
+@dataclass(frozen=True)
+class StreamedProducts:
+    """The matrix-free route: each request is one pass over the cells that it concerns."""
+
+    source: Source
+    groups: Array
+    counts: Array
+    means: Array
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether a pass reads nothing."""
+        return self.source.is_in_memory
+
+    @property
+    def multiplies_cells(self) -> bool:
+        """Whether to pass over the cells for each product, or once to form the mixed matrix."""
+        return self.is_in_memory or self.source.shape[1] > MAX_EXPLICIT_GENES
+
+    @cached_property
+    def _multiplied(self) -> Source:
+        return self.source.for_many_products()
+
+    def _keys(self, chosen: Array) -> Array:
+        return np.where(chosen, 0, -1).astype(np.int8)[self.groups]
+
+    def _along(self, vectors: Array, weights: Array) -> _Coordinates:
+        shifts, weights = (each.astype(vectors.dtype) for each in (self.means @ vectors, weights))
+        return _Coordinates(vectors, shifts, weights, self.source.repays_compiling)
+
+    def mixed(self, weights: Array, dtype: DTypeLike = float) -> Array:
+        """Sum the groups' matrices with these weights, in float64."""
+        summarise = partial(_weighted_summary, weights, self.source.repays_compiling)
+        keys = self._keys(weights > 0)
+        pooled = self.source.reduce(keys, self.groups, summarise, Summary.merged)[0]
+        between = (self.means - pooled.mean) * np.sqrt(weights * self.counts)[:, None]
+        # A scheduler may still hold the array that it returned.
+        products = pooled.products if self.is_in_memory else pooled.products.copy()
+        return blocks.add_product(products, -between.T, between)
+
+    def times(self, weights: Array, vectors: Array) -> Array:
+        """Multiply vectors by that sum, without forming it."""
+        image = self._along(vectors, weights).image
+        return self._multiplied.reduce(self._keys(weights > 0), self.groups, image, operator.add)[0]
+
+    def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
+        """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
+        products = partial(self._along(basis, weights).last_products, n_new)
+        totals = self._multiplied.reduce(targets[self.groups], self.groups, products, operator.add)
+        return np.stack([totals.pop(target) for target in range(targets.max() + 1)], dtype=float)
+
+    def sums_along(self, vectors: Array, chosen: Array) -> Array:
+        """Return the trace of Vᵀ S_g V for each chosen group, and 0 for the others."""
+        squares = self._along(vectors, chosen).squares
+        return self._multiplied.reduce(self._keys(chosen), self.groups, squares, operator.add)[0]
+
+    def cells(self, chosen: Array) -> tuple[Block, Array]:
+        """Load the cells of the chosen groups, with each one's group."""
+        found = self.source.reduce(self._keys(chosen), self.groups, _listed, operator.add)[0]
+        parts, groups = zip(*found, strict=True)
+        return blocks.stack_rows(list(parts)), np.concatenate(groups)
+
+    def by_slabs(self, targets: Array) -> Iterator[tuple[Array, StreamedProducts]]:
+        """Yield as many targets as fit in memory at a time, so that they share one pass."""
+        sizes = np.bincount(targets[targets >= 0], self.counts[targets >= 0])
+        if self.is_in_memory:
+            yield np.arange(len(sizes)), self
+            return
+        fits = sizes <= self.source.slab_rows
+        yield np.flatnonzero(~fits), self
+        slabs = np.cumsum(sizes * fits) // self.source.slab_rows
+        for slab in np.unique(slabs[fits]):
+            members = np.flatnonzero(fits & (slabs == slab))
+            block, groups = self.cells(np.isin(targets, members))
+            source = MemorySource(block, np.arange(block.shape[1]))
+            source.repays_compiling = self.source.repays_compiling
+            yield members, StreamedProducts(source, groups, self.counts, self.means)
+
+
+Products: TypeAlias = StackedProducts | StreamedProducts
