@@ -2,7 +2,8 @@ import json
 import shutil
 
 import pytest
-import scanpy  # noqa: F401  (it keeps the stderr of its import, which capsys would close)
+import scanpy  # before capsys: it keeps the stderr of its import
+from matplotlib.figure import Figure
 from stores import FORMATS, make_counts, make_logged, save, snapshot
 
 import stablepca as spc
@@ -60,3 +61,21 @@ def fail(capsys):
         return err
 
     return fail
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Collect the saved figures. UMAP, which is slow to compile, gives the first two columns."""
+    figures, savefig = [], Figure.savefig
+
+    def first_two_columns(adata, **_):
+        adata.obsm["X_umap"] = adata.X[:, :2].copy()
+
+    def keep(figure, *args, **kwargs):
+        figures.append(figure)
+        savefig(figure, *args, **kwargs)
+
+    monkeypatch.setattr(scanpy.pp, "neighbors", lambda *args, **kwargs: None)
+    monkeypatch.setattr(scanpy.tl, "umap", first_two_columns)
+    monkeypatch.setattr(Figure, "savefig", keep)
+    return figures

@@ -141,6 +141,19 @@ def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
     assert "`--layer`" in warning
 
 
+@pytest.mark.parametrize(
+    "options", ["", "--shrinkage 0.7", "--radius 0.05", "--objective fair", "--objective pooled"]
+)
+def test_the_summary_gives_the_worst_batchs_own_variance(capsys, options):
+    assert main(f"fit in.h5ad -b batch -k 2 -o o.h5ad {options}".split()) == 0
+    result, out = load("o.h5ad"), capsys.readouterr().out
+    squares = pd.Series((result.obsm["X_stablepca"].astype(float) ** 2).sum(axis=1))
+    variance = squares.groupby(list(result.obs["batch"])).mean()
+    assert f", with {variance.min():#.5g}." in out
+    assert ("No fit can" in out) == (not options)
+    assert not options or f"{result.uns['stablepca']['value']:#.5g}" not in out.split("\n\n")[1]
+
+
 @pytest.mark.parametrize(("center", "suffix"), [("global", "h5ad"), ("batch", "zarr")])
 def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
     run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")
@@ -181,8 +194,8 @@ def test_project_treats_counts_as_the_reference_did(run, fail):
     assert run("project query.h5ad ref.zarr --key k -o o.h5ad")["recipe"]
     assert_allclose(load("o.h5ad").obsm["k"], load("ref.zarr").obsm["k"][:40], atol=1e-4)
     assert_contains(elements("o.h5ad"), elements("query.h5ad"))
-    assert "--no-recipe" in fail("project in.h5ad ref.zarr --key k -o p.h5ad")
-    assert "`--key`: 'k'" in fail("project query.h5ad ref.zarr -o p.h5ad")
+    assert "--no-recipe" in fail("project in.h5ad ref.zarr --key k -o p.h5ad --recipe")
+    assert "`--key`" in fail("project query.h5ad ref.zarr -o p.h5ad")
 
 
 def test_project(run, fail):
@@ -233,29 +246,28 @@ def test_any_label_stays_one_cell_of_text():
     assert rows == [[label, -1.5] for label in [f"'{each}" for each in risky] + harmless]
 
 
-def test_demo_prints_first_and_never_overwrites(capsys, run, monkeypatch):
-    printed = []
-
-    def first_two_components(adata):  # UMAP itself has its own tests, and compiles for long
-        printed.append(capsys.readouterr().out)
-        adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2]
-
-    monkeypatch.setattr(spc.tl, "umap", first_two_components)
+def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, run, drawn):
     assert main(["demo"]) == 0
-    assert all(word in printed[0] for word in ("weight", "PCA", "tau", "gap", "training batches"))
+    out, err = capsys.readouterr()
+    assert all(word in out for word in ("simulated", "weight", "tau", "gap", "training batches"))
+    assert "warning" not in err
     assert imread("stablepca_demo.png").std() > 0
+    titles = [ax.get_title().splitlines()[0] for ax in drawn[0].axes]
+    assert titles[:2] == ["PCA", "integrated fit"]
+    assert drawn[0].axes[0].get_ylabel() == "simulated protocol"
     Path("stablepca_demo.png").write_text("mine")
     summary = run("demo")
     assert Path("stablepca_demo.png").read_text() == "mine"
     assert imread(summary["output"]).std() > 0
     assert (summary["solver"], summary["gap"] <= 1e-4) == ("mirror_prox", True)
-    assert not [line for line in summary["warnings"] if "effective cells" in line]
+    mixing = {each["embedding"]: each["mixing"] for each in summary["scores"]}
+    assert mixing["integrated fit"] > max(mixing["PCA"], mixing["StablePCA"]) + 0.3
 
-    adata = spc.datasets.pbmc68k_channels()
+    adata = spc.datasets.pbmc68k_protocols()
     scores = PCA(50, svd_solver="full").fit_transform(adata.X.toarray().astype(float))
     expected = pd.Series((scores**2).sum(axis=1)).groupby(list(adata.obs["batch"])).mean()
     assert_allclose([each["pca_explained_variance"] for each in summary["batches"]], expected, 1e-5)
-    assert f"PCA {expected.min():.2f}" in printed[0]
+    assert f"PCA {expected.min():.2f}" in out
 
 
 @pytest.mark.slow

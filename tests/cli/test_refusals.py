@@ -20,10 +20,10 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit counts.h5ad -b bacth --recipe -o o.h5ad", "Did you mean 'batch'"),
         ("fit in.zarr -b batch --layer count -o o.h5ad", "Did you mean 'counts'"),
         ("fit in.h5ad -b batch --mask-var hvg -o o.h5ad", "Unknown mask column 'hvg'"),
-        ("fit in.h5ad -b batch --shrinkage 2 -o o.h5ad", "`--shrinkage` must be"),
+        ("fit in.h5ad -b batch --shrinkage 2 -o o.h5ad", "not 2.0. (In the shell: `--shrinkage`.)"),
         ("fit in.h5ad -b batch --key-added a/b -o o.h5ad", "without '/'"),
         ("fit in.h5ad -b batch --recipe -o o.h5ad", "already log-transformed"),
-        ("fit counts.h5ad -b batch --recipe -o o.h5ad", "Lower `--min-genes`"),
+        ("fit counts.h5ad -b batch --recipe -o o.h5ad", "`--min-genes 200`"),
         ("fit fitted.h5ad -b batch -o o.h5ad", "already has obsm['X_stablepca']"),
         ("fit in.h5ad -b batch -o o.txt", "must end in .h5ad or .zarr"),
         ("fit in.h5ad -b batch -o absent/o.h5ad", "no folder absent"),
@@ -32,8 +32,14 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit in.zarr -b batch -o in.zarr/o.zarr", "inside the other"),
         ("evaluate in.h5ad -b nope -o t.csv", "Unknown batch key"),
         ("evaluate in.h5ad -b batch -o t.csv --plot p.gif", "must end in .png"),
-        ("project in.h5ad counts.h5ad -o o.h5ad", "Run `stablepca fit` first"),
+        ("project in.h5ad counts.h5ad -o o.h5ad", "`stablepca fit`"),
         ("project in.h5ad fitted.h5ad -o fitted.h5ad --overwrite", "is the reference"),
+        ("fit in.h5ad -b batch -o o.h5ad --reference in.h5ad --overwrite", "is the input"),
+        ("fit in.h5ad -b batch -o o.h5ad --reference o.h5ad", "overlap"),
+        ("fit in.h5ad -b batch -o o.h5ad --umap --label-key sight", "Did you mean 'site'"),
+        ("fit in.h5ad -b batch -o o.h5ad --obsm pca", "Did you mean 'X_pca'"),
+        ("fit in.h5ad -b batch -o o.h5ad --integrate -1", "`--integrate`"),
+        ("fit counts.h5ad -b batch -o o.h5ad --use-raw", "has no `.raw`"),
         ("demo -o absent/demo.png", "no folder absent"),
     ],
 )
@@ -42,21 +48,23 @@ def test_refusals(fail, line, cause):
 
 
 @pytest.mark.parametrize(
-    "options", ["--n-top-genes 5", "--shrinkage some", "--prior a", "--recipe --all-genes", "--no"]
+    "options",
+    [
+        "--n-top-genes 5",
+        "--shrinkage some",
+        "--prior a",
+        "--recipe --all-genes",
+        "--no",
+        "--integrate much",
+        "--obsm X_pca --recipe",
+        "--use-raw --layer counts",
+        "--label-key site",
+    ],
 )
 def test_wrong_usage(fail, options):
     message = fail(f"fit in.h5ad -b batch -o o.h5ad {options}", status=2)
     assert options.split()[0] in message
     assert "`stablepca fit --help`" in message
-
-
-def test_a_group_in_another_file_is_not_written_to(fail, run):
-    with h5py.File("in.h5ad", "r+") as root, h5py.File("other.h5", "w") as other:
-        root.copy("obsm", other)
-        del root["obsm"]
-        root["obsm"] = h5py.ExternalLink("other.h5", "obsm")
-    assert "link to other.h5" in fail("fit in.h5ad -b batch -k 2 -o o.h5ad", one_line=False)
-    run("fit in.h5ad -b batch -k 2 -o o.zarr")
 
 
 def test_wrong_kinds_of_input(fail):
@@ -90,3 +98,22 @@ def test_damaged_zarr(fail, part, damage):
     if (part, damage) == ("obs/batch/codes", "lost"):  # without chunks, it would be all zeros
         shutil.rmtree(Path("in.zarr", part))
     assert "in.zarr is cut off or damaged" in fail("fit in.zarr -b batch -o o.zarr", one_line=False)
+
+
+@pytest.mark.parametrize(
+    ("message", "hint"),
+    [
+        ("Pass `align=False` or `missing_genes='mean'`.", "`--no-align`, `--missing-genes mean`"),
+        ("Run `stablepca.tl.stable_pca`, or set `use_raw=True`.", "`stablepca fit`, `--use-raw`"),
+        ("The `query` has no `layer=None`, `use_raw=False` or `n_comps`.", None),
+    ],
+)
+def test_a_message_stays_as_it_is_and_is_followed_by_flags_that_exist(
+    fail, monkeypatch, message, hint
+):
+    def refuse(*_):
+        raise ValueError(message)
+
+    monkeypatch.setattr("stablepca.cli.commands.project.run", refuse)
+    expected = f"{message} (In the shell: {hint}.)" if hint else message
+    assert fail("project in.h5ad fitted.h5ad -o o.h5ad") == f"stablepca: error: {expected}\n"

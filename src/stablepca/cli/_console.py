@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -14,12 +13,19 @@ from typing import Any, TextIO
 
 from .._report import print_line, printable
 
-# The library's messages name Python calls, for which the command has words of its own.
-_COMMAND_WORDS = {
-    "`stablepca.pp.recipe`": "`--recipe`",
-    "`sc.pp.normalize_total`, `sc.pp.log1p`": "`--recipe`",
-    "`stablepca.tl.stable_pca`": "`stablepca fit`",
-    "`mask_var=None`": "`--all-genes`",
+# What the library's messages name, where the command's word for it is not the same with hyphens.
+_SHELL_WORDS = {
+    "stablepca.pp.recipe": "--recipe",
+    "sc.pp.normalize_total": "--recipe",
+    "stablepca.tl.stable_pca": "stablepca fit",
+    "stablepca.tl.project": "stablepca project",
+    "stablepca.tl.compare": "stablepca compare",
+    "stablepca.tl.umap": "stablepca fit --umap",
+    "mask_var=None": "--all-genes",
+    "from_counts": "--recipe",
+    "from_counts=True": "--recipe",
+    "from_counts=False": "--no-recipe",
+    "rng": "--seed",
 }
 
 
@@ -63,17 +69,19 @@ class Console:
             _write(f"stablepca: warning: {line}", sys.stderr)
 
     def _line(self, message: str) -> str:
-        def as_flag(match: re.Match[str]) -> str:
-            name, value = match.groups()
-            if name not in vars(self._args):
-                return match[0]
-            flag = "--" + name.replace("_", "-")
-            return f"`{flag} {value}`" if value else f"`{flag}`"
+        """Put a message on one line, and follow it with the flags for the options that it names."""
+        words = dict.fromkeys(filter(None, map(self._shell_word, message.split("`")[1::2])))
+        hint = f" (In the shell: `{'`, `'.join(words)}`.)" if words else ""
+        return printable(" ".join(map(str.strip, message.strip().splitlines())) + hint)
 
-        for call, words in _COMMAND_WORDS.items():
-            message = message.replace(call, words)
-        message = re.sub(r"`(\w+)(?:=['\"]?([^`'\"]+)['\"]?)?`", as_flag, message)
-        return printable(re.sub(r"\s*\n\s*", " ", message.strip()))
+    def _shell_word(self, code: str) -> str | None:
+        if code in _SHELL_WORDS:
+            return _SHELL_WORDS[code]
+        name, _, value = code.partition("=")
+        flag = ("--no-" if value == "False" else "--") + name.replace("_", "-")
+        if flag not in self._args.flags or value == "None":
+            return None
+        return flag if value in {"", "True", "False"} else f"{flag} " + value.strip("'\"")
 
 
 def _write(text: str, stream: TextIO) -> None:

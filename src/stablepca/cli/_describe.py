@@ -2,50 +2,106 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
+from .._anndata.stored import StoredFit
 from .._report import printable
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
+_SCORES = {
+    "mixing": "how often a cell's neighbours are from other batches, against a random mix",
+    "purity": "the share of a cell's neighbours that have its label",
+    "transfer": "how well the cells of other batches predict a cell's label",
+    "neighbors_kept": "how far each batch keeps the neighbourhoods that it has in PCA",
+}
 
 
-def fit_summary(uns: Mapping[str, Any]) -> dict[str, Any]:
+def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """List the rows for `--json`, in which a missing score is null."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def table_text(table: pd.DataFrame, formats: Mapping[str, str]) -> str:
+    """Lay out the first column, which names the rows, and those in `formats`."""
+    shown = pd.DataFrame(
+        {name: table[name].map(f"{{:{spec}}}".format) for name, spec in formats.items()}
+    )
+    shown.index = pd.Index(table.iloc[:, 0].map(printable), name=None)
+    shown.columns = pd.Index(
+        [" " + name.removeprefix("n_").replace("_", " ") for name in formats], name=table.columns[0]
+    )
+    with pd.option_context("display.max_colwidth", None):
+        return shown.rename_axis(index=None).to_string()
+
+
+def fit_summary(fit: StoredFit) -> dict[str, Any]:
     """Pick what `--json` tells of a fit."""
-    params, explained = uns["params"], uns["batch_variance"].sum(axis=1)
-    rows = zip(uns["batches"], uns["n_cells"], uns["weights"], explained, strict=True)
+    uns, params = fit.uns, fit.uns["params"]
+    batches = pd.DataFrame(
+        {
+            "batch": uns["batches"],
+            "n_cells": uns["n_cells"],
+            "weight": uns["weights"],
+            "explained_variance": uns["batch_variance"].sum(axis=1),
+        }
+    )
+    if fit.integration is not None:
+        batches["counterpart_share"] = fit.integration["counterpart_share"]
     return {
         "n_cells": uns["n_cells"].sum(),
         "n_genes": len(uns["genes"]),
         **{name: params[name] for name in ("n_comps", "objective", "solver", "shrinkage")},
+        "integrate": params.get("integrate", 0.0),
         **{name: uns[name] for name in _CERTIFICATE},
-        "batches": [
-            dict(zip(("batch", "n_cells", "weight", "explained_variance"), row, strict=True))
-            for row in rows
-        ],
+        "batches": records(batches),
     }
 
 
-def batch_table(batches: list[dict[str, Any]], formats: Mapping[str, str]) -> str:
-    """Lay out each batch's label, size and the fields in `formats`."""
-    formats = {"n_cells": ",", **formats}
-    header = [name.removeprefix("n_").replace("_", " ").replace("pca", "PCA") for name in formats]
-    rows = [["batch", *header]] + [
-        [printable(each["batch"]), *(format(each[name], spec) for name, spec in formats.items())]
-        for each in batches
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for label, *cells in rows
-    )
+def fit_text(fit: StoredFit, summary: Mapping[str, Any]) -> str:
+    """Say what a fit did for each batch, and how near to optimal it is."""
+    batches, formats = pd.DataFrame(summary["batches"]), {"n_cells": ",", "weight": ".3f"}
+    if fit.integration is None:
+        formats["explained_variance"] = "#.5g"
+        verdict = _worst_batch(batches, fit)
+    else:  # it removes variance on purpose
+        batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
+        formats["with_a_counterpart"] = ".0%"
+        verdict = "A cell has a counterpart if other batches hold cells like it."
+    if "scores" in summary:
+        verdict += f"\n\n{scores_text(pd.DataFrame(summary['scores']))}\n"
+    features = "genes" if fit.obsm is None else "features"
+    return f"{table_text(batches, formats)}\n\n{verdict}\n{certificate(summary, features)}"
 
 
-def certificate(summary: Mapping[str, Any]) -> str:
-    """Say how near to optimal the fit is."""
+def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:
+    worst = batches.loc[batches["explained_variance"].where(batches["n_cells"] > 1).idxmin()]
+    variance, params = worst["explained_variance"], fit.uns["params"]
+    text = f"The worst batch is '{printable(worst['batch'])}', with {variance:#.5g}."
+    # With other options, the bound is on a blend of batches or on another quantity.
+    is_free = params["objective"] == "stable" and not params["shrinkage"]
+    if is_free and params.get("radius") is None and math.isclose(variance, fit.uns["value"]):
+        text += f" No fit can give its worst batch more than {fit.uns['upper_bound']:#.5g}."
+    return text
+
+
+def certificate(summary: Mapping[str, Any], features: str = "genes") -> str:
+    """Say what was solved, and how exactly."""
     return (
-        "{n_comps} components of {n_genes:,} genes, shrinkage {shrinkage:g}, "
-        "{n_iter} iterations of {solver}\n"
-        "The fit scores {value:.6g}, and none can score above {upper_bound:.6g} "
-        "(gap {gap:.1e}, tau {tau:.1e})"
-    ).format_map(summary)
+        "{n_comps} components of {n_genes:,} {features}, shrinkage {shrinkage:g}: "
+        "gap {gap:.1e}, tau {tau:.1e}, {n_iter} iterations of {solver}."
+    ).format(**summary, features=features)
+
+
+def scores_text(table: pd.DataFrame) -> str:
+    """Lay out the table of `tl.compare`, and say how to read it."""
+    scores = list(table.columns[1:])
+    lines = [f"{name.replace('_', ' ').capitalize()}: {_SCORES[name]}." for name in scores]
+    lines.append("1 is best. An embedding helps if it mixes better than PCA and keeps the rest.")
+    if "purity" not in scores:
+        lines.append("With --label-key, the scores tell whether the cell types stay apart.")
+    shown = table.astype(dict.fromkeys(scores, float))
+    return "\n".join([table_text(shown, dict.fromkeys(scores, ".2f")), "", *lines])

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from .. import __version__
 from .._report import printable
-from .._types import Centering, Method, MissingGenes, Objective, SolverName
+from .._types import Centering, Method, MissingGenes, Objective, Order, SolverName
 
-RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum")
-_OBJECTIVES, _CENTERS, _SOLVERS = map(get_args, (Objective, Centering, SolverName))
+RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+_OBJECTIVES, _CENTERS, _SOLVERS, _ORDERS = map(get_args, (Objective, Centering, SolverName, Order))
+_PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
+_COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
 
 
 class _Parser(ArgumentParser):
@@ -36,9 +38,10 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, purpose in (
         ("fit", _fit, "Write a copy of the input with the fit added."),
+        ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
-        ("project", _project, "Write a copy of new cells with their embedding under a fit."),
-        ("demo", _demo, "Fit 700 blood cells, compare with PCA, and save a UMAP. Works offline."),
+        ("project", _project, "Map new cells onto a reference, and transfer its labels."),
+        ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_arguments(command)
@@ -46,13 +49,23 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
     args, unknown = parser.parse_known_args(argv)
     command = commands.choices[args.command]
+    args.flags = set(command._option_string_actions)  # argparse has no public list
     if unknown:  # argparse would point to the help that lists no options
         command.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if columns := getattr(args, "batch_key", None):
+        args.batch_key = columns[0] if len(columns) == 1 else columns
     if args.command in {"fit", "evaluate"}:
+        if args.obsm and (args.recipe or args.mask_var):
+            command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
         if not args.recipe and (names := given(args, RECIPE_OPTIONS)):
             command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
+    uses_labels = (
+        args.command != "fit" or args.integrate or args.reference or args.umap or args.plot
+    )
+    if not uses_labels and args.label_key:
+        command.error("--label-key needs --integrate, --reference or --umap; no fit uses labels")
     return args
 
 
@@ -63,6 +76,11 @@ def _fit(parser: ArgumentParser) -> None:
     add("--objective", choices=_OBJECTIVES, help="pooled is ordinary PCA (default: stable)")
     add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
     add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
+    add = parser.add_argument_group("more outputs").add_argument
+    add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add("--reference", **_PATH, help="a small .h5ad or .zarr to map samples onto")
+    add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
     _genes(parser)
     _method(parser)
 
@@ -70,14 +88,16 @@ def _fit(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     _cells(parser, "the .csv or .tsv table to write")
     add = parser.add_argument
-    add("--plot", type=Path, metavar="PATH", help=".png, .pdf or .svg (default: the table's .png)")
+    add("--plot", **_PATH, help=".png, .pdf or .svg (default: the table's .png)")
     add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
     add(
         "--methods",
         nargs="+",
         choices=get_args(Method),
-        help="pooled is PCA, and auto is stable with --shrinkage auto (default: all but auto)",
+        help="pooled is PCA, stable is StablePCA, auto adds --shrinkage auto, and integrated adds "
+        "--integrate (default: stable pooled squared fair)",
     )
+    add("--label-key", metavar="COLUMN", help="cell types, with which to score mixing and transfer")
     add = parser.add_argument_group("splits").add_argument
     add("--n-splits", type=int, metavar="N", help="random splits of the batches (default: 200)")
     add("--n-train", type=int, metavar="N", help="training batches (default: two thirds)")
@@ -89,55 +109,66 @@ def _evaluate(parser: ArgumentParser) -> None:
     _method(parser)
 
 
+def _compare(parser: ArgumentParser) -> None:
+    add = _batched_input(parser)
+    add("--label-key", metavar="COLUMN", help="cell types, to see whether they stay apart")
+    add("--embeddings", nargs="+", metavar="KEY", help="of obsm (default: all fits and the like)")
+    add("-o", "--output", **_PATH, help="save the scores as .csv or .tsv")
+    add("--plot", **_PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
+
+
 def _project(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("query", type=Path, help="the new cells, as h5ad or zarr")
     add("reference", type=Path, help="an h5ad or zarr that holds a fit")
-    add("-o", "--output", type=Path, required=True, metavar="PATH", help=".h5ad or .zarr to write")
+    add("-o", "--output", **_PATH, required=True, help="the .h5ad or .zarr to write")
     add("--key", help="the fit's --key-added")
+    add("--label-key", **_COLUMNS, help="the reference's labels to transfer; can be repeated")
+    add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add("-b", "--batch-key", **_COLUMNS, help="the query's batches (default: as in the fit)")
     add(
-        "-b",
-        "--batch-key",
-        action="append",
-        metavar="COLUMN",
-        help="the query's batches, for a fit with --center batch",
+        "--align",
+        action=BooleanOptionalAction,
+        help="remove each new batch's own shift (default: for an integrated fit)",
     )
-    add("--layer", metavar="NAME", help="read this layer of the query in place of X")
+    _matrix(parser)
+    add(
+        "--recipe",
+        action=BooleanOptionalAction,
+        help="normalise the query's counts as the reference's were (default: if it holds counts, "
+        "and the recipe made the reference)",
+    )
+    add("--gene-symbols", metavar="COLUMN", help="the var column of names to match genes by")
     add(
         "--missing-genes",
         choices=get_args(MissingGenes),
         help="refuse a query that lacks fitted genes (default), or take them at their mean",
     )
-    add(
-        "--recipe",
-        action=BooleanOptionalAction,
-        help="the query holds raw counts (default: if the fit was made with --recipe)",
-    )
 
 
 def _demo(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="PATH",
-        help=".png, .pdf or .svg (default: stablepca_demo.png, or the next free name)",
-    )
+    what = ".png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
+    parser.add_argument("-o", "--output", **_PATH, help=what)
+
+
+def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
+    add = parser.add_argument
+    add("input", type=Path, help="an h5ad file or a zarr directory")
+    add("-b", "--batch-key", **_COLUMNS, required=True, help="the batches; repeat to cross columns")
+    return add
 
 
 def _cells(parser: ArgumentParser, output: str) -> None:
-    add = parser.add_argument
-    add("input", type=Path, help="an h5ad file or a zarr directory")
-    add(
-        "-b",
-        "--batch-key",
-        action="append",
-        required=True,
-        metavar="COLUMN",
-        help="the obs column of batch labels; repeat to cross columns",
-    )
-    add("-o", "--output", type=Path, required=True, metavar="PATH", help=output)
+    _batched_input(parser)("-o", "--output", **_PATH, required=True, help=output)
+    _matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+
+
+def _matrix(parser: ArgumentParser) -> Callable[..., object]:
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--layer", metavar="NAME", help="read this layer in place of X")
+    add("--use-raw", action="store_true", help="read .raw in place of X")
+    return add
 
 
 def _genes(parser: ArgumentParser) -> None:
@@ -151,10 +182,20 @@ def _genes(parser: ArgumentParser) -> None:
     add("--min-genes", type=int, metavar="N", help="detected in a fitted cell (default: 200)")
     add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
     add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
+    add("--genes-by-batch", action="store_true", default=None, help="rank genes within each batch")
 
 
 def _method(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
+    add(
+        "--integrate",
+        nargs="?",
+        const=True,
+        type=_strength,
+        metavar="STRENGTH",
+        help="mix the batches; a condition that coincides with them is removed too (strength: 1)",
+    )
+    add("--order", choices=_ORDERS, help="worst_case if you keep only the first few components")
     add("--center", choices=_CENTERS, help="mean to subtract (default: global)")
     add("--scale", action="store_true", help="give each gene unit variance")
     add("--normalize", action="store_true", help="compare the batches' shares of variance")
@@ -182,6 +223,13 @@ def _seed(text: str) -> int:
     if not text.isdecimal():
         raise ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
     return int(text)
+
+
+def _strength(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no number; name the input before this flag") from None
 
 
 def _shrinkage(text: str) -> float | str:

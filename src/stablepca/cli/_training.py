@@ -6,11 +6,14 @@ from argparse import Namespace
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
-from .._anndata.reading import Default, column, read_batches, read_mask
+from .._anndata.features import Features
+from .._anndata.reading import Default, column, read_batches, read_expression
+from .._anndata.recipe_record import COUNTS
 from ..fitting.options import FitOptions
-from ._counts import Preprocessed, preprocess
+from ..pp._preprocessed import Preprocessed, preprocess
 from ._parser import RECIPE_OPTIONS, given
 from .files.reading import Input
 
@@ -21,22 +24,35 @@ class TrainingData:
 
     adata: AnnData
     options: dict[str, Any]
-    preprocessed: Preprocessed | None
+    preprocessed: Preprocessed | None = None
 
 
-def read_training_data(source: Input, args: Namespace) -> TrainingData:
-    """Read the cells, and preprocess them if asked to."""
+def read_training_data(source: Input, args: Namespace, labels: list[str]) -> TrainingData:
+    """Read the cells, and preprocess them if asked to. Wrong names are refused first."""
     options = given(args, [each.name for each in fields(FitOptions)])
-    FitOptions(**options)  # refuses a bad option before the slow part
-    options["batch_key"] = args.batch_key[0] if len(args.batch_key) == 1 else args.batch_key
-    adata = source.cells(args.layer, in_memory=args.recipe)
-    if not args.recipe:
-        read_batches(adata, args.batch_key)  # so that a wrong key is all that gets printed
-        mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
-        read_mask(adata, mask_var)
-        return TrainingData(adata, options | {"mask_var": mask_var, "layer": args.layer}, None)
+    FitOptions(**options)
+    options["batch_key"] = args.batch_key
+    adata = source.cells(args.layer, use_raw=args.use_raw, obsm=args.obsm, in_memory=args.recipe)
+    for name in labels:
+        column(adata.obs, name, "label key")
+    if args.recipe:
+        # Only the names: cells that the recipe leaves out need no label.
+        for name in np.atleast_1d(args.batch_key).tolist():
+            column(adata.obs, name, "batch key")
+        steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw"])
+        if steps.pop("genes_by_batch", False):
+            steps["batch_key"] = args.batch_key
+        if args.layer != COUNTS:  # or the recipe would refuse to overwrite it
+            adata.layers.pop(COUNTS, None)
+        with source.streaming():
+            done = preprocess(adata, **steps)
+        return TrainingData(done.kept(), options | {"mask_var": done.variable_genes}, done)
 
-    for name in args.batch_key:  # cells that the recipe leaves out need no label
-        column(adata.obs, name, "batch key")
-    result = preprocess(adata, args.layer, given(args, RECIPE_OPTIONS))
-    return TrainingData(result.kept(), options | {"mask_var": result.variable_genes}, result)
+    if args.use_raw:
+        matrix, var = read_expression(adata, None, True)
+        var = adata.var if var.index.equals(adata.var_names) else var
+        adata = AnnData(matrix, obs=adata.obs, var=var)
+    read_batches(adata, args.batch_key)
+    mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
+    Features.find(adata, args.layer, args.obsm, mask_var)
+    return TrainingData(adata, options | given(args, ["layer", "obsm"]) | {"mask_var": mask_var})

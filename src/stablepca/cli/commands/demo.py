@@ -7,38 +7,53 @@ import warnings
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from ... import datasets, pl, tl
+from ..._anndata.stored import read_fit
 from .._console import Console
-from .._describe import batch_table, certificate, fit_summary
+from .._describe import certificate, fit_summary, records, scores_text, table_text
 from ..files.figures import save_plot
 from ..files.replacing import FIGURE, Output, staged
 
-_NAME = "stablepca_demo"
+_NAME, _BATCH = "stablepca_demo", "simulated protocol"
+_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
 
 
 def run(args: Namespace, console: Console) -> None:
-    """Fit the offline example, compare it with PCA, and save its UMAP."""
+    """Fit cells with a simulated batch effect in three ways, and save the UMAPs."""
     path = args.output or (Path(f"{_NAME}.png") if args.overwrite else _free_name())
     output = Output(path, FIGURE, overwrite=args.overwrite)
     with staged(output):
-        console.step("Fitting blood cells from 8 channels of a 10x chip (Zheng et al. 2017)")
-        adata = datasets.pbmc68k_channels()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* effective cells")  # the comparison says so
-            tl.stable_pca(adata, "batch")
-        tl.stable_pca(adata, "batch", objective="pooled", key_added="pca")
-        summary, pca = fit_summary(adata.uns["stablepca"]), fit_summary(adata.uns["pca"])
-        for ours, theirs in zip(summary["batches"], pca["batches"], strict=True):
-            ours["pca_explained_variance"] = theirs["explained_variance"]
-        console.result(_comparison(summary))
+        console.result(
+            "700 real blood cells (Zheng et al. 2017) with a simulated batch effect: each of\n"
+            "three made-up protocols captures each gene with an efficiency of its own.\n"
+        )
+        adata = datasets.pbmc68k_protocols()
+        adata.obs[_BATCH] = adata.obs["batch"]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of too few cells
+            tl.stable_pca(adata, _BATCH)
+            tl.stable_pca(adata, _BATCH, integrate=True, key_added="integrated")
+        tl.stable_pca(adata, _BATCH, objective="pooled", key_added="pooled")
 
-        console.step("Computing the UMAP, which can take a minute")
-        tl.umap(adata)
-        save_plot(output, pl.umap, adata, ["batch", "cell_type"])
-    console.result(f"Saved the UMAP by batch and cell type to {path}")
-    console.summary({"output": str(path), **summary})
+        summary = fit_summary(read_fit(adata, None))
+        batches = pd.DataFrame(summary["batches"])
+        batches["pca_explained_variance"] = adata.uns["pooled"]["batch_variance"].sum(axis=1)
+        console.result(f"{_variance_text(batches)}\n{certificate(summary)}\n")
+        scores = tl.compare(adata, _BATCH, "cell_type", embeddings=_FITS).reset_index()
+        console.result("StablePCA alone does not mix the batches. An integrated fit does:\n")
+        console.result(scores_text(scores) + "\n")
+
+        console.step("Computing the UMAPs")
+        drawn = {"integrated fit": "integrated"}  # PCA is always beside it
+        save_plot(output, pl.compare, adata, _BATCH, "cell_type", embeddings=drawn)
+    console.result(
+        f"Saved the UMAPs of PCA and the integrated fit to {path}. For your own counts:\n"
+        "    stablepca fit counts.h5ad -b batch --recipe --integrate --umap -o fitted.h5ad"
+    )
+    tables = {"batches": records(batches), "scores": records(scores)}
+    console.summary({"output": str(path), **summary, **tables})
 
 
 def _free_name() -> Path:
@@ -46,14 +61,13 @@ def _free_name() -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _comparison(summary: dict[str, Any]) -> str:
-    columns = {"weight": ".3f", "explained_variance": ".2f", "pca_explained_variance": ".2f"}
-    ours, theirs = (min(each[name] for each in summary["batches"]) for name in list(columns)[1:])
+def _variance_text(batches: pd.DataFrame) -> str:
+    names = {"explained_variance": "StablePCA", "pca_explained_variance": "PCA"}
+    shown = batches.rename(columns=names)
+    ours, theirs = shown[list(names.values())].min()
+    formats = {"n_cells": ",", "weight": ".3f", "StablePCA": ".2f", "PCA": ".2f"}
     return (
-        f"\n{batch_table(summary['batches'], columns)}\n\n"
-        f"Worst batch: StablePCA {ours:.2f}, PCA {theirs:.2f} ({ours / theirs - 1:+.1%})\n"
-        f"{certificate(summary)}\n\n"
-        "These are the training batches, where StablePCA cannot lose. On new batches it can,\n"
-        "above all when, as here, it has fewer cells than genes and learns their noise.\n"
-        "`--shrinkage auto` guards against that, and `stablepca evaluate` measures it.\n"
+        f"The variance that is explained in each batch:\n\n{table_text(shown, formats)}\n\n"
+        f"Worst batch: StablePCA {ours:.2f}, PCA {theirs:.2f} ({ours / theirs - 1:+.1%}). These "
+        "are the training batches;\n`stablepca evaluate` tells whether the gain holds on new ones."
     )

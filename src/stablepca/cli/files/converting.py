@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import h5py
 import numpy as np
-from anndata import OldFormatWarning
 from anndata.io import read_elem, write_elem
 
 from .reading import Input, is_group
@@ -21,15 +19,15 @@ _BLOCK_BYTES, _CHUNK_BYTES = 2**25, 2**21
 def convert(source: Input, target: Any, between_blocks: Callable[[], None]) -> None:
     """Copy every group, array and attribute, holding one block of numbers at a time."""
 
-    def copy_group(group: Any, copy: Any) -> None:
+    def copy_group(group: Any, copy: Any, replaced: Mapping[str, Any]) -> None:
         with source.streaming():
-            # zarr lists in no fixed order, which would change the bytes of the copy.
-            members = {name: group[name] for name in sorted(group)}
+            members = {name: group[name] for name in group} | dict(replaced)
         _copy_attributes(group, copy)
-        for name, member in members.items():
+        # zarr lists in no fixed order, which would change the bytes of the copy.
+        for name in sorted(name for name in members if members[name] is not None):
             between_blocks()
-            if is_group(member) and not _is_old_table(member):
-                copy_group(member, copy.create_group(name))
+            if is_group(member := members[name]) and not _is_old_table(member):
+                copy_group(member, copy.create_group(name), {})
             elif is_group(member) or not _is_numbers(member):
                 with source.streaming():
                     value = _read_whole(member)
@@ -46,7 +44,7 @@ def convert(source: Input, target: Any, between_blocks: Callable[[], None]) -> N
             copy[start : start + step] = block
             between_blocks()
 
-    copy_group(source.root, target)
+    copy_group(source.root, target, source.replaced)
 
 
 def _is_old_table(group: Any) -> bool:
@@ -71,21 +69,21 @@ def _empty_like(array: Any, parent: Any, name: str) -> Any:
 
 
 def _read_whole(element: Any) -> Any:
-    if "encoding-type" in element.attrs:
-        with warnings.catch_warnings(action="ignore", category=OldFormatWarning):
-            return read_elem(element)
-    if isinstance(element, h5py.Dataset) and h5py.check_string_dtype(element.dtype):
-        element = element.asstr("utf-8")
-    value = element[()]
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
-    return None if isinstance(value, h5py.Empty) else value
+    if isinstance(element, h5py.Dataset) and "encoding-type" not in element.attrs:
+        if element.shape is None:
+            return None
+        if h5py.check_string_dtype(element.dtype):  # anndata would leave some as bytes
+            return element.asstr("utf-8")[()]
+        names = list(element.dtype.names or ())
+        if len(names) == 1 and element.dtype[0].kind in "OS":
+            text = np.char.decode(element[names[0]].astype("S"))  # likewise
+            return np.rec.fromarrays([text.astype(object)], names=names)
+    return read_elem(element)
 
 
 def _write_whole(parent: Any, name: str, value: Any, original: Any) -> None:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "TS":
-        value = np.char.decode(value) if value.dtype.kind == "S" else value.astype(object)
-    write_elem(parent, name, value)
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind == "T"
+    write_elem(parent, name, value.astype(object) if is_text else value)
     _copy_attributes(original, parent[name])
 
 
@@ -119,4 +117,4 @@ def _for_hdf5(value: Any) -> Any:
     """Keep scalars and flat lists. HDF5 has no nested attributes, so those become JSON text."""
     kinds = {type(each) for each in (value if isinstance(value, list) else [value])}
     is_flat = kinds <= {int, float} or kinds in ({str}, {bool})
-    return value if is_flat else json.dumps(value)
+    return json.dumps(value) if isinstance(value, list | dict | None) and not is_flat else value

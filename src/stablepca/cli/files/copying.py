@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import anndata
-import h5py
 import zarr
 from anndata.io import write_elem
 
 from ... import _report
 from .. import _signals
+from .causes import external_links
 from .converting import convert
 from .hdf5 import writable_hdf5
 from .reading import Input
@@ -37,45 +37,72 @@ def check_vacant(
         _report.warn(f"The output replaces the input's {', '.join(taken)}.")
 
 
-def write_copy(source: Input, entries: Mapping[tuple[str, str], Any], path: Path) -> None:
-    """Copy the input to `path`, in the format of its suffix, and add `{(group, key): value}`."""
-    to_zarr = path.suffix == ".zarr"
-    is_same_format = to_zarr == source.path.is_dir()
-    if is_same_format:
-        if not to_zarr:
-            _refuse_external_links(source, {group for group, _ in entries})
-        (_copy_folder if to_zarr else shutil.copyfile)(source.path, path)
-    opened = _writable_zarr(path) if to_zarr else writable_hdf5(path)
+def check_links(source: Input, output: Path, places: Iterable[tuple[str, str]]) -> None:
+    """Refuse, before the work, links to other files that a copy would write through or break."""
+    if output.suffix.lower() == ".zarr" or not source.is_as_stored:
+        return  # a conversion follows them
+    with source.decoding():
+        links, groups = external_links(source.root), {group for group, _ in places}
+    for name, file in links.items():
+        is_moved = not (Path(file).is_absolute() or output.parent.samefile(source.path.parent))
+        if name in groups or is_moved:
+            harm = "adding to it would change" if name in groups else "the output would not find"
+            raise ValueError(
+                f"The {name} of {source.path} is a link to {file}, which {harm}. "
+                "Write a .zarr instead, or save the input as one file."
+            )
+
+
+def write_copy(source: Input, path: Path) -> None:
+    """Copy the input to `path`, in the format of its suffix."""
+    if source.is_as_stored and (path.suffix == ".zarr") == source.path.is_dir():
+        (_copy_folder if source.path.is_dir() else shutil.copyfile)(source.path, path)
+    else:
+        with _writable(path) as (root, between_blocks):
+            convert(source, root, between_blocks)
+
+
+def add_entries(entries: Mapping[tuple[str, str], Any], path: Path) -> None:
+    """Write `{(group, key): value}` into a store. A value of `None` removes the entry."""
+    with _writable(path) as (root, between_blocks):
+        for (group, key), value in entries.items():
+            between_blocks()
+            _add(root, group, key, value)
+
+
+def write_anndata(adata: anndata.AnnData, path: Path) -> None:
+    """Write an object as anndata does, but so that a full disk is only an error."""
+    with _writable(path) as (root, _):
+        write_elem(root, "/", adata)
+
+
+@contextmanager
+def _writable(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """Open or create a store. Signals and failed writes are raised by the check that it yields."""
+    opened = _writable_zarr(path) if path.suffix == ".zarr" else writable_hdf5(path)
     with _signals.held(), opened as (root, raise_if_failed):
 
         def between_blocks() -> None:
             _signals.stop_if_asked()
             raise_if_failed()
 
-        if not is_same_format:
-            convert(source, root, between_blocks)
-        for (group, key), value in entries.items():
-            between_blocks()
-            _add(root, group, key, value)
-
-
-def _refuse_external_links(source: Input, groups: Iterable[str]) -> None:
-    for group in groups:
-        if isinstance(link := source.root.get(group, getlink=True), h5py.ExternalLink):
-            raise ValueError(
-                f"The {group} of {source.path} is a link to {link.filename}, which adding to it "
-                "would change. Write a .zarr instead, or save the input as one file."
-            )
+        yield root, between_blocks
+    _signals.stop_if_asked()
 
 
 def _add(root: Any, group: str, key: str, value: Any) -> None:
+    if value is None and group not in root:
+        return
     if group not in root:
         write_elem(root, group, {})
     parent = root[group]
     if isinstance(parent, zarr.Group):
         # A subgroup may have consolidated metadata of its own, with which it cannot be written.
         parent = zarr.open_group(root.store, path=group, mode="r+", use_consolidated=False)
-    write_elem(parent, key, value)
+    if value is not None:
+        write_elem(parent, key, value)
+    elif key in parent:
+        del parent[key]
     if group in {"obs", "var"} and key not in (columns := list(parent.attrs["column-order"])):
         parent.attrs["column-order"] = [*columns, key]
 

@@ -10,12 +10,12 @@ import matplotlib
 from .replacing import Output
 
 
-def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any) -> None:
+def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any, **options: Any) -> None:
     """Call one of the `pl` functions, and write its figure."""
     matplotlib.use("agg")
     from matplotlib import pyplot
 
-    figure = plot(*arguments, return_fig=True)
+    figure = plot(*arguments, **options, return_fig=True)
     try:
         output.write(lambda path: figure.savefig(path, dpi=200, bbox_inches="tight"))
     finally:

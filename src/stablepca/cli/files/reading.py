@@ -1,37 +1,40 @@
-"""Reading just the needed parts of an h5ad or zarr. The matrix stays on disk."""
+"""Reading just the needed parts of an h5ad or zarr. Matrices stay on disk."""
 
 from __future__ import annotations
 
+import io
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
-import pandas as pd
 import zarr
 from anndata import AnnData
-from anndata.io import read_elem, sparse_dataset
+from anndata.experimental import read_dispatched
+from anndata.io import read_elem, sparse_dataset, write_elem
 
 from ..._anndata.reading import check_layer
+from ..._anndata.recipe_record import RECIPE
+from ..._checks import UnknownKeyError, unknown_choice
+from .causes import unreadable
 
-_STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs")
+_STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs", "anndata._io")
 # zarr stores no chunk that is all zeros, which in a sparse matrix only a tiny one can be.
 _TINY_CHUNK = 8
-
-
-class DamagedInputError(ValueError):
-    """An input that cannot be read to its end."""
-
-    def __init__(self, path: Path, cause: object) -> None:
-        super().__init__(f"{path} is cut off or damaged ({cause}). Copy or write it again.")
 
 
 def is_group(element: Any) -> bool:
     """Tell a group from an array, in either format."""
     return isinstance(element, h5py.Group | zarr.Group)
+
+
+def in_memory_store(value: Any) -> h5py.File:
+    """Have anndata encode an object as it would in a file."""
+    write_elem(root := h5py.File(io.BytesIO(), "w"), "/", value)
+    return root
 
 
 @dataclass(frozen=True)
@@ -40,42 +43,96 @@ class Input:
 
     path: Path
     root: Any
+    is_as_stored: bool = True
+    """Whether a copy of the file's bytes is a copy of `root`."""
+    replaced: Mapping[str, Any] = field(default_factory=dict)
+    """Parts that a copy takes in place of the root's own. It leaves out those that are `None`."""
 
     def names_in(self, group: str) -> list[str]:
         """List the keys of `obsm`, `uns` or their like, or the columns of `obs` or `var`."""
-        return list(self.root[group]) if group in self.root else []
+        with self.decoding():
+            element = self.replaced.get(group, self.root.get(group))
+            return list(element) if is_group(element) else []
 
-    def cells(self, layer: str | None, *, in_memory: bool = False) -> AnnData:
-        """Return `obs`, `var`, and either X or one layer."""
-        has_x = "X" in self.root and self.root["X"].attrs.get("encoding-type") != "null"
-        check_layer(layer, self.names_in("layers"), has_x)
-        with self._decoding():
-            matrix = self.root["X" if layer is None else f"layers/{layer}"]
-            if is_group(matrix):
-                _check_sparse(matrix)
-            if in_memory:
-                matrix = read_elem(matrix)
-            elif is_group(matrix):
-                matrix = sparse_dataset(matrix)
-            return AnnData(
-                matrix if layer is None else None,
-                obs=self._table("obs"),
-                var=self._table("var"),
-                layers=None if layer is None else {layer: matrix},
-                uns={"log1p": {}} if "log1p" in self.names_in("uns") else None,
-            )
+    def cells(
+        self,
+        layer: str | None = None,
+        *,
+        use_raw: bool = False,
+        obsm: str | None = None,
+        in_memory: bool = False,
+    ) -> AnnData:
+        """Return `obs`, `var` and the matrices. The one that is named is checked, or loaded."""
+        if obsm is not None:
+            if obsm not in (names := self.names_in("obsm")):
+                raise UnknownKeyError(unknown_choice("`obsm` entry", obsm, names))
+            wanted = f"obsm/{obsm}"
+        elif use_raw:
+            if not self._has("raw/X"):
+                raise ValueError(f"{self.path} has no `.raw`. Leave out --use-raw.")
+            wanted = "raw/X"
+        else:
+            check_layer(layer, self.names_in("layers"), self._has("X"))
+            wanted = "X" if layer is None else f"layers/{layer}"
+        with self.decoding():
+            matrix = self._matrix(wanted, in_memory=in_memory)
+        return self.with_matrices(**{wanted: matrix})
 
-    def fits(self) -> AnnData:
-        """Return the stored fits, without any cells."""
-        with self._decoding():
-            uns = {
-                name: read_elem(entry)
-                for name in self.names_in("uns")
+    def with_matrices(self, others: Iterable[str] = (), **found: Any) -> AnnData:
+        """Add to those `found` already X, `.raw`, the layers and `others`, as far as they open."""
+        for name in ("X", "raw/X", *(f"layers/{key}" for key in self.names_in("layers")), *others):
+            with suppress(Exception):  # a matrix that nobody asked for may be broken
+                if name not in found and self._has(name):
+                    found[name] = self._matrix(name)
+        raw = {"X": found.pop("raw/X"), **self.read("raw", ["var"])} if "raw/X" in found else None
+        parts: dict[str, Any] = {"X": found.pop("X", None), "raw": raw}
+        for name, matrix in found.items():
+            group, key = name.split("/", 1)
+            parts.setdefault(group, {})[key] = matrix
+        return self.annotated(**parts)
+
+    def annotated(self, **parts: Any) -> AnnData:
+        """Return `obs` and `var` with `parts`, colours and the marks of preprocessing."""
+        uns = self.read("uns", ["log1p", RECIPE]) | self.colors()
+        with self.decoding():
+            obs, var = (read_elem(self.root[name]) for name in ("obs", "var"))
+            return AnnData(obs=obs, var=var, uns=uns, **parts)
+
+    def colors(self) -> dict[str, Any]:
+        """Return the entries of `uns` in which scanpy keeps the colours of labels."""
+        return self.read("uns", [f"{name}_colors" for name in self.names_in("obs")])
+
+    def add_results(self, adata: AnnData) -> AnnData:
+        """Give `adata` the stored fits, with their embeddings and layouts."""
+        names = self.names_in("uns")
+        with self.decoding():
+            fits = [
+                name
+                for name in names
                 if is_group(entry := self.root["uns"][name]) and "format_version" in entry
-            }
-            names = uns.keys() & self.names_in("varm")
-            varm = {name: read_elem(self.root["varm"][name]) for name in names}
-            return AnnData(var=self._table("var"), varm=varm, uns=uns)
+            ]
+        embeddings = [*fits, "X_stablepca"]
+        layouts = [f"{name}_{method}" for name in embeddings for method in ("umap", "tsne")]
+        adata.uns.update(self.read("uns", fits))
+        adata.varm.update(self.read("varm", fits))
+        adata.obsm.update(self.read("obsm", embeddings + layouts))
+        return adata
+
+    def read(self, group: str, names: Iterable[str]) -> dict[str, Any]:
+        """Load those of the entries that the group has."""
+        present = self.names_in(group)
+        with self.decoding():
+            return {name: read_elem(self.root[group][name]) for name in names if name in present}
+
+    def with_genes_of_raw(self, var: Any) -> Input:
+        """Let a copy have `.raw` for X, without what belongs to the genes of the stored X."""
+        raw = self.root["raw"]
+        parts = {
+            "X": raw["X"],
+            "var": in_memory_store({"var": var})["var"],
+            "varm": raw.get("varm"),
+        }
+        return replace(self, is_as_stored=False, replaced=parts | {"layers": None, "varp": None})
 
     @contextmanager
     def streaming(self) -> Iterator[None]:
@@ -88,25 +145,37 @@ class Input:
             frames = traceback.walk_tb(error.__traceback__)
             modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
             if any(module.startswith(_STORAGE_LIBRARIES) for module in modules):
-                raise DamagedInputError(self.path, error) from error
+                raise unreadable(self.path, error, self.root) from error
             raise
 
-    def _table(self, name: str) -> pd.DataFrame:
-        table = read_elem(self.root[name])
-        if not isinstance(table, pd.DataFrame):
-            raise ValueError(f"{name} is not a table")
-        return table
-
     @contextmanager
-    def _decoding(self) -> Iterator[None]:
+    def decoding(self) -> Iterator[None]:
+        """Blame this input for any error."""
         try:
             yield
         except MemoryError:
             raise
-        except KeyError as error:
-            raise DamagedInputError(self.path, f"a part is missing: {error}") from error
         except Exception as error:
-            raise DamagedInputError(self.path, error) from error
+            raise unreadable(self.path, error, self.root) from error
+
+    def _has(self, name: str) -> bool:
+        with self.decoding():
+            group, _, key = name.rpartition("/")
+            parent = self.root.get(group) if group else self.root
+            if not (is_group(parent) and key in parent):
+                return False
+            return parent[key].attrs.get("encoding-type") != "null"
+
+    def _matrix(self, name: str, *, in_memory: bool = False) -> Any:
+        element = self.root[name]
+        # anndata raises the reason if it does not know the encoding, and otherwise reads nothing.
+        read_dispatched(element, lambda *_, **__: None)
+        encoding = element.attrs.get("encoding-type")
+        if is_sparse := is_group(element) and encoding != "dataframe":
+            _check_sparse(element)
+        if in_memory or encoding == "dataframe":
+            return read_elem(element)
+        return sparse_dataset(element) if is_sparse else element
 
 
 def _check_sparse(matrix: Any) -> None:

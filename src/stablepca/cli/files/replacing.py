@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import atexit
 import os
+import secrets
 import shutil
-import tempfile
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import permutations
 from pathlib import Path
 
 from .. import _signals
@@ -17,11 +18,24 @@ ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", 
 _ANNDATA_PARTS = ("obs", "var")
 
 
+def _is_same(first: Path, second: Path) -> bool:
+    return first.exists() and second.exists() and first.samefile(second)
+
+
 class Output:
-    """A file or zarr directory to write. Making one checks that it may be written."""
+    """A file or zarr directory to write. Making one checks that it may be written.
+
+    Of the `inputs`, it can take the place only of `may_replace`, whose content it holds.
+    """
 
     def __init__(
-        self, path: Path, suffixes: Collection[str], *, overwrite: bool, inputs: Sequence[Path] = ()
+        self,
+        path: Path,
+        suffixes: Collection[str],
+        *,
+        overwrite: bool,
+        inputs: Mapping[str, Path] | None = None,
+        may_replace: Path | None = None,
     ) -> None:
         self.path, self.suffix, self._overwrite = path, path.suffix.lower(), overwrite
         self._target = Path(os.path.realpath(path))  # so that a link stays a link
@@ -29,13 +43,15 @@ class Output:
             raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
         if not self._target.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {path.parent} for the output. Create it.")
-        for source in inputs:
+        for role, source in (inputs or {}).items():
             real = Path(os.path.realpath(source))
             if real in self._target.parents or self._target in real.parents:
                 raise ValueError(
-                    f"One of the output {path} and the input {source} lies inside the other. "
+                    f"One of the output {path} and the {role} {source} lies inside the other. "
                     "Write somewhere else."
                 )
+            if _is_same(path, source) and not (may_replace and _is_same(path, may_replace)):
+                raise ValueError(f"The output {path} is the {role}. Choose another name.")
         self._check_vacancy()
 
     def write(self, writer: Callable[[Path], object]) -> None:
@@ -71,12 +87,16 @@ class Output:
         return OSError(f"Cannot write {self.path}: {cause}. Nothing was written or replaced.")
 
     def _open(self) -> None:
+        # Beside the target, because a rename is atomic only within one file system. Not from
+        # `tempfile`, whose folders on Windows give their files a private ACL that they keep.
+        self._folder = self._target.with_name(f".stablepca-partial-{secrets.token_hex(6)}")
         try:
-            # Beside the target, because a rename is atomic only within one file system.
-            folder = tempfile.mkdtemp(prefix=".stablepca-partial-", dir=self._target.parent)
+            self._folder.mkdir()
         except OSError as error:
             raise self._failure(error) from error
-        self._folder = Path(folder)
+        if self._target.exists():  # which may be private; on Windows this sets no ACL
+            with suppress(OSError):
+                self._folder.chmod(self._folder.stat().st_mode & ~0o077)
         self._draft, self._replaced = self._folder / f"new{self.suffix}", self._folder / "replaced"
 
     def _publish(self, *, keep_replaced: bool) -> None:
@@ -107,6 +127,9 @@ class Output:
 @contextmanager
 def staged(*outputs: Output) -> Iterator[None]:
     """Give each output a draft before the work starts, and put all in place once it is done."""
+    for first, second in permutations(outputs, 2):
+        if first._target.is_relative_to(second._target):
+            raise ValueError(f"The outputs {first.path} and {second.path} overlap. Change one.")
     opened: list[Output] = []
     try:
         with _signals.held():

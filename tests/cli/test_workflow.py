@@ -1,0 +1,173 @@
+"""Integrating, comparing and mapping give in the shell what they give in Python."""
+
+import tracemalloc
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from stores import RECIPE, assert_contains, elements, load, make_counts, save
+
+import stablepca as spc
+from stablepca.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*(zarr|Zarr)")
+KEY, UMAP = "X_stablepca", "X_stablepca_umap"
+FIT = "fit known.h5ad -b batch -k 8 --recipe --min-genes 100 --n-top-genes 150"
+
+
+@pytest.fixture
+def cells():
+    """Write two protocols as known.h5ad and the third as new.h5ad, and return both."""
+    adata = spc.datasets.pbmc68k_protocols(counts=True)
+    is_new = adata.obs["batch"] == "simulated C"
+    known, new = adata[~is_new].copy(), adata[is_new].copy()
+    save(known, "known.h5ad")
+    save(new, "new.h5ad")
+    return known, new
+
+
+def test_an_integrated_fit(run, capsys, cells):
+    options = "--genes-by-batch --integrate 2 --order worst_case --label-key cell_type"
+    assert main(f"{FIT} {options} -o o.h5ad".split()) == 0
+    out, (known, _) = capsys.readouterr().out, cells
+    spc.pp.recipe(known, 150, min_genes=100, batch_key="batch")
+    spc.tl.stable_pca(known, "batch", 8, integrate=2, order="worst_case")
+    assert_allclose(load("o.h5ad").obsm[KEY], known.obsm[KEY], atol=1e-3)
+    assert "variance" not in out
+    assert f"{known.uns['stablepca']['integration']['counterpart_share'][0]:.0%}" in out
+    for mixing in spc.tl.compare(known, "batch", "cell_type")["mixing"]:
+        assert f"{mixing:.2f}" in out
+    summary = run(f"{FIT} --integrate -o o.h5ad --overwrite")
+    assert summary["integrate"] == 1
+    assert [each["embedding"] for each in summary["scores"]] == ["PCA", "integrated fit"]
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix, pd.DataFrame])
+def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, container):
+    adata = load("fitted.h5ad")
+    matrix = container(np.random.default_rng(0).normal(size=(160, 6)))
+    if container is pd.DataFrame:
+        matrix = matrix.set_axis(adata.obs_names).set_axis(list("abcdef"), axis=1)
+    adata.obsm["lsi"], adata.X = matrix, None
+    save(adata, "lsi.h5ad")
+    run("fit lsi.h5ad -b batch -k 3 --obsm lsi -o o.h5ad --overwrite --reference ref.zarr")
+    spc.tl.stable_pca(adata, "batch", 3, obsm="lsi")
+    assert_allclose(load("o.h5ad").obsm[KEY], adata.obsm[KEY], atol=1e-5)
+    assert "stablepca" not in load("o.h5ad").varm
+    run("project lsi.h5ad ref.zarr -o p.h5ad --overwrite")
+    assert_allclose(load("p.h5ad").obsm[KEY], adata.obsm[KEY], atol=1e-5)
+    run("evaluate lsi.h5ad -b batch -k 2 --obsm lsi --n-splits 1 --methods pooled -o t.csv")
+    expected = spc.tl.evaluate(adata, "batch", 2, obsm="lsi", n_splits=1, methods="pooled")
+    assert_allclose(pd.read_csv("t.csv")["explained_variance"], expected["explained_variance"])
+
+
+def test_evaluate_with_labels(run):
+    adata = spc.datasets.pbmc68k_protocols()[:, :120].copy()
+    save(adata, "three.h5ad")
+    options = "--methods pooled integrated --integrate 2 --label-key cell_type --n-splits 1"
+    summary = run(f"evaluate three.h5ad -b batch -k 5 {options} -o t.csv")
+    keywords = {"integrate": 2, "label_key": "cell_type", "n_splits": 1}
+    expected = spc.tl.evaluate(adata, "batch", 5, methods=["pooled", "integrated"], **keywords)
+    for score in ("mixing", "transfer"):
+        assert_allclose(pd.read_csv("t.csv")[score], expected[score])
+        medians = [each["median"] for each in summary[score] if each["median"] is not None]
+        assert_allclose(medians, expected[score].dropna())
+
+
+@pytest.mark.parametrize(("suffix", "label"), [("h5ad", "cell_type"), ("zarr", None)])
+def test_compare(run, cells, drawn, suffix, label):
+    cells[0].obsm["X_other"] = np.random.default_rng(0).normal(size=(cells[0].n_obs, 5))
+    save(cells[0], "known.h5ad")
+    run(f"{FIT} --integrate -o o.{suffix}")
+    line = f"compare o.{suffix} -b batch" + (f" --label-key {label}" if label else "")
+    summary = run(f"{line} -o scores.tsv --plot side.png")
+    expected = spc.tl.compare(load(f"o.{suffix}"), "batch", label)
+    assert list(expected.index) == ["PCA", KEY, "X_other"]
+    assert_allclose(pd.read_csv("scores.tsv", sep="\t", index_col=0), expected)
+    assert_allclose(pd.DataFrame(summary["scores"]).set_index("embedding"), expected)
+    assert len(drawn[0].axes) == (6 if label else 3)
+    assert len(run(f"{line} --embeddings X_other")["scores"]) == 2
+
+
+@pytest.mark.parametrize(("suffix", "align"), [("h5ad", True), ("zarr", False)])
+def test_mapping(run, fail, cells, drawn, suffix, align):
+    known, new = cells
+    run(f"{FIT} --integrate --umap --label-key cell_type -o o.h5ad --reference ref.{suffix}")
+    assert load(f"ref.{suffix}").X is None
+    line = f"project new.h5ad ref.{suffix} -o p.{suffix} --umap {'' if align else '--no-align'}"
+    assert "Did you mean 'cell_type'" in fail(f"{line} --label-key celltype")
+    summary = run(f"{line} --label-key cell_type")
+    assert (summary["recipe"], summary["warnings"]) == (True, [])
+
+    spc.pp.recipe(known, 150, min_genes=100)
+    spc.tl.stable_pca(known, "batch", 8, integrate=True)
+    spc.tl.umap(known)
+    spc.tl.project(new, known, align=align)
+    spc.tl.transfer_labels(new, known, "cell_type")
+    ours = load(f"p.{suffix}")
+    for key in (KEY, UMAP):
+        assert_allclose(ours.obsm[key], new.obsm[key], atol=1e-3)
+    assert list(ours.obs["cell_type_predicted"]) == list(new.obs["cell_type_predicted"])
+    assert_allclose(ours.obs["cell_type_confidence"], new.obs["cell_type_confidence"], atol=1e-3)
+    tally = {each["label"]: each["n_cells"] for each in summary["labels"]["cell_type"]}
+    assert tally == new.obs["cell_type_predicted"].astype(str).value_counts().to_dict()
+    assert_contains(elements(f"p.{suffix}"), elements("new.h5ad"))
+    assert "cell_type_predicted" in [ax.get_title() for ax in drawn[-1].axes]
+    assert all(imread(name).std() > 0 for name in ("o.png", "p.png"))
+
+
+@pytest.mark.parametrize("form", ["counts", "recipe", "raw", "symbols"])
+def test_a_reference_from_python_and_a_query_in_any_form(run, cells, form):
+    known, new = cells
+    spc.pp.recipe(known, 150, min_genes=100, min_cells=0, target_sum=1e6)
+    spc.tl.stable_pca(known, "batch", 8)
+    save(spc.tl.reference(known), "ref.h5ad")
+    counts = new.X.toarray().astype(float)
+    logged = np.log1p(1e6 * counts / counts.sum(axis=1, keepdims=True))
+    expected = (logged - known.X.toarray().mean(axis=0)) @ known.varm["stablepca"]
+    if form == "recipe":
+        spc.pp.recipe(new, 20, min_genes=100, min_cells=1)
+    elif form == "raw":
+        new.raw = new
+        new = new[:, :5].copy()
+    elif form == "symbols":
+        new.var["symbol"], new.var_names = new.var_names, [f"id{i}" for i in range(new.n_vars)]
+    save(new, "query.h5ad")
+    flags = {"raw": "--use-raw", "symbols": "--gene-symbols symbol"}.get(form, "")
+    assert run(f"project query.h5ad ref.h5ad -o p.h5ad {flags}")["warnings"] == []
+    assert_allclose(load("p.h5ad").obsm[KEY], expected, atol=1e-3)
+
+
+def test_cells_that_the_recipe_left_out_are_on_the_umap_but_not_in_the_reference(run, drawn):
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.h5ad --plot u.pdf --reference ref.h5ad")
+    ours, reference = load("o.h5ad"), load("ref.h5ad")
+    assert list(reference.obs_names) == list(ours.obs_names[3:])
+    assert_array_equal(ours.obsm[UMAP][3:], reference.obsm[UMAP])
+    assert (np.abs(ours.obsm[UMAP][:3]) <= np.abs(reference.obsm[UMAP]).max()).all()
+
+
+def test_no_figure_without_the_references_umap(fail):
+    assert "has no UMAP" in fail("project in.h5ad fitted.h5ad -o o.h5ad --umap")
+
+
+def test_the_counts_of_a_query_are_never_loaded_whole(run, monkeypatch):
+    from stablepca.moments.sources import disk
+
+    monkeypatch.setattr(disk, "_READ_BYTES", 2**18)
+    monkeypatch.setattr(disk, "SLAB_BYTES", 2**20)
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o ref.h5ad")
+    X = np.ones((4000, 3000), np.float32)
+    X[:, :30] = np.tile(make_counts().X.toarray(), (25, 1))
+    ad.AnnData(X, var=pd.DataFrame(index=[f"gene{i}" for i in range(3000)])).write_h5ad("big.h5ad")
+    tracemalloc.start()
+    try:
+        assert run("project big.h5ad ref.h5ad -o o.h5ad --label-key batch")["recipe"]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < X.nbytes / 2
+    assert_allclose(load("o.h5ad").obsm[KEY][:160], load("ref.h5ad").obsm[KEY], atol=1e-4)
