@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -25,18 +25,49 @@ from scipy.spatial import KDTree
 
 import stablepca as spc
 
+ALL_SETS = (
+    "kang_ctrl_8donors",
+    "lung_travaglini",
+    "mixology_7batches",
+    "pancreas_2tech",
+    "pbmc_10studies",
+    "pbmc_onek1k",
+    "pbmc_symphony",
+    "worm_embryo_7batches",
+)
 REAL_SETS = ("kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches")
 # Variable genes of droplet data are about 5% non-zero. Sets that sparse are grown from such data.
 DROPLET_SETS, DROPLET_DENSITY = ("pbmc_10studies",), 0.05
 
 sc.settings.verbosity = 0
 warnings.simplefilter("ignore", UserWarning)
+warnings.simplefilter("ignore", FutureWarning)
 
 
 def read_counts(name: str) -> ad.AnnData:
     if not (folder := os.environ.get("STABLEPCA_DATA")):
         sys.exit(f"Set STABLEPCA_DATA to the folder that holds {name}.h5ad.")
     return ad.read_h5ad(Path(folder) / f"{name}.h5ad")
+
+
+def log_normalised(name: str) -> ad.AnnData:
+    adata = read_counts(name)
+    if adata.uns.get("values") != "lognorm":
+        sc.pp.normalize_total(adata, target_sum=1e4)
+        sc.pp.log1p(adata)
+    return adata
+
+
+def with_variable_genes(adata: ad.AnnData, n_genes: int = 2000) -> ad.AnnData:
+    """Keep the genes that vary most within the batches, in place."""
+    if adata.n_vars > n_genes:
+        sc.pp.highly_variable_genes(adata, n_top_genes=n_genes, batch_key="batch", subset=True)
+    return adata
+
+
+def labelled_rows(adata: ad.AnnData, most: int) -> np.ndarray:
+    rows = np.flatnonzero(adata.obs["cell_type"].notna())
+    return np.sort(np.random.default_rng(0).permutation(rows)[:most])
 
 
 def real_set(name: str, n_genes: int) -> ad.AnnData:
@@ -127,6 +158,12 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def median_seconds(calls: dict[str, Callable[[], object]], repeats: int = 3) -> dict[str, float]:
+    """Time the calls in turn, so that a slow moment of the machine hits them all."""
+    runs = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
+    return dict(zip(calls, np.median(runs, axis=0), strict=True))
+
+
 def seconds_and_memory(function: Callable[[], object]) -> tuple[float, float, float]:
     """Return the seconds, the resident GB before the call, and their peak during it."""
     process, done = psutil.Process(), threading.Event()
@@ -150,6 +187,21 @@ def in_fresh_process(function: Callable[..., object], *args: object):
     """Run a function alone, so that neither caches nor freed memory flatter it."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def print_sets(measure: Callable[[str], dict], names: Sequence[str]) -> None:
+    """Print a row for each data set, and their mean. Each entry is a sequence of numbers."""
+    results = {name: measure(name) for name in names}
+    results["Mean"] = {
+        column: np.nanmean([each[column] for each in results.values()], axis=0)
+        for column in results[names[0]]
+    }
+    print_table(
+        [
+            {"Set": name, **{key: " / ".join(f"{x:.3f}" for x in xs) for key, xs in row.items()}}
+            for name, row in results.items()
+        ]
+    )
 
 
 def print_table(rows: list[dict[str, object]]) -> None:

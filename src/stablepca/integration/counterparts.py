@@ -63,8 +63,8 @@ class OwnClusters:
         comparable = _comparable(
             centers[:, :n_leading], np.bincount(of_cell), batch, partners, spread
         )
-        links_matrix = sparse.csr_array(sparse.block_diag(links, dtype=np.float32))
-        return cls(of_cell, centers, batch, links_matrix, partners, spread, comparable)
+        same = sparse.block_diag([sparse.coo_array(each) for each in links], "csr", np.float32)
+        return cls(of_cell, centers, batch, same, partners, spread, comparable)
 
     def support(self, projection: Array) -> Array:
         """Match the clusters in some coordinates, and return two rows with a value for each cell.
@@ -130,5 +130,5 @@ def _agreement(centers: Array, sizes: Array, batch: Array, partners: Array) -> A
     n_batches = batch[-1] + 1
     centred = centers - group_means(centers, batch, n_batches, sizes)[batch]
     scatters = [(each.T @ each).ravel() for each in np.split(centred, _starts(batch)[1:])]
-    scatters = unit_length(np.array(scatters))
-    return scatters @ scatters[partners].T
+    directions = unit_length(np.array(scatters))
+    return directions @ directions[partners].T

@@ -1,4 +1,4 @@
-"""Learning the batch filter from a sample of cells. The manual's method page gives the steps."""
+"""Learning the batch filter from a sample of cells. The manual's method page lists the steps."""
 
 from __future__ import annotations
 
@@ -15,17 +15,16 @@ from .counterparts import N_PARTNERS, OwnClusters
 from .rough_pca import RoughPCA, rough_pca
 from .sample import Sample
 from .shifts import shift_scatter
+from .wiener import wiener_filter
 
 _N_LEADING = 50
 # Coarse clusters reach across a strong batch effect. Fine ones tell it from a difference in the
 # batches' mix of cell types.
 _N_CLUSTERS = (15, 15, 15, 20, 20, 20, 30, 30, 50, 50, 100, 100, 100)
 _N_AVERAGED = 3
-# A shift keeps at most 1 / weight of the variance of noise. The rounds use less than the result,
-# since what they merge by mistake stays merged.
-_ROUND_WEIGHT, _FINAL_WEIGHT = 3.0, 5.0
-# A direction that keeps more than this is not worth its cost in the fit.
-_LARGEST_FACTOR = 0.99
+# Between rounds, a shift keeps at most 1 / weight of the variance of noise. That is gentler than
+# the result, since what the rounds merge by mistake stays merged.
+_ROUND_WEIGHT = 3.0
 # Chance matches a population in a few batches, so a counterpart needs this share of them.
 _LEAST_SUPPORT = 0.25
 
@@ -50,15 +49,13 @@ def learn(sample: Sample, standardization: Standardization, strength: float) -> 
     if not can_learn or not len((pca := rough_pca(sample, standardization)).variances):
         return Integration(BatchFilter.identity(n_genes), shares, np.zeros(n_genes))
     shifts, shares[present] = _batch_effect(pca, batches)
-    values, vectors = eigenpairs(shifts)
-    factors = _factors(values, _FINAL_WEIGHT * strength)
-    vectors, factors = vectors[:, factors < _LARGEST_FACTOR], factors[factors < _LARGEST_FACTOR]
+    vectors, factors = wiener_filter(shifts, pca.variances, strength)
     batch_filter = BatchFilter(pca.basis @ vectors, factors)
     return Integration(batch_filter, shares, _gene_damping(pca, vectors, factors))
 
 
 def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
-    """Return B in units of the noise's variance, and each batch's share with a counterpart.
+    """Return B, and each batch's share with a counterpart.
 
     Clusters and filter are found in turn: each filter lets the next clusters hold more batches.
     """
@@ -84,10 +81,10 @@ def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
             support = _support(cuts, projection)
             weights = balance * _trust(support, len(sizes))
         clusters = k_means(unit_length(points @ projection), n_clusters, step)
-        scatters.append(shift_scatter(points, batches, clusters, weights) / noise)
+        scatters.append(shift_scatter(points, batches, clusters, weights))
         if step < len(_N_CLUSTERS) - 1:
-            values, vectors = eigenpairs(np.mean(scatters[-2:], axis=0))
-            damping = vectors * _factors(values, _ROUND_WEIGHT) @ vectors.T
+            values, vectors = eigenpairs(np.mean(scatters[-2:], axis=0) / noise)
+            damping = vectors * (1 + _ROUND_WEIGHT * np.maximum(values, 0)) ** -0.5 @ vectors.T
             projection = damping.astype(np.float32) @ _leading(damping @ total @ damping, k)
     has_counterpart = (support[:, 1] >= _LEAST_SUPPORT).mean(axis=0)
     shares = group_means(has_counterpart[:, None], batches, len(sizes))[:, 0]
@@ -110,11 +107,6 @@ def _trust(support: Array, n_batches: int) -> Array:
 
 def _leading(matrix: Array, k: int) -> Array:
     return eigenpairs(matrix).vectors[:, :k].astype(np.float32)
-
-
-def _factors(eigenvalues: Array, weight: float) -> Array:
-    """Return the eigenvalues of W = (I + weight B)^(−1/2), given those of B."""
-    return (1 + weight * np.maximum(eigenvalues, 0)) ** -0.5
 
 
 def _gene_damping(pca: RoughPCA, vectors: Array, factors: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -64,7 +65,7 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     genes = np.flatnonzero(standardization.is_informative)
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(N_DIMENSIONS, len(genes), len(sample.batches))
-    image = np.random.default_rng(0).standard_normal((len(genes), n_vectors), np.float32)
+    image: Any = np.random.default_rng(0).standard_normal((len(genes), n_vectors), np.float32)
     image *= gene_variances[:, None].astype(np.float32) + _NO_VARIANCE
     for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
@@ -109,7 +110,7 @@ def _standardized(
         offsets, batches = centers + summary.mean - shares @ centers, sample.batches
     scale = standardization.scale[genes]
     scale = scale * (np.sqrt(np.mean(variances / scale**2)) or 1)
-    n_stored = cells.count_nonzero() if sparse.issparse(cells) else np.count_nonzero(cells)
+    n_stored = np.count_nonzero(cells) if isinstance(cells, np.ndarray) else cells.count_nonzero()
     stays_sparse = n_stored < _DENSE_ENOUGH * n_cells * len(genes) and bool(
         (summary.mean**2 <= _LARGE_OFFSET**2 * variances).all()
     )
