@@ -87,7 +87,7 @@ def test_containers(adata, container):
     assert_same(results(with_matrix(adata, container(adata.X))), results(adata))
 
 
-@pytest.mark.filterwarnings("ignore:The values look like raw counts")
+@pytest.mark.filterwarnings("ignore:.*look like raw counts")
 @pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
 @pytest.mark.parametrize(
     "dtype", ["bool", "int8", "uint8", "int16", "uint16", "int32", "int64", "uint64", "float32"]

@@ -92,9 +92,12 @@ def test_batches_without_variance_are_not_scored():
 
 
 @pytest.mark.parametrize("n_train", [None, 1])
+@pytest.mark.filterwarnings("ignore:.*one cell or no variance")
 def test_random_splits_always_train_and_test_on_some_variance(n_train):
     adata = with_flat_batches((100, 120))
-    warns_once("'b0', 'b1'", spc.tl.evaluate, adata, "batch", K, n_splits=30, n_train=n_train)
+    with pytest.warns(UserWarning, match="trained on one batch") as caught:
+        spc.tl.evaluate(adata, "batch", K, n_splits=30, n_train=n_train)
+    assert "'b0', 'b1'" in str(caught[-1].message)
     assert set(adata.uns["stablepca_eval"]["worst_batch"]) == {"b2", "b3"}
 
 
@@ -122,7 +125,7 @@ def test_a_query_of_raw_counts(container):
 def test_a_mixture_on_few_cells():
     adata = make_adata((300, 10, 300), 40)
     adata.X[adata.obs["batch"] == "b1"] *= 0.2
-    match = r"effective cells.*40 genes, mostly from 'b1'\..*shrinkage='auto'"
+    match = r"^The result is usable.*shrinkage='auto'.*40 genes, mostly from 'b1',"
     warns_once(match, spc.tl.stable_pca, adata, "batch", K, center="batch")
     uns = adata.uns["stablepca"]
     assert 1 / (uns["weights"] ** 2 / uns["n_cells"]).sum() < 40
@@ -152,7 +155,7 @@ def test_a_relaxation_that_is_not_tight(solver):
     angles = np.radians([0, 60, 120]).repeat(10)
     cells = np.column_stack([np.cos(angles), np.sin(angles)]) * np.tile([1, -1], 15)[:, None]
     adata = ad.AnnData(cells, obs={"batch": np.repeat(list("abc"), 10)})
-    warns_once("not tight.*`n_comps`", spc.tl.stable_pca, adata, "batch", 1, solver=solver)
+    warns_once("only proven.*`n_comps`", spc.tl.stable_pca, adata, "batch", 1, solver=solver)
     uns = adata.uns["stablepca"]
     assert uns["converged"]
     assert uns["gap"] == pytest.approx(true_gap(adata, 1))

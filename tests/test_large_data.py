@@ -119,7 +119,7 @@ def test_matrix_free_gives_the_stacked_fit(monkeypatch, route, layout, options):
 
 
 @pytest.mark.parametrize("max_iter", [1, None])
-@pytest.mark.filterwarnings("ignore:The solver did not converge")
+@pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_the_bound_from_an_iterative_eigensolver_is_never_too_low(monkeypatch, max_iter):
     take_route(monkeypatch, "operator")
     adata = fitted(make_cells(), max_iter=max_iter, tol=1e-3)

@@ -97,7 +97,7 @@ def test_many_more_genes_than_components(solver, options):
     assert assert_fields_follow_from_the_data(adata, K, options) <= 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:The solver did not converge")
+@pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("solver", ["mirror_prox_fixed", "mirror_descent"])
 def test_the_printed_algorithms_report_their_true_gap(adata, solver):
     spc.tl.stable_pca(adata, "batch", K, solver=solver, max_iter=20)
@@ -105,7 +105,7 @@ def test_the_printed_algorithms_report_their_true_gap(adata, solver):
     assert adata.uns["stablepca"]["converged"] == (gap <= 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:`shrinkage='auto'` chose ordinary PCA")
+@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 def test_auto_stores_the_shrinkage_that_it_used():
     adata = spc.datasets.simulate_shared_subspace(6, n_cells=300)
     spc.tl.stable_pca(adata, "batch", K, shrinkage="auto")
@@ -115,7 +115,7 @@ def test_auto_stores_the_shrinkage_that_it_used():
     assert assert_fields_follow_from_the_data(adata, K, options) <= 1e-4
 
 
-@pytest.mark.filterwarnings("ignore:There is only one batch")
+@pytest.mark.filterwarnings("ignore:.*only one batch")
 @pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
 @pytest.mark.parametrize(("key", "objective"), [("batch", "pooled"), ("same", "stable")])
 def test_pooled_and_one_batch_equal_scanpy(container, key, objective):
@@ -174,7 +174,7 @@ def test_two_orthogonal_batches_share_one_component_equally():
     np.testing.assert_allclose(adata.uns["stablepca"]["batch_variance"], 0.5, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:`shrinkage='auto'` chose ordinary PCA")
+@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 @pytest.mark.parametrize("options", [{}, {"solver": "newton"}, {"shrinkage": "auto"}], ids=str)
 def test_results_repeat_exactly(options):
     adata = make_adata((300, 400), 120)
@@ -182,7 +182,7 @@ def test_results_repeat_exactly(options):
     np.testing.assert_equal(whole_state(first), whole_state(second))
 
 
-@pytest.mark.filterwarnings("ignore:The worst-case mixture rests")
+@pytest.mark.filterwarnings("ignore:.*learnt their noise")
 @pytest.mark.parametrize(
     ("sizes", "n_genes", "expected"), [((80, 80), 60, 50), ((80, 80), 12, 11), ((4, 5), 30, 8)]
 )
@@ -192,7 +192,7 @@ def test_default_number_of_components(sizes, n_genes, expected):
     assert adata.obsm["X_stablepca"].shape[1] == expected
 
 
-@pytest.mark.filterwarnings("ignore:The worst-case mixture rests")
+@pytest.mark.filterwarnings("ignore:.*learnt their noise")
 @pytest.mark.parametrize(("sizes", "n_genes"), [((30, 30), 1), ((30, 30), 6), ((3, 4), 60)])
 def test_as_many_components_as_allowed_lose_nothing(sizes, n_genes):
     adata = make_adata(sizes, n_genes)

@@ -1,4 +1,4 @@
-"""What a user should be warned of after a fit: one message per cause."""
+"""Warnings after a fit, one per cause. Each first says whether the result is usable."""
 
 from __future__ import annotations
 
@@ -28,6 +28,13 @@ _UNFIT_VALUES = {
     ),
 }
 
+# Measured on real cells: with fewer, an integrated fit can lose a tenth of purity or transfer.
+_FEWEST_CELLS, _FEWEST_CELLS_PER_BATCH = 500, 100
+# The batch filter gives up directions, so with fewer features it has few to spare.
+_FEWEST_FEATURES = 50
+# Real batches of one tissue reach 0.4 or more, and a batch of another tissue about 0.
+_LEAST_COUNTERPART_SHARE = 0.25
+
 
 def value_advice(kind: str, all_whole: bool) -> Iterator[str]:
     """Warn of expression that is not ready to be fitted: by its `Units.kind`, or by every value."""
@@ -46,23 +53,26 @@ def advice(
     """Yield the warnings that a fit calls for."""
     if len(labels) == 1:
         yield (
-            f"There is only one batch, {labels[0]!r}, so this is ordinary PCA. "
+            f"This result is ordinary PCA, since there is only one batch, {labels[0]!r}. "
             "Check the batch key if you expected more."
         )
     if len(fit.left_out):
         yield (
-            f"Batches with one cell or no variance were left out of the worst case, with weight "
-            f"0: {listing(labels[fit.left_out])}. Their cells are still embedded. Merge them "
-            "into another batch, or remove them."
+            "The result is usable, but merge or remove the batches that have one cell or no "
+            f"variance: {listing(labels[fit.left_out])}. They were left out of the worst case, "
+            "with weight 0, and their cells are still embedded."
         )
     if is_expression:
         yield from value_advice(kind, fit.looks_like_counts)
     if fit.choice is not None and fit.shrinkage == 1:
         yield (
-            f"`shrinkage='auto'` chose ordinary PCA: no worst-case fit did reliably better on "
-            f"held-out {fit.choice.held_out}. Use this result as you would use `sc.pp.pca`."
+            "Use this result as you would use `sc.pp.pca`. `shrinkage='auto'` chose ordinary PCA, "
+            f"since StablePCA did not do reliably better on held-out {fit.choice.held_out}."
         )
-    yield from _few_effective_cells(fit, labels, options)
+    if fit.integration is None:
+        yield from _learnt_noise(fit, labels, options)
+    elif len(labels) > 1:
+        yield from _doubtful_filter(fit, fit.integration.counterpart_share, labels, is_expression)
     yield from _missed_tolerance(fit, options)
 
 
@@ -72,7 +82,33 @@ def convergence_remedy(solvers: Collection[str]) -> str:
     return f"Raise `max_iter` or `tol`, or try `solver={other!r}`."
 
 
-def _few_effective_cells(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
+def _doubtful_filter(fit: Fit, shares: Array, labels: Array, is_expression: bool) -> Iterator[str]:
+    n_cells, n_features = fit.n_cells.sum(), len(fit.components)
+    if n_cells < max(_FEWEST_CELLS, _FEWEST_CELLS_PER_BATCH * (len(labels) - len(fit.left_out))):
+        yield (
+            "Check this result with `stablepca.tl.compare` before you use it: "
+            f"{n_cells:,} cells in {len(labels):,} batches are too few to tell a batch effect "
+            "from chance, so similar cell types may have been merged."
+        )
+    is_alone = shares < _LEAST_COUNTERPART_SHARE
+    is_alone[fit.left_out] = False
+    if is_alone.any():
+        yield (
+            f"Do not rely on the mixing of {listing(labels[is_alone])}: at most "
+            f"{shares[is_alone].max():.0%} of the cells there have a counterpart, that is, similar "
+            "cells in other batches. With so little in common, a batch effect cannot be told from "
+            "biology. Check that the batches share cell types, or fit without `integrate`."
+        )
+    if n_features < _FEWEST_FEATURES:
+        yield (
+            "The result is usable, but the batches may be only partly mixed: "
+            f"{n_features} {'genes' if is_expression else 'features'} are too few for the batch "
+            f"filter to work well. Use {_FEWEST_FEATURES} or more if you can, and check with "
+            "`stablepca.tl.compare`."
+        )
+
+
+def _learnt_noise(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
     is_pca = options.objective == "pooled" or fit.shrinkage == 1 or options.radius == 0
     if is_pca or fit.choice is not None or len(labels) - len(fit.left_out) == 1:
         return
@@ -82,9 +118,10 @@ def _few_effective_cells(fit: Fit, labels: Array, options: FitOptions) -> Iterat
         order = np.argsort(-noise, kind="stable")
         culprits = order[: np.searchsorted(noise[order].cumsum(), 0.9 * noise.sum()) + 1]
         yield (
-            f"The worst-case mixture rests on about {effective:,.0f} effective cells, fewer than "
-            f"the {n_genes:,} genes, mostly from {listing(labels[culprits])}. The fit may have "
-            "learnt their noise. Try `shrinkage='auto'`."
+            "The result is usable for these cells, but may suit new ones less well than PCA. For "
+            f"those, try `shrinkage='auto'`. The fit rests on about {effective:,.0f} cells' worth "
+            f"of data for {n_genes:,} genes, mostly from {listing(labels[culprits])}, so it may "
+            "have learnt their noise."
         )
 
 
@@ -92,13 +129,13 @@ def _missed_tolerance(fit: Fit, options: FitOptions) -> Iterator[str]:
     result = fit.result
     if not result.converged:
         yield (
-            f"The solver did not converge: after {result.n_iter} iterations the gap is "
-            f"{result.gap:.1e}, above `tol` = {options.tol:g}. This is the best fit so far. "
-            + convergence_remedy({options.solver})
+            "The result is usable, but not the best possible: the solver did not converge. "
+            f"{convergence_remedy({options.solver})} After {result.n_iter} iterations the gap to "
+            f"the optimum is {result.gap:.1e}, above `tol` = {options.tol:g}."
         )
     elif result.gap > options.tol:
         yield (
-            f"The relaxation is not tight: the relaxed problem was solved, but the best subspace "
-            f"found has a gap of {result.gap:.1e} (τ = {result.tau:.3g}), and is at most that far "
-            "from optimal. Another `n_comps`, or some `shrinkage`, often closes it."
+            f"The result is usable, but is only proven to be within {result.gap:.1e} of the best "
+            f"possible, and not within `tol` = {options.tol:g}. Several directions tie for the "
+            "last component. Another `n_comps`, or some `shrinkage`, often closes the gap."
         )

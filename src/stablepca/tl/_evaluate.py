@@ -291,11 +291,12 @@ def _warn(protocol: Protocol, scores: list[SplitScores], splits: Array) -> None:
         )
     if not protocol.batch_varies.all():
         _report.warn(
-            "Batches with one cell or no variance were left out of the worst case: "
-            f"{listing(protocol.labels[~protocol.batch_varies])}. Merge or remove them."
+            "The table is usable, but merge or remove the batches that have one cell or no "
+            f"variance: {listing(protocol.labels[~protocol.batch_varies])}. They were left out of "
+            "the worst case."
         )
     if n_unconverged := sum(each.n_unconverged for each in scores):
         _report.warn(
-            f"{n_unconverged:,} fits did not converge, and were scored as they stood. "
+            f"The table may understate some methods: {n_unconverged:,} fits did not converge. "
             + convergence_remedy({each.solver for each in protocol.methods.values()})
         )

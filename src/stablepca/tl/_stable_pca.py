@@ -76,20 +76,22 @@ def stable_pca(
     scale
         Give each gene unit variance, without densifying X.
     normalize
-        Divide each batch's second moment by its trace, to compare shares of variance.
+        Judge each batch by the share of its variance that is explained, and not by the amount.
     prior
-        The mixture that `shrinkage`, `radius` and `"pooled"` refer to: `{batch label: weight}`,
-        in which a batch not named gets 0, or `"uniform"`. By default, the shares of the cells.
+        The batch weights that `shrinkage`, `radius` and `"pooled"` refer to:
+        `{batch label: weight}`, in which a batch not named gets 0, or `"uniform"`. By default,
+        the shares of the cells.
     shrinkage
         From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out batches,
         which guards against learning the noise of small batches.
     radius
-        Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
+        Keep the batch weights within this Euclidean distance of `prior`. Not with `shrinkage`.
     solver
         `"mirror_prox"`, or `"newton"`, which is often a little faster. `"mirror_prox_fixed"` and
         `"mirror_descent"` are the paper's Algorithms 1 and 2, with fixed steps, and far slower.
     tol
-        The duality gap to stop at, as a share of the variance that the components explain.
+        Stop when the fit is proven this close to the best possible, as a share of the variance
+        that the components explain.
     max_iter
         The most solver iterations. The default depends on the solver.
     order
@@ -106,7 +108,7 @@ def stable_pca(
     key_added
         Store the result under this key in `obsm`, `varm` and `uns`.
     dtype
-        The float type of the embedding. All arithmetic is in float64.
+        The float type of the embedding. The loadings and the certificate are in float64.
     copy
         Return a copy in place of changing `adata`.
 

@@ -32,9 +32,9 @@ def run(args: Namespace, console: Console) -> None:
         )
         adata = datasets.pbmc68k_protocols()
         adata.obs[_BATCH] = adata.obs["batch"]
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of too few cells
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of learnt noise
             tl.stable_pca(adata, _BATCH)
-            tl.stable_pca(adata, _BATCH, integrate=True, key_added="integrated")
+        tl.stable_pca(adata, _BATCH, integrate=True, key_added="integrated")
         tl.stable_pca(adata, _BATCH, objective="pooled", key_added="pooled")
 
         summary = fit_summary(read_fit(adata, None))
