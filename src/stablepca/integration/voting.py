@@ -16,6 +16,8 @@ R = TypeVar("R")
 N_VOTERS = 15
 _CELLS_PER_SEARCH = 5_000
 _CELLS_PER_READ = 50_000
+# Squared distances below this share of the reference's variance are rounding errors of float32.
+_ROUNDING = 1e-6
 
 
 class Neighborhoods:
@@ -23,7 +25,7 @@ class Neighborhoods:
 
     def __init__(self, embedding: Array) -> None:
         self._center = embedding.mean(axis=0, dtype=float)
-        self._unit = float(np.ptp(embedding, axis=0).max()) or 1.0
+        self._unit = float(np.linalg.norm(embedding.std(axis=0, dtype=float))) or 1.0
         self.points = self.scaled(embedding)
         with single_threaded_blas():
             self.index = NeighborIndex(self.points)
@@ -61,7 +63,7 @@ def _parts(query: Any) -> Iterator[Array]:
 
 def _weights(squares: Array) -> Array:
     """Let the nearest voters count most. Each row sums to 1."""
-    weights = 1 / (squares + 1e-12)
+    weights = 1 / (squares + _ROUNDING)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -75,7 +77,7 @@ def vote(query: Any, reference: Array, labels: Array) -> tuple[Array, Array]:
         votes, rows = labels[neighbors], np.arange(len(neighbors))
         support = ((votes[:, :, None] == votes[:, None]) * _weights(squares)[:, None]).sum(axis=2)
         winner = support.argmax(axis=1)
-        familiarity = np.minimum((usual + 1e-12) / (squares.mean(axis=1) + 1e-12), 1)
+        familiarity = np.minimum((usual + _ROUNDING) / (squares.mean(axis=1) + _ROUNDING), 1)
         return votes[rows, winner], (support[rows, winner] * familiarity).clip(0, 1)
 
     predicted, confidence = zip(*cells.over(query, count), strict=True)
