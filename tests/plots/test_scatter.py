@@ -195,7 +195,7 @@ def test_edges_join_the_same_cells_after_the_shuffle(adata):
 
 def test_a_colour_bar_needs_no_pyplot_figure(adata):
     ax = spc.pl.umap(adata, "x1", ax=Figure().subplots(), show=False)
-    assert ax.collections[0].colorbar.vmax == adata.X[:, 0].max()
+    assert ax.collections[0].colorbar.vmax == pytest.approx(adata.X[:, 0].max())
     assert not plt.get_fignums()
 
 

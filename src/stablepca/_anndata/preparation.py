@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Preparation:
         scale, entry = None, uns.get("input")
         if isinstance(entry, Mapping) and {"kind", "n_genes"} <= entry.keys():
             values = {name: np.asarray(each).item() for name, each in entry.items()}
-            units = Units(*(values.get(each.name) for each in fields(Units)))
+            units = Units(values["kind"], values.get("base"), values.get("total"))
             scale = Scale(units, values["n_genes"], values.get("fitted_total"))
         return cls(scale, Recipe.read(uns.get("recipe")))
 

@@ -100,7 +100,7 @@ class Recipe:
             return False
         if units.total is not None:
             return abs(units.total / self.target_sum - 1) < _TOLERANCE
-        return share < 1 - _TOLERANCE / 10 and 2 / 3 < totals.mean() / share < 3 / 2
+        return bool(share < 1 - _TOLERANCE / 10 and 2 / 3 < totals.mean() / share < 3 / 2)
 
 
 def undetected_genes(adata: AnnData) -> Array:

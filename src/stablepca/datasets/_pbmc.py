@@ -98,7 +98,7 @@ def pbmc68k_protocols(
         values = np.log1p(values * _TARGET_SUM / values.sum(axis=1, keepdims=True))
     return AnnData(
         csr_matrix(values, dtype=np.float32),
-        obs=adata.obs.assign(
+        obs=pd.DataFrame(adata.obs).assign(
             batch=pd.Categorical.from_codes(protocol, _PROTOCOLS), channel=channel
         ),
         var=adata.var,

@@ -126,7 +126,7 @@ def _file_for(name: str, save: Save) -> Path | None:
         raise TypeError(f"`save` must be True, the end of a file name or a path, not {save!r:.80}.")
     from scanpy import settings
 
-    text = "" if save is True else os.fspath(save)
+    text = "" if isinstance(save, bool) else os.fspath(save)
     stem, dot, extension = text.rpartition(".")
     if not dot or extension.lower() not in FigureCanvasBase.get_supported_filetypes():
         stem, extension = text, settings.file_format_figs

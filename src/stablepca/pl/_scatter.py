@@ -53,9 +53,8 @@ def draw_cells(
     # In the order of the rows, the last batch would hide the others.
     order = np.random.default_rng(0).permutation(len(points))
     cells = AnnData(shape=(len(points), 0), obsm={basis: points[order]})
-    for name in _PER_CELL:
-        if np.shape(options.get(name)) == order.shape:
-            options[name] = np.asarray(options[name])[order]
+    per_cell = [name for name in _PER_CELL if np.shape(options.get(name, 0)) == order.shape]
+    options |= {name: np.asarray(options[name])[order] for name in per_cell}
     if graph is not None:
         cells.obsp["connectivities"] = graph[order][:, order]
         cells.uns["neighbors"] = {}
@@ -85,7 +84,8 @@ def draw_cells(
         box = ax.inset_axes((1.03, 0.15, 0.035, 0.7))
         ax.figure.colorbar(dots, cax=box).ax.tick_params(labelsize=TEXT_SIZE)
     for dots in ax.collections:  # a PDF of very many would hardly open
-        dots.set_rasterized(dots.get_rasterized() or len(dots.get_offsets()) > _MOST_VECTOR_DOTS)
+        is_many = np.shape(dots.get_offsets())[0] > _MOST_VECTOR_DOTS
+        dots.set_rasterized(dots.get_rasterized() or is_many)
     is_subset = options["groups"] or options.get("mask_obs") is not None
     _write_labels(ax, n_texts, "(other)" if is_subset else "(missing)")
     name_axes(ax, x=ax.get_xlabel(), y=ax.get_ylabel(), title=title)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from .._anndata.normalization import DEFAULT_TARGET_SUM
@@ -126,7 +127,8 @@ def _from_raw(adata: AnnData, done: Preprocessed, *, in_place: bool) -> AnnData:
     }
     var = done.adata.var
     if var.index.equals(adata.var_names):
-        var = adata.var.assign(**{name: var[name].array for name in var if name not in adata.var})
+        added = {str(name): var[name].array for name in var if name not in adata.var}
+        var = pd.DataFrame(adata.var).assign(**added)
     else:
         lost = [f"{slot}[{name}]" for slot, entries in per_gene.items() for name in entries]
         if lost and in_place:
@@ -136,8 +138,8 @@ def _from_raw(adata: AnnData, done: Preprocessed, *, in_place: bool) -> AnnData:
             )
         per_gene = {}
     raw = {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
-    per_cell = {"obs": adata.obs, "obsm": dict(adata.obsm), "obsp": dict(adata.obsp)}
-    return AnnData(adata.raw.X, var=var, uns=adata.uns, raw=raw, **per_cell, **per_gene)
+    per_cell: dict[str, Any] = {"obsm": dict(adata.obsm), "obsp": dict(adata.obsp)}
+    return AnnData(adata.raw.X, adata.obs, var, adata.uns, raw=raw, **per_cell, **per_gene)
 
 
 def _assemble(adata: AnnData, done: Preprocessed, layer: str | None, subset: bool) -> AnnData:

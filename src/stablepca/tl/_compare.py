@@ -65,7 +65,7 @@ def compare(
         named `X_…` or `pca_…` that has more than three columns, such as Harmony's.
 
         PCA is always scored. It is scanpy's if `adata` has one that :func:`use_as_pca` did not
-        write. Otherwise it is computed from up to 20,000 cells, with the genes, `layer`,
+        write. Otherwise it is computed from up to 12,000 cells, with the genes, `layer`,
         `scale` and `n_comps` of the first fit.
 
     Returns
@@ -185,7 +185,8 @@ def _stored_pca(adata: AnnData, fits: Mapping[str, StoredFit]) -> str | None:
     if key is None or holds_a_copy(adata):
         return None
     first_cell = np.asarray(adata.obsm[key][:1])
-    return None if any(np.array_equal(adata.obsm[each][:1], first_cell) for each in fits) else key
+    is_a_fit = any(np.array_equal(np.asarray(adata.obsm[each][:1]), first_cell) for each in fits)
+    return None if is_a_fit else key
 
 
 def _chosen(
@@ -205,7 +206,7 @@ def _chosen(
         and key not in {keys.obsm for keys in PCA_KEYS}
         and not (sparse.issparse(matrix) or isinstance(matrix, pd.DataFrame))
         and len(matrix.shape) == 2
-        and matrix.shape[1] > _MOST_LAYOUT_COLUMNS
+        and (matrix.shape[1] or 0) > _MOST_LAYOUT_COLUMNS
     ]
     if not (fits or others or stored_pca):
         read_fit(adata, None).embedding()  # raises, and names the call to run first

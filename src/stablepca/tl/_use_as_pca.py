@@ -61,7 +61,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     embedding = np.array(fit.embedding())
     places = [(slot, name) for keys in PCA_KEYS for slot, name in vars(keys).items()]
     taken = [(slot, name) for slot, name in dict.fromkeys(places) if name in getattr(adata, slot)]
-    earlier = [adata.obsm[name] for slot, name in taken if slot == "obsm"]
+    earlier: list[Any] = [adata.obsm[name] for slot, name in taken if slot == "obsm"]
     is_there = earlier and all(np.array_equal(each, embedding) for each in earlier)
     if taken and not (overwrite or is_there):
         raise ValueError(
