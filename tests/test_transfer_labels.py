@@ -59,7 +59,29 @@ def test_a_type_that_the_reference_lacks_has_low_confidence():
 def test_a_cell_s_label_does_not_depend_on_the_other_query_cells():
     reference, query = embedded(6000, 0), embedded(300, 1, n_types=5)
     alone, together = labelled(query[:3].copy(), reference), labelled(query, reference)
-    pd.testing.assert_frame_equal(alone, together[:3], check_categorical=False, atol=1e-4)
+    assert list(alone[PREDICTED]) == list(together[PREDICTED][:3])
+
+
+def test_a_lone_cell_far_from_the_reference_has_low_confidence():
+    query = embedded(300, 1)
+    query.obsm[EMBEDDING][0] += 5
+    for cells in (query, query[:1].copy()):
+        assert labelled(cells, embedded(600, 0))[CONFIDENCE].iloc[0] < 0.25
+
+
+@pytest.mark.parametrize("most_probes", [10_000, 500])
+def test_a_new_population_shows_though_each_of_its_cells_looks_usual(monkeypatch, most_probes):
+    monkeypatch.setattr("stablepca.integration.voting.MOST_PROBES", most_probes)
+    reference, query = embedded(2000, 0), embedded(1500, 1)
+    for seed, cells in enumerate((reference, query)):  # add dimensions of noise
+        noise = np.random.default_rng(seed).standard_normal((cells.n_obs, 38), np.float32)
+        cells.obsm[EMBEDDING] = np.hstack([cells.obsm[EMBEDDING], noise])
+    is_new = (query.obs["type"] == "a").to_numpy()
+    # Quieter cells, so that with their offset they lie no further away than the others.
+    query.obsm[EMBEDDING][is_new, 12:] = 0.7 * query.obsm[EMBEDDING][is_new, 12:] + 0.7
+    peer = NearestNeighbors(n_neighbors=15).fit(reference.obsm[EMBEDDING])
+    assert roc_auc_score(is_new, peer.kneighbors(query.obsm[EMBEDDING])[0].mean(axis=1)) < 0.7
+    assert roc_auc_score(is_new, -labelled(query, reference)[CONFIDENCE]) > 0.95
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-25, 0), (1e25, 0), (1, 1e7)])
@@ -108,6 +130,7 @@ def test_a_large_or_lazy_query_is_labelled_in_blocks(monkeypatch):
     dask = pytest.importorskip("dask.array")
     monkeypatch.setattr("stablepca.integration.voting._CELLS_PER_SEARCH", 500)
     monkeypatch.setattr("stablepca.integration.voting._CELLS_PER_READ", 2000)
+    monkeypatch.setattr("stablepca.integration.voting.MOST_PROBES", 1000)
     reference, query = embedded(100, 0), embedded(40_000, 1)
     lazy = query.copy()
     lazy.obsm[EMBEDDING] = dask.from_array(query.obsm[EMBEDDING], chunks=(1500, 5))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from .._checks import listing
 from .._report import finding
 from .._types import Array
 from ..fitting.batches import Batches
-from ..integration.alignment import aligned
+from ..integration.alignment import Shift, learning_rows
+from ..integration.clusters import members_of
 from .reading import read_batches
 from .stored import StoredFit
 
@@ -20,10 +20,9 @@ _IDENTIFYING_COMPS = 8
 _CHUNK_CELLS = 2**16
 # Two objects may share a cell or two by chance, such as one without counts.
 _CONVINCING_CELLS = 3
-_COMPARED_CELLS = 2000
 # Under a known name, cells are another batch if they would move this many times as far as that
-# batch's own cells would, and by more than this share of the embedding's radius.
-_FURTHER, _NEGLIGIBLE = 2.0, 0.1
+# batch's own cells would, and by this share of the embedding's radius, and are enough to tell.
+_FURTHER, _NEGLIGIBLE, _ENOUGH_CELLS = 2.0, 0.1, 10
 
 
 def with_new_batches_aligned(embedding: Array, batches: Batches, fit: StoredFit) -> Array:
@@ -49,26 +48,22 @@ def with_new_batches_aligned(embedding: Array, batches: Batches, fit: StoredFit)
     is_thinned = len(reference) < np.asarray(fit.uns["n_cells"]).sum()
     stays = has_own & (is_known | is_thinned)
     moves = np.flatnonzero(~stays[batches.codes] & (twins < 0))
-    if not len(moves):
-        return embedding
-
-    cells = embedding if len(moves) == len(embedding) else embedding[moves]
-    present, codes = np.unique(batches.codes[moves], return_inverse=True)
-    moved = aligned(cells, codes, landmarks)
     namesakes = []
-    for code in np.flatnonzero(is_known[present]):
-        members, label = np.flatnonzero(codes == code), batches.labels[present[code]]
-        some = members[:: -(-len(members) // _COMPARED_CELLS)]
-        if _is_namesake(cells[some], moved[some], _cells_of(label, fit, reference), landmarks):
+    for code, members in enumerate(members_of(batches.codes[moves], len(batches))):
+        if not len(members):
+            continue
+        cells, label = embedding[learning_rows(moves[members])], batches.labels[code]
+        shift = Shift.learn(cells, landmarks)
+        if is_known[code]:
+            if not _is_namesake(cells, shift, _cells_of(label, fit, reference)):
+                continue
             namesakes.append(label)
-        else:
-            moved[members] = cells[members]
+        shift.remove(embedding, moves[members])
     if namesakes:
         finding(
             f"The reference also has a batch named {listing(namesakes)}, but the query's cells lie "
             "apart from it, so they were aligned as a new batch. `align=False` leaves them."
         )
-    embedding[moves] = moved
     return embedding
 
 
@@ -100,13 +95,13 @@ def _cells_of(label: str, fit: StoredFit, reference: Array) -> Array:
     return reference[:0] if batches is None else reference[(batches.labels == label)[batches.codes]]
 
 
-def _is_namesake(cells: Array, moved: Array, own: Array, landmarks: Mapping[str, Array]) -> bool:
+def _is_namesake(cells: Array, shift: Shift, own: Array) -> bool:
     """Tell whether cells lie further off the reference than the batch of their name does."""
-    if not len(own) or (shift := _radius(moved - cells)) <= _NEGLIGIBLE * _radius(own):
+    if min(len(cells), len(own)) < _ENOUGH_CELLS:
         return False
     own = own[np.random.default_rng(0).permutation(len(own))[: len(cells)]]  # as much noise
-    own_shift = _radius(aligned(own, np.zeros(len(own), int), landmarks) - own)
-    return shift > _FURTHER * own_shift
+    own_distance = _radius(Shift.learn(own, shift.landmarks).of(own))
+    return _radius(shift.of(cells)) > max(_FURTHER * own_distance, _NEGLIGIBLE * _radius(own))
 
 
 def _radius(vectors: Array) -> float:

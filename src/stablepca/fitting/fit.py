@@ -120,4 +120,4 @@ def fit_all_cells(
         training.integrate(sample)
         fit = fit_training(training, options, show=True)
         embedded = sample.coordinates(fit.standardization.centers, fit.projection)
-        return replace(fit, landmarks=find_landmarks(embedded, sample.batches))
+        return replace(fit, landmarks=find_landmarks(embedded))

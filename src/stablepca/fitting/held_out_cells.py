@@ -27,8 +27,8 @@ class CellScorer:
         """Map each new batch as `tl.project` would, and score it with the training cells alone."""
         embedding, batches = self._embedded(fit), self.sample.batches
         if fit.integration is not None:
-            landmarks = find_landmarks(embedding[trains], _renumbered(batches[trains]))
-            embedding[is_new] = aligned(embedding[is_new], _renumbered(batches[is_new]), landmarks)
+            landmarks = find_landmarks(embedding[trains])
+            embedding[is_new] = aligned(embedding[is_new], batches[is_new], landmarks)
         reference, new = self._some(trains, _REFERENCE_CELLS), self._some(is_new, _QUERY_CELLS)
         if not (len(reference) and len(new)):
             return {}
@@ -80,7 +80,3 @@ class CellScorer:
         labels = self.labels[cells]
         scored = is_query & scores.has_label_elsewhere(batches, labels)
         return {"transfer": scores.transfer(voters, labels, scored)}
-
-
-def _renumbered(batches: Array) -> Array:
-    return np.unique(batches, return_inverse=True)[1]

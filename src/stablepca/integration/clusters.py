@@ -17,6 +17,12 @@ def unit_length(points: Array) -> Array:
     return (points / np.where(lengths > 0, lengths, 1)).astype(np.float32, copy=False)
 
 
+def members_of(groups: Array, n_groups: int) -> list[Array]:
+    """List the ascending rows of each group."""
+    order = np.argsort(groups.astype(np.min_scalar_type(n_groups)), kind="stable")
+    return np.split(order, np.bincount(groups, minlength=n_groups).cumsum()[:-1])
+
+
 def group_sums(points: Array, groups: Array, n_groups: int, weights: Array | None = None) -> Array:
     """Add up the rows of each group."""
     shares = np.ones(len(groups), points.dtype) if weights is None else weights.astype(points.dtype)

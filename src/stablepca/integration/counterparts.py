@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .clusters import group_means, k_means, unit_length
+from .clusters import group_means, k_means, members_of, unit_length
 
 _CLUSTER_CELLS, _FEWEST_CLUSTERS, _MOST_CLUSTERS = 25, 6, 40
 # Every batch is compared with this many, so that the cost stays linear in their number.
@@ -45,7 +45,7 @@ class OwnClusters:
         """Cluster each batch in its first `n_leading` coordinates."""
         sizes = np.bincount(batches)
         of_cell, links, squares, n_found = np.zeros(len(points), int), [], 0.0, 0
-        for rows in np.split(np.argsort(batches, kind="stable"), sizes.cumsum()[:-1]):
+        for rows in members_of(batches, len(sizes)):
             own = points[rows, :n_leading]
             own -= own.mean(axis=0)
             clusters = k_means(own, _n_clusters(len(rows)), seed)

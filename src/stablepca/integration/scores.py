@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Array
+from .clusters import members_of
 
 N_NEIGHBORS = 30
 N_VOTERS = 10
@@ -114,7 +115,7 @@ def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
     0 is what chance would keep, and 1 is all.
     """
     kept, total = 0.0, 0
-    for rows in np.split(np.argsort(batches, kind="stable"), np.bincount(batches).cumsum()[:-1]):
+    for rows in members_of(batches, batches.max() + 1):
         # In a small batch the neighbourhoods shrink, so that chance keeps at most a third.
         if (n := min(N_VOTERS, (len(rows) - 1) // 9)) > 0:
             before, after = (

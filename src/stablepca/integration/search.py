@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._types import Array
-from .clusters import group_means
+from .clusters import group_means, members_of
 
 MOST_NEIGHBORS = 32
 # A larger reference is cut into about √n regions, of which each query cell visits the nearest.
@@ -58,11 +58,6 @@ def _regions(points: Array) -> tuple[Array, Array]:
     return centers, regions
 
 
-def _members(groups: Array, n_groups: int) -> list[Array]:
-    order = np.argsort(groups.astype(np.min_scalar_type(n_groups)), kind="stable")
-    return np.split(order, np.bincount(groups, minlength=n_groups).cumsum()[:-1])
-
-
 class NeighborIndex:
     """Points that are ready to be searched: exactly if they are few, otherwise by region.
 
@@ -72,7 +67,7 @@ class NeighborIndex:
     def __init__(self, points: Array) -> None:
         self._points = points.astype(np.float32, copy=False)
         self._centers, regions = _regions(self._points)
-        self._members = _members(regions, len(self._centers))
+        self._members = members_of(regions, len(self._centers))
 
     def search(self, queries: Array, n: int) -> tuple[Array, Array]:
         """Return each query's `n` nearest points, nearest first, and their squared distances."""
@@ -80,7 +75,8 @@ class NeighborIndex:
         n_visits = min(_REGIONS_VISITED, len(self._centers))
         visits = _n_nearest(queries, self._centers, n_visits)[0].ravel()
         found, values = np.empty((len(visits), n), np.int32), np.empty((len(visits), n), np.float32)
-        for members, slots in zip(self._members, _members(visits, len(self._centers)), strict=True):
+        visits_to = members_of(visits, len(self._centers))
+        for members, slots in zip(self._members, visits_to, strict=True):
             if len(slots):
                 visitors = queries[slots // n_visits]
                 closest, values[slots] = _n_nearest(visitors, self._points[members], n)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._parallel import ordered_map, single_threaded_blas
 from .._types import Array
+from .novelty import MOST_PROBES, Offsets, Populations
 from .search import NeighborIndex
 
 R = TypeVar("R")
@@ -34,11 +35,12 @@ class Neighborhoods:
         """Bring cells to the reference's units."""
         return ((embedding - self._center) / self._unit).clip(-1e15, 1e15).astype(np.float32)
 
-    def over(self, query: Any, function: Callable[[Array, Array], R]) -> Iterator[R]:
-        """Call `function(neighbors, squared distances)` on one block of cells after another."""
+    def over(self, query: Any, function: Callable[[Array, Array, Array], R]) -> Iterator[R]:
+        """Call `function(scaled cells, neighbors, squared distances)` on block after block."""
 
         def search(block: Array) -> R:
-            return function(*self.index.search(self.scaled(block), N_VOTERS))
+            points = self.scaled(block)
+            return function(points, *self.index.search(points, N_VOTERS))
 
         for part in _parts(query):
             starts = range(0, len(part), _CELLS_PER_SEARCH)
@@ -69,25 +71,39 @@ def _weights(squares: Array) -> Array:
 
 def vote(query: Any, reference: Array, labels: Array) -> tuple[Array, Array]:
     """Return each query cell's label, as a code of `labels`, and a confidence from 0 to 1."""
-    cells = Neighborhoods(reference)
-    probes = np.random.default_rng(0).permutation(len(reference))[:1000]
-    usual = np.median(cells.index.search(cells.points[probes], N_VOTERS + 1)[1].mean(axis=1))
+    cells, n_cells = Neighborhoods(reference), query.shape[0]
 
-    def count(neighbors: Array, squares: Array) -> tuple[Array, Array]:
+    def count(points: Array, neighbors: Array, squares: Array) -> tuple[Array, Array, Offsets]:
         votes, rows = labels[neighbors], np.arange(len(neighbors))
         support = ((votes[:, :, None] == votes[:, None]) * _weights(squares)[:, None]).sum(axis=2)
         winner = support.argmax(axis=1)
-        familiarity = np.minimum((usual + _ROUNDING) / (squares.mean(axis=1) + _ROUNDING), 1)
-        return votes[rows, winner], (support[rows, winner] * familiarity).clip(0, 1)
+        offsets = Offsets.measure(points, cells.points[neighbors], _ROUNDING)
+        return votes[rows, winner], support[rows, winner] * offsets.nearness(), offsets
 
-    predicted, confidence = zip(*cells.over(query, count), strict=True)
-    return np.concatenate(predicted), np.concatenate(confidence, dtype=np.float32)
+    if n_cells <= MOST_PROBES:
+        predicted, confidence, offsets = zip(*cells.over(query, count), strict=True)
+        familiarity = Populations(Offsets.joined(offsets)).familiarity
+        return np.concatenate(predicted), _bounded(np.concatenate(confidence) * familiarity)
+
+    probes = query[np.sort(np.random.default_rng(0).choice(n_cells, MOST_PROBES, replace=False))]
+    populations = Populations(Offsets.joined([each for *_, each in cells.over(probes, count)]))
+
+    def count_among_probes(points: Array, neighbors: Array, squares: Array) -> tuple[Array, Array]:
+        winners, support, _ = count(points, neighbors, squares)
+        return winners, _bounded(support * populations.familiarity_at(points))
+
+    predicted, confidence = zip(*cells.over(query, count_among_probes), strict=True)
+    return np.concatenate(predicted), np.concatenate(confidence)
+
+
+def _bounded(confidence: Array) -> Array:
+    return confidence.clip(0, 1).astype(np.float32)
 
 
 def place(query: Any, reference: Array, layout: Array) -> Array:
     """Put each query cell where most of its nearest reference cells are in `layout`."""
 
-    def position(neighbors: Array, squares: Array) -> Array:
+    def position(_: Array, neighbors: Array, squares: Array) -> Array:
         spots, weights = layout[neighbors], _weights(squares)
         apart = np.linalg.norm(spots[:, :, None] - spots[:, None], axis=3)
         # The mean of neighbours on two islands would lie in the sea between them. So start from

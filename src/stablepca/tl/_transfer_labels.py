@@ -25,7 +25,8 @@ def transfer_labels(
     """Give each query cell the label of the reference cells nearest to it.
 
     Run :func:`project` first. Every cell gets a label, so read it with its confidence, which is
-    low where the neighbours disagree and where the cell is far from all of them.
+    low where the neighbours disagree, where the cell is far from all of them, and where it and
+    similar query cells lie off the reference together, as a new cell type does.
     See :doc:`/mapping`.
 
     Parameters
