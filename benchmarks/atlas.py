@@ -1,23 +1,27 @@
-"""Atlas-sized work beside `sc.pp.pca`, and how it scales. Each call has a process of its own."""
+"""Atlas-sized work beside `sc.pp.pca`. Each call has a process of its own.
 
+python atlas.py [ROW ...]
+
+With STABLEPCA_EARLIER set to the `src` folder of an earlier release, that is measured too.
+"""
+
+import os
 import sys
+from functools import partial
 
 import anndata as ad
 import scanpy as sc
 import zarr
-from common import in_fresh_process, print_table, seconds_and_memory, simulated
+from common import in_earlier_release, in_fresh_process, print_table, seconds_and_memory, simulated
 
 import stablepca as spc
 
 K = 50
 WORK = {
-    "1,000,000 × 2,000 from zarr, 50 batches": ((1_000_000, 2000, 50), True),
-    "200,000 × 2,000, 500 batches": ((200_000, 2000, 500), False),
-    "50,000 × 15,000, 12 batches": ((50_000, 15_000, 12, 0.08), False),
-}
-TENTHS = {
-    "1,000,000 × 2,000 from zarr, 50 batches": (100_000, 2000, 50),
-    "200,000 × 2,000, 500 batches": (200_000, 2000, 50),
+    "1,000,000 cells from zarr, 50 batches, 5%": ((1_000_000, 2000, 50, 0.05), True),
+    "1,000,000 cells from zarr, 50 batches, 15%": ((1_000_000, 2000, 50, 0.15), True),
+    "200,000 cells, 500 batches, 5%": ((200_000, 2000, 500, 0.05), False),
+    "200,000 cells, 500 batches, 15%": ((200_000, 2000, 500, 0.15), False),
 }
 
 
@@ -34,8 +38,8 @@ def pca(adata):
     return adata.obsm["X_pca"]
 
 
-def stable_pca(adata):
-    spc.tl.stable_pca(adata, "batch", K)
+def stable_pca(adata, **options):
+    spc.tl.stable_pca(adata, "batch", K, **options)
     assert adata.uns["stablepca"]["gap"] <= 1e-4
     return adata.obsm["X_stablepca"]
 
@@ -49,20 +53,19 @@ def run(method, path, lazily):
 def measure(name):
     size, lazily = WORK[name]
     path = in_fresh_process(simulated, *size)
-    peer, _, peer_peak = in_fresh_process(run, pca, path, lazily)
-    elapsed, before, peak = in_fresh_process(run, stable_pca, path, lazily)
-    row = {
-        "Work": name,
-        "`sc.pp.pca`": f"{peer:.0f} s, {peer_peak:.1f} GB",
-        "Time": f"{elapsed / peer:.2f}×",
-        "Peak": f"{peak:.1f} GB",
-        "Beyond the input": f"{peak - before:.1f} GB",
+    peer, _, peak = in_fresh_process(run, pca, path, lazily)
+    found = {
+        "StablePCA": in_fresh_process(run, stable_pca, path, lazily),
+        "Integrated": in_fresh_process(run, partial(stable_pca, integrate=True), path, lazily),
     }
-    if name in TENTHS:
-        path = in_fresh_process(simulated, *TENTHS[name])
-        tenth, _, tenth_peak = in_fresh_process(run, stable_pca, path, lazily)
-        row |= {"Time over a tenth": f"{elapsed / tenth:.1f}×", "Its peak": f"{tenth_peak:.1f} GB"}
-    return row
+    if "STABLEPCA_EARLIER" in os.environ:
+        found["Earlier release"] = in_earlier_release(run, stable_pca, path, lazily)
+    return {
+        "Work": name,
+        "`sc.pp.pca`": f"{peer:.0f} s, {peak:.1f} GB",
+        **{key: f"{took / peer:.2f}×, {peak:.1f} GB" for key, (took, _, peak) in found.items()},
+        "Integrated over StablePCA": f"{found['Integrated'][0] / found['StablePCA'][0]:.2f}×",
+    }
 
 
 if __name__ == "__main__":

@@ -189,6 +189,15 @@ def in_fresh_process(function: Callable[..., object], *args: object):
         return pool.submit(function, *args).result()
 
 
+def in_earlier_release(function: Callable[..., object], *args: object):
+    """Run a function alone, with the package in the folder that STABLEPCA_EARLIER names."""
+    sys.path.insert(0, os.environ["STABLEPCA_EARLIER"])  # a new process inherits the path
+    try:
+        return in_fresh_process(function, *args)
+    finally:
+        sys.path.pop(0)
+
+
 def print_sets(measure: Callable[[str], dict], names: Sequence[str]) -> None:
     """Print a row for each data set, and their mean. Each entry is a sequence of numbers."""
     results = {name: measure(name) for name in names}

@@ -1,23 +1,61 @@
-"""What `shrinkage="auto"` and the paper's 200 splits cost, at the paper's size."""
+"""What `tl.evaluate` and `shrinkage="auto"` cost, beside `sc.pp.pca`.
 
+With STABLEPCA_EARLIER set to the `src` folder of an earlier release, that is measured too.
+"""
+
+import os
 from functools import partial
 
 import anndata as ad
 import scanpy as sc
-from common import print_table, seconds, seconds_and_memory, simulated
+from common import (
+    in_earlier_release,
+    in_fresh_process,
+    median_seconds,
+    print_table,
+    real_set,
+    seconds,
+    simulated,
+)
 
 import stablepca as spc
 
-if __name__ == "__main__":
-    adata = ad.read_zarr(simulated(90_000, 1000, 12))
-    fit = partial(spc.tl.stable_pca, adata, "batch", 50)
-    pca, plain = (min(map(seconds, [call] * 2)) for call in (partial(sc.pp.pca, adata, 50), fit))
-    auto = seconds(partial(fit, shrinkage="auto"))
-    elapsed, _, peak = seconds_and_memory(partial(spc.tl.evaluate, adata, "batch", 50))
+K = 50
+SMALL = "`pbmc_10studies`, 1,000 genes: PCA, StablePCA and auto, 10 splits"
+WORK = {
+    SMALL: (
+        partial(real_set, "pbmc_10studies", 1000),
+        {"methods": ["pooled", "stable", "auto"], "n_splits": 10},
+    ),
+    "90,000 × 1,000, 15%: four objectives, 200 splits": (
+        lambda: ad.read_zarr(simulated(90_000, 1000, 12)),
+        {},
+    ),
+}
+
+
+def evaluate(name):
+    read, options = WORK[name]
+    return seconds(partial(spc.tl.evaluate, read(), "batch", K, **options))
+
+
+def measure(name):
+    adata = WORK[name][0]()
+    fit = partial(spc.tl.stable_pca, adata, "batch", K)
+    took = median_seconds(
+        {"pca": partial(sc.pp.pca, adata, K), "fit": fit, "auto": partial(fit, shrinkage="auto")}
+    )
+    elapsed = in_fresh_process(evaluate, name)
     row = {
-        "`sc.pp.pca`": f"{pca:.1f} s",
-        "Auto over a plain fit": f"{auto / plain:.1f}×",
-        "`evaluate` over `sc.pp.pca`": f"{elapsed / pca:.0f}×",
-        "Peak memory": f"{peak:.1f} GB",
+        "Work": name,
+        "`evaluate`": f"{elapsed:.0f} s",
+        "Over `sc.pp.pca`": f"{elapsed / took['pca']:.0f}×",
+        "One fit with auto, over one without": f"{took['auto'] / took['fit']:.1f}×",
     }
-    print_table([row])
+    if name == SMALL and "STABLEPCA_EARLIER" in os.environ:
+        row["Over the earlier release"] = f"{elapsed / in_earlier_release(evaluate, name):.2f}×"
+    return row
+
+
+if __name__ == "__main__":
+    print_table([measure(name) for name in WORK])

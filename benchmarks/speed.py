@@ -1,4 +1,7 @@
-"""The main job beside `sc.pp.pca`: time, first call, share of XᵀX, and memory."""
+"""A fit beside `sc.pp.pca`: its time, its first call and its memory.
+
+python speed.py [REPEATS [ROW ...]]
+"""
 
 import os
 import sys
@@ -6,39 +9,43 @@ import tempfile
 from functools import partial
 
 import anndata as ad
-import numpy as np
 import scanpy as sc
 from common import (
+    droplet_set,
     in_fresh_process,
+    median_seconds,
     print_table,
     real_set,
-    seconds,
     seconds_and_memory,
     simulated,
 )
 
 import stablepca as spc
-from stablepca._parallel import single_threaded_blas
-from stablepca.moments.sources import open_source
-from stablepca.moments.statistics import collect
 
 K = 50
+DENSE = "90,000 × 1,000, dense"
+
+
+def dense_set():
+    adata = ad.read_zarr(simulated(90_000, 1000, 12))
+    adata.X = adata.X.toarray()
+    return adata
+
+
 WORK = {
-    "90,000 × 1,000": lambda: ad.read_zarr(simulated(90_000, 1000, 12)),
-    "90,000 × 2,000": lambda: ad.read_zarr(simulated(90_000, 2000, 12)),
-    "Kang, 1,000 genes": lambda: real_set("kang_ctrl_8donors", 1000),
+    "90,000 × 2,000, 5%": droplet_set,
+    "12,000 × 2,000, 5%": partial(droplet_set, 12_000),
+    "`pbmc_10studies`, 2,000 genes": partial(real_set, "pbmc_10studies", 2000),
+    "`mixology_7batches`, 3,000 genes": partial(real_set, "mixology_7batches", 3000),
+    DENSE: dense_set,
+    "90,000 × 1,000, 15%": lambda: ad.read_zarr(simulated(90_000, 1000, 12)),
+    "50,000 × 15,000, 8%": lambda: ad.read_zarr(simulated(50_000, 15_000, 12, 0.08)),
 }
 
 
-def fit(adata, solver="mirror_prox"):
-    spc.tl.stable_pca(adata, "batch", K, solver=solver)
+def fit(adata, **options):
+    spc.tl.stable_pca(adata, "batch", K, **options)
     assert adata.uns["stablepca"]["gap"] <= 1e-4
-
-
-def moments_alone(adata):
-    genes, batches = np.arange(adata.n_vars), adata.obs["batch"].cat.codes.to_numpy()
-    with single_threaded_blas():
-        collect(open_source(adata.X, genes), batches, 0 * batches, genes, stacked=True)
 
 
 def first_call(name):
@@ -58,29 +65,20 @@ def first_call_ever(name):
 def measure(name, repeats):
     adata = WORK[name]()
     calls = {
-        "pca": partial(sc.pp.pca, adata, K),
-        "covariance_eigh": partial(sc.pp.pca, adata, K, svd_solver="covariance_eigh"),
-        "default": partial(fit, adata),
-        "newton": partial(fit, adata, "newton"),
-        "moments": partial(moments_alone, adata),
+        "pca": partial(
+            sc.pp.pca, adata, K, svd_solver="covariance_eigh" if name == DENSE else None
+        ),
+        "StablePCA": partial(fit, adata),
+        "Integrated": partial(fit, adata, integrate=True),
     }
-    runs = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
-    took = dict(zip(calls, np.median(runs, axis=0), strict=True))
-    pca, fastest = took["pca"], min(took["pca"], took["covariance_eigh"])
-    first, memory = in_fresh_process(first_call, name)
-    return {
-        "Work": name,
-        "`sc.pp.pca`": f"{pca:.2f} s",
-        "Default": f"{took['default'] / pca:.2f}×",
-        "`newton`": f"{took['newton'] / pca:.2f}×",
-        "Over scanpy's fastest": f"{took['default'] / fastest:.2f}×",
-        "First call": f"{first / pca:.2f}×",
-        "First ever": f"{first_call_ever(name) / pca:.2f}×",
-        "XᵀX share": f"{took['moments'] / took['default']:.0%}",
-        "Memory": f"{memory:.2f} GB",
-    }
+    took = median_seconds(calls, repeats)
+    pca = took.pop("pca")
+    took["First call"], memory = in_fresh_process(first_call, name)
+    took["First ever"] = first_call_ever(name)
+    ratios = {column: f"{each / pca:.2f}×" for column, each in took.items()}
+    return {"Work": name, "`sc.pp.pca`": f"{pca:.2f} s", **ratios, "Memory": f"{memory:.2f} GB"}
 
 
 if __name__ == "__main__":
-    repeats = int(sys.argv[1]) if sys.argv[1:] else 3
-    print_table([measure(name, repeats) for name in WORK])
+    repeats, *rows = map(int, sys.argv[1:] or [3])
+    print_table([measure(name, repeats) for name in [list(WORK)[row] for row in rows] or WORK])

@@ -1,31 +1,22 @@
-"""PCA, StablePCA and Harmony: held-out variance, batch mixing and label conservation."""
+"""The variance that StablePCA explains in held-out batches, against PCA."""
 
-import sys
-
-import harmonypy
 import numpy as np
-import scib_metrics
 from common import REAL_SETS, print_table, real_set
-from scib_metrics.nearest_neighbors import NeighborsResults
-from sklearn.neighbors import NearestNeighbors
 
 import stablepca as spc
 
-METHODS = {"PCA": {"objective": "pooled"}, "plain": {}, "auto": {"shrinkage": "auto"}}
-VARIANTS = {
-    'plain, `center="batch"`': {"center": "batch"},
-    "plain, `scale=True`": {"scale": True},
-    "plain, `normalize=True`": {"normalize": True},
-}
+METHODS = {"PCA": {"objective": "pooled"}, "StablePCA": {}, "auto": {"shrinkage": "auto"}}
 SHORT_NAMES = {name: name.partition("_")[0].title() for name in REAL_SETS}
 N_SPLITS, N_DRAWS = 10, 20
 
 
 def changes_from_pca(worst):
     """Compare each method's column, one entry per split, with PCA's."""
-    row = {f"Mean, {name}": worst[name].mean() / worst["PCA"].mean() for name in ("plain", "auto")}
+    row = {
+        f"Mean, {name}": worst[name].mean() / worst["PCA"].mean() for name in ("StablePCA", "auto")
+    }
     row |= {
-        f"Hardest, {name}": worst[name].min() / worst["PCA"].min() for name in ("plain", "auto")
+        f"Hardest, {name}": worst[name].min() / worst["PCA"].min() for name in ("StablePCA", "auto")
     }
     return {name: f"{ratio - 1:+z.1%}" for name, ratio in row.items()}
 
@@ -51,46 +42,6 @@ def held_out_simulation():
     return {"Data": "§7 simulation", "Genes, k": "40, 3", **changes_from_pca(worst)}
 
 
-def embeddings(adata, k):
-    found = {}
-    for name, options in (METHODS | VARIANTS).items():
-        spc.tl.stable_pca(adata, "batch", k, **options)
-        found[name] = adata.obsm["X_stablepca"]
-    for name in ("PCA", "plain"):
-        corrected = harmonypy.run_harmony(found[name], adata.obs, "batch", verbose=False).Z_corr
-        # Releases of harmonypy differ in which way round they return it.
-        found[f"Harmony on {name}"] = corrected if len(corrected) == adata.n_obs else corrected.T
-    return found
-
-
-def mixing_and_labels(embedding, obs):
-    batches, labels = (obs[key].astype("category").cat.codes.to_numpy() for key in obs)
-    distances, indices = NearestNeighbors(n_neighbors=90).fit(embedding).kneighbors(embedding)
-    mixing = scib_metrics.ilisi_knn(NeighborsResults(indices=indices, distances=distances), batches)
-    agreement = scib_metrics.nmi_ari_cluster_labels_kmeans(np.array(embedding), labels)["nmi"]
-    return f"{mixing:.2f} / {agreement:.2f}"
-
-
-def integration():
-    simulation = spc.datasets.simulate_shared_subspace(10, n_cells=500)
-    # The simulation has no cell types, so the signs of the shared factors stand in for them.
-    simulation.obs["cell_type"] = (simulation.X @ simulation.varm["shared"] > 0) @ [1, 2, 4]
-    sets = {short: (real_set(name, 1000), 50) for name, short in SHORT_NAMES.items()}
-    sets["§7"] = simulation, 3
-    rows = {}
-    for name, (adata, k) in sets.items():
-        labelled = adata.obs["cell_type"].notna().to_numpy()
-        obs = adata.obs.loc[labelled, ["batch", "cell_type"]]
-        for method, embedding in embeddings(adata, k).items():
-            row = rows.setdefault(method, {"iLISI / NMI": method})
-            row[name] = mixing_and_labels(embedding[labelled], obs)
-    return list(rows.values())
-
-
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["held-out", "integration"]
-    if "held-out" in parts:
-        rows = [held_out(name, *size) for name in REAL_SETS for size in [(400, 20), (1000, 50)]]
-        print_table([*rows, held_out_simulation()])
-    if "integration" in parts:
-        print_table(integration())
+    rows = [held_out(name, *size) for name in REAL_SETS for size in [(400, 20), (1000, 50)]]
+    print_table([*rows, held_out_simulation()])

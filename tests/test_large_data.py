@@ -91,7 +91,11 @@ def test_the_tiles_of_a_column_major_file_are_removed(tmp_path, monkeypatch):
     adata = opened(tmp_path, "backed", "csc")
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    load, read = sparse.load_npz, []
+    monkeypatch.setattr(sparse, "load_npz", lambda path: read.append(path) or load(path))
     fitted(adata)
+    assert len(set(read)) > 1
+    assert all(scratch in path.parents for path in read)
     assert not list(scratch.iterdir())
 
 

@@ -45,6 +45,12 @@ def fresh(old):
     return adata
 
 
+@pytest.fixture
+def integrated():
+    """Integrated fits of X and of `obsm`, and a query as it was mapped. Never write this again."""
+    return ad.read_h5ad(HERE / "fixtures" / "format_2.h5ad")
+
+
 def leaves(entry, path=()):
     """Flatten nested mappings and tables to `{path: array}`."""
     if not isinstance(entry, Mapping | pd.DataFrame):
@@ -147,7 +153,33 @@ def test_no_field_is_lost_or_changes_its_kind(old, fresh):
     assert kinds(old.uns) <= kinds(fresh.uns)
 
 
-def test_the_manual_lists_every_field(fresh):
+@pytest.mark.parametrize("key", [None, "model"])
+@pytest.mark.parametrize("file", FILES)
+def test_an_old_integrated_fit_still_maps_a_new_batch(integrated, round_trip, key, file):
+    reference, kept = round_trip(integrated, file), integrated.uns["query"]
+    assert_same_values(reference.uns, integrated.uns)
+    query = ad.AnnData(kept["X"], var=reference.var[[]], obsm={"latent": kept["latent"]})
+    spc.tl.project(query, reference, key=key)
+    name = key or "X_stablepca"
+    np.testing.assert_allclose(query.obsm[name], kept[name], atol=1e-4)
+
+
+def test_a_fit_is_written_in_the_oldest_format_that_holds_it():
+    adata, versions = make_adata(), []
+    adata.obsm["latent"] = adata.X
+    for options in ({}, {"order": "worst_case"}, {"integrate": True}, {"obsm": "latent"}):
+        recorded_warnings(spc.tl.stable_pca, adata, "batch", 3, **options)
+        versions.append(adata.uns["stablepca"]["format_version"])
+    assert versions == [1, 1, 2, 2]
+
+
+def test_the_manual_lists_every_field(fresh, integrated):
+    for name in ("query", "hvg", "log1p"):  # the test's own, and scanpy's
+        del integrated.uns[name]
+    fresh.uns.update({f"old {key}": each for key, each in integrated.uns.items()})
+    options = {"integrate": True, "order": "worst_case", "key_added": "new"}
+    recorded_warnings(spc.tl.stable_pca, fresh, "batch", 2, **options)
+    recorded_warnings(spc.tl.evaluate, fresh, "batch", 2, n_splits=1, label_key="lane")
     manual = (HERE.parent / "docs" / "stored-format.md").read_text(encoding="utf-8")
     names = {name for path in leaves(fresh.uns) for name in path[1:]}
     assert names <= set(re.findall(r"`(\w+)`", manual))

@@ -41,8 +41,8 @@ def few_cells(matrix: Any) -> sparse.csr_array:
         return tidied(stack_rows([as_block(matrix[run[0] : run[-1] + 1]) for run in runs]))
     starts = np.flatnonzero(np.diff(matrix.group["indptr"][:-1] // _STRIP_VALUES, prepend=-1))
     stops = [*starts[1:], matrix.shape[1]]
-    strips = (matrix[:, start:stop] for start, stop in zip(starts, stops, strict=True))
-    return tidied(stack_columns(list(map(_take, strips))))
+    by_genes = (matrix[:, start:stop] for start, stop in zip(starts, stops, strict=True))
+    return tidied(stack_columns(list(map(_take, by_genes))))
 
 
 def _runs(n_cells: int) -> list[Array]:

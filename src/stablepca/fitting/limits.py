@@ -55,15 +55,16 @@ def memory_limit() -> int:
 
 
 def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stacked: bool) -> int:
-    """Estimate the peak bytes beyond the input. docs/large-data.md explains each term."""
+    """Estimate the peak bytes beyond the input."""
     n_cells, n_genes = shape
     in_full = not SOLVERS[solver].uses_subspace
     width = n_genes if in_full else min(MAX_BLOCKS * (k + N_GUARD_VECTORS), n_genes)
     stack = 8 * n_groups * n_genes**2 * stacked
-    stack += stack // 2 * (stack <= COPIED_STACK_BYTES)
-    numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)
-    numbers += 3 * n_groups * width**2 + 8 * n_genes * (n_groups + width)
-    return stack + 8 * numbers + n_cells * (4 * k + 32)
+    stack += stack // 2 * (stack <= COPIED_STACK_BYTES)  # its copy in float32
+    numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)  # Σ(ω) and its copies
+    numbers += 3 * n_groups * width**2  # each QᵀΣ_l Q, and a copy as they grow
+    numbers += 8 * n_genes * (n_groups + width)  # means and bases
+    return stack + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
 
 
 def _in_words(n_bytes: int) -> str:
