@@ -154,9 +154,9 @@ def test_the_filter_keeps_the_distances_of_the_least_squares_estimate():
     variances, effect = np.geomspace(50, 1, 12), rng.normal(0, 0.3, (12, 3))
     shifts = effect @ effect.T
     rest = np.diag(variances) - shifts
-    expected = np.linalg.svd(rest @ np.linalg.inv(rest + 12 * 0.5 * shifts))
+    expected = np.linalg.svd(rest @ np.linalg.inv(rest + 20 * 0.5 * shifts))
     directions, factors = wiener_filter(shifts, variances, 0.5)
-    relative = expected.S[::-1] / np.quantile(expected.S, 0.75)
+    relative = expected.S[::-1] / np.median(expected.S)
     np.testing.assert_allclose(factors, relative[relative < 0.99])
     np.testing.assert_allclose(
         abs(expected.Vh[-3:][::-1] @ directions[:, :3]), np.eye(3), atol=1e-8

@@ -25,6 +25,10 @@ _N_AVERAGED = 3
 # Between rounds, a shift keeps at most 1 / weight of the variance of noise. That is gentler than
 # the result, since what the rounds merge by mistake stays merged.
 _ROUND_WEIGHT = 3.0
+# Fine clusters split along a batch effect, and hide some of it. The batches' means hide none, but
+# also show their mix of cell types. So B gets only this share of their scatter, and only from cells
+# with a counterpart.
+_SHARE_OF_MEANS = 0.25
 # Chance matches a population in a few batches, so a counterpart needs this share of them.
 _LEAST_SUPPORT = 0.25
 
@@ -69,9 +73,11 @@ def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
     # A small batch counts for more than its share, or it would come back as the worst one.
     balance = (sizes / sizes.max())[batches] ** -0.5
 
+    def of_batch_means(weights: Array) -> Array:
+        return shift_scatter(points, batches, np.zeros_like(batches), weights)
+
     def without_batch_means(weights: Array) -> Array:
-        one_cluster = shift_scatter(points, batches, np.zeros_like(batches), weights)
-        return _leading(total - 2 * one_cluster, k)
+        return _leading(total - 2 * of_batch_means(weights), k)
 
     support = _support(cuts, without_batch_means(np.ones(len(points))))
     weights = balance * _trust(support, len(sizes))
@@ -88,7 +94,8 @@ def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
             projection = damping.astype(np.float32) @ _leading(damping @ total @ damping, k)
     has_counterpart = (support[:, 1] >= _LEAST_SUPPORT).mean(axis=0)
     shares = group_means(has_counterpart[:, None], batches, len(sizes))[:, 0]
-    return np.mean(scatters[-_N_AVERAGED:], axis=0), shares
+    within_clusters = np.mean(scatters[-_N_AVERAGED:], axis=0)
+    return within_clusters + _SHARE_OF_MEANS * of_batch_means(has_counterpart), shares
 
 
 def _support(cuts: list[OwnClusters], projection: Array) -> Array:

@@ -8,12 +8,9 @@ from .._types import Array
 from ..core.spectrum import eigenpairs
 
 # At strength 1, a unit of batch effect counts as much as this many units of anything else.
-_WEIGHT = 12.0
+_WEIGHT = 20.0
 # B is a weighted estimate, so it can seem to explain all of a direction's variance, or more.
 _LEAST_UNEXPLAINED = 0.05
-# Chance alone puts some B in every direction. Damping them all would only bring forward the noise
-# outside the filter's space, so this share of the directions is left as it is.
-_UNTOUCHED_SHARE = 0.25
 # A direction that keeps more than this is not worth its cost in the fit.
 _LARGEST_FACTOR = 0.99
 
@@ -30,6 +27,8 @@ def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Arr
     odds = np.maximum(shares, 0) / np.maximum(1 - shares, _LEAST_UNEXPLAINED)
     estimator = spreads[:, None] * (axes / (1 + _WEIGHT * strength * odds) @ axes.T) / spreads
     _, factors, directions = np.linalg.svd(estimator)
-    factors /= np.quantile(factors, 1 - _UNTOUCHED_SHARE)
+    # Chance alone puts some B in every direction. Damping them all would only bring forward the
+    # noise outside the filter's space, so the typical direction is left as it is.
+    factors /= np.median(factors)
     damped = np.flatnonzero(factors < _LARGEST_FACTOR)[::-1]
     return directions[damped].T, factors[damped]
