@@ -83,7 +83,7 @@ def test_hundreds_of_batches():
     adata = make_cells([25] * 200, shift=0.3)
     integrated(adata)
     assert alike(adata, "type").mean() > 0.99
-    assert adata.uns["stablepca"]["gap"] <= 1e-4
+    assert adata.uns["stablepca"]["converged"]
 
 
 @pytest.mark.parametrize(

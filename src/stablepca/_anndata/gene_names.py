@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,8 @@ from .._checks import UnknownKeyError, listing, unknown_choice
 from .._types import Array
 from .reading import column, read_var
 from .stored import StoredFit
+
+_VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
 
 
 def name_columns(var: pd.DataFrame) -> dict[str, pd.Index]:
@@ -32,8 +35,9 @@ def _names_in(var: pd.DataFrame, name: Any) -> pd.Index:
 
 def _unversioned(names: Any) -> pd.Index:
     """Drop the suffix that counts an Ensembl gene's revisions. "AL627309.1" keeps its own."""
-    text = pd.Index(names, dtype=object).astype(str)
-    return text.str.replace(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$", r"\1\2", regex=True)
+    text = map(str, np.asarray(names, dtype=object).tolist())
+    bare = [_VERSIONED.sub(r"\1\2", each) if each.startswith("ENS") else each for each in text]
+    return pd.Index(bare, dtype=object)
 
 
 def is_among(names: Any, others: Any) -> Array:

@@ -31,9 +31,9 @@ _ROUNDS_PER_WIDENING = 12
 # What the gap is taken to be before the first look outside the subspace.
 _FIRST_GAP = 0.05
 # The solver aims at this share of the last gap, since the next subspace undoes finer work,
-_AIM_OF_GAP = 0.05
+_AIM_OF_GAP = 0.1
 # but never below this share of the target, which leaves the rest for what lies outside.
-_AIM_OF_TARGET = 0.3
+_AIM_OF_TARGET = 0.4
 # A Ritz estimate is a little low, so it must be within this share of the target to be certified.
 _PROMISING = 0.8
 # Rounding to k components searches further only if it loses more than this share of `tol`.

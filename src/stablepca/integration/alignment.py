@@ -15,7 +15,7 @@ from scipy.special import softmax
 from .._types import Array
 from .clusters import group_means, k_means, members_of, unit_length
 
-_MOST_LANDMARKS, _CELLS_PER_LANDMARK = 50, 30
+_MOST_LANDMARKS, _CELLS_PER_LANDMARK, _SUMMARISED_CELLS = 50, 30, 6000
 # A cell belongs e times more to a landmark whose cosine with it is higher by this.
 _SOFTNESS = 0.05
 # The shifts at two landmarks share half their variance, and more the higher their cosine: the
@@ -32,7 +32,8 @@ _N_ROUNDS, _LEARNING_CELLS, _CELLS_AT_ONCE = 5, 2000, 20_000
 def find_landmarks(embedding: Array) -> dict[str, Array]:
     """Summarise a sample of the reference in a few small arrays, which are stored with the fit."""
     origin = embedding.mean(axis=0, dtype=float)
-    points = embedding - origin
+    points = embedding[np.random.default_rng(0).permutation(len(embedding))[:_SUMMARISED_CELLS]]
+    points = points - origin
     n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, 1), _MOST_LANDMARKS)
     clusters = k_means(unit_length(points), n_landmarks, seed=0, n_steps=10)
     directions = unit_length(group_means(points, clusters, clusters.max() + 1))

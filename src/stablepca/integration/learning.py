@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
 from ..moments.batch_filter import BatchFilter
@@ -67,7 +69,7 @@ def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
     k = min(_N_LEADING, max(3 * len(total) // 4, 1))
     # Many partners average out the luck of one clustering, as many clusterings do.
     seeds = range(4 if len(sizes) <= N_PARTNERS else 2)
-    cuts = [OwnClusters.find(points, batches, k, seed) for seed in seeds]
+    cuts = list(ordered_map(partial(OwnClusters.find, points, batches, k), seeds))
     # A model's embedding has no floor of noise, so there a population's spread sets the scale.
     noise = max(pca.variances[k - 1], cuts[0].spread / 2)
     # A small batch counts for more than its share, or it would come back as the worst one.
@@ -99,7 +101,7 @@ def _batch_effect(pca: RoughPCA, batches: Array) -> tuple[Array, Array]:
 
 
 def _support(cuts: list[OwnClusters], projection: Array) -> Array:
-    return np.array([cut.support(projection) for cut in cuts])
+    return np.array(list(ordered_map(lambda cut: cut.support(projection), cuts)))
 
 
 def _trust(support: Array, n_batches: int) -> Array:

@@ -25,6 +25,7 @@ from .sources import MemorySource, Source
 MAX_EXPLICIT_GENES = 4096
 # A stack up to this size also gets a float32 copy, which halves the cost of the search.
 COPIED_STACK_BYTES = 2**30
+_HALVED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,14 @@ class StackedProducts:
         new, groups = np.ascontiguousarray(basis[:, -n_new:]), np.flatnonzero(targets >= 0)
         matrices = self._matrices(basis.dtype)
         out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
-        products = ordered_map(lambda group: basis.T @ (matrices[group] @ new), groups)
-        for group, product in zip(groups, products, strict=True):
-            out[targets[group]] += weights[group] * product
+
+        def product(group: int) -> Array:
+            if n_new == basis.shape[1]:
+                return _on_both_sides(matrices[group], new)
+            return basis.T @ (matrices[group] @ new)
+
+        for group, each in zip(groups, ordered_map(product, groups), strict=True):
+            out[targets[group]] += weights[group] * each
         return out
 
     def sums_along(self, vectors: Array, chosen: Array) -> Array:
@@ -64,6 +70,16 @@ class StackedProducts:
         matrices = [self.matrices[group] for group in np.flatnonzero(chosen)]
         sums[chosen] = list(ordered_map(partial(np.vdot, outer), matrices))
         return sums
+
+
+def _on_both_sides(matrix: Array, basis: Array) -> Array:
+    """Return Qᵀ S Q from the lower half of a symmetric S, in about half the time."""
+    image = np.empty_like(basis)
+    for top in range(0, len(matrix), _HALVED_ROWS):
+        rows = slice(top, top + _HALVED_ROWS)
+        image[rows] = matrix[rows, :top] @ basis[:top] + matrix[rows, rows] @ basis[rows] / 2
+    half = basis.T @ image
+    return half + half.T
 
 
 def _weighted_summary(weights: Array, compiled: bool, block: Block, groups: Array) -> Summary:

@@ -60,14 +60,17 @@ class _Geometry:
 
 
 def _extra_gradient_pair(
-    problem: RestrictedProblem, geometry: _Geometry, current: _Iterate, rounding_error: float
+    problem: RestrictedProblem,
+    geometry: _Geometry,
+    current: _Iterate,
+    middle_point: FantopePoint,
+    rounding_error: float,
 ) -> tuple[_Iterate, _Iterate]:
     """Step to the midpoint, then from the same origin along the midpoint's gradient.
 
     η_ω shrinks until the pair meets the inequality behind the O(1/T) rate:
     ⟨F(middle), middle − next⟩ ≤ D(next, current).
     """
-    middle_point = geometry.step_point(problem, current.point, current.weights)
     middle_scores = problem.scores(middle_point.matrix)
     for _ in range(_MAX_BACKTRACKS):
         middle_weights = geometry.step_weights(problem, current.weights, current.scores)
@@ -92,12 +95,16 @@ def _restarted(
 
 def _fitted_geometry(
     problem: RestrictedProblem, current: _Iterate, smoothing: float, eta_omega: float, gap: float
-) -> _Geometry:
-    """Measure ω by how strongly M's next step responds to it. η_M is 1 / `smoothing`."""
+) -> tuple[_Geometry, FantopePoint]:
+    """Measure ω by how strongly M's next step responds to it, and take that step.
+
+    η_M is 1 / `smoothing`.
+    """
     exponent = eigenpairs(smoothing * current.point.log + problem.mixture(current.weights))
     movable = problem.weight_set.movable(current.weights, current.scores)
     metric = weight_metric(problem, SoftTopK(exponent, problem.k, smoothing), movable, gap)
-    return _Geometry(1 / smoothing, eta_omega, metric, movable)
+    stepped = FantopePoint.from_exponent(exponent.values / smoothing, exponent.vectors, problem.k)
+    return _Geometry(1 / smoothing, eta_omega, metric, movable), stepped
 
 
 def _averaged(problem: RestrictedProblem, middles: list[_Iterate]) -> tuple[Array, float, Bound]:
@@ -126,11 +133,17 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
         if n_iter and bound.value - current.weights @ current.scores > 0.5 * gap:
             # M lags behind its best response to ω, so raise η_M.
             smoothing = max(smoothing / 4, min(smoothing, 0.02 * gap))
-        geometry = _fitted_geometry(problem, current, smoothing, min(2 * eta_omega, 1.0), gap)
+        geometry, stepped = _fitted_geometry(
+            problem, current, smoothing, min(2 * eta_omega, 1.0), gap
+        )
 
-        middles = []
+        middles: list[_Iterate] = []
         for _ in range(epoch):
-            middle, current = _extra_gradient_pair(problem, geometry, current, rounding_error)
+            if middles:
+                stepped = geometry.step_point(problem, current.point, current.weights)
+            middle, current = _extra_gradient_pair(
+                problem, geometry, current, stepped, rounding_error
+            )
             middles.append(middle)
             n_iter += 1
             value = problem.worst_case(current.scores)
