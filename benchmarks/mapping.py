@@ -65,6 +65,7 @@ def pca(reference, query):
 
 def ingest(reference, query):
     sc.pp.pca(reference, K)
+    sc.pp.neighbors(reference, transformer="sklearn")
     sc.tl.ingest(query, reference, embedding_method="pca")
     return reference.obsm["X_pca"], query.obsm["X_pca"]
 

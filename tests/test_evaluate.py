@@ -279,6 +279,14 @@ def test_the_summary_shows_unless_silenced(adata, scanpy_log, verbosity):
     assert bool(log.getvalue()) == bool(verbosity)
 
 
+def test_the_summary_says_which_methods_integrate(adata, scanpy_log):
+    log = scanpy_log(1)
+    spc.tl.evaluate(adata, "batch", K, methods=["stable", "pooled"], n_splits=1, integrate=True)
+    notes = {line.split()[0]: line.split()[-1] for line in log.getvalue().splitlines()}
+    assert (notes["stable"], notes["pooled"]) == ("(integrated)", "(PCA)")
+    assert "Explained variance" not in log.getvalue()
+
+
 def test_the_summary_says_when_splits_repeat(adata, scanpy_log):
     log, n_batches = scanpy_log(1), adata.obs["batch"].nunique()
     spc.tl.evaluate(adata, "batch", K, methods="pooled", n_splits=1)

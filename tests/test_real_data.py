@@ -1,6 +1,7 @@
 """Fits to real cells, checked with dense NumPy."""
 
 from functools import cache
+from itertools import product
 
 import anndata as ad
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.neighbors import NearestNeighbors
 import stablepca as spc
 
 SETS = ["kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches"]
+OTHER_SETS = ["lung_travaglini", "pancreas_2tech", "pbmc_10studies", "pbmc_onek1k", "pbmc_symphony"]
 slow = pytest.mark.slow
 
 
@@ -28,7 +30,10 @@ def prepared(real_data_dir):
     @cache
     def read(name):
         adata = ad.read_h5ad(real_data_dir / f"{name}.h5ad")
-        spc.pp.recipe(adata, 1000)
+        if adata.uns.get("values") == "lognorm":
+            adata.var["highly_variable"] = True
+        else:
+            spc.pp.recipe(adata, 1000, min_genes=0 if name == "pbmc_onek1k" else 200)
         return adata
 
     return read
@@ -68,9 +73,13 @@ def test_the_known_worst_batch_of_ordinary_pca(kang):
 
 
 @slow
-@pytest.mark.parametrize("k", [10, 50, 150])
-@pytest.mark.parametrize("objective", ["stable", "squared", "fair"])
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(
+    ("name", "objective", "k"),
+    [
+        *product(SETS, ["stable", "squared", "fair"], [10, 50, 150]),
+        *product(OTHER_SETS, ["stable"], [50]),
+    ],
+)
 def test_the_fit_is_proven_optimal(prepared, name, objective, k):
     adata = prepared(name)
     recorded_warnings(spc.tl.stable_pca, adata, "batch", k, objective=objective)
@@ -85,6 +94,38 @@ def test_the_fit_is_proven_optimal(prepared, name, objective, k):
     assert gap <= 1e-4
     assert uns["gap"] == pytest.approx(gap, abs=1e-6)
     assert uns["variance"].sum() == pytest.approx(top_sum(problem.mixture(weights), k), rel=1e-3)
+
+
+def test_two_pancreas_protocols_mix(prepared):
+    adata = prepared("pancreas_2tech").copy()
+    assert not recorded_warnings(spc.tl.stable_pca, adata, "batch", 50, integrate=True)
+    pca, integrated = (row for _, row in spc.tl.compare(adata, "batch", "cell_type").iterrows())
+    assert pca["mixing"] < 0.1
+    assert integrated["mixing"] > 0.8
+    assert integrated["transfer"] > pca["transfer"] - 0.02
+
+
+@slow
+@pytest.mark.parametrize("name", [*SETS, *OTHER_SETS])
+def test_an_integrated_fit_is_proven_optimal_and_warns_of_nothing(prepared, name):
+    adata = prepared(name).copy()
+    assert not recorded_warnings(spc.tl.stable_pca, adata, "batch", 50, integrate=True)
+    uns, mask = adata.uns["stablepca"], adata.var["highly_variable"].to_numpy()
+    directions, factors = (uns["integration"][field] for field in ("directions", "factors"))
+    damping = np.eye(mask.sum()) + directions * (factors - 1) @ directions.T
+    problem = Problem.of(adata.X[:, mask] @ damping, adata.obs["batch"], uns["batches"], 50)
+    components = np.linalg.solve(damping, adata.varm["stablepca"][mask])
+    assert problem.gap(components, uns["weights"]) <= 1e-4
+
+
+@slow
+def test_auto_with_two_batches_serves_a_third_about_as_well_as_pca(prepared):
+    adata = prepared("lung_travaglini")
+    for patient in adata.obs["batch"].unique():
+        options = {"methods": ["auto", "pooled"], "test_batches": [patient]}
+        table = spc.tl.evaluate(adata, "batch", 30, **options).query("setting == 'out_dist'")
+        auto, pca = table["explained_variance"]
+        assert auto > 0.995 * pca
 
 
 @slow

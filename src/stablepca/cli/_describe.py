@@ -91,8 +91,8 @@ def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:
 def certificate(summary: Mapping[str, Any], features: str = "genes") -> str:
     """Say what was solved, and how exactly."""
     return (
-        "{n_comps} components of {n_genes:,} {features}, shrinkage {shrinkage:g}: "
-        "gap {gap:.1e}, tau {tau:.1e}, {n_iter} iterations of {solver}."
+        "{n_comps} components of {n_genes:,} {features}, at shrinkage {shrinkage:g}. "
+        "The gap to the best possible fit is {gap:.1e} (tau {tau:.1e})."
     ).format(**summary, features=features)
 
 

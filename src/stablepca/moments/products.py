@@ -55,7 +55,7 @@ class StackedProducts:
         matrices = self._matrices(basis.dtype)
         out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
 
-        def product(group: int) -> Array:
+        def product(group: np.integer) -> Array:
             if n_new == basis.shape[1]:
                 return _on_both_sides(matrices[group], new)
             return basis.T @ (matrices[group] @ new)

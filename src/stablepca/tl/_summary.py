@@ -18,7 +18,14 @@ def summarise(table: pd.DataFrame, baselines: Mapping[str, str], n_distinct: int
     """Give each method's figures, against the PCA that `baselines` names for it."""
     is_integrated = table.get("integrated", pd.Series(False, table.index))
     plain, width = table[~is_integrated], max(map(len, table["method"]))
-    lines = [*_variance_lines(plain, baselines, width), *_score_lines(table, baselines, width)]
+    notes = {method: " (PCA)" for method, baseline in baselines.items() if method == baseline}
+    # Beside integrated fits, PCA's variance alone would be compared with nothing.
+    has_variances = not is_integrated.any() or not plain["method"].isin(notes).all()
+    notes |= {
+        name: " (integrated)" for name in table["method"][is_integrated] if name != "integrated"
+    }
+    lines = [*_variance_lines(plain, baselines, notes, width)] if has_variances else []
+    lines += _score_lines(table, notes, width)
     if n_distinct < (n_splits := table["split"].nunique()):
         lines.append(f"The {n_splits:,} random splits include repeats: {n_distinct:,} distinct.")
     if is_integrated.any():
@@ -45,12 +52,13 @@ def _sections(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
             yield f"{words}, {k} components:", rows
 
 
-def _line(method: str, cells: list[str], baselines: Mapping[str, str], width: int) -> str:
-    note = " (PCA)" if baselines.get(method) == method else ""
-    return f"    {method:<{width}}  {', '.join(cells)}{note}"
+def _line(method: str, cells: list[str], notes: Mapping[str, str], width: int) -> str:
+    return f"    {method:<{width}}  {', '.join(cells)}{notes.get(method, '')}"
 
 
-def _variance_lines(table: pd.DataFrame, baselines: Mapping[str, str], width: int) -> Iterator[str]:
+def _variance_lines(
+    table: pd.DataFrame, baselines: Mapping[str, str], notes: Mapping[str, str], width: int
+) -> Iterator[str]:
     for words, rows in _sections(table):
         yield f"Explained variance in the worst batch, {words}"
         variance = rows.groupby("method", sort=False)["explained_variance"]
@@ -63,14 +71,14 @@ def _variance_lines(table: pd.DataFrame, baselines: Mapping[str, str], width: in
                     f"{cell} ({change:+z.1%} against PCA)"
                     for cell, change in zip(cells, changes, strict=True)
                 ]
-            yield _line(method, cells, baselines, width)
+            yield _line(method, cells, notes, width)
 
 
-def _score_lines(table: pd.DataFrame, baselines: Mapping[str, str], width: int) -> Iterator[str]:
+def _score_lines(table: pd.DataFrame, notes: Mapping[str, str], width: int) -> Iterator[str]:
     names = [name for name in ("mixing", "transfer") if name in table]
     what = "Mixing and label transfer" if len(names) == 2 else "Mixing"
     for words, rows in _sections(table[table[names].notna().any(axis=1)]):
         yield f"{what} (medians; 1 is best), {words}"
         for method, own in rows.groupby("method", sort=False)[names].median().iterrows():
             cells = [f"{name} {value:.2f}" for name, value in own.items()]
-            yield _line(method, cells, baselines, width)
+            yield _line(method, cells, notes, width)
