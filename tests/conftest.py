@@ -31,6 +31,16 @@ def scanpy_log():
 
 
 @pytest.fixture
+def one_scanpy_job():
+    """More fail under NUMBA_NUM_THREADS=1. `monkeypatch` cannot undo this in scanpy 1.11."""
+    from scanpy import settings
+
+    before, settings.n_jobs = settings.n_jobs, 1
+    yield
+    settings.n_jobs = before
+
+
+@pytest.fixture
 def round_trip(tmp_path):
     """Write an AnnData to a file such as "a.h5ad" or "a.zarr", and read it back."""
     import anndata as ad

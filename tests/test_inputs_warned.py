@@ -45,7 +45,7 @@ def true_gap(adata, k):
 def test_one_batch_is_ordinary_pca(n_cells, options):
     adata = make_adata([n_cells])
     adata.obs["batch"] = adata.obs["batch"].cat.add_categories("unused")
-    warns_once("one batch, 'b0'.*ordinary PCA", spc.tl.stable_pca, adata, "batch", K, **options)
+    warns_once("ordinary PCA.*one batch, 'b0'", spc.tl.stable_pca, adata, "batch", K, **options)
     overlap = adata.varm["stablepca"].T @ top_vectors(np.cov(adata.X.T), K)
     np.testing.assert_allclose(np.abs(overlap), np.eye(K), atol=1e-6)
     assert adata.uns["stablepca"]["weights"].tolist() == [1]
@@ -74,7 +74,7 @@ def with_flat_batches(sizes, container=np.array):
 )
 def test_batches_without_variance_are_left_out(container, sizes, options):
     adata = with_flat_batches(sizes, container)
-    warns_once("weight 0: 'b0', 'b1'.*Merge", spc.tl.stable_pca, adata, "batch", K, **options)
+    warns_once("merge.*'b0', 'b1'.*weight 0", spc.tl.stable_pca, adata, "batch", K, **options)
     uns, components = adata.uns["stablepca"], adata.varm["stablepca"]
     assert not uns["weights"][:2].any()
     assert uns["n_cells"][:2].tolist() == [5, 1]
@@ -92,13 +92,15 @@ def test_batches_without_variance_are_not_scored():
 
 
 @pytest.mark.parametrize("n_train", [None, 1])
-@pytest.mark.filterwarnings("ignore:.*one cell or no variance")
 def test_random_splits_always_train_and_test_on_some_variance(n_train):
     adata = with_flat_batches((100, 120))
-    with pytest.warns(UserWarning, match="trained on one batch") as caught:
-        spc.tl.evaluate(adata, "batch", K, n_splits=30, n_train=n_train)
-    assert "'b0', 'b1'" in str(caught[-1].message)
-    assert set(adata.uns["stablepca_eval"]["worst_batch"]) == {"b2", "b3"}
+    caught = recorded_warnings(spc.tl.evaluate, adata, "batch", K, n_splits=30, n_train=n_train)
+    too_few, left_out = (str(each.message) for each in caught)
+    assert "trained on one batch" in too_few
+    assert "'b0', 'b1'" in left_out
+    # Without `n_train`, both usable batches train, so there is one split and one worst batch.
+    worst = set(adata.uns["stablepca_eval"]["worst_batch"])
+    assert worst == ({"b2", "b3"} if n_train else {"b2"})
 
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])

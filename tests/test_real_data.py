@@ -131,8 +131,8 @@ def test_auto_with_two_batches_serves_a_third_about_as_well_as_pca(prepared):
 @slow
 @pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")
 @pytest.mark.parametrize("name", SETS)
-def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, monkeypatch, name):
-    monkeypatch.setattr(sc.settings, "n_jobs", 1)  # more fails under NUMBA_NUM_THREADS=1
+@pytest.mark.usefixtures("one_scanpy_job")
+def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, name):
     adata = prepared(name).copy()
     recorded_warnings(spc.tl.stable_pca, adata, "batch")
     sc.pp.neighbors(adata, use_rep="X_stablepca")

@@ -167,6 +167,8 @@ def _selected(what: str, asked: Any, present: list[Any]) -> list[Any]:
 
 
 def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -> Artist:
+    from matplotlib.colors import to_rgba
+
     """Draw a box for each method, and return the stars."""
     parts = ax.boxplot(
         scores,
@@ -177,7 +179,7 @@ def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -
         flierprops={"marker": "o", "markersize": 2.5, "markeredgecolor": "0.4"},
     )
     for box, color in zip(parts["boxes"], colors, strict=True):
-        box.set_facecolor((color, 0.6))
+        box.set_facecolor(to_rgba(color, 0.6))
     name_ticks(ax.xaxis, names)
     if max(map(len, names)) > _LONGEST_UPRIGHT_NAME:
         for label in ax.get_xticklabels():

@@ -65,7 +65,7 @@ def run(args: Namespace, console: Console) -> None:
     tallies = {label: _tally(query.obs, label) for label in labels}
     for table in tallies.values():
         console.result(table_text(table, {"n_cells": ",", "median_confidence": ".2f"}) + "\n")
-    n_cells, n_comps = query.obsm[keys.obsm].shape
+    n_cells, n_comps = entries["obsm", keys.obsm].shape
     how = ", after normalising their counts as the reference's were" if done.from_counts else ""
     console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
     console.result(f"Saved {args.output} with {', '.join(f'{g}[{key!r}]' for g, key in places)}.")
