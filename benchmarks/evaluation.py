@@ -1,9 +1,12 @@
 """What `tl.evaluate` and `shrinkage="auto"` cost, beside `sc.pp.pca`.
 
+python evaluation.py [ROW ...]
+
 With STABLEPCA_EARLIER set to the `src` folder of an earlier release, that is measured too.
 """
 
 import os
+import sys
 from functools import partial
 
 import anndata as ad
@@ -58,4 +61,4 @@ def measure(name):
 
 
 if __name__ == "__main__":
-    print_table([measure(name) for name in WORK])
+    print_table([measure(name) for name in [list(WORK)[int(row)] for row in sys.argv[1:]] or WORK])

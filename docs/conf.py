@@ -49,6 +49,7 @@ nb_execution_raise_on_error = True
 nb_merge_streams = True
 os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # umap-learn asks for widgets
 os.environ["TQDM_MININTERVAL"] = "1e9"  # a page would keep every frame of a progress bar
+os.environ.pop("MPLBACKEND", None)  # any backend but the notebook's own would drop the figures
 
 html_theme = "sphinx_book_theme"
 html_title = "stablepca"

@@ -167,9 +167,9 @@ def _selected(what: str, asked: Any, present: list[Any]) -> list[Any]:
 
 
 def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -> Artist:
+    """Draw a box for each method, and return the stars."""
     from matplotlib.colors import to_rgba
 
-    """Draw a box for each method, and return the stars."""
     parts = ax.boxplot(
         scores,
         positions=range(len(scores)),
