@@ -135,7 +135,7 @@ def test_auto_with_two_batches_serves_a_third_about_as_well_as_pca(prepared):
 def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, name):
     adata = prepared(name).copy()
     recorded_warnings(spc.tl.stable_pca, adata, "batch")
-    sc.pp.neighbors(adata, use_rep="X_stablepca")
+    sc.pp.neighbors(adata, use_rep="X_stablepca", transformer="sklearn")  # compiles nothing
     sc.tl.umap(adata)
     types = adata.obs["cell_type"].astype("category").cat.codes.to_numpy()
     nearest = NearestNeighbors(n_neighbors=1).fit(adata.obsm["X_umap"]).kneighbors()[1][:, 0]
