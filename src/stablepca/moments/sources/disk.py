@@ -5,11 +5,13 @@ from __future__ import annotations
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from ..._types import Array
@@ -64,6 +66,15 @@ class RowMajorSource(LocalSource):
     def __init__(self, matrix: Any, columns: Array) -> None:
         self.shape, self.is_sparse = (matrix.shape[0], len(columns)), hasattr(matrix, "format")
         self._matrix, self._columns, self._reads = matrix, columns, _reads(matrix)
+        self._slab_bytes = SLAB_BYTES
+
+    def map(
+        self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
+    ) -> Array:
+        """Take one read at a time: large slabs pay only where each adds a summary per batch."""
+        by_reads = copy(self)
+        by_reads._slab_bytes = 0
+        return LocalSource.map(by_reads, function, labels, width, dtype)
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Read all genes of a few cells at a time, until the fitted genes fill a slab."""
@@ -71,7 +82,7 @@ class RowMajorSource(LocalSource):
         for start, stop in self._reads:
             if is_wanted := wanted[start:stop].any():
                 parts.append(take_columns(as_block(self._matrix[start:stop]), self._columns))
-            is_full = sum(map(_n_bytes, parts)) >= SLAB_BYTES - _READ_BYTES // 2
+            is_full = sum(map(_n_bytes, parts)) >= self._slab_bytes - _READ_BYTES // 2
             if is_full or not is_wanted or stop == self.shape[0]:
                 if parts:
                     parts = [stack_rows(parts)]  # frees the parts while the slab is in use
