@@ -14,15 +14,13 @@ from .result import Round
 from .rounding import round_relaxation
 from .settings import Settings
 from .solvers import SOLVERS, Relaxation, Start
-from .spectrum import N_GUARD_VECTORS, eigenpairs, krylov_refine, orthonormal_complement
-from .subspace import Subspace
+from .spectrum import N_GUARD_VECTORS, eigenpairs, krylov_refine
+from .subspace import GrowingSubspace, Subspace
 
 # Most fits take 4 to 7 rounds, so one that takes this many will not converge.
 _MAX_ROUNDS = 60
 # Products with Σ(ω) per round, after the first. More are wasted while ω still moves.
 _KRYLOV_DEPTH = 3
-# The subspace is compressed once it would pass this many blocks of k + guard vectors.
-MAX_BLOCKS = 3
 # Brackets without a better gap, after which a solver is taken to have stalled.
 _PATIENCE = 200
 # After each run of this many rounds, the guard vectors are doubled.
@@ -70,13 +68,11 @@ class Rounds:
 
     problem: Problem
     settings: Settings
-    subspace: Subspace
+    growing: GrowingSubspace
     weights: Array
     on_round: Callable[[Round], None]
-    certified: bool = True
     _smoothing: float | None = None
     _n_iter: int = 0
-    _previous: Array | None = None
     _history: list[Round] = field(default_factory=list)
 
     def run(self) -> Outcome:
@@ -103,7 +99,7 @@ class Rounds:
             bound, found = self._look_outside(relaxation, ritz_basis, target, is_last)
             gap = bound.gap(relaxation.value)
             self._record(relaxation, bound)
-            if is_last or (gap <= target and (bound.is_certain or not self.certified)):
+            if is_last or (gap <= target and bound.is_certain):
                 components, value = round_relaxation(
                     restricted, relaxation, _NEGLIGIBLE * tol * bound.top_sum
                 )
@@ -111,7 +107,12 @@ class Rounds:
                     return Outcome(self.subspace, relaxation, components, bound, self._history)
                 # Either rounding needs more room, or the relaxation is not tight: find out.
                 target = _STRICTER * tol
-            self._grow(ritz_basis, found)
+            self.growing.grow(ritz_basis, self._block_size, found)
+
+    @property
+    def subspace(self) -> Subspace:
+        """The subspace of this round."""
+        return self.growing.current
 
     @property
     def _block_size(self) -> int:
@@ -132,25 +133,12 @@ class Rounds:
             self.weights, pairs.values, problem.k, problem.offsets, is_certain=False
         )
         gap = estimate.gap(relaxation.value)
-        if not self.certified or (gap > _PROMISING * target and not is_last):
+        if gap > _PROMISING * target and not is_last:
             return estimate, pairs.vectors
         known = mixture, pairs, self.weights, problem.k, problem.offsets
         if mixture.can_be_formed:
             return prove(*known, _PROOF_SLACK * self.settings.tol * estimate.top_sum)
         return probe(*known, max(target - gap, (1 - _PROMISING) * target) * estimate.top_sum)
-
-    def _grow(self, ritz_basis: Array, found: Array) -> None:
-        if self.subspace.is_everything:
-            return
-        basis, block = self.subspace.basis, self._block_size
-        leading = self.subspace.vectors(ritz_basis[:, :block])
-        if self._previous is not None and basis.shape[1] + block > MAX_BLOCKS * block:
-            # As in LOBPCG, the last round's vectors carry the direction of travel.
-            kept = ritz_basis[:, : (MAX_BLOCKS - 2) * block]
-            travel = orthonormal_complement(kept, (basis.T @ self._previous).astype(float))
-            self.subspace = self.subspace.compressed(np.hstack([kept, travel]))
-        self._previous = leading
-        self.subspace = self.subspace.extended(self.problem.moments, found.astype(basis.dtype))
 
     def _record(self, relaxation: Relaxation, bound: Bound) -> None:
         value = relaxation.value

@@ -10,6 +10,9 @@ from .._types import Array
 from .problem import Problem, RestrictedProblem, SecondMoments
 from .spectrum import in_float64, orthonormal_complement
 
+# A growing subspace is compressed once it would pass this many blocks of k + guard vectors.
+MAX_BLOCKS = 3
+
 
 @dataclass(frozen=True)
 class Subspace:
@@ -69,3 +72,26 @@ class Subspace:
         for matrix, out in zip(self.matrices, matrices, strict=True):
             np.matmul(coordinates.T, matrix @ coordinates, out=out)
         return Subspace(self.vectors(coordinates), matrices)
+
+
+@dataclass
+class GrowingSubspace:
+    """A subspace that takes in new vectors, and sheds old ones to stay small."""
+
+    moments: SecondMoments
+    current: Subspace
+    _previous: Array | None = None
+
+    def grow(self, ritz_basis: Array, block: int, found: Array) -> None:
+        """Add vectors that were found by refining the first `block` columns of `ritz_basis`."""
+        subspace, basis = self.current, self.current.basis
+        if subspace.is_everything:
+            return
+        leading = subspace.vectors(ritz_basis[:, :block])
+        if self._previous is not None and basis.shape[1] + block > MAX_BLOCKS * block:
+            # As in LOBPCG, the last round's vectors carry the direction of travel.
+            kept = ritz_basis[:, : (MAX_BLOCKS - 2) * block]
+            travel = orthonormal_complement(kept, (basis.T @ self._previous).astype(float))
+            subspace = subspace.compressed(np.hstack([kept, travel]))
+        self._previous = leading
+        self.current = subspace.extended(self.moments, found.astype(basis.dtype))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from .._parallel import single_threaded_blas
 from .._types import Array, Objective
 from .certificate import Bound, probe
 from .components import completed_by_pooled_variance, ordered_by_variance, with_positive_peaks
+from .path import Path
 from .problem import Problem, SecondMoments, objective_offsets
 from .result import Result, Round
 from .rounds import Outcome, Rounds
@@ -28,7 +29,7 @@ from .spectrum import (
     orthonormal_complement,
     random_basis,
 )
-from .subspace import Subspace
+from .subspace import GrowingSubspace, Subspace
 
 # Float32 measures a gap to about 1e-6, so it serves no tolerance below this.
 FLOAT32_TOL = 2e-5
@@ -72,17 +73,14 @@ class Workspace:
                 result = self._result(problem, settings, outcome, return_relaxed)
             return result
 
-    def path(self, steps: Iterable[Settings]) -> Iterator[Array]:
-        """Yield the components of a run of similar problems: each starts where the last ended.
-
-        These stop on the estimated gap, without the cost of a certificate.
-        """
-        outcome = None
-        for settings in steps:
-            with single_threaded_blas():
-                problem, precision = self._problem(settings), self._precision(settings)
-                outcome = self._run(problem, settings, precision, _ignore, outcome, certified=False)
-            yield outcome.subspace.vectors(outcome.components).astype(float)
+    def path(self, steps: Sequence[Settings]) -> list[Array]:
+        """Find rough components for problems whose weight sets widen, from the prior onwards."""
+        if self.k == self.moments.n_features:
+            return [np.eye(self.k)] * len(steps)
+        with single_threaded_blas():
+            growing = self._growing(steps[0], self._precision(steps[0]))
+            path = Path.starting(growing, self._problem(steps[0]))
+            return [path.advance(self._problem(each), each.tol) for each in steps]
 
     @property
     def _is_small(self) -> bool:
@@ -130,45 +128,36 @@ class Workspace:
             self.moments, self.k, self._offsets[objective], settings.weight_set(self.prior)
         )
 
+    def _growing(self, settings: Settings, precision: type) -> GrowingSubspace:
+        """Start from the rough PCA, or from all dimensions if a subspace would save nothing."""
+        subspace, size = self._start(precision), self.moments.n_features
+        is_small = size <= 2 * (self.k + N_GUARD_VECTORS)
+        if not subspace.is_everything and (is_small or not SOLVERS[settings.solver].uses_subspace):
+            subspace = Subspace.spanned_by(self.moments, np.eye(size))
+        return GrowingSubspace(self.moments, subspace)
+
     def _run(
         self,
         problem: Problem,
         settings: Settings,
         precision: type,
         on_round: Callable[[Round], None],
-        earlier: Outcome | None = None,
-        *,
-        certified: bool = True,
     ) -> Outcome:
-        size, weight_set = self.moments.n_features, problem.weight_set
-        if weight_set.is_point or self.k == size:
-            return self._without_a_search(problem, settings.tol, precision, certified)
-        start = self._start(precision)
-        subspace = start if earlier is None else earlier.subspace
-        is_small = size <= 2 * (self.k + N_GUARD_VECTORS)
-        if not subspace.is_everything and (is_small or not SOLVERS[settings.solver].uses_subspace):
-            subspace = Subspace.spanned_by(self.moments, np.eye(size))
-        if earlier is None:
-            explained = start.matrices[:, : self.k, : self.k].trace(0, 1, 2)
-            weights = weight_set.start(explained - problem.offsets)
-        else:
-            weights = weight_set.nearest(earlier.bound.weights)
-        return Rounds(problem, settings, subspace, weights, on_round, certified).run()
+        if problem.weight_set.is_point or self.k == self.moments.n_features:
+            return self._without_a_search(problem, settings.tol)
+        explained = self._start(precision).matrices[:, : self.k, : self.k].trace(0, 1, 2)
+        weights = problem.weight_set.start(explained - problem.offsets)
+        growing = self._growing(settings, precision)
+        return Rounds(problem, settings, growing, weights, on_round).run()
 
-    def _without_a_search(
-        self, problem: Problem, tol: float, precision: type, certified: bool
-    ) -> Outcome:
+    def _without_a_search(self, problem: Problem, tol: float) -> Outcome:
         """Answer with ordinary PCA, where there is only one mixture or only one subspace."""
         k = self.k
-        if not (self.moments.can_form_mixtures and (certified or self._is_small)):
+        if not self.moments.can_form_mixtures:
             mixture = self.moments.mixture(self.prior)
-            start = self._start(np.float64 if certified else precision).basis
-            pairs = iterate_eigenpairs(mixture, start, k, tol)
-            bound = Bound.from_spectrum(self.prior, pairs.values, k, problem.offsets)
-            vectors = pairs.vectors
-            if certified:
-                room = 0.01 * tol * bound.top_sum
-                bound, vectors = probe(mixture, pairs, self.prior, k, problem.offsets, room)
+            pairs = iterate_eigenpairs(mixture, self._start(np.float64).basis, k, tol)
+            room = 0.01 * tol * pairs.values[:k].sum()
+            bound, vectors = probe(mixture, pairs, self.prior, k, problem.offsets, room)
             subspace = Subspace.spanned_by(self.moments, vectors)
         elif problem.weight_set.is_point:
             subspace = self._pca_subspace

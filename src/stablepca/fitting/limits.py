@@ -8,9 +8,9 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from ..core.rounds import MAX_BLOCKS
 from ..core.solvers import SOLVERS
 from ..core.spectrum import N_GUARD_VECTORS
+from ..core.subspace import MAX_BLOCKS
 from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

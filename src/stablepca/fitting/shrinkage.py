@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,8 @@ from .training import NoVarianceError, Training
 GRID = np.array([1.0, 0.9, 0.75, 0.5, 0.25, 0.0])
 _MAX_BATCH_FOLDS, _N_CELL_FOLDS = 5, 4
 _FEWEST_BATCHES = 3
-_PATH_TOL = 3e-4
+# Near PCA the gains are small and differ little, so those fits must be the most exact.
+_PATH_TOLS = 1e-3 + 5e-3 * (1 - GRID)
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,11 @@ def held_out_variance(training: Training, options: FitOptions, held_out: Array) 
         moments, workspace = rest.workspace(options.objective)
     except NoVarianceError:
         return np.empty((0, len(GRID)))
-    # The choice needs no certificate and does not depend on the solver, so take the fastest.
-    quick = Settings(objective=options.objective, solver="newton", tol=_PATH_TOL)
-    path = workspace.path(replace(quick, shrinkage=shrinkage) for shrinkage in GRID)
-    components = moments.with_all_genes(np.hstack(list(path)))
+    steps = [
+        Settings(objective=options.objective, shrinkage=shrinkage, tol=tol)
+        for shrinkage, tol in zip(GRID, _PATH_TOLS, strict=True)
+    ]
+    components = moments.with_all_genes(np.hstack(workspace.path(steps)))
     variance = rest.moments_of(training.groups & held_out).variance_along(components)
     return variance.reshape(len(variance), len(GRID), -1).sum(axis=2)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
 
 from ..._types import Array
@@ -16,25 +17,52 @@ from .base import Relaxation, Start, initial_smoothing, weight_metric
 _MAX_BACKTRACKS = 30
 
 
-def newton(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation]:
-    """Take Newton steps, and sharpen the smoothing whenever its bias is most of the gap."""
-    k, weights = problem.k, start.weights
-    spectrum = eigenpairs(problem.mixture(weights))
-    soft = SoftTopK(spectrum, k, start.smoothing or initial_smoothing(spectrum.values, k))
-    for n_iter in count():
-        scores = problem.scores(soft.matrix)
-        value = problem.worst_case(scores)
-        bound = Bound.from_spectrum(weights, soft.spectrum.values, k, problem.offsets)
-        yield Relaxation(soft.matrix, value, bound, n_iter, soft.smoothing)
+@dataclass(frozen=True)
+class DualPoint:
+    """A mixture ω, with the smoothed top-k projection of Σ(ω)."""
 
-        gap, bias = bound.value - value, bound.value - weights @ scores
+    problem: RestrictedProblem
+    weights: Array
+    soft: SoftTopK
+
+    @classmethod
+    def at(cls, problem: RestrictedProblem, weights: Array, smoothing: float | None) -> DualPoint:
+        """Decompose Σ(ω)."""
+        spectrum = eigenpairs(problem.mixture(weights))
+        smoothing = smoothing or initial_smoothing(spectrum.values, problem.k)
+        return cls(problem, weights, SoftTopK(spectrum, problem.k, smoothing))
+
+    @cached_property
+    def _scores(self) -> Array:
+        return self.problem.scores(self.soft.matrix)
+
+    @cached_property
+    def bracket(self) -> Relaxation:
+        """The projection's value, and the mixture's bound."""
+        problem, soft = self.problem, self.soft
+        bound = Bound.from_spectrum(self.weights, soft.spectrum.values, problem.k, problem.offsets)
+        return Relaxation(soft.matrix, problem.worst_case(self._scores), bound, 0, soft.smoothing)
+
+    def stepped(self) -> DualPoint:
+        """Take a Newton step, and first sharpen the smoothing if its bias is most of the gap."""
+        problem, weights, soft, scores = self.problem, self.weights, self.soft, self._scores
+        bound = self.bracket.bound
+        gap, bias = bound.value - self.bracket.value, bound.value - weights @ scores
         if bias > 0.4 * gap and soft.smoothing > 1e-15 * bound.top_sum:
             soft = replace(soft, smoothing=soft.smoothing / 4)
             scores = problem.scores(soft.matrix)
         movable = problem.weight_set.movable(weights, scores)
         metric = weight_metric(problem, soft, movable, gap)
         target = problem.weight_set.quadratic_step(weights, scores, metric, movable)
-        weights, soft = _line_search(problem, soft, weights, target, scores)
+        return DualPoint(problem, *_line_search(problem, soft, weights, target, scores))
+
+
+def newton(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation]:
+    """Take Newton steps."""
+    point = DualPoint.at(problem, start.weights, start.smoothing)
+    for n_iter in count():
+        yield replace(point.bracket, n_iter=n_iter)
+        point = point.stepped()
 
 
 def _line_search(

@@ -1,0 +1,76 @@
+"""Rough answers to a run of problems, each of which starts where the last one ended.
+
+They serve to compare shrinkages on held-out data, which needs neither a certificate nor a small
+gap. So most problems get a single look outside the subspace.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .._types import Array
+from .certificate import Bound
+from .problem import Problem
+from .rounding import round_relaxation
+from .solvers.newton import DualPoint
+from .spectrum import N_GUARD_VECTORS, krylov_refine
+from .subspace import GrowingSubspace
+
+_MAX_ROUNDS, _MAX_NEWTON_STEPS = 20, 30
+_KRYLOV_DEPTH = 2
+# Within the subspace, the gap falls to these shares of `tol` before a look outside, and after it.
+_AIM_BEFORE, _AIM_AFTER = 0.5, 0.1
+
+
+@dataclass
+class Path:
+    """The state that one problem hands to the next, whose weight set must hold the last one's."""
+
+    growing: GrowingSubspace
+    point: DualPoint
+
+    @classmethod
+    def starting(cls, growing: GrowingSubspace, problem: Problem) -> Path:
+        """Start from the prior."""
+        restricted = growing.current.restrict(problem)
+        return cls(growing, DualPoint.at(restricted, problem.weight_set.prior, None))
+
+    def advance(self, problem: Problem, tol: float) -> Array:
+        """Return the components, once the subspace has grown from a gap of at most `tol`.
+
+        That last growth closes most of the gap, but to measure how much would double the cost.
+        """
+        self.point = replace(self.point, problem=self.growing.current.restrict(problem))
+        self._settle(_AIM_BEFORE * tol)
+        for _ in range(_MAX_ROUNDS):
+            gap = 0.0 if self.growing.current.is_everything else self._grow(problem)
+            self._settle(_AIM_AFTER * max(tol, gap))
+            if gap <= tol:
+                break
+        return self.growing.current.vectors(self._rounded(tol)).astype(float)
+
+    def _settle(self, aim: float) -> None:
+        for _ in range(_MAX_NEWTON_STEPS):
+            if self.point.problem.weight_set.is_point or self.point.bracket.gap <= aim:
+                break
+            self.point = self.point.stepped()
+
+    def _grow(self, problem: Problem) -> float:
+        """Add the leading vectors of the full Σ(ω), and estimate the gap that they reveal."""
+        weights, soft, bracket = self.point.weights, self.point.soft, self.point.bracket
+        block, ritz_basis = problem.k + N_GUARD_VECTORS, soft.spectrum.vectors
+        start = self.growing.current.vectors(ritz_basis[:, :block])
+        pairs = krylov_refine(problem.moments.mixture(weights), start, _KRYLOV_DEPTH)
+        self.growing.grow(ritz_basis, block, pairs.vectors)
+        self.point = DualPoint.at(self.growing.current.restrict(problem), weights, soft.smoothing)
+        estimate = Bound.from_spectrum(weights, pairs.values, problem.k, problem.offsets)
+        return estimate.gap(bracket.bound.value if problem.weight_set.is_point else bracket.value)
+
+    def _rounded(self, tol: float) -> Array:
+        """Take the leading eigenvectors of Σ(ω), unless a tie at λ_k makes them a poor choice."""
+        problem, bracket = self.point.problem, self.point.bracket
+        components = self.point.soft.spectrum.vectors[:, : problem.k]
+        negligible = tol * bracket.bound.top_sum
+        if problem.value_of(components) >= bracket.value - negligible:
+            return components
+        return round_relaxation(problem, bracket, negligible)[0]
