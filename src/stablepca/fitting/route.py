@@ -32,8 +32,23 @@ _BLAS_PRODUCTS, _COMPILED_PRODUCTS = 0.023, 0.022
 _PER_GROUP_ENTRY, _PER_MIXTURE_ENTRY = 20, 40
 # The search on the matrix-free route: for each value that is multiplied.
 _COMPILED_SEARCH, _SCIPY_SEARCH, _BLAS_SEARCH = 200, 700, 95
+# Choosing the shrinkage multiplies about as much as this many fits do, and proves nothing.
+_SEARCHES_PER_CHOICE = 8
 # Below this many cells × genes², multiplying in float32 would save under half a second.
 _FLOAT32_WORK = 4e10
+
+
+class Workload(NamedTuple):
+    """How many fits share the route, and as how many fits their searches count."""
+
+    n_fits: int = 1
+    n_searches: int = 1
+
+    @classmethod
+    def of(cls, fits: Collection[FitOptions], repeats: int) -> Workload:
+        """Count some fits that are each made `repeats` times."""
+        choices = sum(fit.chooses_shrinkage for fit in fits)
+        return cls(repeats * len(fits), repeats * (len(fits) + _SEARCHES_PER_CHOICE * choices))
 
 
 class Route(NamedTuple):
@@ -42,8 +57,8 @@ class Route(NamedTuple):
     stacked: bool
     compiled: bool
 
-    def cost(self, source: Source, n_groups: int) -> float:
-        """Estimate the nanoseconds of one fit, apart from what all routes share."""
+    def cost(self, source: Source, n_groups: int, workload: Workload) -> float:
+        """Estimate the nanoseconds of the fits, apart from what all routes share."""
         (n_cells, n_genes), stored = source.shape, source.n_stored
         if self.compiled:
             products, search = _COMPILED_PRODUCTS * stored * n_genes, _COMPILED_SEARCH * stored
@@ -55,10 +70,14 @@ class Route(NamedTuple):
                 search = min(_SCIPY_SEARCH * stored, search if may_densify else np.inf)
         if self.stacked:
             search = (_PER_GROUP_ENTRY * n_groups + _PER_MIXTURE_ENTRY) * n_genes**2
-        return _COMPILING * self.compiled + search + products * (n_genes <= MAX_EXPLICIT_GENES)
+        else:  # each proof forms its own mixture
+            products *= workload.n_fits * (n_genes <= MAX_EXPLICIT_GENES)
+        return _COMPILING * self.compiled + search * workload.n_searches + products
 
 
-def choose_route(source: Source, n_groups: int, *, searches: bool = True) -> Route:
+def choose_route(
+    source: Source, n_groups: int, workload: Workload, *, searches: bool = True
+) -> Route:
     """Take the cheapest route that memory allows. Stored cells are read as seldom as possible."""
     n_genes = source.shape[1]
     if n_genes > MAX_EXPLICIT_GENES or 8 * n_groups * n_genes**2 > STACK_BYTES:
@@ -70,7 +89,7 @@ def choose_route(source: Source, n_groups: int, *, searches: bool = True) -> Rou
     routes = [
         Route(stacked, compiled) for stacked in forms for compiled in {False, source.is_sparse}
     ]
-    return min(routes, key=lambda route: route.cost(source, n_groups))
+    return min(routes, key=lambda route: route.cost(source, n_groups, workload))
 
 
 def read_statistics(
@@ -80,11 +99,13 @@ def read_statistics(
     genes: Array,
     k: int,
     fits: Collection[FitOptions],
+    repeats: int = 1,
 ) -> Statistics:
-    """Choose the route for some fits, check the size of the job, and read X."""
+    """Choose the route for some fits, each made `repeats` times, check their size, and read X."""
     n_groups, (n_cells, n_genes) = len(batches) * (int(np.ptp(folds)) + 1), source.shape
     searches = all(SOLVERS[fit.solver].uses_subspace for fit in fits)
-    stacked, source.repays_compiling = choose_route(source, n_groups, searches=searches)
+    workload = Workload.of(fits, repeats)
+    stacked, source.repays_compiling = choose_route(source, n_groups, workload, searches=searches)
     for fit in fits:
         check_memory(source.shape, n_groups, k, fit.solver, stacked=stacked)
     route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"

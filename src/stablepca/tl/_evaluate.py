@@ -157,8 +157,9 @@ def evaluate(
     inspection = Inspection(features)
     source, integrates = inspection.open(), any(each.strength for each in options.values())
     with single_threaded_blas():
+        repeats = len(np.unique(splits, axis=0)) * len(sizes)
         statistics = read_statistics(
-            source, batches, folds, features.names, max(sizes), options.values()
+            source, batches, folds, features.names, max(sizes), options.values(), repeats
         )
         protocol = Protocol(statistics, batches.labels, options, sizes)
         if integrates or labels is not None:
