@@ -20,7 +20,7 @@ from .subspace import GrowingSubspace, Subspace
 # Most fits take 4 to 7 rounds, so one that takes this many will not converge.
 _MAX_ROUNDS = 60
 # Products with Σ(ω) per round, after the first. More are wasted while ω still moves.
-_KRYLOV_DEPTH = 3
+_KRYLOV_DEPTH = 2
 # Brackets without a better gap, after which a solver is taken to have stalled.
 _PATIENCE = 200
 # After each run of this many rounds, the guard vectors are doubled.

@@ -75,16 +75,25 @@ def eigenvalues(matrix: Array) -> Array:
 
 def orthonormal_complement(basis: Array, block: Array) -> Array:
     """Return orthonormal columns for what `block` adds to an orthonormal `basis`."""
-    lengths = np.linalg.norm(block, axis=0)
-    block = block[:, lengths > 0] / lengths[lengths > 0]
+    lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
+    block = block / np.where(lengths > 0, lengths, 1)
+    block -= basis @ (basis.T @ block)
+    block = _whitened(block, 1e-12 if block.dtype == np.float32 else 1e-18)
     # The second sweep removes the rounding error that the first one magnified.
-    for floor in (1e-12 if block.dtype == np.float32 else 1e-18, 0.25):
-        block = block - basis @ (basis.T @ block)
-        precise = block.astype(float, copy=False)
-        squares, rotation = np.linalg.eigh(precise.T @ precise)
-        kept = squares > max(floor, 1e-13 * squares.max(initial=0))
-        block = block @ (rotation[:, kept] / np.sqrt(squares[kept])).astype(block.dtype)
-    return block
+    block -= basis @ (basis.T @ block)
+    identity = np.eye(block.shape[1], dtype=block.dtype)
+    excess = block.T @ block - identity
+    if np.vdot(excess, excess) < np.finfo(block.dtype).eps:
+        return block @ (identity - excess / 2)  # a Newton–Schulz step, which squares the error
+    return _whitened(block, 0.25)
+
+
+def _whitened(block: Array, floor: float) -> Array:
+    """Make columns orthonormal, dropping the directions whose squared length is below `floor`."""
+    precise = block.astype(float, copy=False)
+    squares, rotation = np.linalg.eigh(precise.T @ precise)
+    kept = squares > max(floor, 1e-13 * squares.max(initial=0))
+    return block @ (rotation[:, kept] / np.sqrt(squares[kept])).astype(block.dtype)
 
 
 def in_float64(basis: Array) -> Array:

@@ -33,7 +33,7 @@ from .subspace import GrowingSubspace, Subspace
 
 # Float32 measures a gap to about 1e-6, so it serves no tolerance below this.
 FLOAT32_TOL = 2e-5
-_START_DEPTH = 3
+_START_DEPTH = 2
 # An estimate of PCA's value is good to about this share of the top-k variance.
 _CLOSE_TO_PCA = 2e-3
 
