@@ -16,7 +16,7 @@ from ..._types import Array
 from ..certificate import Bound
 from ..fantope import FantopePoint, SoftTopK, capped_log_occupations
 from ..problem import RestrictedProblem
-from ..spectrum import eigenpairs
+from ..spectrum import Eigenpairs, eigenpairs
 from .base import Relaxation, Start, initial_smoothing, weight_metric
 
 # Where eigenvalues tie at λ_k the iterates circle the optimum, about once in six steps.
@@ -94,13 +94,17 @@ def _restarted(
 
 
 def _fitted_geometry(
-    problem: RestrictedProblem, current: _Iterate, smoothing: float, eta_omega: float, gap: float
+    problem: RestrictedProblem,
+    current: _Iterate,
+    exponent: Eigenpairs,
+    smoothing: float,
+    eta_omega: float,
+    gap: float,
 ) -> tuple[_Geometry, FantopePoint]:
     """Measure ω by how strongly M's next step responds to it, and take that step.
 
-    η_M is 1 / `smoothing`.
+    η_M is 1 / `smoothing`, and `exponent` decomposes `smoothing` · log M + Σ(ω).
     """
-    exponent = eigenpairs(smoothing * current.point.log + problem.mixture(current.weights))
     movable = problem.weight_set.movable(current.weights, current.scores)
     metric = weight_metric(problem, SoftTopK(exponent, problem.k, smoothing), movable, gap)
     stepped = FantopePoint.from_exponent(exponent.values / smoothing, exponent.vectors, problem.k)
@@ -133,8 +137,12 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
         if n_iter and bound.value - current.weights @ current.scores > 0.5 * gap:
             # M lags behind its best response to ω, so raise η_M.
             smoothing = max(smoothing / 4, min(smoothing, 0.02 * gap))
+        if n_iter:
+            exponent = eigenpairs(smoothing * current.point.log + problem.mixture(current.weights))
+        else:  # M starts with the eigenvectors of Σ(ω)
+            exponent = Eigenpairs(smoothing * current.point.log_occupations + values, vectors)
         geometry, stepped = _fitted_geometry(
-            problem, current, smoothing, min(2 * eta_omega, 1.0), gap
+            problem, current, exponent, smoothing, min(2 * eta_omega, 1.0), gap
         )
 
         middles: list[_Iterate] = []
