@@ -53,6 +53,13 @@ def outweighing(pairs: RitzPairs) -> Array:
     return pairs.vectors * np.sqrt(10 * np.abs(pairs.values))
 
 
+def _with_square(work: Array, keep: float, factor: Array, sign: float) -> Array:
+    """Return the lower half of keep · work + sign · F Fᵀ, copying neither."""
+    by_rows = factor.flags.c_contiguous
+    factor = factor.T if by_rows else factor
+    return blas.dsyrk(sign, factor, keep, work, trans=by_rows, lower=True, overwrite_c=True)
+
+
 def is_dominated(
     matrix: Array, diagonal: Array | float, plus: Array, minus: Array | None = None
 ) -> bool:
@@ -62,9 +69,9 @@ def is_dominated(
     """
     work = np.asfortranarray(matrix.T)
     with blas_for(matrix):
-        work = blas.dsyrk(1.0, plus, -1.0, work, lower=True, overwrite_c=True)
+        work = _with_square(work, -1.0, plus, 1.0)
         if minus is not None:
-            work = blas.dsyrk(-1.0, minus, 1.0, work, lower=True, overwrite_c=True)
+            work = _with_square(work, 1.0, minus, -1.0)
         work[np.diag_indices(len(work))] += diagonal
         factor, failed_at = lapack.dpotrf(work, lower=True, clean=False, overwrite_a=True)
     return failed_at == 0 and bool(np.isfinite(factor.diagonal()).all())

@@ -11,7 +11,7 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.mixture import Mixture, is_dominated, outweighing
 from ..core.problem import SecondMoments
-from ..core.spectrum import RitzPairs, blas_for, eigenvalues
+from ..core.spectrum import RitzPairs, eigenvalues
 from .batch_filter import BatchFilter
 from .blocks import add_product, densified, times_on_threads
 from .products import MAX_EXPLICIT_GENES, StreamedProducts
@@ -183,6 +183,15 @@ class BatchMixture(Mixture):
         share = 0.5 if self._products.source.repays_compiling else 1.0
         return self._n_cells <= min(share * self.shape[0], _FEW_CELLS)
 
+    @property
+    def _is_one_dense_block(self) -> bool:
+        """Whether forming the matrix would in any case make a dense copy of all its cells."""
+        if not isinstance(self._products, StreamedProducts):
+            return False
+        source = self._products.source
+        is_dense = source.is_in_memory and not source.repays_compiling
+        return is_dense and self._n_cells <= source.block_rows
+
     def cells(self) -> Array:
         """Return Z, the cells with weight as dense rows, such that the matrix is ZᵀZ."""
         assert isinstance(self._products, StreamedProducts)
@@ -190,7 +199,8 @@ class BatchMixture(Mixture):
         block, groups = self._products.cells(self._weights > 0)
         cells = densified(block if block.shape[1] == self.shape[0] else block[:, moments._genes])
         centers = moments._standardization.centers[moments.batches][:, moments._genes]
-        cells -= centers[moments._targets[groups]]
+        targets, members = np.unique(moments._targets[groups], return_inverse=True)
+        cells = add_product(cells, -np.eye(len(targets))[members], centers[targets])
         cells *= moments._inverse_scale
         cells *= np.sqrt(self._weights[groups])[:, None]
         return moments._filter.times(cells.T).T
@@ -200,11 +210,13 @@ class BatchMixture(Mixture):
         if self.has_few_cells and self._products.is_in_memory:
             # Outside U, the spectrum is that of Z (I − U Uᵀ) Zᵀ.
             cells = self.cells()
-            with blas_for(cells):
-                products, inside = cells @ cells.T, cells @ pairs.vectors
-            return is_dominated(products, ceiling, inside)
+            nothing = np.zeros((len(cells), len(cells)))
+            return is_dominated(nothing, ceiling, times_on_threads(cells, pairs.vectors), cells)
+        if self._is_one_dense_block:
+            return is_dominated(np.zeros(self.shape), ceiling, outweighing(pairs), self.cells().T)
         # Multiplying by D⁻¹W⁻¹ on both sides keeps a matrix definite, and leaves S as it is held.
         moments, within = self._moments, self._within(np.dtype(float))
+        del self._mixed[within.dtype]  # the proof overwrites it
         scale, undo = moments._standardization.scale, moments._filter.inverse()
         widened = undo.directions * np.sqrt(ceiling * (undo.factors**2 - 1))
         plus = np.hstack([undo.times(outweighing(pairs)), widened])
@@ -212,4 +224,4 @@ class BatchMixture(Mixture):
             moments.with_all_genes(each) * scale[:, None]
             for each in (plus, undo.times(self._between.T))
         )
-        return is_dominated(within.copy(), ceiling * scale**2, plus, minus)
+        return is_dominated(within, ceiling * scale**2, plus, minus)
