@@ -1,4 +1,4 @@
-"""The compiled sparse products, which only large inputs reach, against dense NumPy."""
+"""The compiled and the float32 products, which only large inputs reach, against dense NumPy."""
 
 import numpy as np
 import pytest
@@ -48,3 +48,15 @@ def test_nan_is_not_hidden():
     block.data[100] = np.nan
     summary = blocks.summarise_products(block, np.ones(1700), compiled=True)
     assert np.isnan(summary.products.diagonal()[block.indices[100]])
+
+
+@pytest.mark.parametrize("n_offset", [0, 3, 100])
+def test_dense_float32_products_keep_their_digits_whatever_the_offsets(monkeypatch, n_offset):
+    monkeypatch.delattr(blocks, "summarise_products")  # the way out, in float64
+    cells = np.random.default_rng(0).gamma(0.5, size=(3000, 100)).astype(np.float32)
+    cells[:, :n_offset] += 1000
+    cells[:, -1] = 0.3
+    summary, exact = blocks.summarise_in_float32(cells), cells.astype(float)
+    np.testing.assert_allclose(summary.mean, exact.mean(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(summary.products / 3000, np.cov(exact.T, ddof=0), atol=2e-6)
+    assert not summary.products[-1].any()

@@ -21,6 +21,8 @@ _DENSE_ENOUGH = 0.4
 # Rows of a d × d matrix that make a task worth handing to a thread.
 _TASK_ROWS = 500
 _CELLS_FOR_A_ROUGH_MEAN = 256
+# Up to this share of the genes, multiplying them again costs less than centring a copy of all.
+_FEW_OFFSETS = 0.05
 
 
 def as_block(matrix: Array | sparse.sparray | sparse.spmatrix) -> Block:
@@ -138,19 +140,30 @@ def summarise_products(block: Block, weights: Array, *, compiled: bool) -> Summa
         return Summary(total, mean, centred.T @ centred, largest_count)
 
 
+def _float32_products(block: Array, center: Array) -> tuple[Array, Array]:
+    """Return the sums and the products of block − center, copying only what the centre moves."""
+    if len(genes := np.flatnonzero(center)) > _FEW_OFFSETS * len(center):
+        block, genes = block - center, genes[:0]
+    # The column of ones yields the sums.
+    moved = np.c_[block[:, genes] - center[genes], np.ones(len(block), np.float32)]
+    rows, products = moved.T @ block, block.T @ block
+    rows[:, genes] = moved.T @ moved[:, :-1]
+    products[genes], products[:, genes] = rows[:-1], rows[:-1].T
+    return rows[-1].astype(float), products.astype(float)
+
+
 @np.errstate(invalid="ignore", over="ignore")
 def summarise_in_float32(block: Array) -> Summary:
     """Summarise dense float32 cells with products that are good to about seven digits."""
     n_cells, first = len(block), block[:_CELLS_FOR_A_ROUGH_MEAN].astype(float)
-    # Only an offset beyond the spread costs digits, and zeros that stay zeros add no error.
-    center = np.where(np.abs(first.mean(axis=0)) > first.std(axis=0), first.mean(axis=0), 0)
-    center = center.astype(np.float32)
-    centred = block - center if center.any() else block
-    shift = (np.ones(n_cells, np.float32) @ centred).astype(float) / n_cells
-    products = (centred.T @ centred).astype(float)
+    # Only an offset well beyond the spread costs digits, and zeros that stay zeros add no error.
+    is_offset = np.abs(first.mean(axis=0)) > 2 * first.std(axis=0)
+    center = np.where(is_offset, first.mean(axis=0), 0).astype(np.float32)
+    sums, products = _float32_products(block, center)
+    shift = sums / n_cells
     squares = products.diagonal()
     is_in_range = (squares > 1e-20) & (squares < 1e30) & (n_cells * shift**2 < 0.9 * squares)
-    if centred[:, ~is_in_range].any():
+    if (block[:, ~is_in_range] != center[~is_in_range]).any():
         return summarise_products(block, np.ones(n_cells), compiled=False)
     products = add_product(products, -n_cells * shift[:, None], shift[None])
     return Summary(n_cells, center + shift, products, _largest_count(block))
