@@ -36,7 +36,7 @@ def _names_in(var: pd.DataFrame, name: Any) -> pd.Index:
 def _unversioned(names: Any) -> pd.Index:
     """Drop the suffix that counts an Ensembl gene's revisions. "AL627309.1" keeps its own."""
     text = map(str, np.asarray(names, dtype=object).tolist())
-    bare = [_VERSIONED.sub(r"\1\2", each) if each.startswith("ENS") else each for each in text]
+    bare = [_VERSIONED.sub(r"\1\2", each) if "." in each else each for each in text]
     return pd.Index(bare, dtype=object)
 
 
