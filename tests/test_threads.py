@@ -1,5 +1,7 @@
 """BLAS limits are the user's: a call obeys them, and leaves them as they were."""
 
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,7 +17,9 @@ from stablepca import _parallel
 
 
 def limits():
-    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+    """Leave out the BLAS without threads that the SDP solver brings."""
+    libraries = [each for each in threadpool_info() if each["user_api"] == "blas"]
+    return [each["num_threads"] for each in libraries if each.get("threading_layer") != "disabled"]
 
 
 @pytest.fixture
@@ -74,6 +78,18 @@ def test_each_call_obeys_the_limit_of_the_moment():
     with threadpool_limits(1, "blas"):
         assert threads_used() == {threading.get_ident()}
     assert threading.get_ident() not in threads_used()
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_another_packages_blas_without_threads_is_no_limit():
+    program = """
+import scs, scipy.linalg, threadpoolctl
+from stablepca import _parallel
+_parallel.cpu_count = lambda: 2
+with threadpoolctl.threadpool_limits(2, "blas"):
+    assert _parallel.n_threads() == 2
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 class LikeMKL(threading.local):

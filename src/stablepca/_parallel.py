@@ -35,7 +35,14 @@ _held: dict[int, dict[str, int]] = {}
 
 @cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    """Find the BLAS libraries. Some packages bring one without threads, which is not a limit."""
+    libraries = ThreadpoolController().select(user_api="blas")
+    threaded = [
+        each.filepath
+        for each in libraries.lib_controllers
+        if getattr(each, "threading_layer", None) not in ("disabled", "sequential")
+    ]
+    return libraries.select(filepath=threaded) if threaded else libraries
 
 
 def _blas_threads() -> dict[str, int]:
