@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
+from threadpoolctl import threadpool_limits
 
 import stablepca as spc
 from stablepca.integration.search import NeighborIndex
@@ -134,12 +135,14 @@ def test_a_large_or_lazy_query_is_labelled_in_blocks(monkeypatch):
     reference, query = embedded(100, 0), embedded(40_000, 1)
     lazy = query.copy()
     lazy.obsm[EMBEDDING] = dask.from_array(query.obsm[EMBEDDING], chunks=(1500, 5))
+    from_lazy = labelled(lazy, reference)  # this also does the imports, which would be counted
     tracemalloc.start()
-    labelled(query, reference)
+    with threadpool_limits(1):  # each thread has a block of its own
+        labelled(query, reference)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40_000 * 100 * 4 / 2  # half of what all the distances would take
-    pd.testing.assert_frame_equal(labelled(lazy, reference), query.obs, atol=1e-4)
+    pd.testing.assert_frame_equal(from_lazy, query.obs, atol=1e-4)
 
 
 def without_labels(query, reference):
