@@ -46,7 +46,7 @@ if __name__ == "__main__":
                 "d": size,
                 "Mirror-Prox": f"{ours:.3f} s",
                 "SDP": f"{theirs:.2f} s",
-                "Ratio": f"{theirs / ours:.0f}×",
+                "Ratio": f"{theirs / ours:.1f}×",
                 "Optima differ by": f"{abs(value / optimum - 1):.0e}",
             }
         )
