@@ -69,6 +69,7 @@ class Path:
     def _rounded(self, tol: float) -> Array:
         """Take the leading eigenvectors of Σ(ω), unless a tie at λ_k makes them a poor choice."""
         problem, bracket = self.point.problem, self.point.bracket
+        # `round_relaxation` starts from the same vectors, but decomposes M to find them.
         components = self.point.soft.spectrum.vectors[:, : problem.k]
         negligible = tol * bracket.bound.top_sum
         if problem.value_of(components) >= bracket.value - negligible:

@@ -17,7 +17,7 @@ from .solvers import SOLVERS, Relaxation, Start
 from .spectrum import N_GUARD_VECTORS, eigenpairs, krylov_refine
 from .subspace import GrowingSubspace, Subspace
 
-# Most fits take 4 to 7 rounds, so one that takes this many will not converge.
+# Most fits take 3 to 10 rounds, so one that takes this many will not converge.
 _MAX_ROUNDS = 60
 # Products with Σ(ω) per round, after the first. More are wasted while ω still moves.
 _KRYLOV_DEPTH = 2

@@ -64,10 +64,6 @@ class Simplex:
         """Return the member with uniform u."""
         return self._blend(np.full(len(self.prior), 1 / len(self.prior)))
 
-    def nearest(self, weights: Array) -> Array:
-        """Project onto the set."""
-        return self._blend(project_to_simplex(self._free(weights)))
-
     def worst(self, scores: Array) -> Array:
         """Find the member that minimises ω · scores."""
         return self._blend(np.arange(len(scores)) == scores.argmin())
