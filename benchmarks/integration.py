@@ -27,7 +27,7 @@ from common import (
 )
 
 import stablepca as spc
-from stablepca.integration import scores
+from stablepca.metrics import scores
 
 K, SCORED_CELLS, PRIVATE_NEIGHBORS = 50, 5000, 15
 

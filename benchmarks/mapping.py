@@ -34,7 +34,7 @@ from common import (
 from sklearn.metrics import roc_auc_score
 
 import stablepca as spc
-from stablepca.integration import scores
+from stablepca.metrics import scores
 
 K, N_GENES, N_FOLDS, MOST_CELLS = 50, 2000, 3, 10_000
 EMBEDDING = "X_stablepca"

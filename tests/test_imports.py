@@ -59,13 +59,18 @@ def test_an_unknown_name():
 
 # Each part may import only from the rows above its own.
 LAYERS = [
-    {"__version__", "_checks", "_parallel", "_report", "_types"},
+    {"__version__", "_checks", "_messages", "_parallel", "_types"},
     {"core"},
     {"moments"},
-    {"integration"},
+    {"neighbors"},
+    {"integration", "metrics"},
     {"fitting"},
-    {"_anndata", "estimator"},
-    {"datasets", "pp", "tl"},
+    {"_anndata"},
+    {"preparation"},
+    {"mapping"},
+    {"labels"},
+    {"evaluation"},
+    {"datasets", "estimator", "pp", "report", "tl"},
     {"pl"},
     {"cli"},
     {"__init__", "__main__"},

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import _report
+from . import _messages
 from ._checks import listing
 from ._types import Array, Centering, Objective, Order, SolverName
 from .fitting.advice import advice
@@ -319,7 +319,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         fit = fit_all_cells(source, batches, self._feature_names, k, options)
         if groups is not None:
             for message in advice(fit, batches.labels, options):
-                _report.warn(message)
+                _messages.warn(message)
         self._options, self.groups_ = options, batches.labels
         self._by_group = options.center == "batch" and groups is not None
         self._keep(fit)
@@ -397,7 +397,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             is_new = rows < 0
             centers[~is_new] = self.group_centers_[rows[~is_new]]
         elif self._by_group and len(self.groups_) > 1:
-            _report.warn(
+            _messages.warn(
                 "The fit centred each group on its own mean, but no `groups` were passed, so "
                 f"the overall mean stands in and shifts between groups remain. {_PASS_GROUPS}"
             )
@@ -408,7 +408,7 @@ def _warn_of_groups_given_as_y(y: object) -> None:
     """Catch `fit(X, obs["batch"])` by the column's name, since a true target is no mistake."""
     name = getattr(y, "name", None)
     if isinstance(name, str) and re.search("batch|donor|groups|sample", name, re.IGNORECASE):
-        _report.warn(
+        _messages.warn(
             f"{name!r} was passed as `y`, which is ignored, so this is ordinary PCA. "
             "If it holds the batches, pass it as `groups=`."
         )
@@ -425,7 +425,7 @@ def _warn_of_idle_options(options: FitOptions) -> None:
     idle = [name for name in is_set if is_set[name] and options.objective != "pooled"]
     idle += ["integrate"] * bool(options.strength)
     if idle:
-        _report.warn(
+        _messages.warn(
             f"No `groups` were passed, so this is ordinary PCA, whatever the value of "
             f"{listing(idle)}. {_PASS_GROUPS}"
         )

@@ -1,1 +1,1 @@
-"""Reading from and writing to an AnnData: inputs, result keys and the stored format."""
+"""Reading from an AnnData and writing to it, in the stored format."""

@@ -1,19 +1,15 @@
-"""Finding a fit's genes in a query, whichever way the two objects name them."""
+"""Reading the names of genes, from whichever column holds them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import UnknownKeyError, listing, unknown_choice
 from .._types import Array
-from .reading import column, read_var
-from .stored import StoredFit
+from .reading import column
 
 _VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
 
@@ -21,19 +17,19 @@ _VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
 def name_columns(var: pd.DataFrame) -> dict[str, pd.Index]:
     """Return the columns that name the genes, as symbols or IDs do: text that rarely repeats."""
     return {
-        str(name): _names_in(var, name)
+        str(name): names_in(var, name)
         for name, values in var.items()
         if values.dtype.kind in "OU" and values.nunique() > len(var) / 2
     }
 
 
-def _names_in(var: pd.DataFrame, name: Any) -> pd.Index:
+def names_in(var: pd.DataFrame, name: Any) -> pd.Index:
     """Read a column as gene names. A gene that has none there keeps its own."""
     values = column(var, name, "`var` column")
     return pd.Index(np.where(values.isna(), var.index, values.astype(str)), dtype=object)
 
 
-def _unversioned(names: Any) -> pd.Index:
+def unversioned(names: Any) -> pd.Index:
     """Drop the suffix that counts an Ensembl gene's revisions. "AL627309.1" keeps its own."""
     text = map(str, np.asarray(names, dtype=object).tolist())
     bare = [_VERSIONED.sub(r"\1\2", each) if "." in each else each for each in text]
@@ -42,165 +38,4 @@ def _unversioned(names: Any) -> pd.Index:
 
 def is_among(names: Any, others: Any) -> Array:
     """Tell for each name whether `others` has that gene, in any version."""
-    return _unversioned(names).isin(_unversioned(others))
-
-
-def are_row_numbers(names: pd.Index) -> bool:
-    """Recognise the names that anndata and SeuratDisk give to genes that have none."""
-    return bool(names.astype(str).str.fullmatch(r"\d+").all())
-
-
-@dataclass(frozen=True)
-class GeneMatch:
-    """Where a query has the fitted genes."""
-
-    names: pd.Index
-    """All of the query's genes, by the names that were matched."""
-    positions: Array
-    """Each fitted gene's column in the query, or −1."""
-    undetected: Array
-    """The fitted genes that the recipe dropped from the query. Their value is zero."""
-    warning: str | None
-
-    @property
-    def missing(self) -> Array:
-        """The fitted genes of which nothing is known."""
-        return (self.positions < 0) & ~self.undetected
-
-
-def match_genes(
-    fit: StoredFit,
-    var: pd.DataFrame,
-    gene_symbols: str | None,
-    undetected_names: Any,
-    missing_genes: str,
-) -> GeneMatch:
-    """Match the fitted genes to the rows of a query's `var`, or say why that fails."""
-    rows, all_var = fit.positions_in(fit.adata), read_var(fit.adata)
-    assert rows is not None  # or the loadings would have been refused
-    names, genes, all_genes = var.index, pd.Index(fit.genes, dtype=object), fit.adata.var_names
-    if gene_symbols is not None:
-        names, all_genes = _named_by(gene_symbols, var, all_var, rows)
-        genes = all_genes[rows]
-
-    # With the same genes in the same order, even repeated names are clear.
-    positions = rows if np.array_equal(names, all_genes) else _positions(genes, names)
-    undetected = (positions < 0) & is_among(genes, undetected_names)
-    absent = genes[(positions < 0) & ~undetected]
-    if (positions < 0).all() or (len(absent) and missing_genes == "raise"):
-        absent = genes if (positions < 0).all() else absent
-        hint = _column_hint(len(absent), var, all_var, rows) or _naming_hint(absent, names)
-        remedy = "" if len(absent) == len(genes) else " `missing_genes='mean'` imputes them."
-        raise ValueError(
-            f"The query lacks {len(absent):,} of the {len(genes):,} fitted genes, such as "
-            f"{listing(absent, 5)}. {hint}{remedy}"
-        )
-    warning = None
-    if are_row_numbers(genes):
-        warning = _row_number_warning(var, all_var, rows, positions)
-    return GeneMatch(names, positions, undetected, warning)
-
-
-def _named_by(
-    name: str, query: pd.DataFrame, reference: pd.DataFrame, rows: Array
-) -> tuple[pd.Index, pd.Index]:
-    """Read a column on one side or on both, whichever finds more of the fitted genes."""
-    if not isinstance(name, str) or not (name in query or name in reference):
-        raise UnknownKeyError(
-            unknown_choice(
-                "`var` column", name, dict.fromkeys([*query.columns, *reference.columns])
-            )
-        )
-    theirs, ours = (
-        [*([_names_in(var, name)] if name in var else []), var.index] for var in (query, reference)
-    )
-    pairs = [(names, genes) for names in theirs for genes in ours][:-1]
-    return max(pairs, key=lambda pair: is_among(pair[1][rows], pair[0]).sum())
-
-
-def _positions(genes: pd.Index, names: pd.Index) -> Array:
-    """Look each gene up as it is spelt, and then without its version."""
-    found = _looked_up(genes, names, np.ones(len(genes), bool))
-    if (found < 0).any():
-        found = np.maximum(found, _looked_up(_unversioned(genes), _unversioned(names), found < 0))
-    return found
-
-
-def _looked_up(genes: pd.Index, names: pd.Index, wanted: Array) -> Array:
-    for side, each in (("query", names), ("fit", genes)):
-        if len(repeated := each[each.duplicated()].unique().intersection(genes[wanted])):
-            raise ValueError(
-                f"{len(repeated):,} fitted genes are repeated in the {side}, so they cannot be "
-                f"matched by name: {listing(repeated, 5)}. Drop or merge the duplicates."
-            )
-    unique = np.flatnonzero(~names.duplicated())
-    found = names[unique].get_indexer(genes)
-    return np.where(wanted & (found >= 0), np.append(unique, -1)[found], -1)
-
-
-def _spellings(
-    query: pd.DataFrame, reference: pd.DataFrame, rows: Array
-) -> Iterator[tuple[str | None, pd.Index, str | None, pd.Index]]:
-    """Pair each way to name the query's genes with each way to name the fitted genes."""
-    theirs, ours = ({**name_columns(var), None: var.index} for var in (query, reference))
-    for their_column, names in theirs.items():
-        for our_column, genes in ours.items():
-            yield their_column, names, our_column, genes[rows]
-
-
-def _how_to_use(their_column: str | None, our_column: str | None) -> str:
-    if their_column is None or our_column in (None, their_column):
-        return f"Pass `gene_symbols={their_column or our_column!r}` to match them by that column."
-    return (
-        f"Copy the query's `var[{their_column!r}]` to `var[{our_column!r}]`, as the reference "
-        f"calls that column, and pass `gene_symbols={our_column!r}`."
-    )
-
-
-def _column_hint(n_absent: int, query: pd.DataFrame, reference: pd.DataFrame, rows: Array) -> str:
-    """Name a `var` column by which most of the absent genes would be found."""
-    best, hint = len(rows) - n_absent / 2, ""
-    for their_column, names, our_column, spelt in _spellings(query, reference, rows):
-        if (their_column or our_column) and (n_found := is_among(spelt, names).sum()) > best:
-            best = n_found
-            hint = f"The two name their genes differently. {_how_to_use(their_column, our_column)}"
-    return hint
-
-
-def _naming_hint(absent: pd.Index, names: pd.Index) -> str:
-    def is_ensembl(index: pd.Index) -> bool:
-        return len(index) > 0 and np.mean(index.str.match(r"ENS[A-Z]*G\d+")) > 0.5
-
-    if np.mean(absent.str.lower().isin(names.str.lower())) > 0.5:
-        return "The names differ in letter case: convert the query's `var_names`."
-    if is_ensembl(absent) != is_ensembl(names):
-        return (
-            "One side looks like gene symbols and the other like Ensembl IDs: "
-            "set the query's `var_names` to the reference's kind."
-        )
-    return "Project the query before filtering or subsetting its genes, and check its `var_names`."
-
-
-def _row_number_warning(
-    query: pd.DataFrame, reference: pd.DataFrame, rows: Array, positions: Array
-) -> str | None:
-    """Look for a column of names that shows equal numbers to stand for different genes."""
-    present, evidence = positions >= 0, []
-    for their_column, names, our_column, genes in _spellings(query, reference, rows[present]):
-        if their_column is None or our_column is None:
-            continue
-        agree = _unversioned(genes) == _unversioned(names[positions[present]])
-        elsewhere = is_among(genes, names) & ~agree
-        if agree.all():
-            return None
-        # A gene that was renamed between two annotations is not found in another row.
-        if elsewhere.any() or (their_column == our_column and agree.mean() < 0.5):
-            evidence.append((elsewhere.sum(), (~agree).sum(), their_column, our_column))
-    if not evidence:
-        return None
-    _, n_wrong, their_column, our_column = max(evidence)
-    return (
-        "The embedding is not usable: the genes are named by row number, and the query's "
-        f"`var[{their_column!r}]` shows that {n_wrong:,} of the {len(rows):,} fitted genes were "
-        f"matched to other genes. {_how_to_use(their_column, our_column)}"
-    )
+    return unversioned(names).isin(unversioned(others))

@@ -55,14 +55,8 @@ def to_uns(
     }
     if "obsm" in params:
         uns["loadings"] = fit.loadings
-    if (integration := fit.integration) is not None:
-        uns["integration"] = {
-            "directions": integration.filter.directions,
-            "factors": integration.filter.factors,
-            "counterpart_share": integration.counterpart_share,
-            "gene_damping": integration.gene_damping,
-            "landmarks": fit.landmarks,
-        }
+    if fit.integration is not None:
+        uns["integration"] = fit.integration.to_uns()
     if (choice := fit.choice) is not None:
         uns["auto_shrinkage"] = {
             "chosen": choice.shrinkage,

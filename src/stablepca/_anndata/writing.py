@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
-from .. import _report
+from .. import _messages
 from .keys import Keys
 from .reading import check_is_anndata
 
@@ -32,7 +32,7 @@ def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
     """Name the layouts that were drawn from an embedding that is being replaced."""
     for method in ("umap", "tsne"):
         if (name := keys.layout(method)) in obsm_names:
-            _report.warn(
+            _messages.warn(
                 f"`obsm[{name!r}]` still shows the earlier embedding. "
                 f"Run `stablepca.tl.{method}` again before you plot it."
             )

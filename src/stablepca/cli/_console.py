@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
-from .._report import print_line, printable
+from .._messages import print_line, printable
 
 # What the library's messages name, where the command's word for it is not the same with hyphens.
 _SHELL_WORDS = {

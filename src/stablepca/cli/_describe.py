@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._anndata.stored import StoredFit
-from .._report import printable
+from .._messages import printable
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 _SCORES = {

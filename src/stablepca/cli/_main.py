@@ -7,7 +7,7 @@ from importlib import import_module
 
 from . import _signals
 from ._console import Console
-from ._parser import parse
+from .arguments.parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,10 +11,10 @@ from anndata import AnnData
 
 from .._anndata.features import Features
 from .._anndata.reading import Default, column, read_batches, read_expression
-from .._anndata.recipe_record import COUNTS
 from ..fitting.options import FitOptions
-from ..pp._preprocessed import Preprocessed, preprocess
-from ._parser import RECIPE_OPTIONS, given
+from ..preparation.recipe import Preprocessed, preprocess
+from ..preparation.recipe_record import COUNTS
+from .arguments.parser import RECIPE_OPTIONS, given
 from .files.reading import Input
 
 

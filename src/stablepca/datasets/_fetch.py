@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-from .._report import info, progress
+from .._messages import info, progress
 from ._registry import lookup
 
 if TYPE_CHECKING:

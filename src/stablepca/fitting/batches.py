@@ -104,3 +104,12 @@ def _refuse_non_batches(
             f"{len(codes):,} cells, so it looks like {looks_like} and not like batches. "
             f"Use a column such as the donor or the sample.{remedy}"
         )
+
+
+def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:
+    """Rank the cells within each batch, from zero, in random order."""
+    order = np.lexsort((rng.random(len(batches.codes)), batches.codes))
+    starts = np.r_[0, np.bincount(batches.codes).cumsum()]
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order)) - starts[batches.codes[order]]
+    return ranks

@@ -6,21 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _report
+from .. import _messages
 from .._parallel import single_threaded_blas
 from .._types import Array
 from ..core.result import Result, Round
-from ..integration.alignment import find_landmarks
 from ..integration.learning import Integration
-from ..integration.sample import Sample
+from ..moments.sample import Sample
 from ..moments.sources import Source
 from ..moments.standardization import Standardization
-from .batches import Batches
+from .batches import Batches, shuffled_ranks
 from .options import FitOptions
 from .ordering import in_worst_case_order
 from .route import read_statistics
 from .shrinkage import ShrinkageChoice, choose_shrinkage, n_cell_folds
-from .splits import shuffled_ranks
 from .training import Training
 
 
@@ -43,7 +41,8 @@ class Fit:
     choice: ShrinkageChoice | None
     looks_like_counts: bool
     integration: Integration | None
-    landmarks: dict[str, Array] | None = None
+    sample: Sample | None = None
+    """The cells that the batch filter was learnt from."""
 
     @property
     def projection(self) -> Array:
@@ -64,13 +63,13 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         choice = choose_shrinkage(training, options, show=show)
         shrinkage = choice.shrinkage
 
-    with _report.progress("Solving", None, "rounds", show=show) as bar:
+    with _messages.progress("Solving", None, "rounds", show=show) as bar:
 
         def on_round(row: Round) -> None:
             bar.set_postfix_str(f"gap {row.gap:.1e}", refresh=False)
             bar.update()
             if show:
-                _report.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
+                _messages.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
 
         result = workspace.solve(options.settings(shrinkage), on_round=on_round)
     if options.order == "worst_case":
@@ -118,6 +117,4 @@ def fit_all_cells(
             return fit_training(training, options, show=True)
         sample = Sample.read(source, batches.codes)
         training.integrate(sample)
-        fit = fit_training(training, options, show=True)
-        embedded = sample.coordinates(fit.standardization.centers, fit.projection)
-        return replace(fit, landmarks=find_landmarks(embedded))
+        return replace(fit_training(training, options, show=True), sample=sample)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _report
+from .. import _messages
 from .._types import Array
 from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES
@@ -109,7 +109,7 @@ def read_statistics(
     for fit in fits:
         check_memory(source.shape, n_groups, k, fit.solver, stacked=stacked)
     route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
-    _report.info(
+    _messages.info(
         f"    {n_cells:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
         f"{k} components; route: {route}"
     )

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from .._messages import progress
 from .._parallel import ordered_map
-from .._report import progress
 from .._types import Array
 from ..core.settings import Settings
 from .options import FitOptions

@@ -10,9 +10,9 @@ import numpy as np
 from .._types import Array
 from ..core.workspace import Workspace
 from ..integration.learning import Integration, learn
-from ..integration.sample import Sample
 from ..moments.batch_filter import BatchFilter
 from ..moments.batch_moments import BatchMoments
+from ..moments.sample import Sample
 from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
 from .options import FitOptions

@@ -1,1 +1,1 @@
-"""Finding and damping the directions in which batches differ. Arrays only. Internal."""
+"""Learning the batch effect, and taking it out."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .clusters import group_means, k_means, members_of, unit_length
+from ..neighbors.clusters import group_means, k_means, members_of, unit_length
 
 _CLUSTER_CELLS, _FEWEST_CLUSTERS, _MOST_CLUSTERS = 25, 6, 40
 # Every batch is compared with this many, so that the cost stays linear in their number.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
 from ..moments.batch_filter import BatchFilter
+from ..moments.sample import Sample
 from ..moments.standardization import Standardization
-from .clusters import group_means, k_means, unit_length
+from ..neighbors.clusters import group_means, k_means, unit_length
 from .counterparts import N_PARTNERS, OwnClusters
 from .rough_pca import RoughPCA, rough_pca
-from .sample import Sample
 from .shifts import shift_scatter
 from .wiener import wiener_filter
 
@@ -44,6 +45,15 @@ class Integration:
     """For each batch, the share of its cells that have similar cells in other batches."""
     gene_damping: Array
     """For each gene, the share of its variance that the filter removes."""
+
+    def to_uns(self) -> dict[str, Any]:
+        """Return the entries that a stored fit has for this."""
+        return {
+            "directions": self.filter.directions,
+            "factors": self.filter.factors,
+            "counterpart_share": self.counterpart_share,
+            "gene_damping": self.gene_damping,
+        }
 
 
 def learn(sample: Sample, standardization: Standardization, strength: float) -> Integration:

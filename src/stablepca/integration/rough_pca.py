@@ -14,9 +14,9 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
 from ..moments import blocks
+from ..moments.sample import Sample
 from ..moments.standardization import Standardization
-from .clusters import group_sums
-from .sample import Sample
+from ..neighbors.clusters import group_sums
 
 N_DIMENSIONS = 200
 # The filter needs a space that holds the strong directions, and not exact eigenvectors.

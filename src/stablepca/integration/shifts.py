@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Array
-from .clusters import group_means
+from ..neighbors.clusters import group_means
 
 # Harmony's reason for its diversity penalty holds here too: a cluster that one batch dominates is
 # where the work remains. So a batch's weight in a cluster is moved this far, geometrically,

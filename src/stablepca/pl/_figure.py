@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
-from .. import _report
+from .. import _messages
 from ._labels import name_ticks, write
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Panels:
                 self._file.parent.mkdir(parents=True, exist_ok=True)
                 dpi = _SAVED_DPI if plt.rcParams["savefig.dpi"] == "figure" else None
                 self.figure.savefig(self._file, dpi=dpi, bbox_inches="tight")
-            _report.finding(f"saved the figure to {self._file}")
+            _messages.finding(f"saved the figure to {self._file}")
         if return_fig:
             return self.figure
         if show := _scanpy_setting("autoshow", True) if show is None else show:

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
-from .. import _report
+from .. import _messages
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -33,7 +33,7 @@ def readable(labels: Iterable[object]) -> list[str]:
 
 
 def _one_line(text: str) -> str:
-    shown = _report.printable(text)
+    shown = _messages.printable(text)
     return shown if shown and shown == shown.strip() else f'"{shown}"'
 
 
@@ -65,7 +65,7 @@ def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
         artist.set(text=text, fontfamily=families, parse_math=False, usetex=False)
         drawn.append(text)
     if drawn != list(texts):
-        _report.warn(
+        _messages.warn(
             "The plot is usable, but shows some characters as code points. No installed font has "
             "them: install one that does, such as a Noto font, and delete matplotlib's font cache."
         )

@@ -10,11 +10,11 @@ import numpy as np
 from anndata import AnnData
 
 from .._anndata import reading
-from .._anndata.placement import warn_if_misplaced
-from .._anndata.references import check_same_fit
 from .._anndata.stored import StoredFit, read_embedded
 from .._checks import UnknownKeyError, check_count
 from .._types import Array
+from ..mapping.placement import warn_if_misplaced
+from ..mapping.references import check_same_fit
 from ._coloring import Coloring, chosen_groups, read_coloring
 from ._figure import AxesLike, Drawn, Panels, Save
 from ._scatter import draw_cells

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata.normalization import DEFAULT_TARGET_SUM
 from .._anndata.reading import read_gene_mask
-from .._anndata.recipe_record import COUNTS, RECIPE
 from .._anndata.writing import repeated_names_allowed
 from .._checks import listing
-from .._report import hint
-from ._preprocessed import Preprocessed, preprocess, submatrix
+from .._messages import hint
+from ..preparation.normalization import DEFAULT_TARGET_SUM
+from ..preparation.recipe import Preprocessed, preprocess, submatrix
+from ..preparation.recipe_record import COUNTS, RECIPE
 
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .. import _report
+from .. import _messages
 from .._anndata import reading
 from .._anndata.features import Features, read_obsm
 from .._anndata.scanpy_pca import PCA_KEYS, holds_a_copy
@@ -20,9 +20,9 @@ from .._types import Array
 from ..fitting.batches import Batches
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, resolve_n_comps
-from ..integration import scores
-from ..integration.sample import Sample, sample_rows
+from ..metrics import scores
 from ..moments.embedding import embed
+from ..moments.sample import Sample, sample_rows
 from ..moments.sources import open_source
 
 Embeddings: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
@@ -252,4 +252,6 @@ def _warn_of_gaps(table: pd.DataFrame, label_key: str | None) -> None:
     needs = _NEEDS if label_key else _NEEDS | {"mixing": "two batches, one of them with 10 cells"}
     if gaps := [f"`{name}` needs {needs[name]}" for name in table if table[name].isna().all()]:
         remedy = "Check `batch_key`" + (", and use coarser labels or none." if label_key else ".")
-        _report.warn(f"Some scores are missing; any others are usable. {'; '.join(gaps)}. {remedy}")
+        _messages.warn(
+            f"Some scores are missing; any others are usable. {'; '.join(gaps)}. {remedy}"
+        )

@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _report
+from .. import _messages
 from .._anndata import reading
 from .._anndata.features import Features
 from .._anndata.keys import EVALUATION, checked_key
-from .._anndata.preparation import Inspection
 from .._anndata.reading import Default
 from .._anndata.writing import check_can_store, store
 from .._checks import check_choice, check_count, checked_rng, listing
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._types import Array, Method, Objective
+from ..evaluation.held_out import Protocol, SplitScores
+from ..evaluation.held_out_cells import CellScorer
+from ..evaluation.splits import HELD_OUT_FOLD, split_batches, split_cells
+from ..evaluation.summary import summarise
 from ..fitting.advice import convergence_remedy, value_advice
-from ..fitting.held_out import Protocol, SplitScores
-from ..fitting.held_out_cells import CellScorer
 from ..fitting.options import FitOptions, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.shrinkage import n_cell_folds
-from ..fitting.splits import HELD_OUT_FOLD, split_batches, split_cells
-from ..integration.sample import Sample
-from ._summary import summarise
+from ..moments.sample import Sample
+from ..preparation.record import Inspection
 
 
 def evaluate(
@@ -153,7 +153,7 @@ def evaluate(
     fewest_cells = int((splits @ np.bincount(batches.codes, folds != HELD_OUT_FOLD)).min())
     sizes = _component_counts(n_comps, fewest_cells, len(features.names))
 
-    _report.info(f"evaluating {len(options)} methods on {len(splits)} splits")
+    _messages.info(f"evaluating {len(options)} methods on {len(splits)} splits")
     inspection = Inspection(features)
     source, integrates = inspection.open(), any(each.strength for each in options.values())
     with single_threaded_blas():
@@ -175,7 +175,7 @@ def evaluate(
     if obsm is None:
         kind = inspection.preparation().units.kind
         for message in value_advice(kind, statistics.looks_like_counts):
-            _report.warn(message)
+            _messages.warn(message)
     _warn(protocol, scores, splits)
 
     table = pd.DataFrame(
@@ -186,7 +186,7 @@ def evaluate(
     if integrates:
         table["integrated"] = [options[name].strength > 0 for name in table["method"]]
     store(adata, {("uns", key): table.copy()})
-    _report.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
+    _messages.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
     return table
 
 
@@ -271,7 +271,7 @@ def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[Split
     else:  # each pass over X uses the cores already, and memory is scarce
         results = map(score, distinct)
     scores = []
-    with _report.progress("Evaluating", len(distinct), "splits") as bar:
+    with _messages.progress("Evaluating", len(distinct), "splits") as bar:
         for result in results:
             scores.append(result)
             bar.update()
@@ -280,24 +280,24 @@ def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[Split
 
 def _warn(protocol: Protocol, scores: list[SplitScores], splits: Array) -> None:
     if splits.all():
-        _report.warn(
+        _messages.warn(
             "With only two batches, the methods cannot be compared on held-out batches: trained "
             "on one batch, they are all the same PCA. They were trained on both, and compared on "
             "held-out cells. That does not show how they would do on a new batch."
         )
     elif (splits & protocol.batch_varies).sum(axis=1).max() == 1 and len(protocol.methods) > 1:
-        _report.warn(
+        _messages.warn(
             "This table cannot tell the methods apart: trained on one batch, they are all the "
             "same PCA. Train on two or more, or leave out `n_train` and `test_batches`."
         )
     if not protocol.batch_varies.all():
-        _report.warn(
+        _messages.warn(
             "The table is usable, but merge or remove the batches that have one cell or no "
             f"variance: {listing(protocol.labels[~protocol.batch_varies])}. They were left out of "
             "the worst case."
         )
     if n_unconverged := sum(each.n_unconverged for each in scores):
-        _report.warn(
+        _messages.warn(
             f"The table may understate some methods: {n_unconverged:,} fits did not converge. "
             + convergence_remedy({each.solver for each in protocol.methods.values()})
         )

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import _report
+from .. import _messages
 from .._anndata.stored import read_embedded
 from .._anndata.writing import check_can_store, store
 from .._checks import check_count, check_number
@@ -135,7 +135,7 @@ def _add_layout(
             "Embed them with `stablepca.tl.project`, or leave them out."
         )
     store(adata, {("obsm", fit.keys.layout(method)): _lay_out(points[:, :n_pcs], run)})
-    _report.hint(f"added obsm[{fit.keys.layout(method)!r}]")
+    _messages.hint(f"added obsm[{fit.keys.layout(method)!r}]")
 
 
 def _lay_out(points: Array, run: Callable[[AnnData], None]) -> Array:
@@ -170,7 +170,7 @@ def _run_umap(
 
 @cache
 def _say_once_that_umap_compiles() -> None:
-    _report.finding(
+    _messages.finding(
         "umap-learn is compiling its code, which can take a minute or two. "
         "Later UMAPs in this Python process start at once."
     )

@@ -9,16 +9,16 @@ from typing import Any, get_args
 import numpy as np
 from anndata import AnnData
 
-from .. import _report
+from .. import _messages
 from .._anndata import reading
-from .._anndata.new_batches import with_new_batches_aligned
-from .._anndata.query import open_expression, open_obsm
-from .._anndata.references import mapping_entries
 from .._anndata.stored import StoredFit, read_fit
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
 from .._checks import check_choice, check_flag
 from .._types import MissingGenes
 from ..fitting.batches import Batches
+from ..mapping.new_batches import with_new_batches_aligned
+from ..mapping.query import open_expression, open_obsm
+from ..mapping.references import mapping_entries
 from ..moments.embedding import embed
 from ..moments.statistics import collect_diagonal
 
@@ -109,7 +109,7 @@ def project(
     kept = [name for name in query.obsm if ("obsm", name) not in entries]
     warn_if_layouts_go_stale(query, fit.keys, entries["obsm", fit.keys.obsm], kept)
     store(query, entries)
-    _report.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
+    _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ def projection(
     if aligns:
         embedding = with_new_batches_aligned(_computed(embedding), batches, fit)
     for message in cells.warnings:
-        _report.warn(message)
+        _messages.warn(message)
     entries = {("obsm", fit.keys.obsm): embedding, **mapping_entries(query, fit, embedding)}
     n_missing = int((~cells.present & ~cells.undetected).sum())
     return Projection(entries, cells.is_normalized_here, n_missing)

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _report
+from .. import _messages
 from .._anndata.reading import column
-from .._anndata.references import LAYOUTS, read_rows, reference_embedding, thinned
 from .._anndata.stored import StoredFit, read_fit
 from .._checks import check_count
 from .._types import Array
+from ..mapping.references import LAYOUTS, read_rows, reference_embedding, thinned
 
 
 def reference(
@@ -109,7 +109,7 @@ def reference(
             uns=uns,
         )
     if len(rows) < adata.n_obs:
-        _report.finding(
+        _messages.finding(
             f"The reference keeps {len(rows):,} of the {adata.n_obs:,} cells, with all cells of "
             "rare labels. `max_cells` sets this number."
         )

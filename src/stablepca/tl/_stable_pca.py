@@ -10,11 +10,10 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import DTypeLike
 
-from .. import _report
+from .. import _messages
 from .._anndata import reading
 from .._anndata.features import Features
 from .._anndata.keys import Keys
-from .._anndata.preparation import Inspection
 from .._anndata.reading import Default, MaskVar
 from .._anndata.stored import to_uns
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
@@ -22,7 +21,9 @@ from .._types import Array, Centering, Objective, Order, SolverName
 from ..fitting.advice import advice
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
+from ..mapping.new_batches import alignment_entries
 from ..moments.embedding import embed
+from ..preparation.record import Inspection
 
 
 def stable_pca(
@@ -160,7 +161,7 @@ def stable_pca(
     genes, positions = features.names, features.positions
     k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
 
-    _report.info("computing StablePCA")
+    _messages.info("computing StablePCA")
     inspection = Inspection(features)
     source = inspection.open()
     fit = fit_all_cells(source, batches, genes, k, options)
@@ -172,7 +173,7 @@ def stable_pca(
     _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
     for message in advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind):
-        _report.warn(message)
+        _messages.warn(message)
     warn_if_layouts_go_stale(adata, keys, embedding)
 
     params = _storable(options, batches.labels) | {
@@ -191,15 +192,17 @@ def stable_pca(
     else:
         params["obsm"] = obsm
     entries["uns", keys.uns] = to_uns(fit, params, batches.labels, genes, positions) | description
+    if fit.integration is not None:
+        entries["uns", keys.uns]["integration"] |= alignment_entries(fit, batches, embedding)
     adata = adata.copy() if copy else adata
     store(adata, entries)
     if obsm is not None:
         adata.varm.pop(keys.varm, None)  # an earlier fit's loadings would pass for this one's
-    _report.info(
+    _messages.info(
         f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
         f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
     )
-    _report.hint("added " + ", ".join(f"{slot}[{key!r}]" for slot, key in entries))
+    _messages.hint("added " + ", ".join(f"{slot}[{key!r}]" for slot, key in entries))
     return adata if copy else None
 
 

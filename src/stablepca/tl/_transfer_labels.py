@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
-from .. import _report
+from .. import _messages
 from .._anndata.reading import column
-from .._anndata.references import MOST_CELLS, check_same_fit, reference_embedding, thinned
 from .._anndata.stored import read_embedded
 from .._anndata.writing import check_can_store
-from ..integration.voting import vote
+from ..labels.voting import vote
+from ..mapping.references import MOST_CELLS, check_same_fit, reference_embedding, thinned
 
 # Beyond this many values, a column of fractions is taken for a measurement.
 _MOST_FRACTIONAL_LABELS = 50
@@ -81,7 +81,7 @@ def transfer_labels(
     query.uns.pop(f"{predicted_key}_colors", None)
     if len(colors) == len(labels.categories):
         query.uns[f"{predicted_key}_colors"] = colors.astype(object)
-    _report.hint(f"added obs[{predicted_key!r}], obs[{confidence_key!r}]")
+    _messages.hint(f"added obs[{predicted_key!r}], obs[{confidence_key!r}]")
 
 
 def _read_labels(reference: AnnData, label_key: str) -> pd.Categorical:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .. import _report
+from .. import _messages
 from .._anndata.scanpy_pca import COPIED_FROM, PCA_KEYS, previews_scanpy_2
 from .._anndata.stored import read_embedded
 from .._anndata.writing import check_can_store, store
@@ -69,7 +69,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
             "Pass `overwrite=True` to replace it."
         )
     if adata.n_vars <= sc.settings.N_PCS:
-        _report.warn(
+        _messages.warn(
             f"The copy is usable, but pass `use_rep={target.obsm!r}` to `sc.pp.neighbors`: with "
             f"only {adata.n_vars} genes, it reads X in place of any PCA."
         )
@@ -85,4 +85,4 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     store(adata, entries)
     for slot, name in set(taken) - set(entries):  # parts of the old PCA would pass for the new
         del getattr(adata, slot)[name]
-    _report.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
+    _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))

@@ -11,8 +11,8 @@ import pandas as pd
 from ... import pl, tl
 from .._console import Console
 from .._describe import records
-from .._parser import given
 from .._training import read_training_data
+from ..arguments.parser import given
 from ..files.figures import save_plot
 from ..files.opening import open_input
 from ..files.replacing import FIGURE, TABLE, Output, staged

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ... import _report, pl, tl
+from ... import _messages, pl, tl
 from ..._anndata.keys import Keys
 from ..._anndata.reading import read_batches, read_var
-from ..._anndata.references import mapping_entries
 from ..._anndata.stored import StoredFit, read_fit
 from ..._anndata.writing import warn_of_stale_layouts
-from ...pp._preprocessed import Preprocessed
+from ...mapping.references import mapping_entries
+from ...preparation.recipe import Preprocessed
 from .._console import Console
 from .._describe import fit_summary, fit_text, records
-from .._parser import given
 from .._training import read_training_data
+from ..arguments.parser import given
 from ..files.copying import add_entries, check_links, check_vacant, write_anndata, write_copy
 from ..files.figures import save_plot
 from ..files.opening import open_input
@@ -107,7 +107,7 @@ def _with_fitted_genes(source: Input, args: Namespace) -> Input:
     )
     if args.output.exists() and args.output.samefile(args.input):
         raise ValueError(f"{change} Choose another name for it than the input's.")
-    _report.warn(f"The output will be usable, but keep the input too. {change}")
+    _messages.warn(f"The output will be usable, but keep the input too. {change}")
     return source.with_genes_of_raw(var)
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from anndata import AnnData
 
 from ... import pl, tl
-from ..._anndata.references import LAYOUTS
 from ..._anndata.stored import StoredFit, read_fit
 from ..._anndata.writing import store, warn_of_stale_layouts
+from ...mapping.references import LAYOUTS
 from ...tl._project import projection
 from ...tl._transfer_labels import _read_labels
 from .._console import Console
 from .._describe import records, table_text
-from .._parser import given
+from ..arguments.parser import given
 from ..files.copying import add_entries, check_links, check_vacant, write_copy
 from ..files.figures import save_plot
 from ..files.opening import open_input

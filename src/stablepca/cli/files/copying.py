@@ -15,7 +15,7 @@ import anndata
 import zarr
 from anndata.io import write_elem
 
-from ... import _report
+from ... import _messages
 from .. import _signals
 from .causes import external_links
 from .converting import convert
@@ -34,7 +34,7 @@ def check_vacant(
             "the output, pass --overwrite."
         )
     if taken:
-        _report.warn(f"The output replaces the input's {', '.join(taken)}.")
+        _messages.warn(f"The output replaces the input's {', '.join(taken)}.")
 
 
 def check_links(source: Input, output: Path, places: Iterable[tuple[str, str]]) -> None:

@@ -17,8 +17,8 @@ from anndata.experimental import read_dispatched
 from anndata.io import read_elem, sparse_dataset, write_elem
 
 from ..._anndata.reading import check_layer
-from ..._anndata.recipe_record import RECIPE
 from ..._checks import UnknownKeyError, unknown_choice
+from ...preparation.recipe_record import RECIPE
 from .causes import unreadable
 
 _STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs", "anndata._io")

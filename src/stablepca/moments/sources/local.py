@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from ..._messages import progress
 from ..._parallel import n_threads, ordered_map
-from ..._report import progress
 from ..._types import Array
 from ..blocks import Block, as_block
 from ..sparse_rows import SparseRows

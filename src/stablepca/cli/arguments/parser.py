@@ -1,0 +1,176 @@
+"""The arguments. One that is left out is `None`, so that the library's default applies."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn, get_args
+
+from ... import __version__
+from ..._messages import printable
+from ..._types import Method, Objective
+from .method import add_method
+from .project import add_project
+from .shared import COLUMNS, PATH, add_matrix
+
+RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"stablepca: error: {printable(message)}. See `{self.prog} --help`.\n")
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the options that the user set."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """Parse the command line, or exit with one line that says what is wrong with it."""
+    parser = _Parser(
+        prog="stablepca",
+        description="PCA for the worst batch, on h5ad and zarr files.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"stablepca {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_arguments, purpose in (
+        ("fit", _fit, "Write a copy of the input with the fit added."),
+        ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
+        ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
+        ("project", add_project, "Map new cells onto a reference, and transfer its labels."),
+        ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_arguments(command)
+        _common(command)
+
+    args, unknown = parser.parse_known_args(argv)
+    command = commands.choices[args.command]
+    args.flags = set(command._option_string_actions)  # argparse has no public list
+    if unknown:  # argparse would point to the help that lists no options
+        command.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if columns := getattr(args, "batch_key", None):
+        args.batch_key = columns[0] if len(columns) == 1 else columns
+    if args.command in {"fit", "evaluate"}:
+        if args.obsm and (args.recipe or args.mask_var):
+            command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
+        if not args.recipe and (names := given(args, RECIPE_OPTIONS)):
+            command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
+        if args.prior is not None:
+            args.prior = _prior(args.prior, command)
+    uses_labels = (
+        args.command != "fit" or args.integrate or args.reference or args.umap or args.plot
+    )
+    if not uses_labels and args.label_key:
+        command.error("--label-key needs --integrate, --reference or --umap; no fit uses labels")
+    return args
+
+
+def _fit(parser: ArgumentParser) -> None:
+    _cells(parser, "the .h5ad or .zarr to write")
+    add = parser.add_argument
+    add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
+    add("--objective", choices=get_args(Objective), help="pooled is ordinary PCA (default: stable)")
+    add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
+    add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
+    add = parser.add_argument_group("more outputs").add_argument
+    add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
+    add("--plot", **PATH, help="do so, and name the .png, .pdf or .svg")
+    add("--reference", **PATH, help="a small .h5ad or .zarr to map samples onto")
+    add("--label-key", **COLUMNS, help="cell types to score, draw and keep in the reference")
+    _genes(parser)
+    add_method(parser)
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    _cells(parser, "the .csv or .tsv table to write")
+    add = parser.add_argument
+    add("--plot", **PATH, help=".png, .pdf or .svg (default: the table's .png)")
+    add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
+    add(
+        "--methods",
+        nargs="+",
+        choices=get_args(Method),
+        help="pooled is PCA, stable is StablePCA, auto adds --shrinkage auto, and integrated adds "
+        "--integrate (default: stable pooled squared fair)",
+    )
+    add("--label-key", metavar="COLUMN", help="cell types, with which to score mixing and transfer")
+    add = parser.add_argument_group("splits").add_argument
+    add("--n-splits", type=int, metavar="N", help="random splits of the batches (default: 200)")
+    add("--n-train", type=int, metavar="N", help="training batches (default: two thirds)")
+    add("--test-batches", nargs="+", metavar="LABEL", help="hold these out, in one split")
+    add("--holdout", type=float, metavar="SHARE", help="of each batch's cells (default: 0.2)")
+    add("--seed", type=_seed, dest="rng", metavar="N", help="of the splits (default: 0)")
+    add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+    _genes(parser)
+    add_method(parser)
+
+
+def _compare(parser: ArgumentParser) -> None:
+    add = _batched_input(parser)
+    add("--label-key", metavar="COLUMN", help="cell types, to see whether they stay apart")
+    add("--embeddings", nargs="+", metavar="KEY", help="of obsm (default: all fits and the like)")
+    add("-o", "--output", **PATH, help="save the scores as .csv or .tsv")
+    add("--plot", **PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
+
+
+def _demo(parser: ArgumentParser) -> None:
+    what = ".png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
+    parser.add_argument("-o", "--output", **PATH, help=what)
+
+
+def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
+    add = parser.add_argument
+    add("input", type=Path, help="an h5ad file or a zarr directory")
+    add("-b", "--batch-key", **COLUMNS, required=True, help="the batches; repeat to cross columns")
+    return add
+
+
+def _cells(parser: ArgumentParser, output: str) -> None:
+    _batched_input(parser)("-o", "--output", **PATH, required=True, help=output)
+    add_matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+
+
+def _genes(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("genes and preprocessing")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--mask-var", metavar="COLUMN", help="genes to fit (default: highly_variable, if present)")
+    add("--all-genes", action="store_true", help="ignore highly_variable")
+    add("--recipe", action="store_true", help="start from raw counts, as the paper does")
+    add = group.add_argument
+    add("--n-top-genes", type=int, metavar="N", help="variable genes to fit (default: 1000)")
+    add("--min-genes", type=int, metavar="N", help="detected in a fitted cell (default: 200)")
+    add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
+    add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
+    add("--genes-by-batch", action="store_true", default=None, help="rank genes within each batch")
+
+
+def _common(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--overwrite", action="store_true", help="replace an existing output or stored result")
+    add("--json", action="store_true", help="put a JSON summary, and nothing else, on stdout")
+    add("--traceback", action="store_true", help="show where an error came from")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+    return int(text)
+
+
+def _prior(items: list[str], parser: ArgumentParser) -> dict[str, float] | str:
+    if items == ["uniform"]:
+        return "uniform"
+    prior = {}
+    for item in items:
+        try:
+            label, weight = item.rsplit("=", 1)
+            prior[label] = float(weight)
+        except ValueError:
+            parser.error(f"--prior takes LABEL=WEIGHT, or 'uniform' alone, not {item!r}")
+    if len(prior) < len(items):
+        parser.error("--prior names a batch twice")
+    return prior

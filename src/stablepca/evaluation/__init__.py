@@ -1,0 +1,1 @@
+"""Scoring methods on held-out cells and batches."""

@@ -1,0 +1,1 @@
+"""Labelling a query's cells from a reference."""

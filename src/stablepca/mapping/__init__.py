@@ -1,0 +1,1 @@
+"""Placing a query in a stored fit."""

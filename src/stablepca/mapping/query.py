@@ -1,0 +1,211 @@
+"""Opening a query as the reference's fit needs it: the same genes, on the same scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._anndata.features import read_obsm
+from .._anndata.reading import matrix_name, read_expression, read_gene_mask
+from .._anndata.stored import StoredFit
+from .._types import Array
+from ..moments.sources import Source, open_source
+from ..preparation.normalization import DEFAULT_TARGET_SUM, Normalization, NormalizedSource
+from ..preparation.recipe_record import COUNTS, Recipe, undetected_genes
+from ..preparation.record import Preparation
+from ..preparation.sampling import few_cells
+from ..preparation.scales import Scale, described, difference, lacks_genes, totalled_over_fewer
+from ..preparation.units import CENTRED, LOGGED, UNLOGGED, Units, tidied, unlogged_totals
+from .genes import GeneMatch, match_genes
+
+
+@dataclass(frozen=True)
+class Query:
+    """The fitted genes that a query has, ready to be embedded."""
+
+    source: Source
+    present: Array
+    """Which fitted genes are the columns of `source`."""
+    undetected: Array
+    """Which of the others are known to be zero."""
+    is_normalized_here: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+def open_obsm(query: AnnData, fit: StoredFit) -> Query:
+    """Open the `obsm` entry that was fitted. A table's columns are matched by name."""
+    assert fit.obsm is not None
+    matrix, columns = read_obsm(query, fit.obsm), np.arange(len(fit.genes))
+    names = pd.Index(map(str, getattr(query.obsm[fit.obsm], "columns", [])))
+    if names.is_unique and pd.Index(fit.genes).isin(names).all():
+        columns = names.get_indexer(fit.genes)
+    elif matrix.shape[1] != len(columns):
+        raise ValueError(
+            f"The query's `obsm[{fit.obsm!r}]` has {matrix.shape[1]:,} columns, and the fit has "
+            f"{len(columns):,}. Compute it with the model that made the reference's."
+        )
+    elif len(names) and list(names) != list(fit.genes) and fit.genes[0] != f"{fit.obsm}_1":
+        raise ValueError(
+            f"The columns of the query's `obsm[{fit.obsm!r}]` have other names than the "
+            "reference's. Rename them, or store it as an array to match them by position."
+        )
+    present = np.ones(len(columns), bool)
+    return Query(open_source(matrix, columns), present, ~present)
+
+
+def open_expression(
+    query: AnnData,
+    fit: StoredFit,
+    *,
+    layer: str | None,
+    use_raw: bool,
+    from_counts: bool | None,
+    gene_symbols: str | None,
+    missing_genes: str,
+) -> Query:
+    """Open X, a layer or `.raw`, and normalise counts if the fit says how."""
+    reference, may_choose = Preparation.read(fit.uns), layer is None and not use_raw
+    fitted_layer = fit.uns["params"].get("layer")
+    is_of_counts = reference.units.kind in UNLOGGED
+    if may_choose and fitted_layer and (is_of_counts or not from_counts):
+        layer = fitted_layer if fitted_layer in query.layers else None
+    matrix, var = read_expression(query, layer, use_raw)
+    undetected = undetected_genes(query)
+    match = match_genes(fit, var, gene_symbols, undetected, missing_genes)
+    present, is_gene = match.positions >= 0, read_gene_mask(var)
+    columns = match.positions[present]
+
+    cells = few_cells(matrix)
+    scale = Scale.of(cells[:, columns], cells[:, is_gene], len(var))
+    wants_counts = reference.recipe is not None if from_counts is None else from_counts
+    if wants_counts and may_choose and _has_recipes_counts(query, fit, cells, scale.units):
+        matrix, layer, from_counts = query.layers[COUNTS], COUNTS, True
+        cells = few_cells(matrix)
+    elif from_counts and scale.units.kind in (*LOGGED, *CENTRED):
+        raise ValueError(
+            f"The query's `{matrix_name(layer, use_raw)}` is already log-transformed or scaled: "
+            f"it looks like {described(scale.units)}. Name the `layer` of its counts, or pass "
+            "`from_counts=False` to project the values as they are."
+        )
+    from_counts = bool(from_counts or (wants_counts and scale.units.kind in UNLOGGED))
+
+    source: Source
+    if from_counts:
+        normalization = _normalization(reference, match, is_gene)
+        source = NormalizedSource(matrix, columns, normalization)
+        fitted = tidied(normalization.applied(cells, columns))
+        scale = Scale.measured(normalization.units, fitted, len(var))
+    else:
+        source, fitted = open_source(matrix, columns), cells[:, columns]
+
+    warnings = [match.warning]
+    if match.warning is None:
+        mean = np.asarray(fit.uns["mean"])[present]
+        known = None if match.missing.mean() > 0.1 else reference.scale
+        if looks := difference(scale.units, fitted, reference.units, known, mean):
+            warnings.append(_scale_warning(looks, reference, scale.units, query, layer))
+        elif not match.missing.any():
+            names = np.concatenate([match.names.to_numpy(object), undetected])
+            is_totalled_here = from_counts or _sums_to(cells[:, is_gene], scale.units)
+            warnings.append(_cut_warning(reference, scale, names, is_totalled_here, len(present)))
+    if n_missing := match.missing.sum():
+        warnings.append(
+            f"The embedding is less exact: {n_missing:,} of {len(present):,} fitted genes are not "
+            "in the query, and were taken to be at their mean. This draws the cells towards the "
+            "centre. Bring all genes of the query if you can."
+        )
+    return Query(source, present, match.undetected, from_counts, list(filter(None, warnings)))
+
+
+def _has_recipes_counts(
+    query: AnnData, fit: StoredFit, cells: sparse.csr_array, units: Units
+) -> bool:
+    """Tell whether the query went through the recipe, and still has the counts of all its genes."""
+    if query is fit.adata or COUNTS not in query.layers or (own := Recipe.find(query)) is None:
+        return False
+    return own.share_in(query.var_names) > 0.99 and own.made(cells, query.var_names, units)
+
+
+def _normalization(reference: Preparation, match: GeneMatch, is_gene: Array) -> Normalization:
+    """Follow the recipe; else what the reference's values showed; else the recipe's defaults."""
+    if (recipe := reference.recipe) is not None:
+        counted = recipe.counted(match.names)
+        if not counted[match.positions[match.positions >= 0]].any():  # matched by newer names
+            return Normalization(is_gene, recipe.target_sum)
+        return Normalization(counted & is_gene, recipe.target_sum)
+    units = reference.units
+    if units.kind != "logged":
+        return Normalization(is_gene, DEFAULT_TARGET_SUM)
+    return Normalization(is_gene, units.total or DEFAULT_TARGET_SUM, units.base or math.e)
+
+
+def _sums_to(cells: sparse.csr_array, units: Units) -> bool:
+    """Tell whether the cells were normalised over just the genes that they have now."""
+    totals = unlogged_totals(cells, units.base)
+    return units.total is not None and bool(np.median(totals) > 0.99 * units.total)
+
+
+def _scale_warning(
+    looks: str, reference: Preparation, query_units: Units, query: AnnData, layer: str | None
+) -> str:
+    units, theirs = reference.units, "."
+    if units.kind != "unknown":
+        theirs = f", and the reference's like {described(units)}."
+    where = f" (`layer={COUNTS!r}`)" if COUNTS in query.layers and layer != COUNTS else ""
+    remedy = "Prepare the query as you did the reference, or name another `layer`."
+    if reference.recipe is not None:
+        remedy = f"Project its raw counts{where}, which are normalised as the reference was."
+    elif units.kind == "logged" and units.total is not None:
+        base = "" if units.base == math.e else f"(query, base={units.base:.3g})"
+        remedy = (
+            f"Project its raw counts{where} with `from_counts=True`, to normalise them as you did "
+            f"the reference, or apply `sc.pp.normalize_total(query, target_sum={units.total:.0f})` "
+            f"and `sc.pp.log1p{base}` to them yourself."
+        )
+    elif units.kind == "z-scores":
+        remedy = (
+            "Fit the reference's log-transformed values with `scale=True`, which scales a query "
+            "as it did the reference."
+        )
+    elif query_units.kind == "counts" and units.kind not in CENTRED:
+        remedy = (
+            "Normalise and log-transform them as you did the reference (`sc.pp.normalize_total`, "
+            "`sc.pp.log1p`), or name another `layer`."
+        )
+    return (
+        "The embedding cannot be compared with the reference's: the query's values were "
+        f"projected as given, but look like {looks}{theirs} {remedy}"
+    )
+
+
+def _cut_warning(
+    reference: Preparation, scale: Scale, names: Any, is_totalled_here: bool, n_fitted: int
+) -> str | None:
+    """Warn if the totals of the two objects were taken over very different sets of genes."""
+    is_cut = False
+    if is_totalled_here and reference.recipe is not None:
+        share = reference.recipe.share_in(names)
+        is_cut = share > 0 and lacks_genes(share, scale.n_genes, n_fitted)
+    elif reference.scale is not None:
+        is_cut = totalled_over_fewer(scale, reference.scale, n_fitted, is_whole=is_totalled_here)
+    if is_cut:
+        return (
+            "The embedding cannot be compared with the reference's: the query has only "
+            f"{scale.n_genes:,} genes, so each cell's total is too small, and its normalised "
+            "values are too large. Bring all genes of the query, and let `project` pick its own."
+        )
+    if reference.scale is not None and totalled_over_fewer(
+        reference.scale, scale, n_fitted, is_whole=False
+    ):
+        return (
+            "The embedding cannot be compared with the reference's: the reference was normalised "
+            f"over only {reference.scale.n_genes:,} genes and the query over more, so the query's "
+            "values are too small. Normalise the counts of both over the same genes."
+        )
+    return None

@@ -1,0 +1,117 @@
+"""Reading a reference's cells, and telling which fit a query was projected with."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._anndata.keys import Keys
+from .._anndata.stored import StoredFit
+from .._checks import UnknownKeyError
+from .._types import Array
+from ..moments.sample import sample_rows
+from ..neighbors.neighborhoods import place
+
+# More cells than these hardly change a vote, and each one costs time and memory.
+MOST_CELLS = 100_000
+LAYOUTS = ("umap", "tsne")
+
+
+def thinned(groups: Array, max_cells: int | None) -> Array:
+    """Choose at most `max_cells` ascending rows: rare groups whole, and equally many of others."""
+    if max_cells is None or len(groups) <= max_cells:
+        return np.arange(len(groups))
+    groups = np.unique(groups, return_inverse=True)[1]
+    rows = sample_rows(groups, max_cells)
+    # There is a floor for each group, so very many groups overshoot. Each one's first cell stays.
+    turns = np.random.default_rng(0).random(len(rows))
+    turns[np.unique(groups[rows], return_index=True)[1]] = -1
+    return np.sort(rows[np.argsort(turns, kind="stable")[:max_cells]])
+
+
+def read_rows(matrix: Any, rows: Array) -> Array:
+    """Copy some rows of an `obsm` entry, without loading the rest of a lazy one."""
+    return np.asarray((matrix if hasattr(matrix, "dask") else np.asarray(matrix))[rows])
+
+
+def reference_embedding(fit: StoredFit, rows: Array) -> Array:
+    """Return the coordinates of some reference cells, which must be finite."""
+    if fit.keys.obsm not in fit.adata.obsm:
+        raise UnknownKeyError(
+            f"The reference has no `obsm[{fit.keys.obsm!r}]`. Run `stablepca.tl.stable_pca` again."
+        )
+    embedding = read_rows(fit.adata.obsm[fit.keys.obsm], rows)
+    if not np.isfinite(embedding).all():
+        raise ValueError(
+            f"Some reference cells have NaN or infinity in `obsm[{fit.keys.obsm!r}]`. "
+            "Embed them with `stablepca.tl.project`, or leave them out."
+        )
+    return embedding
+
+
+def _placed_layouts(fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
+    """Return, for `store`, the query's place in each layout that the reference has.
+
+    A lazy embedding gives lazy layouts.
+    """
+    entries, obsm = {}, fit.adata.obsm
+    for name in map(fit.keys.layout, LAYOUTS):
+        if name not in obsm or fit.keys.obsm not in obsm:
+            continue
+        rows = thinned(np.zeros(fit.adata.n_obs, np.int8), MOST_CELLS)
+        reference, layout = read_rows(obsm[fit.keys.obsm], rows), read_rows(obsm[name], rows)
+        is_drawn = np.isfinite(reference).all(axis=1) & np.isfinite(layout).all(axis=1)
+        if not is_drawn.any() or reference.shape[1] != embedding.shape[1]:
+            continue
+        function = partial(place, reference=reference[is_drawn], layout=layout[is_drawn])
+        if isinstance(embedding, np.ndarray):
+            entries["obsm", name] = function(embedding)
+        else:
+            blocks = embedding.rechunk({0: 50_000, 1: -1})
+            shape, meta = (blocks.chunks[0], layout.shape[1:]), np.empty((0, 0), np.float32)
+            entries["obsm", name] = blocks.map_blocks(function, chunks=shape, meta=meta)
+    return entries
+
+
+def _fingerprint(entry: object) -> str:
+    """Name a fit by numbers that survive any file, or return "" for anything else."""
+    names = ("mean", "scale", "weights", "variance")
+    if not isinstance(entry, Mapping) or not all(name in entry for name in names):
+        return ""
+    numbers = np.concatenate([np.asarray(entry[name], "<f8").ravel() for name in names])
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+
+
+def _record_key(keys: Keys) -> str:
+    """Name the `uns` entry in which a query records the fit that it was projected with."""
+    return f"{keys.obsm}_projected_with"
+
+
+def mapping_entries(query: AnnData, fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
+    """Return, for `store`, what a projected query gains beside its embedding."""
+    # The query's own fit is named too, so that a fit made after the projection can be told.
+    record = {"reference": _fingerprint(fit.uns), "own": _fingerprint(query.uns.get(fit.keys.uns))}
+    layouts = {} if query is fit.adata else _placed_layouts(fit, embedding)
+    return {("uns", _record_key(fit.keys)): record, **layouts}
+
+
+def check_same_fit(query: AnnData, fit: StoredFit) -> None:
+    """Refuse a query whose embedding is known not to come from the reference's fit."""
+    name, remedy = fit.keys.obsm, "Run `stablepca.tl.project(query, reference)` first."
+    if name not in query.obsm:
+        raise UnknownKeyError(f"The query has no `obsm[{name!r}]`. {remedy}")
+    ours, theirs = _fingerprint(fit.uns), _fingerprint(query.uns.get(fit.keys.uns))
+    record = query.uns.get(_record_key(fit.keys), {})
+    if theirs in {"", record.get("own")}:
+        theirs = record.get("reference")
+    is_other_shape = query.obsm[name].shape[1:] != fit.adata.obsm[name].shape[1:]
+    if is_other_shape or (ours and theirs and ours != theirs):
+        raise ValueError(
+            f"The query's `obsm[{name!r}]` comes from another fit than the reference's, so its "
+            f"cells cannot be compared with the reference's. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Finding similar cells, by search and by clustering."""

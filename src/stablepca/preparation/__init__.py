@@ -1,0 +1,1 @@
+"""Knowing how a matrix of expression is made from counts."""
