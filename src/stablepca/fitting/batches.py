@@ -11,6 +11,11 @@ import pandas as pd
 
 from .._types import Array
 
+_PLACEHOLDERS = {
+    *("", "-", "?", "<na>", "n/a", "na", "nan", "none", "null"),
+    *("unannotated", "unassigned", "unclassified", "unknown", "unlabeled", "unlabelled"),
+}
+
 
 def label_text(label: object) -> str:
     """Write a label as it is stored. A tuple stands for a crossing of columns."""
@@ -104,6 +109,11 @@ def _refuse_non_batches(
             f"{len(codes):,} cells, so it looks like {looks_like} and not like batches. "
             f"Use a column such as the donor or the sample.{remedy}"
         )
+
+
+def is_placeholder(labels: Any) -> Array:
+    """Tell which of some distinct labels only say that a cell's type is not known."""
+    return np.array([str(each).strip().lower() in _PLACEHOLDERS for each in labels], bool)
 
 
 def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@ from .. import _messages
 from .._parallel import single_threaded_blas
 from .._types import Array
 from ..core.result import Result, Round
+from ..integration.design import Design
 from ..integration.learning import Integration
 from ..moments.sample import Sample
 from ..moments.sources import Source
@@ -102,7 +103,12 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
 
 def fit_all_cells(
-    source: Source, batches: Batches, genes: Array, k: int, options: FitOptions
+    source: Source,
+    batches: Batches,
+    genes: Array,
+    k: int,
+    options: FitOptions,
+    design: Design | None = None,
 ) -> Fit:
     """Read X and fit every cell."""
     prior = options.prior_weights(batches.labels)
@@ -116,5 +122,5 @@ def fit_all_cells(
         if not options.strength:
             return fit_training(training, options, show=True)
         sample = Sample.read(source, batches.codes)
-        training.integrate(sample)
+        training.integrate(sample, design)
         return replace(fit_training(training, options, show=True), sample=sample)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..core.workspace import Workspace
+from ..integration.design import Design
 from ..integration.learning import Integration, learn
 from ..moments.batch_filter import BatchFilter
 from ..moments.batch_moments import BatchMoments
@@ -41,7 +42,7 @@ class Training:
             self.statistics, self.groups, self.options.center, self.options.scale
         )
 
-    def integrate(self, sample: Sample) -> None:
+    def integrate(self, sample: Sample, design: Design | None = None) -> None:
         """Learn the batch filter from a sample of the training cells, before anything is solved."""
         self.integration = learn(sample, self.standardization, self.options.strength)
 

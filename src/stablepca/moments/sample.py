@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,29 +21,105 @@ SAMPLE_CELLS = 12_000
 _FEWEST_PER_BATCH = 30
 
 
-def sample_rows(batches: Array, n_cells: int = SAMPLE_CELLS) -> Array:
-    """Choose ascending rows: small batches whole, and equally many from each of the rest."""
-    sizes = np.bincount(batches)
-    if sizes.sum() <= n_cells:
-        return np.arange(len(batches))
+def _quota(sizes: Array, n_cells: int) -> int:
+    """Return the most cells that one batch may give, if the smaller ones give all of theirs."""
     ascending = np.sort(sizes)
     left = n_cells - (ascending.cumsum() - ascending)
-    quota = max(int((left / np.arange(len(sizes), 0, -1)).max()), _FEWEST_PER_BATCH)
-    order = np.random.default_rng(0).permutation(len(batches))
+    return max(int((left / np.arange(len(sizes), 0, -1)).max()), _FEWEST_PER_BATCH)
+
+
+def _first_of_each(order: Array, batches: Array, quota: int) -> Array:
+    """Flag the cells that are among the first `quota` of their batch, in the given order."""
+    sizes, chosen = np.bincount(batches), np.zeros(len(batches), bool)
     # NumPy sorts narrow integers in linear time.
     order = order[np.argsort(batches[order].astype(np.min_scalar_type(len(sizes))), kind="stable")]
-    ranks = np.arange(len(order)) - (sizes.cumsum() - sizes)[batches[order]]
-    return np.sort(order[ranks < quota])
+    chosen[order] = np.arange(len(order)) - (sizes.cumsum() - sizes)[batches[order]] < quota
+    return chosen
 
 
-def _with_rows(block: blocks.Block, rows: Array) -> list[tuple[blocks.Block, Array]]:
-    # A slice of a dense block would keep all of that block alive.
-    return [(block.copy() if isinstance(block, np.ndarray) else block, rows)]
+def sample_rows(batches: Array, n_cells: int = SAMPLE_CELLS) -> Array:
+    """Choose ascending rows: small batches whole, and equally many from each of the rest."""
+    if len(batches) <= n_cells:
+        return np.arange(len(batches))
+    order = np.random.default_rng(0).permutation(len(batches))
+    return np.flatnonzero(_first_of_each(order, batches, _quota(np.bincount(batches), n_cells)))
+
+
+def _lots(block: blocks.Block) -> Array:
+    """Give each cell a number from 0 to 1 that looks random, but follows from its values alone.
+
+    Their bits are added as integers, so neither the genes' order nor stored zeros matter.
+    """
+    values = block if isinstance(block, np.ndarray) else block.data
+    with np.errstate(over="ignore"):
+        bits = np.abs(values, dtype=np.float32, casting="unsafe").view(np.uint32)
+    if isinstance(block, np.ndarray):
+        sums = bits.sum(axis=1, dtype=np.uint64)
+    else:
+        sums, is_filled = np.zeros(block.shape[0], np.uint64), np.diff(block.indptr) > 0
+        sums[is_filled] = np.add.reduceat(bits, block.indptr[:-1][is_filled], dtype=np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
+        sums = (sums ^ sums >> np.uint64(shift)) * np.uint64(factor)
+    return sums / 2.0**64
+
+
+class Drawn(NamedTuple):
+    """The cells of one block that may be in the sample."""
+
+    cells: blocks.Block
+    places: Array
+    """Their rows within the block."""
+    lots: Array
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """Chooses the cells with the lowest lots in each batch, block by block, within any pass.
+
+    So the sample does not depend on the order of cells, batches or genes, or on how X is stored.
+    """
+
+    quota: int
+    highest_lots: Array
+    """For each batch, a lot above which a cell is all but sure not to be chosen."""
+
+    @classmethod
+    def of(cls, batches: Array, n_cells: int = SAMPLE_CELLS) -> Lottery:
+        """Plan a sample of about `n_cells`, given each cell's batch."""
+        quota = _quota(sizes := np.bincount(batches), n_cells)
+        return cls(quota, (quota + 5 * quota**0.5) / np.maximum(sizes, 1))
+
+    def draw(self, block: blocks.Block, batches: Array | int) -> Drawn:
+        """Copy the candidates from a block, given the batch of all its cells or of each."""
+        lots = _lots(block)
+        places = np.flatnonzero(lots <= self.highest_lots[batches])
+        return Drawn(block[places], places, lots[places])
+
+    def sample(self, parts: Iterable[tuple[Drawn, Array]], batches: Array) -> Sample:
+        """Join the candidates, each part with their rows in X. `batches` is that of all cells."""
+        drawn, found = zip(*parts, strict=True)
+        rows, lots = np.concatenate(found), np.concatenate([each.lots for each in drawn])
+        order = np.lexsort((rows, lots))
+        order = order[_first_of_each(order, batches[rows], self.quota)[order]]
+        # The chosen lots are lower in larger batches, so their later digits give the order.
+        order = order[np.argsort(lots[order] * 2**24 % 1, kind="stable")]
+        cells = blocks.stack_rows([each.cells for each in drawn])[order]
+        if sparse.issparse(cells) and cells.dtype.kind != "f":
+            cells = cells.astype(float)
+        return Sample(cells, rows[order], batches[rows[order]])
+
+
+def _draw_with_rows(
+    lottery: Lottery, block: blocks.Block, labels: Array
+) -> list[tuple[Drawn, Array]]:
+    rows, batches = np.divmod(labels, len(lottery.highest_lots))
+    drawn = lottery.draw(block, batches)
+    return [(drawn, rows[drawn.places])]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some cells as they were read, with each one's row in X and its batch."""
+    """Some cells as they were read, with each one's row in X and its batch, in random order."""
 
     cells: blocks.Block
     rows: Array
@@ -48,15 +127,11 @@ class Sample:
 
     @classmethod
     def read(cls, source: Source, batches: Array, n_cells: int = SAMPLE_CELLS) -> Sample:
-        """Draw the sample, in one pass. It is the same however the matrix is stored."""
-        rows, keys = sample_rows(batches, n_cells), np.full(len(batches), -1, np.int8)
-        keys[rows] = 0
-        found = source.reduce(keys, np.arange(len(batches)), _with_rows, operator.add)[0]
-        found.sort(key=lambda each: each[1][0])
-        cells = blocks.stack_rows([block for block, _ in found])
-        if sparse.issparse(cells):
-            cells = cells if cells.dtype.kind == "f" else cells.astype(float)
-        return cls(cells, rows, batches[rows])
+        """Draw the sample in a pass of its own."""
+        lottery, keys = Lottery.of(batches, n_cells), np.zeros(len(batches), np.int8)
+        labels = np.arange(len(batches)) * len(lottery.highest_lots) + batches
+        parts = source.reduce(keys, labels, partial(_draw_with_rows, lottery), operator.add)
+        return lottery.sample(parts[0], batches)
 
     def subset(self, chosen: Array) -> Sample:
         """Keep the cells in a mask."""
