@@ -69,7 +69,7 @@ LAYERS = [
     {"preparation"},
     {"mapping"},
     {"labels"},
-    {"evaluation"},
+    {"comparison", "evaluation"},
     {"datasets", "estimator", "pp", "report", "tl"},
     {"pl"},
     {"cli"},
