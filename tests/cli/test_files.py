@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import anndata as ad
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from stores import (
@@ -202,3 +204,38 @@ def test_a_raw_with_more_genes_as_seuratdisk_writes_it(run, fail, suffix, option
     assert_array_equal(ours.X.toarray(), expected.X.toarray())
     assert_allclose(ours.varm["stablepca"], expected.varm["stablepca"], atol=1e-5)
     assert "another name" in fail(f"{line} seurat.h5ad --overwrite")
+
+
+def with_nullable_strings(adata):
+    """Make every index and text nullable, as pandas 3 does, and add columns that have gaps."""
+    for table in (adata.obs, adata.var):
+        table.index = table.index.astype("string")
+        table["note"] = pd.array([None, *table.index[1:]], dtype="string")
+    adata.obs["batch"] = adata.obs["batch"].astype("string")
+    adata.obs["type"] = pd.array(["B", "T", "T", "B", None] * 32, dtype="string")
+    adata.obs["kind"] = pd.Categorical(adata.obs["type"])
+    adata.var["symbol"] = adata.var_names.array
+    return adata
+
+
+@pytest.mark.parametrize(("source", "target"), [FORMATS, FORMATS[::-1]])
+def test_nullable_strings_anywhere(run, source, target):
+    adata = with_nullable_strings(make_logged()[:, 10:].copy())
+    adata.raw = with_nullable_strings(make_counts())
+    adata.uns["notes"]["table"] = adata.var[["note"]]
+    with ad.settings.override(allow_write_nullable_strings=True):  # `save` would make categories
+        ad.io.write_elem(open_root(f"n.{source}", "w"), "/", adata)
+    run(f"fit counts.h5ad {FIT} {RECIPE} -o expected.h5ad")
+    labels = "--label-key type --label-key kind"
+    with ad.settings.override(allow_write_nullable_strings=False):
+        run(f"fit n.{source} {FIT} -o o.{target} --reference r.{target} {labels}")
+        run(f"project n.{source} r.{target} -o p.{source} {labels} --gene-symbols symbol")
+        run(f"fit n.{source} {FIT} {RECIPE} --use-raw -o raw.{target} --reference raw_r.{source}")
+        assert ad.settings.allow_write_nullable_strings is False
+    for name in (f"o.{target}", f"p.{source}"):
+        assert_same_fit(name)
+        assert_contains(elements(name), elements(f"n.{source}"))
+    assert_same_fit(f"raw.{target}", "expected.h5ad")
+    assert list(load(f"raw.{target}").var["note"].isna()) == [True] + [False] * 29
+    assert list(load(f"r.{target}").var_names) == list(adata.var_names)
+    assert set(load(f"p.{source}").obs["type_predicted"]) <= {"B", "T"}

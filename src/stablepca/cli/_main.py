@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     console = Console(args)
     with _signals.handled(), console.capturing():
         try:
-            import_module(f".commands.{args.command}", __package__).run(args, console)
+            _run(args, console)
         except (Exception, _signals.Interrupted) as error:
             if args.traceback:
                 raise
@@ -44,6 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             console.error(_cause(error))
             return 1
     return 0
+
+
+def _run(args: Namespace, console: Console) -> None:
+    import anndata
+
+    # An input's nullable strings reach the outputs. anndata writes them only on request, since
+    # releases before 0.11 cannot read them; but nor can those read that input.
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        import_module(f".commands.{args.command}", __package__).run(args, console)
 
 
 def _cause(error: BaseException) -> str:
