@@ -1,0 +1,105 @@
+"""UMAP (McInnes, Healy and Melville, arXiv:1802.03426) for a few thousand points, in NumPy.
+
+umap-learn compiles for over a minute on its first use, and so in every fresh container. That is
+far longer than it takes to lay out the sample that a comparison or a report draws. This version
+compiles nothing. It moves all points at once in each epoch, where umap-learn moves them in turn.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .search import NeighborIndex
+
+
+@dataclass(frozen=True)
+class _Settings:
+    n_neighbors: int = 15
+    """Scanpy's default, which counts the point itself."""
+    a: float = 0.583
+    b: float = 1.334
+    """Points at distance d have the similarity 1 / (1 + a d^2b). This is scanpy's `min_dist`."""
+    n_epochs: int = 300
+    """Between umap-learn's 200 for large data and its 500 for small."""
+    first_rate: float = 2.0
+    """The length of the first steps. Shorter ones leave clusters tangled; longer ones overshoot."""
+    n_repelled: int = 5
+    """The random points that push a point away, for each neighbour that pulls it, as in UMAP."""
+    longest_step: float = 4.0
+    """UMAP's bound on one force, without which close points would throw each other out."""
+    start_width: float = 40.0
+    """The width of the first layout. It leaves room for the clusters to swell without touching."""
+    n_smoothings: int = 30
+    """Rounds of averaging over neighbours, so that each cluster starts in one piece."""
+
+
+_UMAP = _Settings()
+
+
+def quick_umap(points: Array) -> Array:
+    """Lay finite points out in a plane. The same points always give the same layout."""
+    centred = points - points.mean(axis=0)
+    centred = centred / (np.abs(centred).max() or 1)  # distances are squared in float32
+    axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+    plane = np.pad(axes * lengths, [(0, 0), (0, 1)])[:, :2]
+    if len(points) <= 3 or not lengths.any():  # they lie in a plane as they are
+        return plane.astype(np.float32)
+    graph, rng = _fuzzy_graph(centred), np.random.default_rng(0)
+    return _optimized(_start(plane, graph, rng), graph, rng)
+
+
+def _fuzzy_graph(points: Array) -> sparse.csr_array:
+    """Join each point to its neighbours, with weights that add up to the same for every point."""
+    n = len(points)
+    found, squares = NeighborIndex(points).search(points, _UMAP.n_neighbors)
+    found, distances = found[:, 1:], np.sqrt(squares[:, 1:], dtype=float)
+    beyond_nearest = distances - distances[:, :1]
+    low, high = np.zeros((n, 1)), beyond_nearest[:, -1:] * found.shape[1] + 1e-12
+    for _ in range(30):  # bisect for each point's bandwidth
+        weights = np.exp(-beyond_nearest / (bandwidth := (low + high) / 2))
+        is_wide = weights.sum(axis=1, keepdims=True) > np.log2(found.shape[1] + 1)
+        low, high = np.where(is_wide, low, bandwidth), np.where(is_wide, bandwidth, high)
+    starts = np.arange(n + 1) * found.shape[1]
+    graph = sparse.csr_array((weights.ravel(), found.ravel(), starts), (n, n))
+    return graph + graph.T - graph * graph.T
+
+
+def _start(plane: Array, graph: sparse.csr_array, rng: np.random.Generator) -> Array:
+    """Start from the first two principal components, which also place unconnected clusters."""
+    width, degrees = np.ptp(plane), graph.sum(axis=1)[:, None]
+    for _ in range(_UMAP.n_smoothings):
+        plane = (plane + graph @ plane / degrees) / 2
+    return plane * (_UMAP.start_width / width) + rng.normal(0, 0.01, plane.shape)
+
+
+def _optimized(start: Array, graph: sparse.csr_array, rng: np.random.Generator) -> Array:
+    """Pull neighbours together and push random pairs apart, in steps that shrink to nothing."""
+    edges, n, a, b = graph.tocoo(), len(start), _UMAP.a, _UMAP.b
+    # Added up at once, a point's pulls would carry it past its neighbours. So they are averaged.
+    degrees = graph.sum(axis=1)
+    places = (start @ [1, 1j]).astype(np.complex64)  # one number for each point is quick to index
+
+    def total(cells: Array, offsets: Array, strengths: Array) -> Array:
+        forces = (offsets * strengths).view(np.float32)
+        forces = forces.clip(-_UMAP.longest_step, _UMAP.longest_step)
+        return np.bincount(cells, forces[::2], n) + 1j * np.bincount(cells, forces[1::2], n)
+
+    for left in np.linspace(1, 0, _UMAP.n_epochs, endpoint=False):
+        drawn = np.flatnonzero(rng.random(edges.nnz) < edges.data)
+        cells = edges.row[drawn].astype(np.intp)
+        offsets = places[cells] - places[edges.col[drawn]]
+        squares = offsets.real**2 + offsets.imag**2
+        pull = total(cells, offsets, -2 * a * b * squares ** (b - 1) / (1 + a * squares**b))
+
+        cells = np.repeat(cells, _UMAP.n_repelled)
+        offsets = places[cells] - places[rng.integers(n, size=len(cells))]
+        squares = offsets.real**2 + offsets.imag**2
+        push = total(cells, offsets, 2 * b / ((0.001 + squares) * (1 + a * squares**b)))
+        # Each edge stands twice in the graph, and in UMAP both copies pull at both of its ends.
+        # The push grows from nothing, so that clusters can pass each other without being torn.
+        places += _UMAP.first_rate * left * (2 * pull + (1 - left**4) * push) / degrees
+    return np.column_stack([places.real, places.imag])
