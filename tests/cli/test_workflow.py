@@ -116,7 +116,7 @@ def test_mapping(run, fail, cells, drawn, suffix, align):
     tally = {each["label"]: each["n_cells"] for each in summary["labels"]["cell_type"]}
     assert tally == new.obs["cell_type_predicted"].astype(str).value_counts().to_dict()
     assert_contains(elements(f"p.{suffix}"), elements("new.h5ad"))
-    assert "cell_type_predicted" in [ax.get_title() for ax in drawn[-1].axes]
+    assert "Predicted cell type" in [ax.get_title() for ax in drawn[-1].axes]
     assert all(imread(name).std() > 0 for name in ("o.png", "p.png"))
 
 

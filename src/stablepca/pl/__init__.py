@@ -4,6 +4,7 @@ from ._batch_effect import batch_effect
 from ._compare import compare
 from ._convergence import convergence
 from ._explained_variance import explained_variance
+from ._labels_by_cluster import labels_by_cluster
 from ._layouts import embedding_grid, tsne, umap
 from ._loadings import loadings
 from ._variance_ratio import variance_ratio
@@ -15,6 +16,7 @@ __all__ = [
     "convergence",
     "embedding_grid",
     "explained_variance",
+    "labels_by_cluster",
     "loadings",
     "tsne",
     "umap",

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._anndata.stored import StoredFit
 from .._types import Array
-from ._coloring import read_groups
+from ._coloring import read_groups, stored_colors
 from ._colors import default_colors
 
 # An entropic solver leaves traces of weight on every batch. Below this share of the largest, a
@@ -30,7 +30,7 @@ def batch_colors(fit: StoredFit, labels: list[str]) -> list[Any]:
         groups = read_groups(fit.adata, fit.batch_key)
         known = groups.labels or []
         # A few of very many default colours may look alike, so those few get their own.
-        if set(labels) <= set(known) and (groups.stored_colors or len(labels) == len(known)):
-            colors = groups.stored_colors or default_colors(len(known))
-            return [colors[known.index(label)] for label in labels]
+        is_stored = stored_colors(fit.adata, groups.title, len(known)) is not None
+        if set(labels) <= set(known) and (is_stored or len(labels) == len(known)):
+            return [(groups.colors or [])[known.index(label)] for label in labels]
     return default_colors(len(labels))

@@ -16,6 +16,8 @@ from .._types import Array
 from ..fitting.batches import cross, label_text, labels_of
 from ..moments.embedding import embed
 from ..moments.sources import open_source
+from ._colors import default_colors, label_colors
+from ._transferred import Transferred, transferred_keys
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,15 @@ class Coloring:
     title: str
     values: Array
     labels: list[str] | None = None
-    stored_colors: list[Any] | None = None
+    colors: list[Any] | None = None
+    """One for each label."""
+    is_score: bool = False
+    """Whether the numbers are on a scale from 0 to 1, whatever their own range."""
 
 
-def read_coloring(adata: AnnData, name: Any, batch_key: list[str], **genes: Any) -> Coloring:
+def read_coloring(
+    adata: AnnData, name: Any, batch_key: list[str], reference: AnnData | None = None, **genes: Any
+) -> Coloring:
     """Read an `obs` column or a gene; for `None`, the batches."""
     if name is None:
         if not batch_key:
@@ -40,20 +47,45 @@ def read_coloring(adata: AnnData, name: Any, batch_key: list[str], **genes: Any)
         return Coloring(name, _expression(adata, name, **genes))
     values = reading.column(adata.obs, name, "color")
     if values.dtype.kind not in "iuf" or name in batch_key:
-        return read_groups(adata, [name])
-    return Coloring(name, values.to_numpy(dtype=float, na_value=np.nan))
+        return read_groups(adata, [name], reference=reference)
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    column = Transferred.of(adata, name)
+    if column and column.is_score and not ((numbers < 0) | (numbers > 1)).any():
+        return Coloring(column.title, numbers, is_score=True)
+    return Coloring(name, numbers)
 
 
-def read_groups(adata: AnnData, names: Sequence[str]) -> Coloring:
+def read_groups(
+    adata: AnnData, names: Sequence[str], what: str = "color", reference: AnnData | None = None
+) -> Coloring:
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
-    factors = [_factor(reading.column(adata.obs, name, "color")) for name in names]
+    factors = [_factor(reading.column(adata.obs, name, what)) for name in names]
     known = np.all([factor.codes >= 0 for factor in factors], axis=0)
     factors = [factor[known] for factor in factors]
     codes = np.full(adata.n_obs, -1)
     codes[known], first_cells = cross(factors)
-    stored = len(names) == 1 and _stored_colors(adata, names[0], len(factors[0].categories))
-    colors = [stored[category] for category in factors[0].codes[first_cells]] if stored else None
-    return Coloring(" | ".join(names), codes, labels_of(factors, first_cells), colors)
+    labels = labels_of(factors, first_cells)
+    if len(names) > 1:
+        return Coloring(" | ".join(names), codes, labels, default_colors(len(labels)))
+    palette, column = _palette(adata, names[0], reference), Transferred.of(adata, names[0])
+    title = column.title if column else names[0]
+    return Coloring(title, codes, labels, [palette[label] for label in labels])
+
+
+def _palette(adata: AnnData, name: str, reference: AnnData | None = None) -> dict[str, Any]:
+    """Colour every category of a column. Transferred labels keep the reference's colours."""
+    labels = [
+        label_text(each) for each in _factor(reading.column(adata.obs, name, "color")).categories
+    ]
+    given = dict(zip(labels, stored_colors(adata, name, len(labels)) or [], strict=False))
+    column = Transferred.of(adata, name)
+    label_key = column.label_key if column and column.is_label else name
+    predicted, theirs = f"{label_key}_predicted", {}
+    if reference is not None and label_key in list(reference.obs.columns):
+        theirs = _palette(reference, label_key)
+    elif label_key in transferred_keys(adata) and name != predicted and (column or not given):
+        theirs = _palette(adata, predicted)  # which has all of the reference's categories
+    return label_colors(labels, theirs if theirs.keys() & set(labels) else given)
 
 
 def chosen_groups(groups: Any, colorings: Sequence[Coloring]) -> list[str] | None:
@@ -76,7 +108,7 @@ def _factor(values: pd.Series) -> pd.Categorical:
     return factor.reorder_categories(natsorted(factor.categories, key=str))  # as scanpy would
 
 
-def _stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | None:
+def stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | None:
     """Return scanpy's palette for a column, unless it no longer fits."""
     from matplotlib.colors import is_color_like
 

@@ -50,7 +50,8 @@ def umap(
     key
         The `key_added` of the fit.
     reference
-        The object that `adata` was projected onto. Its cells are drawn beneath, in grey.
+        The object that `adata` was projected onto. Its cells are drawn beneath, in light grey,
+        and each label has the colour that it has there.
     ax
         Draw here: one Axes per panel.
     show
@@ -154,7 +155,7 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
     layouts = {each: _layout(fit, each, key, "query" if grey else "adata") for each in methods}
     if grey:
         warn_if_misplaced(fit, grey, methods[-1])
-    colorings = _colorings(fit, color, options, is_query=bool(grey))
+    colorings = _colorings(fit, color, options, reference)
     options["groups"] = chosen_groups(options.get("groups"), colorings)
     # Scanpy does not get to see `adata`, so what its options name is looked up here.
     if isinstance(mask := options.get("mask_obs"), str):
@@ -191,16 +192,16 @@ def _layout(fit: StoredFit, method: str, key: str | None, role: str) -> Array:
 
 
 def _colorings(
-    fit: StoredFit, color: Color, options: dict[str, Any], *, is_query: bool
+    fit: StoredFit, color: Color, options: dict[str, Any], reference: AnnData | None
 ) -> list[Coloring]:
     genes = {name: options.pop(name, None) for name in ("layer", "use_raw", "gene_symbols")}
     names: list[Any] = [color] if color is None or np.isscalar(color) else list(color)
     if not names:
         raise ValueError("`color` is an empty list. Name a column, or leave it out.")
     batch_key = fit.batch_key if fit.uns else []
-    if is_query and not batch_key and names == [None]:
+    if reference is not None and not batch_key and names == [None]:
         return [Coloring("Query on the reference", np.zeros(fit.adata.n_obs, int), ["query"])]
-    return [read_coloring(fit.adata, name, batch_key, **genes) for name in names]
+    return [read_coloring(fit.adata, name, batch_key, reference, **genes) for name in names]
 
 
 def _graph(adata: AnnData, neighbors_key: str | None) -> Any:

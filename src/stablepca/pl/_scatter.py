@@ -62,6 +62,7 @@ def draw_cells(
     title, n_texts = readable([coloring.title])[0], len(ax.texts)
     if coloring.labels is None:
         cells.obs["color"] = np.where(np.isfinite(coloring.values), coloring.values, np.nan)[order]
+        options = _score_options(options) if coloring.is_score else options
         options["groups"] = None
     else:
         names = [
@@ -94,6 +95,13 @@ def draw_cells(
     ax.spines[:].set_visible(True)
 
 
+def _score_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Span 0 to 1. And leave the order random: scanpy would hide low scores beneath high ones."""
+    limits = {} if options.get("norm") is not None else {"vmin": 0, "vmax": 1}
+    unset = {name: limit for name, limit in limits.items() if options.get(name) is None}
+    return {"sort_order": False, **options, **unset}
+
+
 def _dot_size(points: Array) -> float:
     """Return an area in points². Scanpy's has no bounds, and makes blots of a few cells."""
     return float(np.clip(25_000 / max(len(points), 1), 0.15, 16))
@@ -114,7 +122,7 @@ def _group_options(
     palette = options.get("palette")
     if palette is None or isinstance(palette, Mapping):  # scanpy's mapping must be complete
         given = {label_text(label): color for label, color in (palette or {}).items()}
-        colors = coloring.stored_colors or default_colors(len(coloring.labels or []))
+        colors = coloring.colors or default_colors(len(coloring.labels or []))
         palette = [given.get(*pair) for pair in zip(coloring.labels or [], colors, strict=True)]
     elif isinstance(palette, np.ndarray | pd.Series):
         palette = palette.tolist()
