@@ -82,7 +82,7 @@ def test_a_subset_of_a_lazy_file_stays_on_disk(tmp_path):
 
 def test_a_backed_file_is_read_a_few_rows_at_a_time(tmp_path, monkeypatch):
     adata, sizes = opened(tmp_path, "backed", "csr"), []
-    monkeypatch.setattr(disk, "as_block", lambda x: sizes.append(x.shape[0]) or sparse.csr_array(x))
+    monkeypatch.setattr(disk, "as_block", lambda x, genes: sizes.append(x.shape[0]) or x[:, genes])
     fitted(adata)
     assert sum(sizes) == 2 * adata.n_obs  # the moments, then the embedding
     assert max(sizes) < adata.n_obs / 4

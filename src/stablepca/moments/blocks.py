@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,8 @@ from scipy.linalg import blas
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import blas_for
-from .sparse_rows import SparseRows, mean_and_products
+from .intact import check_intact
+from .sparse_rows import SparseRows, kernels_work, mean_and_products, read_only
 
 Block: TypeAlias = Array | sparse.csr_array
 
@@ -25,9 +26,32 @@ _CELLS_FOR_A_ROUGH_MEAN = 256
 _FEW_OFFSETS = 0.05
 
 
-def as_block(matrix: Array | sparse.sparray | sparse.spmatrix) -> Block:
-    """View a matrix as a plain array or CSR array, sharing its memory where possible."""
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+def as_block(matrix: Any, columns: Array | None = None) -> Block:
+    """Turn a user's matrix, or some of its columns, into a block that is safe to work on.
+
+    A damaged matrix is refused. A sparse block is CSR with sorted indices and no duplicates, so
+    SciPy finds nothing to tidy in place. Memory is shared where possible, but then read-only.
+    """
+    if not sparse.issparse(matrix):
+        return take_columns(read_only(np.asarray(matrix)), columns)
+    check_intact(matrix)
+    if matrix.format not in ("csr", "csc"):
+        check_intact(matrix := matrix.tocsr(copy=True))
+    # A new object, since the user's may remember that it was sorted when it no longer is.
+    parts = tuple(map(read_only, (matrix.data, matrix.indices, matrix.indptr)))
+    kind = sparse.csr_array if matrix.format == "csr" else sparse.csc_array
+    block = take_columns(kind(parts, shape=matrix.shape), columns).tocsr()
+    if not block.has_canonical_format:
+        block = block.copy()
+        block.sum_duplicates()
+    return block
+
+
+def take_columns(matrix: Any, columns: Array | None) -> Any:
+    """Select columns, without a copy when all are wanted as they stand."""
+    if columns is None or (len(columns) == matrix.shape[1] and (np.diff(columns) > 0).all()):
+        return matrix
+    return matrix[:, columns]
 
 
 def stack_rows(blocks: list[Block]) -> Block:
@@ -53,7 +77,7 @@ def densified(block: Block) -> Array:
 
 
 def _compiled_form(block: Block | SparseRows, compiled: bool) -> Block | SparseRows:
-    return SparseRows.of(block) if compiled and sparse.issparse(block) else block
+    return SparseRows.of(block) if compiled and sparse.issparse(block) and kernels_work() else block
 
 
 def times(block: Block | SparseRows, dense: Array, *, compiled: bool) -> Array:
@@ -128,7 +152,8 @@ def summarise_products(block: Block, weights: Array, *, compiled: bool) -> Summa
     """Summarise a block with its full d × d products, in float64."""
     total, largest_count = float(weights.sum()), _largest_count(block)
     n_cells, n_genes = block.shape
-    if compiled and sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes:
+    is_sparse = sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes
+    if compiled and is_sparse and kernels_work():
         mean, products = mean_and_products(block, weights)
         # Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
         if (products.diagonal() >= 1e-4 * total * mean**2).all():
@@ -177,12 +202,10 @@ def summarise_diagonal(block: Block) -> Summary:
         mean, centred = _centred(block, np.ones(n_cells))
         squares = np.einsum("ij,ij->j", centred, centred)
         return Summary(n_cells, mean, squares, _largest_count(block))
-    canonical = block.astype(float)
-    canonical.sum_duplicates()
-    genes = canonical.indices.astype(np.intp)
+    genes, values = block.indices.astype(np.intp), block.data.astype(float)
     n_zeros = n_cells - np.bincount(genes, minlength=n_genes)
-    mean = np.bincount(genes, canonical.data, n_genes) / n_cells
-    deviations = canonical.data - mean[genes]
+    mean = np.bincount(genes, values, n_genes) / n_cells
+    deviations = values - mean[genes]
     # The corrected two-pass formula: `error` is what rounding left in the mean.
     error = (np.bincount(genes, deviations, n_genes) - n_zeros * mean) / n_cells
     squares = np.bincount(genes, deviations**2, n_genes) + n_zeros * mean**2 - n_cells * error**2

@@ -4,16 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from .. import _messages
 from .._types import Array
 
 # A dense panel of this many cells stays in a core's own cache.
 _CELLS_PER_PANEL = 2048
 _CACHE_LINE = 64
+
+
+@cache
+def kernels_work() -> bool:
+    """Try the kernels on a tiny matrix. They rest on numba's internals, which may change.
+
+    Where they fail, callers use SciPy and BLAS, which give the same results more slowly.
+    """
+    cells = np.arange(6, dtype=np.float32).reshape(3, 2)
+    try:
+        rows = SparseRows.of(block := sparse.csr_array(cells))
+        found = rows.transposed_times(rows.times(np.eye(2, dtype=np.float32)))
+        np.testing.assert_allclose(found, cells.T @ cells)
+        np.testing.assert_allclose(mean_and_products(block, np.ones(3))[1], 2 * np.cov(cells.T))
+    except Exception as error:
+        _messages.info(f"    the compiled loops fail here, so SciPy's are used: {error!r:.200}")
+        return False
+    return True
+
+
+def read_only(array: Array) -> Array:
+    """View an array such that nothing can write to it through the view."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -41,7 +68,8 @@ class SparseRows:
         # Unsigned indices spare the kernels a test for negative ones.
         indices = np.ascontiguousarray(matrix.indices, np.int32).view(np.uint32)
         data, edges = np.ascontiguousarray(matrix.data, dtype), matrix.indptr.astype(np.int64)
-        return cls(data, indices, edges[:-1], edges[1:], matrix.shape[1])
+        # numba would compile once more for arrays that can be written to.
+        return cls(read_only(data), read_only(indices), edges[:-1], edges[1:], matrix.shape[1])
 
     @property
     def shape(self) -> tuple[int, int]:

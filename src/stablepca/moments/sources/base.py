@@ -100,10 +100,3 @@ def take_rows(block: Block, rows: Array) -> Block:
         if isinstance(block, sparse.csr_array):
             return row_range(block, rows[0], rows[-1] + 1)
     return block[rows]
-
-
-def take_columns(matrix: Any, columns: Array) -> Any:
-    """Select columns, without a copy when all are wanted as they stand."""
-    if len(columns) == matrix.shape[1] and (np.diff(columns) > 0).all():
-        return matrix
-    return matrix[:, columns]

@@ -18,15 +18,16 @@ from scipy import sparse
 from ..._parallel import as_worker
 from ..._types import Array
 from ..blocks import Block, as_block, stack_columns, stack_rows
-from .base import Source, take_columns, take_rows
+from .base import Source, take_rows
 from .disk import TransposedSource
 
 T = TypeVar("T")
 
 
 def _join_genes(chunks: list[Any], columns: list[Array], order: Array) -> Block:
-    parts = [take_columns(as_block(each), kept) for each, kept in zip(chunks, columns, strict=True)]
-    return take_columns(stack_columns(parts), order)
+    is_sorted = (np.diff(order) > 0).all()
+    parts = [as_block(each, kept) for each, kept in zip(chunks, columns, strict=True)]
+    return parts[0] if len(parts) == 1 and is_sorted else as_block(stack_columns(parts), order)
 
 
 def _absorb(
@@ -81,9 +82,7 @@ class DaskSource(Source):
         if self._matrix.numblocks[0] > 1 or len(self._kept) == 1 or self.shape[0] <= self.slab_rows:
             return None
         chunks = self._matrix.to_delayed()[0]
-        columns = (
-            take_columns(as_block(chunks[i].compute()), kept) for i, kept in self._kept.items()
-        )
+        columns = (as_block(chunks[i].compute(), kept) for i, kept in self._kept.items())
         return TransposedSource(columns, self.shape[0], self._order, self.is_sparse)
 
     def reduce(

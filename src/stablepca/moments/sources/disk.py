@@ -16,7 +16,8 @@ from scipy import sparse
 
 from ..._types import Array
 from ..blocks import Block, as_block, stack_columns, stack_rows
-from .base import SLAB_BYTES, Source, take_columns
+from ..intact import check_indices, check_offsets
+from .base import SLAB_BYTES, Source
 from .local import LocalSource
 
 _READ_BYTES = SLAB_BYTES // 8
@@ -34,26 +35,46 @@ def open_on_disk(matrix: Any, columns: Array) -> Source:
     """Stream a stored matrix by rows, transposing it first if it is stored by columns."""
     if getattr(matrix, "format", None) != "csc":
         return RowMajorSource(matrix, columns)
-    wanted = np.sort(columns)
+    wanted, stored = np.sort(columns), StoredMatrix(matrix)
     runs = (
         (start, stop, wanted[(wanted >= start) & (wanted < stop)] - start)
-        for start, stop in _reads(matrix)
+        for start, stop in stored.runs()
     )
-    by_genes = (
-        take_columns(matrix[:, start:stop], kept) for start, stop, kept in runs if len(kept)
-    )
+    by_genes = (as_block(stored.read(start, stop), kept) for start, stop, kept in runs if len(kept))
     return TransposedSource(by_genes, matrix.shape[0], np.searchsorted(wanted, columns), True)
 
 
-def _reads(matrix: Any) -> list[tuple[int, int]]:
-    """Cut the stored axis into runs of about `_READ_BYTES`."""
-    itemsize = np.dtype(matrix.dtype).itemsize
-    if hasattr(matrix, "format"):
-        offsets = matrix.group["indptr"][:].astype(np.int64) * (itemsize + 4)
-    else:
-        offsets = np.arange(matrix.shape[0] + 1) * (matrix.shape[1] * itemsize)
-    starts = np.flatnonzero(np.diff(offsets[:-1] // _READ_BYTES, prepend=-1)).tolist()
-    return list(zip(starts, [*starts[1:], len(offsets) - 1], strict=True))
+class StoredMatrix:
+    """Reads runs of rows, or of a CSC matrix's columns, and checks them before SciPy sees them."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self._format = matrix, getattr(matrix, "format", None)
+        if self._format is None:
+            self._offsets = np.arange(matrix.shape[0] + 1) * matrix.shape[1]
+            return
+        self._data, self._indices = matrix.group["data"], matrix.group["indices"]
+        n_runs, self._size = matrix.shape[:: 1 if self._format == "csr" else -1]
+        offsets = matrix.group["indptr"][:]
+        check_offsets(offsets, n_runs, self._data.shape[0], self._indices.shape[0])
+        self._offsets = offsets.astype(np.int64)
+
+    def runs(self) -> list[tuple[int, int]]:
+        """Cut the stored axis into runs of about `_READ_BYTES`."""
+        itemsize = np.dtype(self._matrix.dtype).itemsize + 4 * bool(self._format)
+        ends = self._offsets[:-1] * itemsize // _READ_BYTES
+        starts = np.flatnonzero(np.diff(ends, prepend=-1)).tolist()
+        return list(zip(starts, [*starts[1:], len(ends)], strict=True))
+
+    def read(self, start: int, stop: int) -> Any:
+        """Read one run."""
+        if self._format is None:
+            return self._matrix[start:stop]
+        offsets = self._offsets[start : stop + 1]
+        data, indices = (each[offsets[0] : offsets[-1]] for each in (self._data, self._indices))
+        check_indices(indices, self._size)
+        offsets = (offsets - offsets[0]).astype(np.int32 if len(data) < 2**31 else np.int64)
+        run = sparse.csr_array((data, indices, offsets), shape=(stop - start, self._size))
+        return run if self._format == "csr" else run.T
 
 
 def _n_bytes(block: Block) -> int:
@@ -65,7 +86,7 @@ class RowMajorSource(LocalSource):
 
     def __init__(self, matrix: Any, columns: Array) -> None:
         self.shape, self.is_sparse = (matrix.shape[0], len(columns)), hasattr(matrix, "format")
-        self._matrix, self._columns, self._reads = matrix, columns, _reads(matrix)
+        self._stored, self._columns = StoredMatrix(matrix), columns
         self._slab_bytes = SLAB_BYTES
 
     def map(
@@ -79,9 +100,9 @@ class RowMajorSource(LocalSource):
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Read all genes of a few cells at a time, until the fitted genes fill a slab."""
         first, parts = 0, []
-        for start, stop in self._reads:
+        for start, stop in self._stored.runs():
             if is_wanted := wanted[start:stop].any():
-                parts.append(take_columns(as_block(self._matrix[start:stop]), self._columns))
+                parts.append(as_block(self._stored.read(start, stop), self._columns))
             is_full = sum(map(_n_bytes, parts)) >= self._slab_bytes - _READ_BYTES // 2
             if is_full or not is_wanted or stop == self.shape[0]:
                 if parts:
@@ -108,7 +129,7 @@ class TransposedSource(LocalSource):
     def _write_tiles(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="stablepca-"))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        for run in map(as_block, self._runs):
+        for run in self._runs:
             for first in range(0, self.shape[0], self.slab_rows):
                 path, tile = (
                     self._tile(first, self._n_runs),
@@ -128,4 +149,4 @@ class TransposedSource(LocalSource):
         for first in range(0, self.shape[0], self.slab_rows):
             if wanted[first : first + self.slab_rows].any():
                 paths = (self._tile(first, run) for run in range(self._n_runs))
-                yield first, take_columns(stack_columns(list(map(load, paths))), self._order)
+                yield first, as_block(stack_columns(list(map(load, paths))), self._order)

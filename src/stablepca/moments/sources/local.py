@@ -15,9 +15,9 @@ from scipy import sparse
 from ..._messages import progress
 from ..._parallel import n_threads, ordered_map
 from ..._types import Array
-from ..blocks import Block, as_block
-from ..sparse_rows import SparseRows
-from .base import Source, take_columns, take_rows
+from ..blocks import Block, as_block, take_columns
+from ..sparse_rows import SparseRows, kernels_work
+from .base import Source, take_rows
 
 T = TypeVar("T")
 
@@ -85,10 +85,8 @@ class MemorySource(LocalSource):
 
     def __init__(self, matrix: Any, columns: Array) -> None:
         self.shape, self.is_sparse = (matrix.shape[0], len(columns)), sparse.issparse(matrix)
-        if self.is_sparse:
-            matrix = sparse.csc_array(matrix) if matrix.format == "csc" else as_block(matrix)
-            matrix, columns = take_columns(matrix, columns), np.arange(len(columns))
-        self._matrix, self._columns = as_block(matrix), columns
+        self._matrix = as_block(matrix, columns if self.is_sparse else None)
+        self._columns = np.arange(len(columns)) if self.is_sparse else columns
 
     @property
     def n_stored(self) -> float:
@@ -101,7 +99,7 @@ class MemorySource(LocalSource):
         other.block_rows = min(
             int(np.clip(-(-self.shape[0] // _PRODUCT_TASKS), *_PRODUCT_ROWS)), self.block_rows
         )
-        if self.is_sparse and self.repays_compiling:
+        if self.is_sparse and self.repays_compiling and kernels_work():
             other._matrix = SparseRows.of(self._matrix)
         elif size <= SMALL_VALUES and self.n_stored > _DENSE_FOR_SCIPY * size:
             dtype = np.float32 if np.can_cast(self._matrix.dtype, np.float32) else np.float64
