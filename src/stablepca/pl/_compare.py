@@ -9,8 +9,8 @@ from typing import Any
 
 from anndata import AnnData
 
-from ..tl._compare import Comparison, Embeddings
-from ..tl._layouts import umap_of
+from ..comparison.scoring import Comparison, Embeddings
+from ..neighbors.layouts import umap_of
 from ._coloring import chosen_groups, read_groups
 from ._figure import AxesLike, Drawn, Panels, Save, name_axes
 from ._labels import readable

@@ -1,0 +1,1 @@
+"""An AnnData's embeddings, set beside its PCA."""
