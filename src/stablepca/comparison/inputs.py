@@ -11,6 +11,7 @@ from .._anndata import reading
 from .._anndata.features import read_obsm
 from .._anndata.stored import StoredFit, read_fit
 from .._types import Array
+from ..fitting.batches import cross
 
 
 def fits_in(adata: AnnData) -> dict[str, StoredFit]:
@@ -49,3 +50,14 @@ def read_labels(adata: AnnData, label_key: str | None) -> tuple[Array, pd.Index]
         what = "cells" if label_key is None else f"cells with a label in {label_key!r}"
         raise ValueError(f"There are no {what}. Check the steps that came before.")
     return codes, names
+
+
+def read_conditions(adata: AnnData, fit: StoredFit | None) -> Array:
+    """Return each cell's condition as a number, if the fit was asked to keep conditions apart."""
+    keys = () if fit is None else np.atleast_1d(fit.uns["params"].get("condition_key", ()))
+    keys = [str(key) for key in keys if key in list(adata.obs.columns)]
+    if not keys:
+        return np.zeros(adata.n_obs, int)
+    return cross([pd.Categorical(reading.column(adata.obs, key, "condition key")) for key in keys])[
+        0
+    ]

@@ -63,12 +63,21 @@ def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None 
 
     0 is fully apart and 1 fully mixed. `cells` is a mask of the cells to score.
     """
+    groups = np.zeros_like(labels) if cells is None else 1 - cells
+    return float(mixing_by_group(neighbors, batches, labels, groups, 2)[0])
+
+
+def mixing_by_group(
+    neighbors: Array, batches: Array, labels: Array, groups: Array, n_groups: int
+) -> Array:
+    """Return the `mixing` of each group of cells, or NaN if it has nothing to mix with."""
     same_label = (labels[neighbors] == labels[:, None]) & (neighbors >= 0)
     found = (same_label & (batches[neighbors] != batches[:, None])).sum(axis=1)
     elsewhere = _count_elsewhere(batches, labels)
     expected = same_label.sum(axis=1) * elsewhere / np.maximum(np.bincount(labels)[labels] - 1, 1)
-    scored = (elsewhere >= N_VOTERS) & (expected > 0) & (True if cells is None else cells)
-    return float(found[scored].sum() / expected[scored].sum()) if scored.any() else np.nan
+    scored = elsewhere >= N_VOTERS
+    found, expected = (np.bincount(groups, each * scored, n_groups) for each in (found, expected))
+    return found / np.where(expected > 0, expected, np.nan)
 
 
 def purity(neighbors: Array, labels: Array) -> float:

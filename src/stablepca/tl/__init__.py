@@ -1,5 +1,6 @@
 """Tools: fit, evaluate, project and lay out."""
 
+from ._audit import audit
 from ._compare import compare
 from ._evaluate import evaluate
 from ._layouts import tsne, umap
@@ -10,6 +11,7 @@ from ._transfer_labels import transfer_labels
 from ._use_as_pca import use_as_pca
 
 __all__ = [
+    "audit",
     "compare",
     "evaluate",
     "project",
