@@ -10,7 +10,7 @@ from typing import Any
 from anndata import AnnData
 
 from ..comparison.scoring import Comparison, Embeddings
-from ..neighbors.layouts import umap_of
+from ..neighbors.quick_umap import quick_umap
 from ._coloring import chosen_groups, read_groups
 from ._figure import AxesLike, Drawn, Panels, Save, name_axes
 from ._labels import readable
@@ -70,7 +70,7 @@ def compare(
 
     count = len(colorings) * len(names)
     with Panels("compare", ax, count, n_columns=len(names), size=(3, 3), save=save) as panels:
-        layouts = {name: umap_of(points) for name, points in compared.points.items()}
+        layouts = {name: quick_umap(points) for name, points in compared.points.items()}
         if heading is not None:
             panels.figure.suptitle(heading)
         rows = zip(colorings, scores, strict=True)
