@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import pytest
+from stores import RECIPE, open_root
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -98,6 +99,24 @@ def test_damaged_zarr(fail, part, damage):
     if (part, damage) == ("obs/batch/codes", "lost"):  # without chunks, it would be all zeros
         shutil.rmtree(Path("in.zarr", part))
     assert "in.zarr is cut off or damaged" in fail("fit in.zarr -b batch -o o.zarr", one_line=False)
+
+
+@pytest.mark.parametrize(
+    ("line", "part"),
+    [
+        ("fit in.h5ad -b batch -k 2 -o o.h5ad", "X"),
+        ("fit in.zarr -b batch -k 2 --integrate -o o.h5ad", "X"),
+        (f"fit in.h5ad -b batch -k 2 {RECIPE} --layer counts -o o.h5ad", "layers/counts"),
+        (f"fit in.zarr -b batch -k 2 {RECIPE} --use-raw -o o.h5ad", "raw/X"),
+        ("evaluate in.h5ad -b batch -k 2 -o t.csv", "X"),
+        ("project in.zarr fitted.h5ad -o o.h5ad", "X"),
+    ],
+)
+def test_a_file_whose_indices_lie_beyond_its_genes_is_named(fail, line, part):
+    name = line.split()[1]
+    open_root(name, "r+")[f"{part}/indices"][1000:1010] = 50_000_000
+    message = fail(line, one_line=False)
+    assert f"{name} is cut off or damaged (in a sparse matrix, it has the index 50,000" in message
 
 
 @pytest.mark.parametrize(

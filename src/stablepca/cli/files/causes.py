@@ -8,6 +8,8 @@ from typing import Any
 
 import h5py
 
+from ...moments.intact import DamagedMatrixError
+
 # HDF5 and zarr tell these causes apart only in their words.
 _CAUSES = {
     "already open for write": (
@@ -37,6 +39,8 @@ def unreadable(path: Path, error: Exception, root: Any = None) -> ValueError:
         return ValueError(
             f"{path} is locked: another program has it open for writing. Close it there."
         )
+    if isinstance(error, DamagedMatrixError):
+        return damaged(path, f"in a sparse matrix, {error.cause}")
     if isinstance(error, PermissionError):
         return ValueError(f"Cannot read {error.filename or path}: Permission denied.")
     if type(error).__name__ == "IORegistryError":  # anndata keeps the class private

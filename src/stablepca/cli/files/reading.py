@@ -18,6 +18,7 @@ from anndata.io import read_elem, sparse_dataset, write_elem
 
 from ..._anndata.reading import check_layer
 from ..._checks import UnknownKeyError, unknown_choice
+from ...moments.intact import DamagedMatrixError, check_intact, check_offsets
 from ...preparation.recipe_record import RECIPE
 from .causes import unreadable
 
@@ -141,6 +142,8 @@ class Input:
             yield
         except MemoryError:
             raise
+        except DamagedMatrixError as error:
+            raise unreadable(self.path, error) from error
         except Exception as error:
             frames = traceback.walk_tb(error.__traceback__)
             modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
@@ -174,19 +177,16 @@ class Input:
         if is_sparse := is_group(element) and encoding != "dataframe":
             _check_sparse(element)
         if in_memory or encoding == "dataframe":
-            return read_elem(element)
+            check_intact(matrix := read_elem(element))
+            return matrix
         return sparse_dataset(element) if is_sparse else element
 
 
 def _check_sparse(matrix: Any) -> None:
     """Notice lost chunks, which zarr would silently read as zeros."""
     offsets, data, indices = matrix["indptr"][:], matrix["data"], matrix["indices"]
-    n_stored = int(offsets[-1])
-    if (
-        (offsets[1:] < offsets[:-1]).any()
-        or n_stored > min(data.shape[0], indices.shape[0])
-        or (n_stored == 0 and data.shape[0] > 0)
-    ):
+    check_offsets(offsets, len(offsets) - 1, data.shape[0], indices.shape[0])
+    if (n_stored := int(offsets[-1])) == 0 and data.shape[0] > 0:
         raise ValueError(f"the parts of {matrix.name} do not match")
     for array in (data, indices) if isinstance(matrix, zarr.Group) else ():
         folder, (size,) = Path(array.store.root) / array.path, array.shards or array.chunks
