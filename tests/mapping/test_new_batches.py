@@ -9,7 +9,7 @@ from counts import KEY, assert_projects_to, expected_embedding, said
 from reference import whole_state
 
 import stablepca as spc
-from stablepca.mapping.alignment import aligned
+from stablepca.mapping.alignment import Shift
 
 TYPES = 2.5 * np.random.default_rng(0).normal(size=(5, 80))
 
@@ -37,7 +37,8 @@ def reference():
 
 def alone(cells, reference):
     landmarks = reference.uns["stablepca"]["integration"]["landmarks"]
-    return aligned(expected_embedding(cells, reference), np.zeros(cells.n_obs, int), landmarks)
+    linear = expected_embedding(cells, reference)
+    return linear - Shift.learn(linear, landmarks).of(linear)
 
 
 @pytest.mark.parametrize("name", ["new", "a", None])

@@ -1,8 +1,10 @@
 """A query is normalised as its reference was, or is told how it differs."""
 
+import os
 import re
 import tracemalloc
 from copy import deepcopy
+from pathlib import Path
 
 import anndata as ad
 import dask.array as da
@@ -294,17 +296,7 @@ def test_counts_on_disk_are_never_loaded_whole(reference, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        "kang_ctrl_8donors",
-        "lung_travaglini",
-        "mixology_7batches",
-        "pancreas_2tech",
-        "pbmc_10studies",
-        "pbmc_onek1k",
-        "pbmc_symphony",
-        "worm_embryo_7batches",
-    ],
+    "name", sorted(each.stem for each in Path(os.environ.get("STABLEPCA_DATA", "")).glob("*.h5ad"))
 )
 def test_a_new_protocol_is_not_a_new_scale(real_data_dir, name):
     adata = ad.read_h5ad(real_data_dir / f"{name}.h5ad")

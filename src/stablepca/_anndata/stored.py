@@ -14,7 +14,9 @@ from .._types import Array
 from ..fitting.fit import Fit
 from ..fitting.shrinkage import GRID
 from ..moments.batch_filter import BatchFilter
+from .damage import Shapes, check_arrays
 from .keys import Keys
+from .projected import embedding_source, fingerprint
 from .reading import check_is_anndata, read_result
 
 # A fit is written in the oldest format that can hold it, so that more releases can read it.
@@ -23,6 +25,26 @@ FORMAT_VERSION = 2
 _NEEDED = ("params", "batches", "genes", "gene_positions", "mean", "scale", "weights", "variance")
 _NEEDED_PARAMS = ("batch_key", "center", "n_comps", "dtype")
 _NEEDED_BY_INTEGRATED = ("directions", "factors", "counterpart_share", "landmarks")
+_SHAPES: Shapes = {
+    **dict.fromkeys(("gene_positions", "mean", "scale"), ("genes",)),
+    "weights": ("batches",),
+    "variance": ("comps",),
+}
+_INTEGRATION_SHAPES: Shapes = {
+    "directions": ("genes", "directions"),
+    "factors": ("directions",),
+    "landmarks": {
+        "origin": ("comps",),
+        **dict.fromkeys(("directions", "centers"), ("landmarks", "comps")),
+        "spread": ("one",),
+    },
+}
+_KNOWN_CELLS_SHAPES: Shapes = {
+    "coordinates": ("cells", "first comps"),
+    "batches": ("cells",),
+    "shifts": ("batches",),
+    **dict.fromkeys(("noise_cells", "noise"), ("sizes",)),
+}
 
 
 def to_uns(
@@ -103,6 +125,11 @@ class StoredFit:
             return BatchFilter.identity(len(self.genes))
         return BatchFilter(np.asarray(stored["directions"]), np.asarray(stored["factors"]))
 
+    @property
+    def has_own_embedding(self) -> bool:
+        """False once `tl.project` has replaced the embedding with that of another fit."""
+        return embedding_source(self.adata, self.keys) == fingerprint(self.uns)
+
     def embedding(self) -> Array:
         """Return the cells' coordinates, computed if they are lazy."""
         if self.keys.obsm not in self.adata.obsm:
@@ -152,6 +179,22 @@ def _lost_fields(uns: Mapping[str, Any]) -> list[str]:
     return [name for entry, names in needed for name in names if name not in entry]
 
 
+def _check_intact(uns: Mapping[str, Any], key: str) -> None:
+    shapes = dict(_SHAPES)
+    if "obsm" in uns["params"]:
+        shapes["loadings"] = ("genes", "comps")
+    if "integration" in uns:
+        is_recent = "known_cells" in uns["integration"]
+        recent = {"known_cells": _KNOWN_CELLS_SHAPES} if is_recent else {}
+        shapes["integration"] = {**_INTEGRATION_SHAPES, **recent}
+    lengths = {name: len(uns[name]) for name in ("genes", "batches")}
+    lengths |= {"comps": int(uns["params"]["n_comps"]), "one": 1}
+    remedy = "Get an intact copy of the file, or run `stablepca.tl.stable_pca` again."
+    check_arrays(uns, shapes, lengths, f"uns[{key!r}]", remedy)
+    if not (np.asarray(uns["scale"]) > 0).all():
+        raise ValueError(f"`uns[{key!r}]['scale']` is not positive, so it was damaged. {remedy}")
+
+
 def read_fit(adata: AnnData, key: str | None) -> StoredFit:
     """Find a fit by its `key_added`. Each format so far extends the one before."""
     keys = Keys.of(key)
@@ -167,16 +210,22 @@ def read_fit(adata: AnnData, key: str | None) -> StoredFit:
             "with different fits are concatenated. It needs refitting: run "
             "`stablepca.tl.stable_pca` again."
         )
+    _check_intact(uns, keys.uns)
     if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
         keys = Keys.of(uns["params"].get("key_added"))
     return StoredFit(adata, keys, uns)
 
 
 def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
-    """Find a fit. Projected or concatenated cells have only its embedding, and an empty `uns`."""
+    """Find the fit behind an embedding.
+
+    Projected or concatenated cells have only the embedding, and get an empty `uns`. So do cells
+    whose own fit is not the one that they were projected with.
+    """
     check_is_anndata(adata)
     keys = Keys.of(key)
     entry = adata.uns.get(keys.uns)
     if (entry is None or (_is_fit(entry) and _lost_fields(entry))) and keys.obsm in adata.obsm:
         return StoredFit(adata, keys, {})
-    return read_fit(adata, key)
+    fit = read_fit(adata, key)
+    return fit if fit.has_own_embedding else StoredFit(adata, fit.keys, {})

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._types import Array
+from ..fitting.batches import Batches
 from ..fitting.fit import Fit
-from ..mapping.alignment import aligned, find_landmarks
+from ..labels.calibration import folds_of
+from ..labels.classifier import Classifier, gene_model
+from ..labels.linear import LinearModel
+from ..mapping.alignment import find_landmarks
+from ..mapping.new_batches import Aligner
 from ..metrics import scores
 from ..moments.sample import Sample, sample_rows
 
-# Enough for scores that repeat to about 0.01, at a tenth of a second for each fit.
+# Enough for scores that repeat to about 0.01.
 _REFERENCE_CELLS, _QUERY_CELLS = 4000, 2000
+# The F1 of a label with fewer cells, to learn from or to score, is mostly chance.
+_FEWEST_CELLS = 10
 
 
 @dataclass(frozen=True)
@@ -22,13 +29,19 @@ class CellScorer:
 
     sample: Sample
     labels: Array | None
+    _gene_models: dict[bytes, LinearModel] = field(default_factory=dict)
+    """By the cells that they were trained on. All fits of a split share one."""
 
     def on_new_batches(self, fit: Fit, trains: Array, is_new: Array) -> dict[str, float]:
         """Map each new batch as `tl.project` would, and score it with the training cells alone."""
         embedding, batches = self._embedded(fit), self.sample.batches
         if fit.integration is not None:
-            landmarks = find_landmarks(embedding[trains])
-            embedding[is_new] = aligned(embedding[is_new], batches[is_new], landmarks)
+            query, named = (
+                embedding[is_new],
+                Batches.from_columns({"": batches[is_new]}, to_fit=False),
+            )
+            Aligner(find_landmarks(embedding[trains])).align(query, named)
+            embedding[is_new] = query
         reference, new = self._some(trains, _REFERENCE_CELLS), self._some(is_new, _QUERY_CELLS)
         if not (len(reference) and len(new)):
             return {}
@@ -40,11 +53,9 @@ class CellScorer:
                 embedding[cells], scores.N_NEIGHBORS, cells=is_query
             )
             mixing.append(scores.mixing(neighbors, is_query * 1, self._codes(cells), is_query))
-        cells = np.r_[reference, new]
-        is_query = np.arange(len(cells)) >= len(reference)
         return {
             "mixing": np.nan if np.isnan(mixing).all() else float(np.nanmean(mixing)),
-            **self._transfer(embedding, cells, is_query * 1, is_query),
+            **self._transfer(embedding, [(reference, new)]),
         }
 
     def on_known_batches(self, fit: Fit, trains: Array, is_held_out: Array) -> dict[str, float]:
@@ -55,9 +66,12 @@ class CellScorer:
         if not is_query.any():
             return {}
         neighbors = scores.nearest_neighbors(embedding[cells], scores.N_NEIGHBORS, cells=is_query)
+        # Each cell is labelled from other batches than its own.
+        folds = list(folds_of(batches)) if len(np.unique(batches)) > 1 else []
+        tasks = [(cells[~fold & ~is_query], cells[fold & is_query]) for fold in folds]
         return {
             "mixing": scores.mixing(neighbors, batches, self._codes(cells), is_query),
-            **self._transfer(embedding, cells, batches, is_query),
+            **self._transfer(embedding, tasks),
         }
 
     def _embedded(self, fit: Fit) -> Array:
@@ -70,13 +84,24 @@ class CellScorer:
         rows = np.flatnonzero(chosen if self.labels is None else chosen & (self.labels >= 0))
         return rows[sample_rows(self.sample.batches[rows], n_cells)]
 
-    def _transfer(
-        self, embedding: Array, cells: Array, batches: Array, is_query: Array
-    ) -> dict[str, float]:
+    def _transfer(self, embedding: Array, tasks: list[tuple[Array, Array]]) -> dict[str, float]:
+        """Return the classifier's macro F1, given pairs of cells to train on and cells to label."""
         if self.labels is None:
             return {}
-        points = embedding[cells]
-        voters = scores.nearest_neighbors(points, scores.N_VOTERS, apart=batches, cells=is_query)
-        labels = self.labels[cells]
-        scored = is_query & scores.has_label_elsewhere(batches, labels)
-        return {"transfer": scores.transfer(voters, labels, scored)}
+        # True labels × predicted labels.
+        table = np.zeros((self.labels.max() + 1,) * 2)
+        for trains, tests in tasks:
+            is_learnt = np.bincount(self.labels[trains], minlength=len(table)) >= _FEWEST_CELLS
+            if len(tests := tests[is_learnt[self.labels[tests]]]):
+                classifier = self._classifier(embedding, trains)
+                predicted = classifier.predict(embedding[tests], self.sample.cells[tests])
+                np.add.at(table, (self.labels[tests], predicted), 1)
+        n_true, n_predicted = table.sum(axis=1), table.sum(axis=0)
+        f1 = (2 * table.diagonal() / np.maximum(n_true + n_predicted, 1))[n_true >= _FEWEST_CELLS]
+        return {"transfer": float(f1.mean()) if len(f1) else np.nan}
+
+    def _classifier(self, embedding: Array, rows: Array) -> Classifier:
+        codes = self._codes(rows)
+        if (key := rows.tobytes()) not in self._gene_models:
+            self._gene_models[key] = gene_model(self.sample.cells[rows], codes)
+        return Classifier.train(embedding[rows], codes, self._gene_models[key])

@@ -1,4 +1,4 @@
-"""Whether the reference has cells like a query's own.
+"""Whether the reference has cells like a query's own. A classifier cannot see that.
 
 One cell's distance to the reference is mostly its own noise, which hides a new cell type. But the
 cells of a new type all lie off the reference in the same direction, and noise does not.
@@ -6,74 +6,103 @@ cells of a new type all lie off the reference in the same direction, and noise d
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._parallel import ordered_map
 from .._types import Array
+from ..neighbors.neighborhoods import SEARCH, Neighborhoods
 from ..neighbors.search import NeighborIndex
-
-# So many query cells show a population of a quarter of a percent.
-MOST_PROBES, _POPULATION_CELLS = 10_000, 25
-# A cell like the reference's has a squared offset of 1 or 2 times its neighbours' variance.
-_USUAL_OFFSET = 3.0
-# Familiarity is a half where a population's shared squared offset is this share of that variance.
-_SHARED_OFFSET = 0.3
 
 
 @dataclass(frozen=True)
-class Offsets:
-    """Query cells, how each lies off the mean of its reference neighbours, and their variance."""
+class _Settings:
+    most_probes: int = 10_000
+    population_cells: int = 25
+    """Populations are sought among so many query cells, and so show down to a quarter percent."""
+    usual_offset: float = 3.0
+    """A cell like the reference's has a squared offset of 1 or 2 times its neighbours' variance."""
+    shared_offset: float = 0.3
+    """Familiarity is a half where a population's shared squared offset is this share of it."""
+
+
+_SETTINGS = _Settings()
+
+
+class _Offsets(NamedTuple):
+    """How query cells lie off their nearest reference cells of the label that they were given."""
 
     points: Array
     offsets: Array
     variances: Array
-
-    @classmethod
-    def measure(cls, points: Array, neighbors: Array, rounding: float) -> Offsets:
-        """Take each cell's neighbours as cells × neighbours × components."""
-        means = neighbors.mean(axis=1)
-        squares = np.einsum("ijk,ijk->i", *[neighbors - means[:, None]] * 2)
-        return cls(points, points - means, squares / neighbors.shape[1] + rounding)
-
-    @classmethod
-    def joined(cls, blocks: Sequence[Offsets]) -> Offsets:
-        """Put blocks of cells together."""
-        return cls(
-            *map(np.concatenate, zip(*(vars(each).values() for each in blocks), strict=True))
-        )
+    """Those of all their nearest reference cells."""
+    chance: Array
+    """The share of that variance by which the mean of a rare label's few cells is off anyway."""
 
     @property
     def squares(self) -> Array:
-        """The squared lengths of the offsets."""
         return np.square(self.offsets, dtype=float).sum(axis=1)
 
-    def nearness(self) -> Array:
-        """Return 1 for a cell at a usual distance from its neighbours, and less further out."""
-        return 1 / np.maximum(self.squares / (_USUAL_OFFSET * self.variances), 1)
+
+def familiarity(
+    query: Array, predicted: Array, reference: Array, labels: Array
+) -> tuple[Array, Array]:
+    """Tell from 0 to 1 how near the reference each query cell lies, and how near its population.
+
+    `predicted` and `labels` are the codes of the two objects' cells.
+    """
+    cells, sizes = Neighborhoods(reference), np.bincount(labels, minlength=predicted.max() + 1)
+    chance = np.maximum(1 / np.maximum(sizes, 1) - 1 / SEARCH.n_neighbors, 0)
+
+    def measure(rows: Array) -> _Offsets:
+        points = cells.scaled(query[rows])
+        neighbors = cells.index.search(points, SEARCH.n_neighbors)[0]
+        around = cells.points[neighbors]
+        is_alike = labels[neighbors] == predicted[rows, None]
+        weights = (is_alike | ~is_alike.any(axis=1, keepdims=True)).astype(np.float32)
+        means = np.einsum("ij,ijk->ik", weights / weights.sum(axis=1, keepdims=True), around)
+        around -= around.mean(axis=1, keepdims=True)
+        variances = np.einsum("ijk,ijk->i", around, around) / around.shape[1] + SEARCH.rounding
+        return _Offsets(points, points - means, variances, chance[predicted[rows]])
+
+    order = np.random.default_rng(0).permutation(len(query))
+    first, rest = np.sort(order[: _SETTINGS.most_probes]), np.sort(order[_SETTINGS.most_probes :])
+    parts = list(ordered_map(measure, _blocks(first)))
+    probes = _Offsets(*map(np.concatenate, zip(*parts, strict=True)))
+    index = NeighborIndex(probes.points)
+    alone, together = np.empty((2, len(query)), np.float32)
+    alone[first], together[first] = _nearness(probes), _of_populations(probes, index)
+
+    def like_the_nearest_probe(rows: Array) -> None:
+        found = measure(rows)
+        alone[rows] = _nearness(found)
+        together[rows] = together[first[index.search(found.points, 1)[0][:, 0]]]
+
+    list(ordered_map(like_the_nearest_probe, _blocks(rest)))
+    return alone, together
 
 
-class Populations:
-    """Some query cells, each with the familiarity of the query cells around it, from 0 to 1."""
+def _blocks(rows: Array) -> list[Array]:
+    return [
+        rows[at : at + SEARCH.cells_at_once] for at in range(0, len(rows), SEARCH.cells_at_once)
+    ]
 
-    def __init__(self, probes: Offsets) -> None:
-        self._index, squares = NeighborIndex(probes.points), probes.squares
 
-        def familiarity(points: Array) -> Array:
-            around = self._index.search(points, _POPULATION_CELLS)[0]
-            n, total = around.shape[1], probes.offsets[around].sum(axis=1, dtype=float)
-            # The mean product of two different cells' offsets, in which noise cancels.
-            shared = (np.square(total).sum(axis=1) - squares[around].sum(axis=1)) / max(
-                n * n - n, 1
-            )
-            relative = np.maximum(shared, 0) / probes.variances[around].mean(axis=1)
-            return 1 / (1 + (relative / _SHARED_OFFSET) ** 2)
+def _nearness(cells: _Offsets) -> Array:
+    return 1 / np.maximum(cells.squares / (_SETTINGS.usual_offset * cells.variances), 1)
 
-        blocks = np.array_split(probes.points, 1 + len(squares) // 2500)
-        self.familiarity = np.concatenate(list(ordered_map(familiarity, blocks)))
 
-    def familiarity_at(self, points: Array) -> Array:
-        """Give other query cells the familiarity of the nearest probe."""
-        return self.familiarity[self._index.search(points, 1)[0][:, 0]]
+def _of_populations(probes: _Offsets, index: NeighborIndex) -> Array:
+    squares = probes.squares
+
+    def around(rows: Array) -> Array:
+        near = index.search(probes.points[rows], _SETTINGS.population_cells)[0]
+        n, total = near.shape[1], probes.offsets[near].sum(axis=1, dtype=float)
+        # The mean product of two different cells' offsets, in which noise cancels.
+        shared = (np.square(total).sum(axis=1) - squares[near].sum(axis=1)) / max(n * n - n, 1)
+        relative = shared / probes.variances[near].mean(axis=1) - probes.chance[rows]
+        return 1 / (1 + (np.maximum(relative, 0) / _SETTINGS.shared_offset) ** 2)
+
+    return np.concatenate(list(ordered_map(around, _blocks(np.arange(len(squares))))))

@@ -15,6 +15,12 @@ from .._anndata.stored import StoredFit
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._types import Array
 
+_IMPUTE = "If few are absent, `missing_genes='mean'` imputes them."
+FIT_ON_PANEL = (
+    "If the query measured only a panel of genes, fit the reference again on those genes: pass "
+    "`mask_var=reference.var_names.isin(measured_genes)` to `stablepca.tl.stable_pca`."
+)
+
 
 def are_row_numbers(names: pd.Index) -> bool:
     """Recognise the names that anndata and SeuratDisk give to genes that have none."""
@@ -61,7 +67,7 @@ def match_genes(
     if (positions < 0).all() or (len(absent) and missing_genes == "raise"):
         absent = genes if (positions < 0).all() else absent
         hint = _column_hint(len(absent), var, all_var, rows) or _naming_hint(absent, names)
-        remedy = "" if len(absent) == len(genes) else " `missing_genes='mean'` imputes them."
+        remedy = "" if len(absent) == len(genes) else f" {_IMPUTE} {FIT_ON_PANEL}"
         raise ValueError(
             f"The query lacks {len(absent):,} of the {len(genes):,} fitted genes, such as "
             f"{listing(absent, 5)}. {hint}{remedy}"

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,32 @@ from scipy import sparse
 from .._anndata.features import read_obsm
 from .._anndata.reading import matrix_name, read_expression, read_gene_mask
 from .._anndata.stored import StoredFit
-from .._types import Array
+from .._checks import check_choice, check_flag
+from .._types import Array, MissingGenes
 from ..moments.sources import Source, open_source
 from ..preparation.normalization import DEFAULT_TARGET_SUM, Normalization, NormalizedSource
 from ..preparation.recipe_record import COUNTS, Recipe, undetected_genes
 from ..preparation.record import Preparation
-from ..preparation.sampling import few_cells
+from ..preparation.sampling import few_cells, is_lazy
 from ..preparation.scales import Scale, described, difference, lacks_genes, totalled_over_fewer
 from ..preparation.units import CENTRED, LOGGED, UNLOGGED, Units, tidied, unlogged_totals
-from .genes import GeneMatch, match_genes
+from .genes import FIT_ON_PANEL, GeneMatch, match_genes
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which of a query's values to read, and how. `tl.project` describes the fields."""
+
+    layer: str | None = None
+    use_raw: bool = False
+    from_counts: bool | None = None
+    gene_symbols: str | None = None
+    missing_genes: str = "raise"
+
+    def __post_init__(self) -> None:
+        check_choice("missing_genes", self.missing_genes, get_args(MissingGenes))
+        if self.from_counts is not None:
+            check_flag("from_counts", self.from_counts)
 
 
 @dataclass(frozen=True)
@@ -34,11 +51,32 @@ class Query:
     """Which fitted genes are the columns of `source`."""
     undetected: Array
     """Which of the others are known to be zero."""
-    is_normalized_here: bool = False
+    is_lazy: bool
+    reading: Reading
+    """How the values are read, with every choice made."""
+    few: sparse.csr_array | None = None
+    """The values of a few cells, if they are expression."""
     warnings: list[str] = field(default_factory=list)
+    is_comparable: bool = True
+    """False if a warning says that the values are not on the reference's scale."""
 
 
-def open_obsm(query: AnnData, fit: StoredFit) -> Query:
+def open_query(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
+    """Open the values that correspond to those that were fitted."""
+    if fit.obsm is None:
+        return _open_expression(query, fit, reading)
+    if (
+        replace(reading, missing_genes="raise", from_counts=reading.from_counts or None)
+        != Reading()
+    ):
+        raise ValueError(
+            f"The reference was fitted on `obsm[{fit.obsm!r}]`, so the query's genes are not read. "
+            "Leave out `layer`, `use_raw`, `from_counts` and `gene_symbols`."
+        )
+    return _open_obsm(query, fit)
+
+
+def _open_obsm(query: AnnData, fit: StoredFit) -> Query:
     """Open the `obsm` entry that was fitted. A table's columns are matched by name."""
     assert fit.obsm is not None
     matrix, columns = read_obsm(query, fit.obsm), np.arange(len(fit.genes))
@@ -56,20 +94,14 @@ def open_obsm(query: AnnData, fit: StoredFit) -> Query:
             "reference's. Rename them, or store it as an array to match them by position."
         )
     present = np.ones(len(columns), bool)
-    return Query(open_source(matrix, columns), present, ~present)
+    return Query(
+        open_source(matrix, columns), present, ~present, is_lazy(matrix), Reading(from_counts=False)
+    )
 
 
-def open_expression(
-    query: AnnData,
-    fit: StoredFit,
-    *,
-    layer: str | None,
-    use_raw: bool,
-    from_counts: bool | None,
-    gene_symbols: str | None,
-    missing_genes: str,
-) -> Query:
+def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     """Open X, a layer or `.raw`, and normalise counts if the fit says how."""
+    layer, use_raw, from_counts = reading.layer, reading.use_raw, reading.from_counts
     reference, may_choose = Preparation.read(fit.uns), layer is None and not use_raw
     fitted_layer = fit.uns["params"].get("layer")
     is_of_counts = reference.units.kind in UNLOGGED
@@ -77,7 +109,7 @@ def open_expression(
         layer = fitted_layer if fitted_layer in query.layers else None
     matrix, var = read_expression(query, layer, use_raw)
     undetected = undetected_genes(query)
-    match = match_genes(fit, var, gene_symbols, undetected, missing_genes)
+    match = match_genes(fit, var, reading.gene_symbols, undetected, reading.missing_genes)
     present, is_gene = match.positions >= 0, read_gene_mask(var)
     columns = match.positions[present]
 
@@ -114,13 +146,18 @@ def open_expression(
             names = np.concatenate([match.names.to_numpy(object), undetected])
             is_totalled_here = from_counts or _sums_to(cells[:, is_gene], scale.units)
             warnings.append(_cut_warning(reference, scale, names, is_totalled_here, len(present)))
+    is_comparable = not any(warnings)
     if n_missing := match.missing.sum():
         warnings.append(
             f"The embedding is less exact: {n_missing:,} of {len(present):,} fitted genes are not "
             "in the query, and were taken to be at their mean. This draws the cells towards the "
-            "centre. Bring all genes of the query if you can."
+            f"centre. Bring all genes of the query if you can. {FIT_ON_PANEL}"
         )
-    return Query(source, present, match.undetected, from_counts, list(filter(None, warnings)))
+    chosen = replace(reading, layer=layer, from_counts=from_counts)
+    told = list(filter(None, warnings))
+    return Query(
+        source, present, match.undetected, is_lazy(matrix), chosen, fitted, told, is_comparable
+    )
 
 
 def _has_recipes_counts(

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._anndata.keys import Keys
+from .._anndata.projected import embedding_source
 from .._anndata.stored import StoredFit
 from .._checks import UnknownKeyError
 from .._types import Array
 from ..moments.sample import sample_rows
 from ..neighbors.neighborhoods import place
 
-# More cells than these hardly change a vote, and each one costs time and memory.
+# More cells than these hardly change a query's neighbours, and each one costs time and memory.
 MOST_CELLS = 100_000
 LAYOUTS = ("umap", "tsne")
 
@@ -54,14 +52,14 @@ def reference_embedding(fit: StoredFit, rows: Array) -> Array:
     return embedding
 
 
-def _placed_layouts(fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
+def placed_layouts(fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
     """Return, for `store`, the query's place in each layout that the reference has.
 
     A lazy embedding gives lazy layouts.
     """
     entries, obsm = {}, fit.adata.obsm
     for name in map(fit.keys.layout, LAYOUTS):
-        if name not in obsm or fit.keys.obsm not in obsm:
+        if name not in obsm or fit.keys.obsm not in obsm or not fit.has_own_embedding:
             continue
         rows = thinned(np.zeros(fit.adata.n_obs, np.int8), MOST_CELLS)
         reference, layout = read_rows(obsm[fit.keys.obsm], rows), read_rows(obsm[name], rows)
@@ -78,40 +76,20 @@ def _placed_layouts(fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any
     return entries
 
 
-def _fingerprint(entry: object) -> str:
-    """Name a fit by numbers that survive any file, or return "" for anything else."""
-    names = ("mean", "scale", "weights", "variance")
-    if not isinstance(entry, Mapping) or not all(name in entry for name in names):
-        return ""
-    numbers = np.concatenate([np.asarray(entry[name], "<f8").ravel() for name in names])
-    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
-
-
-def _record_key(keys: Keys) -> str:
-    """Name the `uns` entry in which a query records the fit that it was projected with."""
-    return f"{keys.obsm}_projected_with"
-
-
-def mapping_entries(query: AnnData, fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
-    """Return, for `store`, what a projected query gains beside its embedding."""
-    # The query's own fit is named too, so that a fit made after the projection can be told.
-    record = {"reference": _fingerprint(fit.uns), "own": _fingerprint(query.uns.get(fit.keys.uns))}
-    layouts = {} if query is fit.adata else _placed_layouts(fit, embedding)
-    return {("uns", _record_key(fit.keys)): record, **layouts}
-
-
 def check_same_fit(query: AnnData, fit: StoredFit) -> None:
-    """Refuse a query whose embedding is known not to come from the reference's fit."""
+    """Refuse a query whose embedding is known not to come from the same fit as the reference's."""
     name, remedy = fit.keys.obsm, "Run `stablepca.tl.project(query, reference)` first."
     if name not in query.obsm:
         raise UnknownKeyError(f"The query has no `obsm[{name!r}]`. {remedy}")
-    ours, theirs = _fingerprint(fit.uns), _fingerprint(query.uns.get(fit.keys.uns))
-    record = query.uns.get(_record_key(fit.keys), {})
-    if theirs in {"", record.get("own")}:
-        theirs = record.get("reference")
+    ours, theirs = (embedding_source(each, fit.keys) for each in (fit.adata, query))
     is_other_shape = query.obsm[name].shape[1:] != fit.adata.obsm[name].shape[1:]
     if is_other_shape or (ours and theirs and ours != theirs):
         raise ValueError(
             f"The query's `obsm[{name!r}]` comes from another fit than the reference's, so its "
             f"cells cannot be compared with the reference's. {remedy}"
         )
+
+
+def mapping_entries(query: AnnData, fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
+    """Return the layouts of cells that are not the fit's own."""
+    return {} if query is fit.adata else placed_layouts(fit, embedding)

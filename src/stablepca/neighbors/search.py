@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
 from .clusters import group_means, members_of
 
-MOST_NEIGHBORS = 32
-# A larger reference is cut into about √n regions, of which each query cell visits the nearest.
-_MOST_CELLS_FOR_EXACT_SEARCH = 5_000
-_REGIONS_VISITED = 12
-_DISTANCES_AT_ONCE = 2**19  # they stay in the processor's cache
+
+@dataclass(frozen=True)
+class _Settings:
+    most_neighbors: int = 32
+    """No region has fewer cells, so each can answer any search."""
+    most_for_exact_search: int = 5_000
+    """A larger reference is cut into about √n regions."""
+    regions_visited: int = 12
+    """The nearest regions, in which a query cell finds over nine tenths of its neighbours."""
+    distances_at_once: int = 2**19
+    """They stay in the processor's cache."""
+
+
+_SETTINGS = _Settings()
 
 
 def _distance_blocks(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
     """Yield half the squared distances, less each query's own share, which changes no order."""
     half_squares = np.einsum("ij,ij->i", points, points) / 2
-    step = max(_DISTANCES_AT_ONCE // len(points), 1)
+    step = max(_SETTINGS.distances_at_once // len(points), 1)
     for start in range(0, len(queries), step):
         products = queries[start : start + step] @ points.T
         yield slice(start, start + step), np.subtract(half_squares, products, out=products)
@@ -40,8 +50,8 @@ def _n_nearest(queries: Array, points: Array, n: int) -> tuple[Array, Array]:
 
 
 def _regions(points: Array) -> tuple[Array, Array]:
-    """Return rough k-means centres and each point's region. None has under `MOST_NEIGHBORS`."""
-    if len(points) <= _MOST_CELLS_FOR_EXACT_SEARCH:
+    """Return rough k-means centres and each point's region."""
+    if len(points) <= _SETTINGS.most_for_exact_search:
         return points[:1], np.zeros(len(points), int)
     n_regions = math.isqrt(len(points))
     sample = points[np.random.default_rng(0).permutation(len(points))[: 30 * n_regions]]
@@ -50,7 +60,7 @@ def _regions(points: Array) -> tuple[Array, Array]:
         taken, regions = np.unique(_nearest(sample, centers), return_inverse=True)
         centers = group_means(sample, regions, len(taken))
     regions = _nearest(points, centers)
-    is_large = np.bincount(regions, minlength=len(centers)) >= MOST_NEIGHBORS
+    is_large = np.bincount(regions, minlength=len(centers)) >= _SETTINGS.most_neighbors
     homeless, centers = ~is_large[regions], centers[is_large]
     regions = (is_large.cumsum() - 1)[regions]
     if homeless.any():
@@ -72,7 +82,7 @@ class NeighborIndex:
     def search(self, queries: Array, n: int) -> tuple[Array, Array]:
         """Return each query's `n` nearest points, nearest first, and their squared distances."""
         queries, n = queries.astype(np.float32, copy=False), min(n, len(self._points))
-        n_visits = min(_REGIONS_VISITED, len(self._centers))
+        n_visits = min(_SETTINGS.regions_visited, len(self._centers))
         visits = _n_nearest(queries, self._centers, n_visits)[0].ravel()
         found, values = np.empty((len(visits), n), np.int32), np.empty((len(visits), n), np.float32)
         visits_to = members_of(visits, len(self._centers))

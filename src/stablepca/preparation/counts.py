@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._anndata.reading import matrix_name, read_expression
 from .._messages import warn
+from ..moments.intact import check_intact
 from .normalization import float_copy
 from .recipe_record import COUNTS
 from .sampling import few_cells, is_cheap_to_sample
@@ -22,6 +23,8 @@ def read_counts(adata: AnnData, layer: str | None, use_raw: bool = False) -> Any
     """Return a checked copy of the counts as floats, dense or CSR."""
     source = matrix_name(layer, use_raw)
     matrix = _select(adata, layer, use_raw)
+    for each in (adata.X, *adata.layers.values(), getattr(adata.raw, "X", None)):
+        check_intact(each)  # the recipe subsets them all
     counts = float_copy(matrix)
     values = counts.data if sparse.issparse(counts) else counts
     if n_bad := np.count_nonzero(~np.isfinite(values)):

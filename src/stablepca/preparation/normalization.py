@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..moments.blocks import Block, as_block
+from ..moments.intact import check_intact
 from ..moments.sources import Source, open_source
 from .units import Units
 
@@ -24,6 +25,7 @@ DEFAULT_TARGET_SUM = 1e4
 
 def float_copy(matrix: Any) -> Any:
     """Copy a matrix as floats, dense or CSR without repeated entries."""
+    check_intact(matrix)
     dtype = np.float64 if matrix.dtype == np.float64 else np.float32
     if not sparse.issparse(matrix):
         return np.array(matrix, dtype=dtype)

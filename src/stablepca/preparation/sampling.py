@@ -12,37 +12,41 @@ from scipy import sparse
 
 from .._types import Array
 from ..moments.blocks import Block, as_block, stack_columns, stack_rows
+from ..moments.intact import check_intact
 from ..moments.sources import Source, open_source
+from ..moments.sources.disk import StoredMatrix
 from .units import tidied
 
 T = TypeVar("T")
 
 # Runs of neighbouring cells are cheap to read from a file, and spread ones reach many batches.
 _N_RUNS, _RUN_CELLS = 10, 10
-_STRIP_VALUES = 2**22
+
+
+def is_lazy(matrix: Any) -> bool:
+    """Tell whether a matrix is a Dask array."""
+    return hasattr(matrix, "__dask_graph__")
 
 
 def is_cheap_to_sample(matrix: Any) -> bool:
     """Tell whether a few cells can be read without computing chunks or reading a whole file."""
     is_stored_by_gene = getattr(matrix, "format", None) == "csc" and not sparse.issparse(matrix)
-    return not (is_stored_by_gene or hasattr(matrix, "__dask_graph__"))
+    return not (is_stored_by_gene or is_lazy(matrix))
 
 
 def few_cells(matrix: Any) -> sparse.csr_array:
     """Read the same hundred cells of any matrix; of a Dask array, from its first chunk."""
     if not (sparse.issparse(matrix) and matrix.dtype.kind in "biuf"):
         open_source(matrix, np.arange(1))  # refuses what cannot be read
-    if hasattr(matrix, "__dask_graph__"):
+    if is_lazy(matrix):
         return tidied(_from_first_chunk(matrix))
     if isinstance(matrix, np.ndarray) or sparse.issparse(matrix):
         return tidied(_take(matrix))
+    stored = StoredMatrix(matrix)
     if is_cheap_to_sample(matrix):
-        runs = _runs(matrix.shape[0])
-        return tidied(stack_rows([as_block(matrix[run[0] : run[-1] + 1]) for run in runs]))
-    starts = np.flatnonzero(np.diff(matrix.group["indptr"][:-1] // _STRIP_VALUES, prepend=-1))
-    stops = [*starts[1:], matrix.shape[1]]
-    by_genes = (matrix[:, start:stop] for start, stop in zip(starts, stops, strict=True))
-    return tidied(stack_columns(list(map(_take, by_genes))))
+        runs = (stored.read(run[0], run[-1] + 1) for run in _runs(matrix.shape[0]))
+        return tidied(stack_rows(list(map(as_block, runs))))
+    return tidied(stack_columns([_take(stored.read(*run)) for run in stored.runs()]))
 
 
 def _runs(n_cells: int) -> list[Array]:
@@ -53,6 +57,7 @@ def _runs(n_cells: int) -> list[Array]:
 
 
 def _take(matrix: Any) -> Block:
+    check_intact(matrix)
     return as_block(matrix[np.concatenate(_runs(matrix.shape[0]))])
 
 

@@ -14,8 +14,11 @@ from anndata import AnnData
 from .. import _messages
 from .._anndata.reading import column
 from .._anndata.stored import StoredFit, read_fit
-from .._checks import check_count
+from .._checks import check_count, check_flag
 from .._types import Array
+from ..labels.reading import read_labels
+from ..labels.stored import CLASSIFIERS, read_classifier, to_uns
+from ..labels.training import SETTINGS, train
 from ..mapping.references import LAYOUTS, read_rows, reference_embedding, thinned
 
 
@@ -25,17 +28,32 @@ def reference(
     *,
     key: str | None = None,
     max_cells: int | None = 20_000,
+    cell_names: bool = True,
 ) -> AnnData:
     """Make a small object to pass on, onto which new samples can be mapped.
 
-    It serves as the reference of :func:`project` and :func:`transfer_labels`, and holds no
-    expression values. Its file takes a few megabytes, however many cells were fitted.
-    See :doc:`/mapping`.
+    It serves as the reference of :func:`project` and :func:`transfer_labels`, and carries a
+    classifier for each column of `labels`. Its file takes a few megabytes, however many cells were
+    fitted. See :doc:`/mapping`.
+
+    It has no expression matrix, but it is not anonymous. Whoever has the file can read:
+
+    - each kept cell's batch, labels, coordinates and place in the layouts, and the cells' names
+      unless `cell_names=False`;
+    - the names and sizes of all batches, the options of the fit, and for an integrated fit, the
+      batch and the first four coordinates of each cell that the filter was learnt from;
+    - the fitted genes' names, `var` columns, means and loadings, and a weight for each gene and
+      label, which for a label of a few cells outlines those cells' expression;
+    - after the recipe, the names of all genes, and each one's share of the counts.
+
+    From the coordinates and loadings, a cell's fitted genes can be restored approximately, and
+    almost exactly if the genes are not many more than the components.
 
     Parameters
     ----------
     adata
-        The object that :func:`stable_pca` was run on. It may be backed or lazy; X is not read.
+        The object that :func:`stable_pca` was run on. It may be backed or lazy. With `labels`,
+        up to 12,000 cells of the fitted matrix are read, to train the classifiers.
     labels
         The `obs` columns to keep, such as the cell types. The batch columns are always kept.
     key
@@ -43,6 +61,8 @@ def reference(
     max_cells
         Thin a larger reference to this many cells, keeping all cells of rare labels.
         `None` keeps every cell. Projection is the same either way.
+    cell_names
+        Keep the cells' names, which may name patients. `False` numbers the cells instead.
 
     Returns
     -------
@@ -54,7 +74,7 @@ def reference(
         `var`
             The fitted genes, with all their columns.
         `obsm["X_stablepca"]`, `varm["stablepca"]`, `uns["stablepca"]`
-            The embedding, the loadings and the fit.
+            The embedding, the loadings, and the fit with the classifiers.
         `obsm["X_stablepca_umap"]`, `obsm["X_stablepca_tsne"]`
             The layouts, if `adata` has them.
 
@@ -63,12 +83,18 @@ def reference(
     >>> import stablepca as spc
     >>> adata = spc.datasets.pbmc68k_channels()
     >>> spc.tl.stable_pca(adata, "batch", 10, shrinkage=1)
-    >>> reference = spc.tl.reference(adata, "cell_type")
+    >>> reference = spc.tl.reference(adata, "cell_type", cell_names=False)
     >>> reference.X is None, list(reference.obs)
     (True, ['batch', 'cell_type'])
     """
     fit = read_fit(adata, key)
     keys = fit.keys
+    check_flag("cell_names", cell_names)
+    if not fit.has_own_embedding:
+        raise ValueError(
+            f"`obsm[{keys.obsm!r}]` was replaced by `stablepca.tl.project` with another fit, so "
+            "it does not belong to this object's loadings. Run `stablepca.tl.stable_pca` again."
+        )
     if max_cells is not None:
         check_count("max_cells", max_cells)
     labels = _names(labels)
@@ -90,6 +116,13 @@ def reference(
         if name in adata.uns
     }
     loadings, (genes, positions) = fit.loadings(), _kept_genes(fit)
+    if classifiers := _classifiers(fit, labels, rows):
+        uns[keys.uns][CLASSIFIERS] = classifiers
+    else:
+        uns[keys.uns].pop(CLASSIFIERS, None)
+    obs = _table(columns, adata.obs_names, rows)
+    if not cell_names:
+        obs.index = pd.Index(np.arange(len(rows)).astype(str), dtype=object)
     varm = {}
     if fit.obsm is None:
         uns[keys.uns]["gene_positions"] = positions
@@ -98,7 +131,7 @@ def reference(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* names are not unique")  # as they were in `adata`
         slim = AnnData(
-            obs=_table(columns, adata.obs_names, rows),
+            obs=obs,
             var=_table(
                 {name: column(adata.var, name, "column") for name in adata.var.columns},
                 adata.var_names,
@@ -114,6 +147,28 @@ def reference(
             "rare labels. `max_cells` sets this number."
         )
     return slim
+
+
+def _classifiers(fit: StoredFit, label_keys: list[str], rows: Array) -> dict[str, Any]:
+    """Return a classifier for each column of labels, for a reference of the cells `rows`."""
+    entries: dict[str, Any] = {}
+    for label_key in label_keys:
+        try:
+            labels, _ = read_labels(fit.adata, label_key)
+        except ValueError:  # an empty column or a measurement, which is only kept
+            continue
+        kept = labels.codes[rows]
+        if not 0 < len(np.unique(kept[kept >= 0])) <= SETTINGS.most_labels:
+            continue
+        codes = np.where(np.isin(labels.codes, kept), labels.codes, -1)
+        classifier = read_classifier(fit, codes) or train(fit, codes)
+        if classifier.on_genes is None:
+            _messages.finding(
+                f"The classifier of {label_key!r} will use the embedding alone, which is a little "
+                "less accurate, because this object no longer holds the values that were fitted."
+            )
+        entries |= to_uns(classifier, kept)
+    return entries
 
 
 def _names(labels: str | Sequence[str]) -> list[str]:

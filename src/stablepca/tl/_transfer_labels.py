@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,46 +12,72 @@ from anndata import AnnData, ImplicitModificationWarning
 from .. import _messages
 from .._anndata.reading import column
 from .._anndata.stored import read_embedded
-from .._anndata.writing import check_can_store
-from ..labels.voting import vote
-from ..mapping.references import MOST_CELLS, check_same_fit, reference_embedding, thinned
-
-# Beyond this many values, a column of fractions is taken for a measurement.
-_MOST_FRACTIONAL_LABELS = 50
+from .._anndata.writing import check_can_store, repeated_names_allowed, store
+from .._checks import check_flag, check_number
+from ..labels.acceptance import UNKNOWN, UNKNOWN_COLOR
+from ..labels.reading import read_labels
+from ..labels.transfer import earlier_results, transfer
 
 
 def transfer_labels(
-    query: AnnData, reference: AnnData, label_key: str, *, key: str | None = None
+    query: AnnData,
+    reference: AnnData,
+    label_key: str,
+    *,
+    key: str | None = None,
+    min_confidence: float = 0.5,
+    cluster_key: str | None = None,
+    probabilities: bool = False,
 ) -> None:
-    """Give each query cell the label of the reference cells nearest to it.
+    """Give each query cell one of the reference's labels, or `"Unknown"`.
 
-    Run :func:`project` first. Every cell gets a label, so read it with its confidence, which is
-    low where the neighbours disagree, where the cell is far from all of them, and where it and
-    similar query cells lie off the reference together, as a new cell type does.
-    See :doc:`/mapping`.
+    Run :func:`project` first. A classifier of the embedding and the genes names the likeliest
+    label. It is accepted unless the cell lies between two types, or is unlike the reference, as a
+    new cell type is. See :doc:`/mapping`.
 
     Parameters
     ----------
     query
-        Cells that were projected onto `reference`. They may be backed or lazy; X is not read.
+        Cells that were projected onto `reference`. They may be backed or lazy. The values that
+        were projected are read once more; if they are gone, the embedding alone is used.
     reference
-        The result of :func:`reference`, or the object that :func:`stable_pca` was run on.
+        The result of :func:`reference`, which carries its classifier, or the object that
+        :func:`stable_pca` was run on, from which one is trained in each call.
     label_key
-        The reference's `obs` column to transfer. Cells without a label do not vote.
+        The reference's `obs` column to transfer. Cells without a label, or with a placeholder
+        such as `"Unknown"` or `"nan"`, are left out.
     key
         The `key_added` of the fit.
+    min_confidence
+        Accept a label from this confidence on. Raise it to be stricter; 0 accepts every label.
+    cluster_key
+        An `obs` column of the query's own clusters, to give each of them one label.
+    probabilities
+        Also store every label's probability.
 
     Returns
     -------
     None
         Sets these fields of the query:
 
+        `obs[f"{label_key}_accepted"]`
+            The label as text, or `"Unknown"`. Use this one.
+        `obs[f"{label_key}_reason"]`
+            `"accepted"`, `"between types"`, `"unlike the reference"` or `"batch does not fit"`.
         `obs[f"{label_key}_predicted"]`
-            The label, with the reference's categories.
+            The likeliest label, always filled, with the reference's categories.
+        `obs[f"{label_key}_probability"]`
+            The chance that it is right, if the reference has the cell's type.
         `obs[f"{label_key}_confidence"]`
-            From 0 to 1. It ranks cells, and is not a probability.
-        `uns[f"{label_key}_predicted_colors"]`
-            The reference's colours, if it has any.
+            The probability, lowered where the cell or its population lies off the reference. It
+            is not a probability, and depends on the other query cells.
+        `obs[f"{label_key}_majority"]`
+            With `cluster_key`, the commonest label of the cell's cluster. Cells that are unlike
+            the reference count as `"Unknown"`.
+        `obsm[f"{label_key}_probabilities"]`
+            With `probabilities`, a column for each category of the predicted label.
+        `uns[f"{label_key}_transfer"]`
+            The options and the warnings. The reference's colours are copied too.
 
     Examples
     --------
@@ -61,59 +88,63 @@ def transfer_labels(
     >>> spc.tl.stable_pca(reference, "batch", 10, shrinkage=1)
     >>> spc.tl.project(query, reference)
     >>> spc.tl.transfer_labels(query, reference, "cell_type")
-    >>> list(query.obs)[-2:]
-    ['cell_type_predicted', 'cell_type_confidence']
+    >>> query.obs["cell_type_accepted"].cat.categories[-1]
+    'Unknown'
     """
     check_can_store(query)
+    check_number("min_confidence", min_confidence, 0, 1)
+    check_flag("probabilities", probabilities)
     fit = read_embedded(reference, key)
-    labels = _read_labels(reference, label_key)
-    rows = np.flatnonzero(labels.codes >= 0)
-    rows = rows[thinned(labels.codes[rows], MOST_CELLS)]
-    voters = reference_embedding(fit, rows)
-    check_same_fit(query, fit)
-    codes, confidence = vote(query.obsm[fit.keys.obsm], voters, labels.codes[rows])
+    labels, told = read_labels(reference, label_key)
+    clusters = None
+    if cluster_key is not None:
+        clusters = pd.factorize(column(query.obs, cluster_key, "cluster key"))[0]
+    done = transfer(
+        query, fit, labels, min_confidence=min_confidence, all_probabilities=probabilities
+    )
+    for message in (told := told + done.warnings):
+        _messages.warn(message)
 
-    predicted_key, confidence_key = f"{label_key}_predicted", f"{label_key}_confidence"
-    colors = np.asarray(reference.uns.get(f"{label_key}_colors", []))
+    columns = done.columns(clusters)
+    entries: dict[tuple[str, str], Any] = {("obs", name): each for name, each in columns.items()}
+    if probabilities:
+        entries["obsm", "probabilities"] = done.prediction.probabilities
+    entries["uns", "transfer"] = {
+        "embedding": fit.keys.obsm,
+        "min_confidence": float(min_confidence),
+        "uses_genes": done.prediction.uses_genes,
+        "warnings": np.array(told, dtype=object),
+        **({} if cluster_key is None else {"cluster_key": cluster_key}),
+    }
+    entries |= _colors(np.asarray(reference.uns.get(f"{label_key}_colors", [])), columns)
+    entries = {(slot, f"{label_key}_{name}"): each for (slot, name), each in entries.items()}
+    stale = earlier_results(query.uns, label_key) - entries.keys()
     _stop_being_a_view(query)
-    query.obs[predicted_key] = pd.Categorical.from_codes(codes, dtype=labels.dtype)
-    query.obs[confidence_key] = confidence
-    query.uns.pop(f"{predicted_key}_colors", None)
-    if len(colors) == len(labels.categories):
-        query.uns[f"{predicted_key}_colors"] = colors.astype(object)
-    _messages.hint(f"added obs[{predicted_key!r}], obs[{confidence_key!r}]")
+    store(query, entries)
+    for slot, name in stale:
+        if name in getattr(query, slot):
+            del getattr(query, slot)[name]
+    _messages.hint("added " + ", ".join(f"obs['{label_key}_{name}']" for name in columns))
 
 
-def _read_labels(reference: AnnData, label_key: str) -> pd.Categorical:
-    if not isinstance(label_key, str):
-        raise TypeError(
-            f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}. "
-            "Transfer several columns one at a time."
-        )
-    values = column(reference.obs, label_key, "label")
-    labels = pd.Categorical(values)
-    if not (labels.codes >= 0).any():
-        raise ValueError(
-            f"No cell of the reference has a label in {label_key!r}. "
-            f"Use a reference with labelled cells: `stablepca.tl.reference(adata, {label_key!r})`."
-        )
-    if (
-        pd.api.types.is_float_dtype(values.dtype)
-        and len(labels.categories) > _MOST_FRACTIONAL_LABELS
-        and (labels.categories.to_numpy(float) % 1).any()
-    ):
-        raise ValueError(
-            f"{label_key!r} has {len(labels.categories):,} distinct values, so it looks like a "
-            "measurement and not like labels. Cut it into classes with `pandas.cut`, or, if these "
-            "are labels, convert them to categories."
-        )
-    return labels
+def _colors(colors: Any, columns: dict[str, Any]) -> dict[tuple[str, str], Any]:
+    """Give each column of labels the reference's colours, if it has one for each label."""
+    if len(colors) != len(categories := columns["predicted"].categories):
+        return {}
+    color_of = dict(zip(map(str, categories), colors.tolist(), strict=True))
+    color_of[UNKNOWN] = UNKNOWN_COLOR
+    return {
+        ("uns", f"{name}_colors"): np.array([color_of[str(x)] for x in each.categories], object)
+        for name, each in columns.items()
+        if name in ("predicted", "accepted", "majority")
+    }
 
 
 def _stop_being_a_view(adata: AnnData) -> None:
     """Let anndata copy a view. It would not notice a column that is added to a lazy `obs`."""
     if adata.is_view:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ImplicitModificationWarning)
-            warnings.filterwarnings("ignore", ".* names are not unique")
+        with (
+            repeated_names_allowed(),
+            warnings.catch_warnings(action="ignore", category=ImplicitModificationWarning),
+        ):
             adata.obs = adata.obs.copy()

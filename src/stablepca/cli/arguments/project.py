@@ -18,6 +18,15 @@ def add_project(parser: ArgumentParser) -> None:
     add("-o", "--output", **PATH, required=True, help="the .h5ad or .zarr to write")
     add("--key", help="the fit's --key-added")
     add("--label-key", **COLUMNS, help="the reference's labels to transfer; can be repeated")
+    add(
+        "--min-confidence",
+        type=float,
+        metavar="NUMBER",
+        help='call a cell "Unknown" below this confidence, from 0 to 1 (default: 0.5)',
+    )
+    add("--cluster-key", metavar="COLUMN", help="the query's clusters, to give each one label")
+    add("--probabilities", action="store_true", help="also store every label's probability")
+    add("--csv", **PATH, help="also write each cell's labels to this .csv or .tsv")
     add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
     add("--plot", **PATH, help="do so, and name the .png, .pdf or .svg")
     add("-b", "--batch-key", **COLUMNS, help="the query's batches (default: as in the fit)")

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ... import pl, tl
+from ..._anndata.projected import read_record, record_key
 from ..._anndata.stored import StoredFit, read_fit
-from ..._anndata.writing import store, warn_of_stale_layouts
+from ..._anndata.writing import warn_of_stale_layouts
+from ...labels.acceptance import UNKNOWN
+from ...labels.reading import read_labels
+from ...labels.transfer import earlier_results
 from ...mapping.references import LAYOUTS
-from ...tl._project import projection
-from ...tl._transfer_labels import _read_labels
 from .._console import Console
 from .._describe import records, table_text
 from ..arguments.parser import given
@@ -22,74 +25,81 @@ from ..files.copying import add_entries, check_links, check_vacant, write_copy
 from ..files.figures import save_plot
 from ..files.opening import open_input
 from ..files.reading import Input
-from ..files.replacing import ANNDATA, FIGURE, Output, staged
+from ..files.replacing import ANNDATA, FIGURE, TABLE, Output, staged
+from ..files.tables import write_table
 
-_OPTIONS = ("batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
+_OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
+_LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
+_COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason")
+_UNS = ("transfer", "predicted_colors", "accepted_colors", "majority_colors")
 
 
 def run(args: Namespace, console: Console) -> None:
     """Embed the query, and write it with the embedding, layouts and labels added."""
+    labels = list(dict.fromkeys(args.label_key or []))
+    outputs = _outputs(args, labels)
+    with open_input(args.reference) as stored:
+        fit = _read_reference(stored, args, labels, needs_umap="plot" in outputs)
+        keys = fit.keys
+        layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
+        columns = [f"{label}_{part}" for label in labels for part in _columns(args)]
+        arrays = [keys.obsm, *layouts]
+        arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
+        places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
+
+        with staged(*outputs.values()), open_input(args.query) as source:
+            check_links(source, args.output, [*places, ("uns", keys.uns)])
+            check_vacant(source, places, overwrite=args.overwrite)
+            query = _read_query(source, fit, args, labels)
+            entries = _mapped(query, source, fit, args, labels)
+            entries |= {("obsm", name): query.obsm[name] for name in arrays}
+            entries |= {("obs", name): query.obs[name].values for name in columns}
+            warn_of_stale_layouts(keys, set(source.names_in("obsm")) - set(layouts))
+            if "plot" in outputs:
+                color = _colors(query, fit, args, labels)
+                save_plot(outputs["plot"], pl.umap, query, color, key=args.key, reference=fit.adata)
+            if "csv" in outputs:
+                table = {"cell": query.obs_names} | {
+                    name: query.obs[name].array for name in columns
+                }
+                outputs["csv"].write(partial(write_table, pd.DataFrame(table)))
+            console.step(f"Writing {args.output}")
+            outputs["output"].write(partial(write_copy, source))
+            outputs["output"].write(partial(add_entries, entries))
+    _report(query, fit, labels, places, outputs, console)
+
+
+def _outputs(args: Namespace, labels: list[str]) -> dict[str, Output]:
+    for name in ("csv", "cluster_key", "min_confidence", "probabilities"):
+        value = getattr(args, name)
+        if not labels and value is not None and value is not False:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is about labels. Name the reference's column of "
+                "labels with --label-key."
+            )
     inputs = {"query": args.query, "reference": args.reference}
     new = partial(Output, overwrite=args.overwrite, inputs=inputs)
     outputs = {"output": new(args.output, ANNDATA, may_replace=args.query)}
     if args.umap or args.plot:
         outputs["plot"] = new(args.plot or args.output.with_suffix(".png"), FIGURE)
-    labels = list(dict.fromkeys(args.label_key or []))
-    fit = _read_reference(args, labels, needs_umap="plot" in outputs)
-    keys, reference = fit.keys, fit.adata
-    layouts = [name for name in map(keys.layout, LAYOUTS) if name in reference.obsm]
-    columns = [f"{label}_{part}" for label in labels for part in ("predicted", "confidence")]
-    places = [("obsm", name) for name in (keys.obsm, *layouts)] + [("obs", c) for c in columns]
-
-    with staged(*outputs.values()), open_input(args.query) as source:
-        check_links(source, args.output, [*places, ("uns", keys.uns)])
-        check_vacant(source, places, overwrite=args.overwrite)
-        query = _read_query(source, fit, args)
-        with source.streaming():
-            done = projection(query, fit, from_counts=args.recipe, **given(args, _OPTIONS))
-        store(query, entries := dict(done.entries))
-        for label in labels:
-            tl.transfer_labels(query, reference, label, key=args.key)
-            colors = f"{label}_predicted_colors"
-            entries["uns", colors] = query.uns.get(colors)
-        entries |= {("obs", name): query.obs[name].values for name in columns}
-        warn_of_stale_layouts(keys, set(source.names_in("obsm")) - set(layouts))
-        if "plot" in outputs:
-            batches = np.atleast_1d(args.batch_key or fit.batch_key).tolist()
-            color = [name for name in batches if name in query.obs] + columns or None
-            save_plot(outputs["plot"], pl.umap, query, color, key=args.key, reference=reference)
-        console.step(f"Writing {args.output}")
-        outputs["output"].write(partial(write_copy, source))
-        outputs["output"].write(partial(add_entries, entries))
-
-    tallies = {label: _tally(query.obs, label) for label in labels}
-    for table in tallies.values():
-        console.result(table_text(table, {"n_cells": ",", "median_confidence": ".2f"}) + "\n")
-    n_cells, n_comps = entries["obsm", keys.obsm].shape
-    how = ", after normalising their counts as the reference's were" if done.from_counts else ""
-    console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
-    console.result(f"Saved {args.output} with {', '.join(f'{g}[{key!r}]' for g, key in places)}.")
-    if "plot" in outputs:
-        console.result(f"Saved the cells on the reference's UMAP to {outputs['plot'].path}.")
-    console.summary(
-        {
-            **{name: str(each.path) for name, each in outputs.items()},
-            "key": keys.uns,
-            "n_cells": n_cells,
-            "n_comps": n_comps,
-            "n_missing_genes": done.n_missing_genes,
-            "recipe": done.from_counts,
-            "labels": {label: records(table) for label, table in tallies.items()},
-        }
-    )
+    if args.csv:
+        outputs["csv"] = new(args.csv, TABLE)
+    return outputs
 
 
-def _read_reference(args: Namespace, labels: list[str], *, needs_umap: bool) -> StoredFit:
-    """Read all but the matrices, and refuse now what the reference cannot give."""
-    with open_input(args.reference) as stored:
-        fit = read_fit(stored.add_results(stored.annotated()), args.key)
+def _columns(args: Namespace) -> list[str]:
+    return [*_COLUMNS, *(["majority"] if args.cluster_key else [])]
+
+
+def _read_reference(
+    stored: Input, args: Namespace, labels: list[str], *, needs_umap: bool
+) -> StoredFit:
+    """Refuse now what the reference cannot give. Its matrices, if it has any, stay on disk."""
+    fit = read_fit(stored.add_results(stored.with_matrices()), args.key)
+    if labels and fit.obsm is not None:
+        fit.adata.obsm.update(stored.read("obsm", [fit.obsm]))
     for label in labels:
-        _read_labels(fit.adata, label)
+        read_labels(fit.adata, label)
     if needs_umap and fit.keys.layout("umap") not in fit.adata.obsm:
         raise ValueError(
             f"{args.reference} has no UMAP to draw the cells on. Make the reference with "
@@ -98,18 +108,90 @@ def _read_reference(args: Namespace, labels: list[str], *, needs_umap: bool) -> 
     return fit
 
 
-def _read_query(source: Input, fit: StoredFit, args: Namespace) -> AnnData:
+def _read_query(source: Input, fit: StoredFit, args: Namespace, labels: list[str]) -> AnnData:
     """Check the matrix that will be read: the named one, or that which was fitted."""
     layer, fitted_layer = args.layer, fit.uns["params"].get("layer")
     if layer is None and fitted_layer in source.names_in("layers"):
         layer = fitted_layer
     query = source.cells(layer, use_raw=args.use_raw, obsm=fit.obsm)
-    query.uns.update(source.read("uns", [fit.keys.uns]))
+    query.uns.update(source.read("uns", [fit.keys.uns, *(f"{each}_transfer" for each in labels)]))
     return query
+
+
+def _mapped(
+    query: AnnData, source: Input, fit: StoredFit, args: Namespace, labels: list[str]
+) -> dict[tuple[str, str], Any]:
+    """Project and label the query. Return what changed in `uns`, with `None` for what must go."""
+    before = dict(query.uns)
+    with source.streaming():
+        tl.project(query, fit.adata, from_counts=args.recipe, **given(args, _OPTIONS))
+        for label in labels:
+            tl.transfer_labels(query, fit.adata, label, **given(args, _LABEL_OPTIONS))
+    names = [fit.keys.uns, record_key(fit.keys)]
+    names += [f"{label}_{part}" for label in labels for part in _UNS]
+    changed = [name for name in names if query.uns.get(name) is not before.get(name)]
+    entries = {("uns", name): query.uns.get(name) for name in changed}
+    for label in labels:
+        entries |= dict.fromkeys(earlier_results(before, label) - entries.keys())
+    return entries
+
+
+def _colors(query: AnnData, fit: StoredFit, args: Namespace, labels: list[str]) -> list[str] | None:
+    batches = [name for name in args.batch_key or fit.batch_key if name in query.obs]
+    shown = [
+        f"{label}_{part}" for label in labels for part in ("predicted", "accepted", "confidence")
+    ]
+    return batches + shown or None
+
+
+def _report(
+    query: AnnData,
+    fit: StoredFit,
+    labels: list[str],
+    places: list[tuple[str, str]],
+    outputs: Mapping[str, Output],
+    console: Console,
+) -> None:
+    record = read_record(query, fit.keys)
+    verdicts = pd.DataFrame(record["batches"])
+    if fit.integration is not None:
+        numbers = {"n_cells": ","} | dict.fromkeys(("fit", "shift", "moved"), ".2f")
+        console.result(table_text(verdicts, numbers) + "\n")
+    tallies = {label: _tally(query.obs, label) for label in labels}
+    for table in tallies.values():
+        formats = {"n_cells": ",", "median_confidence": ".2f", "n_accepted": ","}
+        console.result(table_text(table, formats))
+        n_unknown = query.n_obs - table["n_accepted"].sum()
+        console.result(f'{n_unknown:,} of {query.n_obs:,} cells are "{UNKNOWN}".\n')
+    n_cells, n_comps = query.obsm[fit.keys.obsm].shape
+    how = ", after normalising their counts as the reference's were" * record["from_counts"]
+    console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
+    saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
+    console.result(f"Saved {outputs['output'].path} with {saved}.")
+    for name, what in {"plot": "the cells on the reference's UMAP", "csv": "the labels"}.items():
+        if name in outputs:
+            console.result(f"Saved {what} to {outputs[name].path}.")
+    console.summary(
+        {
+            **{name: str(each.path) for name, each in outputs.items()},
+            "key": fit.keys.uns,
+            "n_cells": n_cells,
+            "n_comps": n_comps,
+            "n_missing_genes": record["n_missing_genes"],
+            "recipe": record["from_counts"],
+            "batches": records(verdicts),
+            "labels": {label: records(table) for label, table in tallies.items()},
+        }
+    )
 
 
 def _tally(obs: Any, label: str) -> Any:
     """Count the cells of each predicted label, the commonest first."""
-    groups = obs.groupby(f"{label}_predicted", observed=True)[f"{label}_confidence"]
-    table = groups.agg(n_cells="size", median_confidence="median").rename_axis("label")
-    return table.sort_values("n_cells", ascending=False, kind="stable").reset_index()
+    cells = pd.DataFrame(
+        {"sure": obs[f"{label}_confidence"], "taken": obs[f"{label}_accepted"] != UNKNOWN}
+    )
+    table = cells.groupby(obs[f"{label}_predicted"].array, observed=True).agg(
+        n_cells=("sure", "size"), median_confidence=("sure", "median"), n_accepted=("taken", "sum")
+    )
+    table = table.rename_axis("label").sort_values("n_cells", ascending=False, kind="stable")
+    return table.reset_index()
