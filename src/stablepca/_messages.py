@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -72,17 +73,30 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def _is_watched() -> bool:
+    """Whether someone sees stderr as it is written: in a notebook, or on a terminal."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
+
+
 def progress(
     description: str, total: int | None, unit: str, *, show: bool = True, at_once: bool = False
 ) -> tqdm:
     """Open a bar on stderr, which unless `at_once` appears only when the work proves slow."""
     from tqdm import tqdm
 
+    # tqdm reads TQDM_DISABLE only when it is imported, and lets the argument below override it.
+    is_disabled = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
     return tqdm(
         desc=description,
         total=total,
         unit=f" {unit}",
         delay=0 if at_once else _PROGRESS_DELAY_SECONDS,
         leave=False,
-        disable=not show or _verbosity() < _WARNING,
+        disable=is_disabled or not (show and _verbosity() >= _WARNING and _is_watched()),
     )
