@@ -41,7 +41,8 @@ def shrink_slabs(monkeypatch):
 
 def take_route(monkeypatch, name):
     if name != "stacked":
-        monkeypatch.setattr(route, "STACK_BYTES", 0)
+        for limit in ("STACK_BYTES", "SHARED_STACK_BYTES"):
+            monkeypatch.setattr(route, limit, 0)
     if name == "operator":
         for module in (batch_moments, limits, products, route, statistics):
             monkeypatch.setattr(module, "MAX_EXPLICIT_GENES", 0)

@@ -14,7 +14,8 @@ from scipy import sparse
 import stablepca as spc
 from stablepca.fitting import limits
 from stablepca.fitting.options import FitOptions
-from stablepca.fitting.route import Workload, choose_route
+from stablepca.fitting.route import Workload, choose_route, plan_stack
+from stablepca.moments.products import Stack
 from stablepca.moments.sources import disk, local, open_source
 
 FORMATS = {"dense": lambda x: x.toarray(), "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
@@ -138,9 +139,10 @@ def test_the_bound_from_an_iterative_eigensolver_is_never_too_low(monkeypatch, m
 def test_the_route_follows_the_sizes_and_is_logged(monkeypatch, scanpy_log):
     def is_stacked(n_batches, n_genes):
         source = open_source(da.zeros((10**6, n_genes)), np.arange(n_genes))
-        return choose_route(source, n_batches, Workload()).stacked
+        stack = plan_stack(source.shape, [FitOptions()], Workload())
+        return choose_route(source, n_batches, Workload(), stack).stacked
 
-    assert is_stacked(12, 2000)
+    assert is_stacked(50, 2000)
     assert not is_stacked(500, 2000)
     assert not is_stacked(1, 15_000)
     take_route(monkeypatch, "mixture")
@@ -151,8 +153,10 @@ def test_the_route_follows_the_sizes_and_is_logged(monkeypatch, scanpy_log):
 
 def test_many_fits_repay_compiling_where_one_does_not():
     source = open_source(make_cells(n_genes=1000).X, np.arange(1000))
-    assert not choose_route(source, 40, Workload.of([FitOptions()], 1)).compiled
-    assert choose_route(source, 40, Workload.of([FitOptions(shrinkage="auto")], 10)).compiled
+    assert not choose_route(source, 40, Workload.of([FitOptions()], 1), Stack(40)).compiled
+    assert choose_route(
+        source, 40, Workload.of([FitOptions(shrinkage="auto")], 10), Stack(40)
+    ).compiled
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError])

@@ -9,13 +9,14 @@ from .problem import SecondMoments
 from .spectrum import Deflated, eigenpairs, leading_eigenpairs, orthonormal_complement
 from .subspace import Subspace
 
-_NULL = 1e-12
+# A variance below this share of the largest is rounding error.
+NULL_VARIANCE = 1e-12
 
 
 def ordered_by_variance(span: Subspace, weights: Array) -> tuple[Subspace, int]:
     """Rotate k components to diagonalise Σ(ω). Also counts those with any variance."""
     variance, rotation = eigenpairs(np.tensordot(weights, span.matrices, 1))
-    return span.compressed(rotation), int((variance > _NULL * variance[0]).sum())
+    return span.compressed(rotation), int((variance > NULL_VARIANCE * variance[0]).sum())
 
 
 def completed_by_pooled_variance(
@@ -30,7 +31,7 @@ def completed_by_pooled_variance(
         leading = leading_eigenpairs(Deflated(pooled, determined), n_open)
     basis = determined
     # Where the data run out of variance too, any orthonormal columns will do.
-    has_variance = leading.values[:n_open] > _NULL * (prior @ moments.traces)
+    has_variance = leading.values[:n_open] > NULL_VARIANCE * (prior @ moments.traces)
     for block in (leading.vectors[:, :n_open][:, has_variance], np.eye(size, k)):
         basis = np.hstack([basis, _in_order(basis, block)])[:, :k]
     return Subspace.spanned_by(moments, basis)

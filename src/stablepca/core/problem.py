@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._parallel import ordered_map
 from .._types import Array, Objective
@@ -26,21 +27,24 @@ from .weight_sets import WeightSet
 _CACHED_VALUES, _TASK_VALUES = 2**15, 2**20
 
 
-def weighted_sum(weights: Array, matrices: Sequence[Array] | Array) -> Array:
-    """Sum matrices in their own precision, reading only those with weight."""
-    total = np.zeros(matrices[0].shape, matrices[0].dtype)
-    terms = [(float(weights[index]), matrices[int(index)]) for index in np.flatnonzero(weights)]
-    step = max(1, _CACHED_VALUES // total.shape[1])
+def weighted_sum(
+    weights: Array, arrays: Sequence[Array] | Array, dtype: DTypeLike = float
+) -> Array:
+    """Sum arrays in this precision, reading only those with weight."""
+    total = np.zeros(arrays[0].size, dtype)
+    terms = [
+        (total.dtype.type(weights[i]), arrays[int(i)].ravel()) for i in np.flatnonzero(weights)
+    ]
 
     def add(starts: Array) -> None:
         for start in starts:
-            rows = total[start : start + step]
-            for weight, matrix in terms:
-                rows += weight * matrix[start : start + step]
+            part = total[start : start + _CACHED_VALUES]
+            for weight, values in terms:
+                part += weight * values[start : start + _CACHED_VALUES]
 
-    tasks = np.array_split(np.arange(0, len(total), step), max(total.size // _TASK_VALUES, 1))
-    list(ordered_map(add, tasks))
-    return total
+    starts = np.arange(0, total.size, _CACHED_VALUES)
+    list(ordered_map(add, np.array_split(starts, max(total.size // _TASK_VALUES, 1))))
+    return total.reshape(arrays[0].shape)
 
 
 class SecondMoments(ABC):
@@ -53,6 +57,8 @@ class SecondMoments(ABC):
     can_form_mixtures: bool = True
     allows_float32: bool = False
     """Whether float32 vectors are multiplied faster, and to about six digits."""
+    shortlist_size: int = 0
+    """If not 0, so many batches are much cheaper to work on as `shortlist` returns them."""
 
     @abstractmethod
     def mixture(self, weights: Array) -> Mixture:
@@ -61,6 +67,14 @@ class SecondMoments(ABC):
     @abstractmethod
     def restrict(self, basis: Array, n_new: int) -> Array:
         """Return the last `n_new` columns of Qᵀ Σ_l Q for every l, as L × m × n_new."""
+
+    def shortlist(self, chosen: Array) -> SecondMoments:
+        """Return the moments of some batches, given in ascending order."""
+        raise NotImplementedError
+
+    def variance_along(self, components: Array) -> Array:
+        """Return each batch's variance along each column, as L × k."""
+        return self.restrict(components, components.shape[1]).diagonal(0, 1, 2)
 
     def top_sums(self, k: int) -> Array:
         """Sum each batch's k largest eigenvalues."""

@@ -41,6 +41,11 @@ class Settings:
                     "`radius` and `shrinkage` are two ways to stay near the prior. Pass only one."
                 )
 
+    @property
+    def allows_all_mixtures(self) -> bool:
+        """Whether the weight set is the whole simplex, so that the prior plays no part in it."""
+        return self.objective != "pooled" and self.radius is None and self.shrinkage == 0
+
     def weight_set(self, prior: Array) -> WeightSet:
         """Build the set of mixtures that these options describe."""
         prior = prior / np.sum(prior)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .problem import Problem, SecondMoments, objective_offsets
 from .result import Result, Round
 from .rounds import Outcome, Rounds
 from .settings import Settings
+from .shortlist import solve_on_shortlist
 from .solvers import SOLVERS, Relaxation
 from .spectrum import (
     FEW_FEATURES,
@@ -62,6 +63,10 @@ class Workspace:
         """Solve one problem, with its certificate."""
         with single_threaded_blas():
             problem = self._problem(settings)
+            if self.moments.shortlist_size and settings.allows_all_mixtures and not return_relaxed:
+                for_some = partial(self._solve_for, problem, settings, on_round)
+                if result := solve_on_shortlist(problem, for_some, settings.tol):
+                    return result
             precision = self._precision(settings)
             outcome = self._run(problem, settings, precision, on_round)
             result = self._result(problem, settings, outcome, return_relaxed)
@@ -72,6 +77,14 @@ class Workspace:
                 outcome = self._run(problem, rest, np.float64, on_round)
                 result = self._result(problem, settings, outcome, return_relaxed)
             return result
+
+    def _solve_for(
+        self, problem: Problem, settings: Settings, on_round: Callable[[Round], None], chosen: Array
+    ) -> Result:
+        uniform = np.full(len(chosen), 1 / len(chosen))
+        offsets = {settings.objective: problem.offsets[chosen]}
+        few = Workspace(self.moments.shortlist(chosen), uniform, self.k, offsets)
+        return few.solve(settings, on_round=on_round)
 
     def path(self, steps: Sequence[Settings]) -> list[Array]:
         """Find rough components for problems whose weight sets widen, from the prior onwards."""

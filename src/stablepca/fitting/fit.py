@@ -116,11 +116,11 @@ def fit_all_cells(
     if (n_folds := n_cell_folds(options, int((np.bincount(batches.codes) > 1).sum()))) > 1:
         folds = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
     with single_threaded_blas():
-        statistics = read_statistics(source, batches, folds, genes, k, [options])
+        statistics = read_statistics(
+            source, batches, folds, genes, k, [options], draws_sample=bool(options.strength)
+        )
         everything = np.ones(len(statistics.counts), bool)
         training = Training(statistics, everything, options, prior, k)
-        if not options.strength:
-            return fit_training(training, options, show=True)
-        sample = Sample.read(source, batches.codes)
-        training.integrate(sample, design)
-        return replace(fit_training(training, options, show=True), sample=sample)
+        if statistics.sample is not None:
+            training.integrate(statistics.sample, design)
+        return replace(fit_training(training, options, show=True), sample=statistics.sample)

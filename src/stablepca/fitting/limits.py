@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
 from ..core.solvers import SOLVERS
 from ..core.spectrum import N_GUARD_VECTORS
 from ..core.subspace import MAX_BLOCKS
-from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES
+from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES, Stack
+from ..moments.triangle import row_starts
 
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -54,28 +56,28 @@ def memory_limit() -> int:
     return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_rlimits()])
 
 
-def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stacked: bool) -> int:
+def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> int:
     """Estimate the peak bytes beyond the input."""
     n_cells, n_genes = shape
     in_full = not SOLVERS[solver].uses_subspace
     width = n_genes if in_full else min(MAX_BLOCKS * (k + N_GUARD_VECTORS), n_genes)
-    stack = 8 * n_groups * n_genes**2 * stacked
-    stack += stack // 2 * (stack <= COPIED_STACK_BYTES)  # its copy in float32
+    values = stack.capacity * int(row_starts(n_genes)[-1])
+    held = 4 * values
+    if stack.dtype is not np.float32:
+        held = 8 * values + held * (8 * values <= COPIED_STACK_BYTES)
     numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)  # Σ(ω) and its copies
     numbers += 3 * n_groups * width**2  # each QᵀΣ_l Q, and a copy as they grow
     numbers += 8 * n_genes * (n_groups + width)  # means and bases
-    return stack + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
+    return held + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
 
 
 def _in_words(n_bytes: int) -> str:
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:,.0f} MB"
 
 
-def check_memory(
-    shape: tuple[int, int], n_groups: int, k: int, solver: str, *, stacked: bool
-) -> None:
+def check_memory(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> None:
     """Refuse a job that needs more memory than there is."""
-    needed, limit = memory_needed(shape, n_groups, k, solver, stacked), memory_limit()
+    needed, limit = memory_needed(shape, n_groups, k, solver, stack), memory_limit()
     if needed > limit:
         remedy = "" if SOLVERS[solver].uses_subspace else ", or use the default solver"
         raise MemoryError(

@@ -12,16 +12,18 @@ from .._types import Array
 from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES
 from ..core.workspace import FLOAT32_TOL
-from ..moments.products import MAX_EXPLICIT_GENES
+from ..moments.products import MAX_EXPLICIT_GENES, Stack
+from ..moments.sample import Lottery
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
 from ..moments.statistics import Statistics, collect
+from ..moments.triangle import row_starts
 from .batches import Batches
 from .limits import check_memory
 from .options import FitOptions
 
-# The most that the d × d matrices of all groups may take.
-STACK_BYTES = 2**31
+# The most that the groups' d × d matrices may take: for one fit, and for many that share them.
+STACK_BYTES, SHARED_STACK_BYTES = 2**29, 2**31
 
 # Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter. The choice rests
 # on sizes alone, never on a clock or a cache, so that the same data give the same result.
@@ -75,12 +77,22 @@ class Route(NamedTuple):
         return _COMPILING * self.compiled + search * workload.n_searches + products
 
 
+def plan_stack(shape: tuple[int, int], fits: Collection[FitOptions], workload: Workload) -> Stack:
+    """Find how many matrices may be held. Float32 serves if the work is large and `tol` allows."""
+    n_cells, n_genes = shape
+    is_rough = all(fit.tol >= FLOAT32_TOL and fit.objective != "pooled" for fit in fits)
+    dtype = np.float32 if is_rough and n_cells * n_genes**2 >= _FLOAT32_WORK else np.float64
+    room = STACK_BYTES if workload.n_searches == 1 else SHARED_STACK_BYTES
+    capacity = room // (int(row_starts(n_genes)[-1]) * np.dtype(dtype).itemsize)
+    return Stack(capacity if n_genes <= MAX_EXPLICIT_GENES else 0, dtype)
+
+
 def choose_route(
-    source: Source, n_groups: int, workload: Workload, *, searches: bool = True
+    source: Source, n_groups: int, workload: Workload, stack: Stack, *, searches: bool = True
 ) -> Route:
     """Take the cheapest route that memory allows. Stored cells are read as seldom as possible."""
     n_genes = source.shape[1]
-    if n_genes > MAX_EXPLICIT_GENES or 8 * n_groups * n_genes**2 > STACK_BYTES:
+    if n_groups > stack.capacity:
         forms = [False]
     elif source.is_in_memory and n_genes > FEW_FEATURES and searches:
         forms = [True, False]
@@ -100,20 +112,26 @@ def read_statistics(
     k: int,
     fits: Collection[FitOptions],
     repeats: int = 1,
+    *,
+    draws_sample: bool = False,
 ) -> Statistics:
     """Choose the route for some fits, each made `repeats` times, check their size, and read X."""
     n_groups, (n_cells, n_genes) = len(batches) * (int(np.ptp(folds)) + 1), source.shape
     searches = all(SOLVERS[fit.solver].uses_subspace for fit in fits)
     workload = Workload.of(fits, repeats)
-    stacked, source.repays_compiling = choose_route(source, n_groups, workload, searches=searches)
+    stack = plan_stack(source.shape, fits, workload)
+    stacked, source.repays_compiling = choose_route(
+        source, n_groups, workload, stack, searches=searches
+    )
+    held = min(n_groups, stack.capacity) if stacked or not source.is_in_memory else 0
     for fit in fits:
-        check_memory(source.shape, n_groups, k, fit.solver, stacked=stacked)
+        check_memory(source.shape, n_groups, k, fit.solver, Stack(held, stack.dtype))
     route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
     _messages.info(
         f"    {n_cells:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
         f"{k} components; route: {route}"
     )
-    in_float32 = n_cells * n_genes**2 >= _FLOAT32_WORK and all(
-        fit.tol >= FLOAT32_TOL and fit.objective != "pooled" for fit in fits
+    lottery = Lottery.of(batches.codes) if draws_sample else None
+    return collect(
+        source, batches.codes, folds, genes, stacked=stacked, stack=stack, lottery=lottery
     )
-    return collect(source, batches.codes, folds, genes, stacked=stacked, in_float32=in_float32)

@@ -93,6 +93,25 @@ class BatchMoments(SecondMoments):
     def _in_raw_units(self, vectors: Array) -> Array:
         return self.with_all_genes(self._scaled(self._filter.times(vectors)))
 
+    @property
+    def shortlist_size(self) -> int:  # type: ignore[override]
+        """How many batches' matrices can be held, if all cannot and each pass reads a file."""
+        if not isinstance(self._products, StreamedProducts) or self._products.is_in_memory:
+            return 0
+        size = self._products.stack.capacity // np.bincount(self._targets + 1)[1:].max()
+        return int(size) if 1 < size < len(self.batches) else 0
+
+    def shortlist(self, chosen: Array) -> BatchMoments:
+        """Read the matrices of some batches, in one pass."""
+        assert isinstance(self._products, StreamedProducts)
+        few, groups = copy(self), np.isin(self._targets, chosen)
+        few._products = self._products.stacked(groups)
+        few._targets = np.where(groups, np.searchsorted(chosen, self._targets), -1)
+        few._cell_weights = self._cell_weights * groups
+        few.batches, few.n_cells = self.batches[chosen], self.n_cells[chosen]
+        few.traces = self.traces[chosen]
+        return few
+
     def mixture(self, weights: Array) -> BatchMixture:
         """Return Σ(ω)."""
         return BatchMixture(self, weights[self._targets] * self._cell_weights)
@@ -105,10 +124,6 @@ class BatchMoments(SecondMoments):
         for group in np.flatnonzero(targets >= 0):
             columns[targets[group]] += np.outer(between[group], between[group, -n_new:])
         return columns
-
-    def variance_along(self, components: Array) -> Array:
-        """Return each batch's variance along each column, as L × k."""
-        return self.restrict(components, components.shape[1]).diagonal(0, 1, 2)
 
     def variance_in(self, components: Array) -> Array:
         """Return each batch's variance summed over the columns, which costs less than each."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.linalg import blas
 
@@ -14,6 +15,7 @@ from .._types import Array
 from ..core.spectrum import blas_for
 from .intact import check_intact
 from .sparse_rows import SparseRows, kernels_work, mean_and_products, read_only
+from .triangle import FLOAT32_SQUARES, Triangle
 
 Block: TypeAlias = Array | sparse.csr_array
 
@@ -107,13 +109,19 @@ def add_product(matrix: Array, left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class Summary:
-    """Some cells' total weight, mean, and products Σ w (x − mean)(x − mean)ᵀ or their diagonal."""
+    """Some cells' total weight, mean, and Σ w (x − mean)(x − mean)ᵀ or only its diagonal."""
 
     total: float
     mean: Array
-    products: Array
+    squares: Array
+    packed: Triangle | None
     largest_count: float
     """The largest value if all are whole and non-negative, as raw counts are; else NaN."""
+
+    @property
+    def products(self) -> Array:
+        """The whole matrix as a new array, or the diagonal if that is all that was summed."""
+        return self.squares if self.packed is None else self.packed.square()
 
     def merged(self, other: Summary) -> Summary:
         """Combine two sets of cells without cancellation (Chan, Golub and LeVeque)."""
@@ -121,13 +129,12 @@ class Summary:
         with np.errstate(invalid="ignore", over="ignore"):
             shift = other.mean - self.mean
             scaled = shift * np.sqrt(self.total * other.total / total)
-            products = self.products + other.products
-            if products.ndim == 2:
-                products = add_product(products, scaled[:, None], scaled[None])
-            else:
-                products += scaled**2
+            squares, products = self.squares + other.squares + scaled**2, None
+            if self.packed and other.packed:
+                products = self.packed.plus(other.packed, scaled)
             mean = self.mean + shift * (other.total / total)
-        return Summary(total, mean, products, np.maximum(self.largest_count, other.largest_count))
+        largest_count = np.maximum(self.largest_count, other.largest_count)
+        return Summary(total, mean, squares, products, largest_count)
 
 
 def _largest_count(block: Block) -> float:
@@ -148,21 +155,24 @@ def _centred(block: Block, weights: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def summarise_products(block: Block, weights: Array, *, compiled: bool) -> Summary:
-    """Summarise a block with its full d × d products, in float64."""
+def summarise_products(
+    block: Block, weights: Array, *, compiled: bool, dtype: DTypeLike = float
+) -> Summary:
+    """Summarise a block with its d × d products, summed in float64 and kept as `dtype`."""
     total, largest_count = float(weights.sum()), _largest_count(block)
     n_cells, n_genes = block.shape
     is_sparse = sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes
     if compiled and is_sparse and kernels_work():
-        mean, products = mean_and_products(block, weights)
+        mean, squares, products = mean_and_products(block, weights, dtype)
         # Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
-        if (products.diagonal() >= 1e-4 * total * mean**2).all():
-            return Summary(total, mean, products, largest_count)
+        if (squares >= 1e-4 * total * mean**2).all():
+            return Summary(total, mean, squares, products, largest_count)
     mean, centred = _centred(block, weights)
     if (weights != 1).any():
         centred *= np.sqrt(weights)[:, None]
     with blas_for(centred.T):
-        return Summary(total, mean, centred.T @ centred, largest_count)
+        square = centred.T @ centred
+    return Summary(total, mean, square.diagonal().copy(), Triangle.of(square, dtype), largest_count)
 
 
 def _float32_products(block: Array, center: Array) -> tuple[Array, Array]:
@@ -186,12 +196,20 @@ def summarise_in_float32(block: Array) -> Summary:
     center = np.where(is_offset, first.mean(axis=0), 0).astype(np.float32)
     sums, products = _float32_products(block, center)
     shift = sums / n_cells
-    squares = products.diagonal()
-    is_in_range = (squares > 1e-20) & (squares < 1e30) & (n_cells * shift**2 < 0.9 * squares)
+    squares, (low, high) = products.diagonal(), FLOAT32_SQUARES
+    is_in_range = (squares > low) & (squares < high) & (n_cells * shift**2 < 0.9 * squares)
     if (block[:, ~is_in_range] != center[~is_in_range]).any():
-        return summarise_products(block, np.ones(n_cells), compiled=False)
+        return summarise_products(block, np.ones(n_cells), compiled=False, dtype=np.float32)
     products = add_product(products, -n_cells * shift[:, None], shift[None])
-    return Summary(n_cells, center + shift, products, _largest_count(block))
+    squares, packed = products.diagonal().copy(), Triangle.of(products, np.float32)
+    return Summary(n_cells, center + shift, squares, packed, _largest_count(block))
+
+
+def summarise_stacked(block: Block, *, compiled: bool, dtype: DTypeLike) -> Summary:
+    """Summarise a block for the stack. In float32, dense cells are multiplied as they are."""
+    if isinstance(block, np.ndarray) and block.dtype == dtype == np.float32:
+        return summarise_in_float32(block)
+    return summarise_products(block, np.ones(block.shape[0]), compiled=compiled, dtype=dtype)
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -201,7 +219,7 @@ def summarise_diagonal(block: Block) -> Summary:
     if isinstance(block, np.ndarray):
         mean, centred = _centred(block, np.ones(n_cells))
         squares = np.einsum("ij,ij->j", centred, centred)
-        return Summary(n_cells, mean, squares, _largest_count(block))
+        return Summary(n_cells, mean, squares, None, _largest_count(block))
     genes, values = block.indices.astype(np.intp), block.data.astype(float)
     n_zeros = n_cells - np.bincount(genes, minlength=n_genes)
     mean = np.bincount(genes, values, n_genes) / n_cells
@@ -209,7 +227,7 @@ def summarise_diagonal(block: Block) -> Summary:
     # The corrected two-pass formula: `error` is what rounding left in the mean.
     error = (np.bincount(genes, deviations, n_genes) - n_zeros * mean) / n_cells
     squares = np.bincount(genes, deviations**2, n_genes) + n_zeros * mean**2 - n_cells * error**2
-    return Summary(n_cells, mean + error, np.maximum(squares, 0), _largest_count(block))
+    return Summary(n_cells, mean + error, np.maximum(squares, 0), None, _largest_count(block))
 
 
 def count_non_finite(block: Block) -> Array:

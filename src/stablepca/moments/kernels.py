@@ -106,6 +106,12 @@ def transposed_times_panel(
 
 
 @_compiled
+def first_row(panel: int, n_genes: int) -> int:
+    """Say where gene 0 of a panel would be, if each panel starts at its own first gene."""
+    return panel * n_genes - PANEL * panel * (panel + 1) // 2
+
+
+@_compiled
 def add_lower_products(
     data: Array,
     weighted: Array,
@@ -121,7 +127,7 @@ def add_lower_products(
     """
     n_genes = len(starts)
     for left in range(0, n_genes, PANEL):
-        right, target = min(left + PANEL, n_genes), out[left // PANEL]
+        right, target = min(left + PANEL, n_genes), out[first_row(left // PANEL, n_genes) :]
         for gene in range(left, right):
             for i in range(starts[gene], stops[gene]):
                 scratch[cells[i], gene - left] += data[i]
@@ -133,16 +139,26 @@ def add_lower_products(
 
 
 @_compiled
-def centre_and_mirror(
-    panels: Array, order: Array, rank: Array, mean: Array, total: float, row: Array, out: Array
+def centre_and_pack(
+    panels: Array, order: Array, rank: Array, root: Array, starts: Array, rows: Array, out: Array
 ) -> None:
-    """Fill `out` with XᵀWX − total · mean meanᵀ, from a lower triangle with genes in `order`."""
+    """Fill a `Triangle` with XᵀWX − root rootᵀ, from a lower triangle with genes in `order`."""
     n_genes = len(order)
-    for own in range(n_genes):
-        for other in range(own):
-            row[other] = panels[other // PANEL, own, other % PANEL]
-        for other in range(own, n_genes):
-            row[other] = panels[own // PANEL, other, own % PANEL]
-        gene = order[own]
-        for j in range(n_genes):
-            out[gene, j] = row[rank[j]] - total * (mean[gene] * mean[j])
+    for left in range(0, n_genes, PANEL):
+        # The rows of one panel's genes are made whole first, so that memory is read in its order.
+        width = min(PANEL, n_genes - left)
+        for other in range(0, left, PANEL):
+            source = panels[first_row(other // PANEL, n_genes) + left :]
+            for own in range(width):
+                target = rows[own, other:]
+                for i in range(PANEL):
+                    target[i] = source[own, i]
+        source, mirrored = panels[first_row(left // PANEL, n_genes) + left :], rows[:, left:]
+        for other in range(n_genes - left):
+            for own in range(width):
+                mirrored[own, other] = source[other, own]
+        for own in range(width):
+            gene, row = order[left + own], rows[own]
+            packed, own_root = out[starts[gene] : starts[gene + 1]], root[gene]
+            for j in range(len(packed)):
+                packed[j] = row[rank[j]] - own_root * root[j]

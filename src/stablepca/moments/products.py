@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -20,66 +20,72 @@ from ..core.problem import weighted_sum
 from . import blocks
 from .blocks import Block, Summary
 from .sources import MemorySource, Source
+from .triangle import Triangle
 
 # Up to here a d × d matrix is cheap to form and to decompose.
 MAX_EXPLICIT_GENES = 4096
-# A stack up to this size also gets a float32 copy, which halves the cost of the search.
+# A float64 stack up to this size also gets a float32 copy, which halves the cost of the search.
 COPIED_STACK_BYTES = 2**30
-_HALVED_ROWS = 256
+
+
+class Stack(NamedTuple):
+    """How many groups' matrices may be held at a time, and in what precision."""
+
+    capacity: int = 0
+    dtype: type = float
 
 
 @dataclass(frozen=True)
 class StackedProducts:
-    """The stacked route: one d × d matrix per group."""
+    """The stacked route: one d × d matrix for each group that is held."""
 
-    matrices: list[Array]
+    matrices: dict[int, Triangle]
     is_in_memory = True
     multiplies_cells = False
 
-    @cached_property
-    def _in_float32(self) -> list[Array]:
-        if sum(matrix.nbytes for matrix in self.matrices) > COPIED_STACK_BYTES:
-            return self.matrices
-        return list(ordered_map(np.float32, self.matrices))  # type: ignore[arg-type]
+    @classmethod
+    def of(cls, summaries: dict[int, Summary]) -> StackedProducts:
+        """Take the groups' matrices, in an order that does not depend on the cells'."""
+        return cls({group: each.packed for group, each in sorted(summaries.items()) if each.packed})
 
-    def _matrices(self, dtype: DTypeLike) -> list[Array]:
+    @cached_property
+    def _in_float32(self) -> dict[int, Triangle]:
+        if sum(each.values.nbytes for each in self.matrices.values()) > COPIED_STACK_BYTES:
+            return self.matrices
+        return {
+            group: Triangle(each.size, each.values.astype(np.float32, copy=False))
+            for group, each in self.matrices.items()
+        }
+
+    def _matrices(self, dtype: DTypeLike) -> dict[int, Triangle]:
         return self._in_float32 if dtype == np.float32 else self.matrices
 
     def mixed(self, weights: Array, dtype: DTypeLike = float) -> Array:
         """Sum the groups' matrices with these weights."""
-        return weighted_sum(weights, self._matrices(dtype))
+        matrices = list(self._matrices(dtype).values())
+        values = weighted_sum(weights[list(self.matrices)], [m.values for m in matrices], dtype)
+        return Triangle(matrices[0].size, values).square()
 
     def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
         """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
-        new, groups = np.ascontiguousarray(basis[:, -n_new:]), np.flatnonzero(targets >= 0)
-        matrices = self._matrices(basis.dtype)
+        new = basis if n_new == basis.shape[1] else np.ascontiguousarray(basis[:, -n_new:])
+        matrices, groups = self._matrices(basis.dtype), np.flatnonzero(targets >= 0).tolist()
         out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
-
-        def product(group: np.integer) -> Array:
-            if n_new == basis.shape[1]:
-                return _on_both_sides(matrices[group], new)
-            return basis.T @ (matrices[group] @ new)
-
-        for group, each in zip(groups, ordered_map(product, groups), strict=True):
+        products = ordered_map(lambda group: matrices[group].between(basis, new), groups)
+        for group, each in zip(groups, products, strict=True):
             out[targets[group]] += weights[group] * each
         return out
 
     def sums_along(self, vectors: Array, chosen: Array) -> Array:
         """Return the trace of Vᵀ S_g V for each chosen group, and 0 for the others."""
-        outer, sums = vectors @ vectors.T, np.zeros(len(chosen))
-        matrices = [self.matrices[group] for group in np.flatnonzero(chosen)]
-        sums[chosen] = list(ordered_map(partial(np.vdot, outer), matrices))
+        outer, sums = Triangle.of(vectors @ vectors.T, float).for_traces(), np.zeros(len(chosen))
+        values = [self.matrices[group].values for group in np.flatnonzero(chosen).tolist()]
+        sums[chosen] = list(ordered_map(partial(np.einsum, "i,i", outer), values))
         return sums
 
 
-def _on_both_sides(matrix: Array, basis: Array) -> Array:
-    """Return Qᵀ S Q from the lower half of a symmetric S, in about half the time."""
-    image = np.empty_like(basis)
-    for top in range(0, len(matrix), _HALVED_ROWS):
-        rows = slice(top, top + _HALVED_ROWS)
-        image[rows] = matrix[rows, :top] @ basis[:top] + matrix[rows, rows] @ basis[rows] / 2
-    half = basis.T @ image
-    return half + half.T
+def _stacked_summary(compiled: bool, dtype: DTypeLike, block: Block, groups: Array) -> Summary:
+    return blocks.summarise_stacked(block, compiled=compiled, dtype=dtype)
 
 
 def _weighted_summary(weights: Array, compiled: bool, block: Block, groups: Array) -> Summary:
@@ -128,6 +134,7 @@ class StreamedProducts:
     groups: Array
     counts: Array
     means: Array
+    stack: Stack
 
     @property
     def is_in_memory(self) -> bool:
@@ -156,9 +163,13 @@ class StreamedProducts:
         keys = self._keys(weights > 0)
         pooled = self.source.reduce(keys, self.groups, summarise, Summary.merged)[0]
         between = (self.means - pooled.mean) * np.sqrt(weights * self.counts)[:, None]
-        # A scheduler may still hold the array that it returned.
-        products = pooled.products if self.is_in_memory else pooled.products.copy()
-        return blocks.add_product(products, -between.T, between)
+        return blocks.add_product(pooled.products, -between.T, between)
+
+    def stacked(self, chosen: Array) -> StackedProducts:
+        """Read the matrices of the chosen groups."""
+        summarise = partial(_stacked_summary, self.source.repays_compiling, self.stack.dtype)
+        keys = np.where(chosen[self.groups], self.groups, -1)
+        return StackedProducts.of(self.source.reduce(keys, self.groups, summarise, Summary.merged))
 
     def times(self, weights: Array, vectors: Array) -> Array:
         """Multiply vectors by that sum, without forming it."""
@@ -196,7 +207,7 @@ class StreamedProducts:
             block, groups = self.cells(np.isin(targets, members))
             source = MemorySource(block, np.arange(block.shape[1]))
             source.repays_compiling = self.source.repays_compiling
-            yield members, StreamedProducts(source, groups, self.counts, self.means)
+            yield members, replace(self, source=source, groups=groups)
 
 
 Products: TypeAlias = StackedProducts | StreamedProducts

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .. import _messages
 from .._types import Array
+from .triangle import Triangle, row_starts, storage_for
 
 # A dense panel of this many cells stays in a core's own cache.
 _CELLS_PER_PANEL = 2048
@@ -29,7 +30,8 @@ def kernels_work() -> bool:
         rows = SparseRows.of(block := sparse.csr_array(cells))
         found = rows.transposed_times(rows.times(np.eye(2, dtype=np.float32)))
         np.testing.assert_allclose(found, cells.T @ cells)
-        np.testing.assert_allclose(mean_and_products(block, np.ones(3))[1], 2 * np.cov(cells.T))
+        products = mean_and_products(block, np.ones(3), np.float32)[2]
+        np.testing.assert_allclose(products.square(), 2 * np.cov(cells.T), rtol=1e-5)
     except Exception as error:
         _messages.info(f"    the compiled loops fail here, so SciPy's are used: {error!r:.200}")
         return False
@@ -104,17 +106,21 @@ class SparseRows:
         return products[0] if len(products) == 1 else np.hstack(products)
 
 
-def mean_and_products(block: sparse.csr_array, weights: Array) -> tuple[Array, Array]:
-    """Compute the weighted mean of a CSR matrix's rows, and their products about it, in float64.
+def mean_and_products(
+    block: sparse.csr_array, weights: Array, dtype: DTypeLike
+) -> tuple[Array, Array, Triangle]:
+    """Compute a block's weighted mean, and its squares and products about it.
 
     Each stored value scales dense panels of the genes that are expressed more widely than its
-    own. So the many rare genes, which meet the most panels, cost little.
+    own. So the many rare genes, which meet the most panels, cost little. The products are summed
+    in float64, and stored as `dtype`.
     """
     from . import kernels
 
     n_cells, n_genes = block.shape
     order = np.argsort(-np.bincount(block.indices[: 50 * n_genes], minlength=n_genes), stable=True)
-    panels = _aligned_zeros((-(-n_genes // kernels.PANEL), n_genes, kernels.PANEL), np.float64)
+    lefts = np.arange(0, n_genes, kernels.PANEL)
+    panels = _aligned_zeros(((n_genes - lefts).sum(), kernels.PANEL), np.float64)
     sums, is_weighted = np.zeros(n_genes), (weights != 1).any()
     for top in range(0, n_cells, _CELLS_PER_PANEL):
         cells = slice(top, top + _CELLS_PER_PANEL)
@@ -129,10 +135,15 @@ def mean_and_products(block: sparse.csr_array, weights: Array) -> tuple[Array, A
         kernels.add_lower_products(
             ranked.data, weighted, ranked.indices, ranked.starts, ranked.stops, scratch, panels
         )
-    total, products = weights.sum(), np.empty((n_genes, n_genes))
-    mean, rank = sums / total, np.argsort(order)
-    kernels.centre_and_mirror(panels, order, rank, mean, total, np.empty(n_genes), products)
-    return mean, products
+    rank, root = np.argsort(order), sums / np.sqrt(weights.sum())
+    panel, column = np.divmod(rank, kernels.PANEL)
+    squares = panels[np.r_[0, (n_genes - lefts).cumsum()][panel] + column, column] - root**2
+    starts = row_starts(n_genes)
+    values = np.empty(starts[-1], storage_for(squares, dtype))
+    # Rows whose length is a power of two would compete for the same places in the cache.
+    rows = np.empty((kernels.PANEL, n_genes // 32 * 32 + 40))
+    kernels.centre_and_pack(panels, order, rank.astype(np.uint32), root, starts, rows, values)
+    return sums / weights.sum(), squares, Triangle(n_genes, values)
 
 
 def row_range(matrix: sparse.csr_array, start: int, stop: int) -> sparse.csr_array:

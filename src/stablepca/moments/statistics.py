@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
 from .._types import Array
 from . import blocks
 from .blocks import Block, Summary
-from .products import MAX_EXPLICIT_GENES, Products, StackedProducts, StreamedProducts
+from .products import MAX_EXPLICIT_GENES, Products, Stack, StackedProducts, StreamedProducts
+from .sample import Drawn, Lottery, Sample
 from .sources import Source
 
+# With more groups, each fit's own small matrices take too much memory to run fits side by side.
 _FEW_GROUPS = 128
+
+_Found: TypeAlias = tuple[Summary, list[tuple[Drawn, Array]]]
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Statistics:
     variances: Array
     products: Products
     looks_like_counts: bool
+    sample: Sample | None = None
 
     @property
     def n_batches(self) -> int:
@@ -64,14 +71,18 @@ class Statistics:
         return out
 
 
-def _full(compiled: bool, in_float32: bool, block: Block, labels: Array) -> Summary:
-    if in_float32 and isinstance(block, np.ndarray) and block.dtype == np.float32:
-        return blocks.summarise_in_float32(block)
-    return blocks.summarise_products(block, np.ones(len(labels)), compiled=compiled)
+def _summarise(
+    summarise: Callable[[Block], Summary], lottery: Lottery | None, block: Block, labels: Array
+) -> _Found:
+    """Summarise cells of one group, whose labels are their rows and their batch."""
+    if lottery is None:
+        return summarise(block), []
+    drawn = lottery.draw(block, labels[0, 1])
+    return summarise(block), [(drawn, labels[drawn.places, 0])]
 
 
-def _diagonal(block: Block, labels: Array) -> Summary:
-    return blocks.summarise_diagonal(block)
+def _merged(first: _Found, second: _Found) -> _Found:
+    return first[0].merged(second[0]), first[1] + second[1]
 
 
 def _non_finite(block: Block, labels: Array) -> Array:
@@ -85,23 +96,23 @@ def collect(
     genes: Array,
     *,
     stacked: bool,
-    in_float32: bool = False,
+    stack: Stack = Stack(),  # noqa: B008
+    lottery: Lottery | None = None,
 ) -> Statistics:
-    """Summarise each group of cells, with its d × d products if `stacked`.
-
-    With `in_float32`, blocks of dense float32 cells are multiplied as they are.
-    """
+    """Summarise each group of cells, with its d × d products if `stacked`, and draw a sample."""
     n_folds = int(folds.max()) + 1
     names, groups = np.unique(batches.astype(np.int64) * n_folds + folds, return_inverse=True)
     groups = groups.astype(np.int32)
-    summarise = partial(_full, source.repays_compiling, in_float32) if stacked else _diagonal
-    totals = source.reduce(groups, groups, summarise, Summary.merged)
-    summaries = [totals[group] for group in range(len(names))]
+    summarise: Callable[[Block], Summary] = blocks.summarise_diagonal
+    if stacked:
+        compiled = source.repays_compiling
+        summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack.dtype)
+    labels = np.c_[np.arange(len(groups)), batches] if lottery else groups
+    totals = source.reduce(groups, labels, partial(_summarise, summarise, lottery), _merged)
+    summaries, drawn = zip(*(totals[group] for group in range(len(names))), strict=True)
 
     counts, means = np.bincount(groups), np.stack([each.mean for each in summaries])
-    squares = np.stack(
-        [each.products.diagonal() if stacked else each.products for each in summaries]
-    )
+    squares = np.stack([each.squares for each in summaries])
     if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
         refuse_non_finite(source, genes)
     return Statistics(
@@ -110,10 +121,11 @@ def collect(
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
-        products=StackedProducts([each.products for each in summaries])
+        products=StackedProducts.of(dict(enumerate(summaries)))
         if stacked
-        else StreamedProducts(source, groups, counts, means),
+        else StreamedProducts(source, groups, counts, means, stack),
         looks_like_counts=_look_like_counts(summaries),
+        sample=lottery.sample(chain.from_iterable(drawn), batches) if lottery else None,
     )
 
 

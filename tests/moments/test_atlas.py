@@ -1,0 +1,115 @@
+"""The routes of an atlas: their passes over X, and their certificate by dense NumPy."""
+
+from collections import Counter
+
+import dask.array as da
+import numpy as np
+import pytest
+from large import K, make_cells
+from scipy import sparse
+
+import stablepca as spc
+from stablepca.fitting import route
+from stablepca.moments.triangle import Triangle
+
+N_GENES = 150
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    """Use the kernels and float32, with room for 12 matrices."""
+    monkeypatch.setattr(route, "_FLOAT32_WORK", 0)
+    monkeypatch.setattr(route, "_COMPILING", -1e15)
+    monkeypatch.setattr(route, "STACK_BYTES", 12 * 4 * N_GENES**2)
+
+
+def fit_counting_passes(adata, **options):
+    cells, reads = adata.X, Counter()
+
+    def read(block, block_id=None):
+        reads[block_id] += 1
+        return sparse.csr_matrix(block)
+
+    adata.X = da.from_array(cells.toarray(), (1000, -1)).map_blocks(read, meta=cells[:0, :0])
+    spc.tl.stable_pca(adata, "batch", K, mask_var=None, **options)
+    adata.X = cells
+    return max(reads.values())
+
+
+def assert_certified(adata, objective="stable", integrate=False, **_):
+    fit, loadings = adata.uns["stablepca"], adata.varm["stablepca"]
+    cells = (adata.X.toarray().astype(float) - fit["mean"]) / fit["scale"]
+    if integrate:
+        directions, factors = (fit["integration"][name] for name in ("directions", "factors"))
+        damping = np.eye(N_GENES) + directions * (factors - 1) @ directions.T
+        cells, loadings = cells @ damping, np.linalg.solve(damping, loadings)
+    parts = [cells[adata.obs["batch"] == label] for label in fit["batches"]]
+    moments = np.stack([part.T @ part / len(part) for part in parts])
+    spectra = np.linalg.eigvalsh(moments)
+    offsets = {"stable": spectra[:, :0], "squared": spectra, "fair": spectra[:, -K:]}[objective]
+    offsets = offsets.sum(axis=1)
+    variance = (moments @ loadings * loadings).sum(axis=1)
+    top_sum = np.linalg.eigvalsh(np.tensordot(fit["weights"], moments, 1))[-K:].sum()
+    gap = (top_sum - offsets @ fit["weights"] - (variance.sum(axis=1) - offsets).min()) / top_sum
+    assert fit["weights"].sum() == pytest.approx(1)
+    assert gap <= 1e-4
+    assert fit["gap"] == pytest.approx(gap, abs=2e-6)
+    np.testing.assert_allclose(fit["batch_variance"], variance, rtol=1e-5)
+
+
+OPTIONS = [
+    {},
+    {"integrate": True},
+    {"objective": "squared", "scale": True},
+    {"order": "worst_case"},
+    {"objective": "fair"},
+]
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_batches_that_fit_the_stack_are_read_once(options):
+    adata = make_cells(3000, N_GENES, 8)
+    assert fit_counting_passes(adata, **options) == 1
+    assert_certified(adata, **options)
+
+
+@pytest.mark.parametrize("options", OPTIONS[:-1], ids=str)  # "fair" gives weight to most batches
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_more_batches_are_solved_on_a_shortlist(options):
+    adata = make_cells(3000, N_GENES, 25)
+    # The statistics, at most two shortlists with a check each, and one pass for an option.
+    assert fit_counting_passes(adata, **options) <= 6
+    assert_certified(adata, **options)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_shortlist_that_cannot_hold_the_worst_batches_is_given_up(monkeypatch):
+    monkeypatch.setattr(route, "STACK_BYTES", 2 * 4 * N_GENES**2)
+    adata = make_cells(3000, N_GENES, 12)
+    fit_counting_passes(adata, objective="fair")
+    assert np.count_nonzero(adata.uns["stablepca"]["weights"]) > 2
+    assert_certified(adata, "fair")
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e25])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_values_beyond_the_range_of_float32_products(unit):
+    adata = make_cells(3000, N_GENES, 4)
+    adata.X = adata.X.astype(float) * unit
+    fit_counting_passes(adata, dtype="float64")
+    assert_certified(adata)
+
+
+@pytest.mark.parametrize("size", [1, 128, 300])
+def test_a_triangle_acts_as_its_square(size):
+    rng = np.random.default_rng(0)
+    first, second = (each + each.T for each in rng.normal(size=(2, size, size)))
+    left, right = rng.normal(size=(2, size, 3))
+    one, other = Triangle.of(first, float), Triangle.of(second, float)
+    total = first + second + np.outer(left[:, 0], left[:, 0])
+    np.testing.assert_allclose(one.plus(other, left[:, 0]).square(), total, atol=1e-12)
+    np.testing.assert_allclose(one.between(left, right), left.T @ first @ right)
+    np.testing.assert_allclose(one.between(left, left), left.T @ first @ left)
+    np.testing.assert_allclose(one.for_traces() @ other.values, np.trace(first @ second))
+    np.testing.assert_array_equal(one.diagonal(), first.diagonal())
