@@ -1,0 +1,147 @@
+"""`pl.report` on every form of a result, and the file that it leaves."""
+
+import copy
+import os
+import re
+from pathlib import Path
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pages import code_of, integrated, study, text_of
+from stores import assert_contains
+
+import stablepca as spc
+from stablepca.pl._report import pictures
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(autouse=True)
+def quickly_and_in_an_empty_folder(monkeypatch, tmp_path):
+    """The browser's test draws the real pictures."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pictures, "_DPI", 20)
+    for module in ("fit", "query"):
+        monkeypatch.setattr(
+            f"stablepca.pl._report.{module}.quick_umap", lambda points: points[:, :2]
+        )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return integrated(study())
+
+
+def parts(adata):
+    return {name: dict(getattr(adata, name)) for name in ("obs", "obsm", "varm", "uns")}
+
+
+def test_any_form_of_the_object_gives_the_same_page_and_is_left_alone(fitted):
+    before = copy.deepcopy(parts(fitted))
+    plt.close("all")
+    expected = text_of(spc.pl.report(fitted, "new/a.html", label_key="type"))
+    assert not plt.get_fignums()
+    assert_contains(parts(fitted), before)
+    assert_contains(before, parts(fitted))
+    scores = spc.tl.compare(fitted, "batch", "type")
+    assert "integrated fit {:.2f} {:.2f} {:.2f}".format(*scores.iloc[1]) in expected
+
+    fitted.write_h5ad("a.h5ad")
+    for adata in (ad.read_h5ad("a.h5ad", backed="r"), ad.experimental.read_lazy("a.h5ad")):
+        assert text_of(spc.pl.report(adata, "b.html", label_key="type")) == expected
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"integrate": 2, "mask_var": np.arange(60) > 5, "key_added": "mine", "scale": True},
+        {"prior": {"a": 3, "b": 1}, "shrinkage": 0.5, "center": "batch", "mask_var": None},
+    ],
+    ids=["integrated", "plain"],
+)
+def test_the_call_on_the_page_repeats_the_fit(round_trip, options):
+    adata, key = study(), options.get("key_added")
+    adata.var["highly_variable"] = np.arange(60) < 30
+    spc.tl.stable_pca(adata, "batch", 6, **options)
+    adata = round_trip(adata, "a.h5ad")
+    *fitting, reporting = code_of(spc.pl.report(adata, "a.html", key=key)).splitlines()
+    assert reporting.startswith("spc.pl.report(adata")
+    expected = adata.obsm.pop(key or "X_stablepca")
+    exec("\n".join(fitting), {"adata": adata})
+    assert_allclose(adata.obsm[key or "X_stablepca"], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_2"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_fit_of_a_release(name):
+    adata = ad.read_h5ad(FIXTURES / f"{name}.h5ad")
+    keys = [key for key, entry in adata.uns.items() if "format_version" in entry]
+    assert keys
+    for key in keys:
+        text = text_of(spc.pl.report(adata, "a.html", key=key))
+        assert "did not store its warnings" in text
+        assert ("does not try to mix" in text) == ("integration" not in adata.uns[key])
+
+
+def test_an_object_without_expression_says_that_it_cannot_be_checked(fitted):
+    text = text_of(spc.pl.report(spc.tl.reference(fitted), "a.html"))
+    assert "the result cannot be checked" in text
+    assert "Before" not in text
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_five_hundred_batches_are_all_listed():
+    adata = study(batches=[f"donor {index}" for index in range(500)], n_cells=3000)
+    spc.tl.stable_pca(adata, "batch", 4, objective="pooled")
+    text = text_of(file := spc.pl.report(adata, "a.html", label_key="type"))
+    assert len(set(re.findall(r"donor \d+", text))) == 500
+    assert "500 groups, too many for a legend" in text
+    assert file.stat().st_size < 500_000
+
+
+def test_a_failure_leaves_the_earlier_report(fitted, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    Path("a.html").write_text("earlier")
+    for path, options, message in [
+        ("a.h5ad", {}, "ends in .html"),
+        ("a.html", {"label_key": "typ"}, "Did you mean 'type'"),
+        ("a.html", {"key": "other"}, "no fit in"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            spc.pl.report(fitted, path, **options)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        spc.pl.report(fitted, "a.html", label_key="type")
+    assert {path.name: path.read_text() for path in Path().iterdir()} == {"a.html": "earlier"}
+
+
+def test_a_query_with_a_type_that_the_reference_lacks(fitted):
+    query = study(batches="xy", types="BTMN", seed=1)
+    spc.tl.project(query, fitted)
+    assert "No labels were transferred" in text_of(spc.pl.report(query, "a.html"))
+    spc.tl.transfer_labels(query, fitted, "type")
+    query.obs["mine"] = query.obs["type"]
+    text = text_of(spc.pl.report(query, "a.html", label_key="mine"))
+    n_unknown = (query.obs["type_accepted"] == "Unknown").sum()
+    assert n_unknown > 100
+    assert f"'Unknown' was given to {n_unknown} cells" in text
+    assert all(f"{batch} 300 aligned" in text for batch in "xy")
+    query.write_h5ad("q.h5ad")
+    lazy = ad.experimental.read_lazy("q.h5ad")
+    assert text_of(spc.pl.report(lazy, "b.html", label_key="mine")) == text
+
+
+def test_a_query_that_does_not_fit(fitted):
+    query = study(batches="x", seed=1)
+    query.X = query.X[:, ::-1].copy()
+    with pytest.warns(UserWarning, match="fit") as caught:
+        spc.tl.project(query, fitted)
+    text = text_of(spc.pl.report(query, "a.html"))
+    assert "These cells do not fit the reference." in text
+    assert str(caught[-1].message).replace("`", "") in text

@@ -1,0 +1,55 @@
+"""The opening sentences say what is known to be true of each study."""
+
+import numpy as np
+import pytest
+from pages import integrated, study
+
+import stablepca as spc
+from stablepca._anndata.stored import read_fit
+from stablepca.report.assessment import Assessment
+from stablepca.report.fit_verdict import fit_verdict
+
+
+def verdict(adata, label_key="type"):
+    found = fit_verdict(Assessment.of(read_fit(adata, None), label_key))
+    return found.headline, " ".join(each.text for each in found.findings if each.is_caution)
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return integrated(study())
+
+
+@pytest.mark.parametrize(("label_key", "noun"), [("type", "cell types"), (None, "populations")])
+def test_a_sound_integration_gets_no_caution(sound, label_key, noun):
+    expected = f"The batches are mixed, and no {noun} were found to have merged."
+    assert verdict(sound, label_key) == (expected, "")
+
+
+def test_a_merge_is_in_the_headline(sound):
+    adata, types = sound.copy(), sound.obs["type"]
+    points = adata.obsm["X_stablepca"]
+    points[types == "B"] += points[types == "T"].mean(axis=0) - points[types == "B"].mean(axis=0)
+    headline, cautions = verdict(adata)
+    assert "but some cell types were merged" in headline
+    assert all(words in cautions for words in ("'B'", "'T'", "has merged with"))
+
+
+def test_batches_that_stay_apart_are_not_called_mixed(sound):
+    adata = sound.copy()
+    offsets = 30 * np.eye(8)[adata.obs["batch"].cat.codes]
+    adata.obsm["X_stablepca"] = sound.obsm["X_stablepca"] + offsets
+    headline, cautions = verdict(adata)
+    assert headline.startswith("The batches are no better mixed than in PCA")
+    assert "Mixing is 0.00" in cautions
+    adata.obsm["X_stablepca"] = (
+        sound.obsm["X_stablepca"] + offsets * (adata.obs[["type"]] == "B").values
+    )
+    assert verdict(adata)[0].startswith("The batches are partly mixed")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_fits_that_had_no_batches_to_mix():
+    spc.tl.stable_pca(plain := study(), "batch", 8)
+    assert verdict(plain)[0] == "This fit does not try to mix the batches."
+    assert "only one batch" in verdict(integrated(study(batches="a")))[0]
