@@ -1,6 +1,7 @@
 """What each command does with good input."""
 
 import csv
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -134,7 +135,9 @@ def test_options_reach_the_fit(run):
 def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
     assert main(["fit", "counts.h5ad", "-b", "batch", "-k", "2", "-o", "o.h5ad"]) == 0
     out, err = capsys.readouterr()
-    assert all(text in out for text in [*LABELS, "gap", "tau"])
+    assert out.startswith("This fit does not try to mix the batches.")
+    assert all(text in out for text in [*LABELS, "gap", "tau", "weight 0.000 is not"])
+    assert "hrinkage" not in out
     (warning,) = [line for line in err.splitlines() if "raw counts" in line]
     assert warning.startswith("stablepca: warning: ")
     assert "`--recipe`" in warning
@@ -151,7 +154,8 @@ def test_the_summary_gives_the_worst_batchs_own_variance(capsys, options):
     variance = squares.groupby(list(result.obs["batch"])).mean()
     assert f", with {variance.min():#.5g}." in out
     assert ("No fit can" in out) == (not options)
-    assert not options or f"{result.uns['stablepca']['value']:#.5g}" not in out.split("\n\n")[1]
+    assert not options or f"{result.uns['stablepca']['value']:#.5g}" not in out.split("\n\n")[2]
+    assert ("Shrinkage is 0.7: at 0" in out) == ("shrinkage" in options)
 
 
 @pytest.mark.parametrize(("center", "suffix"), [("global", "h5ad"), ("batch", "zarr")])
@@ -246,18 +250,20 @@ def test_any_label_stays_one_cell_of_text():
     assert rows == [[label, -1.5] for label in [f"'{each}" for each in risky] + harmless]
 
 
-def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, run, drawn):
-    assert main(["demo"]) == 0
-    out, err = capsys.readouterr()
+def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, drawn):
+    for name in ("stablepca_demo.png", "stablepca_demo_2.html"):
+        Path(name).write_text("mine")
+    assert main(["demo", "--json"]) == 0
+    printed, out = capsys.readouterr()
+    summary = json.loads(printed)
     assert all(word in out for word in ("simulated", "weight", "tau", "gap", "training batches"))
-    assert "warning" not in err
-    assert imread("stablepca_demo.png").std() > 0
+    assert out.index("mixing") < out.index("weight")
+    assert summary["warnings"] == []
     titles = [ax.get_title().splitlines()[0] for ax in drawn[0].axes]
     assert titles[:2] == ["PCA", "integrated fit"]
     assert drawn[0].axes[0].get_ylabel() == "simulated protocol"
-    Path("stablepca_demo.png").write_text("mine")
-    summary = run("demo")
-    assert Path("stablepca_demo.png").read_text() == "mine"
+    assert Path("stablepca_demo.png").read_text() == Path("stablepca_demo_2.html").read_text()
+    assert "The batches are mixed" in Path(summary["report"]).read_text(encoding="utf-8")
     assert imread(summary["output"]).std() > 0
     assert (summary["solver"], summary["gap"] <= 1e-4) == ("mirror_prox", True)
     mixing = {each["embedding"]: each["mixing"] for each in summary["scores"]}
@@ -273,4 +279,5 @@ def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, run, drawn):
 @pytest.mark.slow
 def test_demo_as_a_process():
     subprocess.run([sys.executable, "-m", "stablepca", "demo"], check=True)
+    assert Path("stablepca_demo.html").is_file()
     assert imread("stablepca_demo.png").std() > 0

@@ -41,6 +41,10 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit in.h5ad -b batch -o o.h5ad --obsm pca", "Did you mean 'X_pca'"),
         ("fit in.h5ad -b batch -o o.h5ad --integrate -1", "`--integrate`"),
         ("fit counts.h5ad -b batch -o o.h5ad --use-raw", "has no `.raw`"),
+        ("fit in.h5ad -b batch -o o.h5ad --csv cells.xlsx", "must end in .csv"),
+        ("report in.h5ad -o r.html", "`stablepca fit`"),
+        ("report fitted.h5ad -o r.pdf", "must end in .html"),
+        ("report fitted.h5ad -o r.html --label-key sight", "Did you mean 'site'"),
         ("demo -o absent/demo.png", "no folder absent"),
     ],
 )
@@ -60,6 +64,8 @@ def test_refusals(fail, line, cause):
         "--obsm X_pca --recipe",
         "--use-raw --layer counts",
         "--label-key site",
+        "--leiden 0",
+        "--no-cell-names",
     ],
 )
 def test_wrong_usage(fail, options):

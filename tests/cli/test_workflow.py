@@ -1,5 +1,6 @@
 """Integrating, comparing and mapping give in the shell what they give in Python."""
 
+import sys
 import tracemalloc
 
 import anndata as ad
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
+from pages import text_of
 from scipy import sparse
 from stores import RECIPE, assert_contains, elements, load, make_counts, save
 
@@ -37,7 +39,8 @@ def test_an_integrated_fit(run, capsys, cells):
     spc.pp.recipe(known, 150, min_genes=100, batch_key="batch")
     spc.tl.stable_pca(known, "batch", 8, integrate=2, order="worst_case")
     assert_allclose(load("o.h5ad").obsm[KEY], known.obsm[KEY], atol=1e-3)
-    assert "variance" not in out
+    assert out.startswith("The batches are ")
+    assert not any(word in out for word in ("variance", "weight", "tau", "hrinkage"))
     assert f"{known.uns['stablepca']['integration']['counterpart_share'][0]:.0%}" in out
     for mixing in spc.tl.compare(known, "batch", "cell_type")["mixing"]:
         assert f"{mixing:.2f}" in out
@@ -148,6 +151,48 @@ def test_cells_that_the_recipe_left_out_are_on_the_umap_but_not_in_the_reference
     assert list(reference.obs_names) == list(ours.obs_names[3:])
     assert_array_equal(ours.obsm[UMAP][3:], reference.obsm[UMAP])
     assert (np.abs(ours.obsm[UMAP][:3]) <= np.abs(reference.obsm[UMAP]).max()).all()
+
+
+def test_clusters_and_the_cells_table(run, cells, drawn):
+    known, _ = cells
+    known.obs_names = [f"={name}" for name in known.obs_names]
+    known.obs["cell"] = np.resize(["@a", "+b", None], known.n_obs)
+    known.X = sparse.diags([0.0] + [1.0] * (known.n_obs - 1)) @ known.X  # for the recipe to drop
+    save(known, "known.h5ad")
+    summary = run(f"{FIT} --leiden 0.5 --umap --csv cells.csv -o o.zarr")
+    ours, table = load("o.zarr"), pd.read_csv("cells.csv")
+    clusters = ours.obs["stablepca_leiden"]
+    assert list(clusters.isna()) == list(~ours.obs["stablepca_fitted"]) != [False] * ours.n_obs
+    assert summary["n_clusters"] == clusters.nunique() > 2
+    assert drawn[0].axes[-1].get_title() == "stablepca_leiden"
+
+    assert list(table["cell_name"]) == [f"'{name}" for name in known.obs_names]
+    assert list(table["cell"][:3].fillna("")) == ["'@a", "'+b", ""]
+    assert_array_equal(table["stablepca_leiden"], clusters.astype(float))
+    assert_allclose(table[["stablepca_umap_1", "stablepca_umap_2"]], ours.obsm[UMAP], rtol=1e-6)
+    run(f"{FIT} --leiden 0.5 -o again.h5ad")
+    assert_array_equal(load("again.h5ad").obs["stablepca_leiden"].cat.codes, clusters.cat.codes)
+    assert run(f"{FIT} --leiden 3 -o finer.h5ad")["n_clusters"] > summary["n_clusters"]
+
+
+def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):
+    monkeypatch.setitem(sys.modules, "igraph", None)
+    assert "pip install igraph" in fail("fit in.h5ad -b batch --leiden -o o.h5ad")
+
+
+def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells):
+    label = "--label-key cell_type"
+    fitted = run(
+        f"{FIT} --integrate {label} --key-added k -o o.h5ad --reference r.h5ad --no-cell-names"
+    )
+    assert not set(load("r.h5ad").obs_names) & set(cells[0].obs_names)
+    run(f"project new.h5ad r.h5ad --key k {label} -o p.zarr")
+    for name in ("p.zarr", "o.h5ad"):
+        run(f"report {name} --key k {label} -o shell.html --overwrite")
+        spc.pl.report(load(name), "python.html", key="k", label_key="cell_type", title=name)
+        assert text_of("shell.html") == text_of("python.html")
+    assert fitted["verdict"][0] in text_of("shell.html")
+    assert "`--key`" in fail("report o.h5ad -o other.html")
 
 
 def test_no_figure_without_the_references_umap(fail):

@@ -5,14 +5,19 @@ from __future__ import annotations
 import json
 import os
 import sys
+import textwrap
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from .._messages import print_line, printable
 
+if TYPE_CHECKING:
+    from ..report.content import Verdict
+
+_WIDTH = 100
 # What the library's messages name, where the command's word for it is not the same with hyphens.
 _SHELL_WORDS = {
     "stablepca.pp.recipe": "--recipe",
@@ -20,6 +25,8 @@ _SHELL_WORDS = {
     "stablepca.tl.stable_pca": "stablepca fit",
     "stablepca.tl.project": "stablepca project",
     "stablepca.tl.compare": "stablepca compare",
+    "stablepca.tl.audit": "stablepca report",
+    "stablepca.tl.transfer_labels": "stablepca project --label-key",
     "stablepca.tl.umap": "stablepca fit --umap",
     "mask_var=None": "--all-genes",
     "from_counts": "--recipe",
@@ -56,6 +63,23 @@ class Console:
     def result(self, text: str) -> None:
         """Show the result in words, which with `--json` must leave stdout to the summary."""
         _write(text, sys.stderr if self._args.json else self._stdout)
+
+    def verdict(self, verdict: Verdict) -> None:
+        """Show a verdict as a paragraph and a list, each sentence with the flags that it needs."""
+        lines = [textwrap.fill(verdict.headline, _WIDTH)]
+        for each in verdict.findings:
+            mark = "  ! " if each.is_caution else "  - "
+            text = self._line(each.text)
+            lines.append(
+                textwrap.fill(
+                    text,
+                    _WIDTH,
+                    initial_indent=mark,
+                    subsequent_indent="    ",
+                    break_on_hyphens=False,
+                )
+            )
+        self.result("\n".join(lines) + "\n")
 
     def summary(self, fields: dict[str, Any]) -> None:
         """With `--json`, give the result as one object."""

@@ -12,6 +12,10 @@ from .._anndata.stored import StoredFit
 from .._messages import printable
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
+WEIGHTS = (
+    "The weight goes to the batches that are hardest to explain. One with weight 0.000 is not\n"
+    "left out: it is explained at least as well as those."
+)
 _SCORES = {
     "mixing": "how often a cell's neighbours are from other batches, against a random mix",
     "purity": "the share of a cell's neighbours that have its label",
@@ -61,20 +65,16 @@ def fit_summary(fit: StoredFit) -> dict[str, Any]:
     }
 
 
-def fit_text(fit: StoredFit, summary: Mapping[str, Any]) -> str:
-    """Say what a fit did for each batch, and how near to optimal it is."""
-    batches, formats = pd.DataFrame(summary["batches"]), {"n_cells": ",", "weight": ".3f"}
+def batches_text(fit: StoredFit, summary: Mapping[str, Any]) -> str:
+    """Say what a fit did for each batch. An integrated fit's weights are left to `--json`."""
+    batches = pd.DataFrame(summary["batches"])
     if fit.integration is None:
-        formats["explained_variance"] = "#.5g"
-        verdict = _worst_batch(batches, fit)
-    else:  # it removes variance on purpose
-        batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
-        formats["with_a_counterpart"] = ".0%"
-        verdict = "A cell has a counterpart if other batches hold cells like it."
-    if "scores" in summary:
-        verdict += f"\n\n{scores_text(pd.DataFrame(summary['scores']))}\n"
-    features = "genes" if fit.obsm is None else "features"
-    return f"{table_text(batches, formats)}\n\n{verdict}\n{certificate(summary, features)}"
+        table = table_text(batches, {"n_cells": ",", "weight": ".3f", "explained_variance": "#.5g"})
+        notes = [_worst_batch(batches, fit), WEIGHTS, certificate(summary)]
+        return "\n".join([table, "", *notes])
+    batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
+    table = table_text(batches, {"n_cells": ",", "with_a_counterpart": ".0%"})
+    return f"{table}\n\nA cell has a counterpart if other batches hold cells like it."
 
 
 def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:
@@ -88,12 +88,15 @@ def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:
     return text
 
 
-def certificate(summary: Mapping[str, Any], features: str = "genes") -> str:
-    """Say what was solved, and how exactly."""
-    return (
-        "{n_comps} components of {n_genes:,} {features}, at shrinkage {shrinkage:g}. "
-        "The gap to the best possible fit is {gap:.1e} (tau {tau:.1e})."
-    ).format(**summary, features=features)
+def certificate(summary: Mapping[str, Any]) -> str:
+    """Say how exactly the problem was solved."""
+    text = (
+        "The gap to the best possible fit is at most {gap:.1e} of the explained variance, and 0 is "
+        "exact.\nThe paper's measure of that, tau, is {tau:.1e}."
+    )
+    if summary["shrinkage"]:
+        text += "\nShrinkage is {shrinkage:g}: at 0 the worst batch decides the fit, and 1 is PCA."
+    return text.format(**summary)
 
 
 def scores_text(table: pd.DataFrame) -> str:

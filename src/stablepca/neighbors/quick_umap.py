@@ -13,13 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .search import NeighborIndex
+from .graph import neighbor_graph
 
 
 @dataclass(frozen=True)
 class _Settings:
-    n_neighbors: int = 15
-    """Scanpy's default, which counts the point itself."""
     a: float = 0.583
     b: float = 1.334
     """Points at distance d have the similarity 1 / (1 + a d^2b). This is scanpy's `min_dist`."""
@@ -31,8 +29,8 @@ class _Settings:
     """The random points that push a point away, for each neighbour that pulls it, as in UMAP."""
     longest_step: float = 4.0
     """UMAP's bound on one force, without which close points would throw each other out."""
-    start_width: float = 40.0
-    """The width of the first layout. It leaves room for the clusters to swell without touching."""
+    start_width: float = 0.55
+    """The first layout's width over √n. It leaves the clusters room to swell without touching."""
     n_smoothings: int = 30
     """Rounds of averaging over neighbours, so that each cluster starts in one piece."""
 
@@ -43,29 +41,13 @@ _UMAP = _Settings()
 def quick_umap(points: Array) -> Array:
     """Lay finite points out in a plane. The same points always give the same layout."""
     centred = points - points.mean(axis=0)
-    centred = centred / (np.abs(centred).max() or 1)  # distances are squared in float32
+    centred = centred / (np.abs(centred).max() or 1)  # the layout is in float32
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     plane = np.pad(axes * lengths, [(0, 0), (0, 1)])[:, :2]
     if len(points) <= 3 or not lengths.any():  # they lie in a plane as they are
         return plane.astype(np.float32)
-    graph, rng = _fuzzy_graph(centred), np.random.default_rng(0)
+    graph, rng = neighbor_graph(centred), np.random.default_rng(0)
     return _optimized(_start(plane, graph, rng), graph, rng)
-
-
-def _fuzzy_graph(points: Array) -> sparse.csr_array:
-    """Join each point to its neighbours, with weights that add up to the same for every point."""
-    n = len(points)
-    found, squares = NeighborIndex(points).search(points, _UMAP.n_neighbors)
-    found, distances = found[:, 1:], np.sqrt(squares[:, 1:], dtype=float)
-    beyond_nearest = distances - distances[:, :1]
-    low, high = np.zeros((n, 1)), beyond_nearest[:, -1:] * found.shape[1] + 1e-12
-    for _ in range(30):  # bisect for each point's bandwidth
-        weights = np.exp(-beyond_nearest / (bandwidth := (low + high) / 2))
-        is_wide = weights.sum(axis=1, keepdims=True) > np.log2(found.shape[1] + 1)
-        low, high = np.where(is_wide, low, bandwidth), np.where(is_wide, bandwidth, high)
-    starts = np.arange(n + 1) * found.shape[1]
-    graph = sparse.csr_array((weights.ravel(), found.ravel(), starts), (n, n))
-    return graph + graph.T - graph * graph.T
 
 
 def _start(plane: Array, graph: sparse.csr_array, rng: np.random.Generator) -> Array:
@@ -73,7 +55,9 @@ def _start(plane: Array, graph: sparse.csr_array, rng: np.random.Generator) -> A
     width, degrees = np.ptp(plane), graph.sum(axis=1)[:, None]
     for _ in range(_UMAP.n_smoothings):
         plane = (plane + graph @ plane / degrees) / 2
-    return plane * (_UMAP.start_width / width) + rng.normal(0, 0.01, plane.shape)
+    return plane * (_UMAP.start_width * len(plane) ** 0.5 / width) + rng.normal(
+        0, 0.01, plane.shape
+    )
 
 
 def _optimized(start: Array, graph: sparse.csr_array, rng: np.random.Generator) -> Array:

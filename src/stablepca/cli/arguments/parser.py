@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
@@ -39,6 +41,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     for name, add_arguments, purpose in (
         ("fit", _fit, "Write a copy of the input with the fit added."),
         ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
+        ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
         ("project", add_project, "Map new cells onto a reference, and transfer its labels."),
         ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
@@ -61,12 +64,16 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
-    uses_labels = (
-        args.command != "fit" or args.integrate or args.reference or args.umap or args.plot
-    )
-    if not uses_labels and args.label_key:
-        command.error("--label-key needs --integrate, --reference or --umap; no fit uses labels")
+    if args.command == "fit":
+        _check_outputs_of_fit(args, command)
     return args
+
+
+def _check_outputs_of_fit(args: Namespace, parser: ArgumentParser) -> None:
+    if args.label_key and not (args.integrate or args.reference or args.umap or args.plot):
+        parser.error("--label-key needs --integrate, --reference or --umap; it guides no fit")
+    if args.cell_names is False and not args.reference:
+        parser.error("--no-cell-names needs --reference")
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -79,7 +86,26 @@ def _fit(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("more outputs").add_argument
     add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
     add("--plot", **PATH, help="do so, and name the .png, .pdf or .svg")
+    add(
+        "--leiden",
+        nargs="?",
+        const=1.0,
+        type=_resolution,
+        metavar="RESOLUTION",
+        help="add Leiden clusters to obs; a higher resolution gives more (resolution: 1)",
+    )
+    add("--csv", **PATH, help="a .csv or .tsv with a row for each cell: obs, clusters and UMAP")
     add("--reference", **PATH, help="a small .h5ad or .zarr to map samples onto")
+    add(
+        "--no-cell-names",
+        action="store_false",
+        dest="cell_names",
+        default=None,
+        help="number the reference's cells in place of naming them. A reference still holds each "
+        "kept cell's batch, labels and coordinates, the batches' names, the genes' names, "
+        "annotations and means, and a weight for each gene and label. A cell's expression can be "
+        "restored from these approximately, and almost exactly if few genes were fitted",
+    )
     add("--label-key", **COLUMNS, help="cell types to score, draw and keep in the reference")
     _genes(parser)
     add_method(parser)
@@ -117,9 +143,20 @@ def _compare(parser: ArgumentParser) -> None:
     add("--plot", **PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
 
 
+def _report(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, help="the output of fit or project, or such a file saved from Python")
+    add("-o", "--output", **PATH, required=True, help="the .html to write")
+    add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
+    add("--key", help="the fit's --key-added")
+    add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
+
+
 def _demo(parser: ArgumentParser) -> None:
-    what = ".png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
-    parser.add_argument("-o", "--output", **PATH, help=what)
+    add = parser.add_argument
+    what = "the UMAPs, as .png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
+    add("-o", "--output", **PATH, help=what)
+    add("--report", **PATH, help="the .html to write (default: named as the UMAPs are)")
 
 
 def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
@@ -159,6 +196,13 @@ def _seed(text: str) -> int:
     if not text.isdecimal():
         raise ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
     return int(text)
+
+
+def _resolution(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is no number above 0; name the input before this flag")
 
 
 def _prior(items: list[str], parser: ArgumentParser) -> dict[str, float] | str:

@@ -22,11 +22,9 @@ def run(args: Namespace, console: Console) -> None:
         if path is not None
     }
     with staged(*outputs.values()), open_input(args.input) as source, source.streaming():
-        adata = source.with_matrices(f"obsm/{name}" for name in source.names_in("obsm"))
-        adata.uns.update(source.read("uns", ["pca"]))  # says whether X_pca is a copy of a fit
-        arguments = source.add_results(adata), args.batch_key, args.label_key
+        arguments = source.with_all_results(), args.batch_key, args.label_key
         table = tl.compare(*arguments, embeddings=args.embeddings).reset_index()
-        console.result(scores_text(table))
+        console.result("\n".join([scores_text(table), *table.attrs["notes"]]))
         if args.output:
             outputs["output"].write(partial(write_table, table))
         if args.plot:
@@ -35,4 +33,6 @@ def run(args: Namespace, console: Console) -> None:
     for each in outputs.values():
         console.result(f"Saved {each.path}.")
     paths = {name: str(each.path) for name, each in outputs.items()}
-    console.summary({"output": None, **paths, "scores": records(table)})
+    console.summary(
+        {"output": None, **paths, "scores": records(table), "notes": table.attrs["notes"]}
+    )

@@ -103,8 +103,11 @@ def _add(root: Any, group: str, key: str, value: Any) -> None:
         write_elem(parent, key, value)
     elif key in parent:
         del parent[key]
-    if group in {"obs", "var"} and key not in (columns := list(parent.attrs["column-order"])):
-        parent.attrs["column-order"] = [*columns, key]
+    if group in {"obs", "var"}:
+        columns = dict.fromkeys([*parent.attrs["column-order"], key])
+        parent.attrs["column-order"] = [
+            each for each in columns if each != key or value is not None
+        ]
 
 
 def _copy_folder(source: Path, target: Path) -> None:

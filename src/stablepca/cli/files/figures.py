@@ -10,9 +10,14 @@ import matplotlib
 from .replacing import Output
 
 
+def draw_without_a_screen() -> None:
+    """Keep matplotlib from looking for a display."""
+    matplotlib.use("agg")
+
+
 def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any, **options: Any) -> None:
     """Call one of the `pl` functions, and write its figure."""
-    matplotlib.use("agg")
+    draw_without_a_screen()
     from matplotlib import pyplot
 
     figure = plot(*arguments, **options, return_fig=True)

@@ -25,6 +25,8 @@ from .causes import unreadable
 _STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs", "anndata._io")
 # zarr stores no chunk that is all zeros, which in a sparse matrix only a tiny one can be.
 _TINY_CHUNK = 8
+# How the entries of `uns` end that `tl.project` and `tl.transfer_labels` leave in a query.
+_RECORDS = ("_projected_with", "_transfer")
 
 
 def is_group(element: Any) -> bool:
@@ -118,6 +120,16 @@ class Input:
         adata.varm.update(self.read("varm", fits))
         adata.obsm.update(self.read("obsm", embeddings + layouts))
         return adata
+
+    def with_all_results(self) -> AnnData:
+        """Return the matrices, every embedding, and what the fits and mappings have stored."""
+        adata = self.with_matrices(f"obsm/{name}" for name in self.names_in("obsm"))
+        records = [name for name in self.names_in("uns") if name.endswith(_RECORDS)]
+        # "pca" says whether X_pca is a copy of a fit.
+        adata.uns.update(self.read("uns", ["pca", *records]))
+        mapped = [name.removesuffix("_projected_with") for name in records]
+        adata.obsm.update(self.read("obsm", [*mapped, *(f"{name}_umap" for name in mapped)]))
+        return self.add_results(adata)
 
     def read(self, group: str, names: Iterable[str]) -> dict[str, Any]:
         """Load those of the entries that the group has."""

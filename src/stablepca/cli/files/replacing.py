@@ -15,6 +15,7 @@ from .. import _signals
 from .opening import is_zarr_group
 
 ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
+PAGE = (".html", ".htm")
 _ANNDATA_PARTS = ("obs", "var")
 
 
