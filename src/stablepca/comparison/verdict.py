@@ -54,7 +54,7 @@ def _merge(merge: dict[str, Any]) -> str:
     if merge["within_batch"]:
         text += " In PCA they are apart even within one batch, so the difference is biology."
     else:
-        text += " Hardly any batch holds both, so check that they are not two names for one type."
+        text += " No single batch shows them clearly apart, so check that they are two types."
     higher = [
         f"{listing(merge[f'genes_{side}'])} (higher in {merge[side]!r})"
         for side in ("first", "second")

@@ -23,8 +23,10 @@ class MergeRules:
     """The loss must be this far beyond what the scatter among the type's cells explains."""
     partner_share: float = 1 / 3
     """A type is named as a partner if it gained this share of what the chief partner gained."""
-    apart: float = 0.3
-    """Below this separation within a batch, only their batches had set two types apart."""
+    alike: float = 0.15
+    """Below this separation within batches, only the batch effect had set two types apart."""
+    apart: float = 0.4
+    """From this one on, their difference is surely biology."""
     fewest_in_a_batch: int = 3
     """A batch compares two types if it has this many cells of each."""
     cells_compared: int = 200
@@ -44,11 +46,11 @@ class Merge:
 
 
 def neighbor_labels(neighbors: Array, labels: Array) -> Array:
-    """Return the labels of each cell's neighbours, and −1 beyond half the size of its type.
+    """Return the labels of each cell's neighbours, and −1 beyond two thirds of its type's size.
 
     A type of 20 cells could never fill 30 places, however well it kept apart.
     """
-    counted = np.arange(neighbors.shape[1]) < np.maximum(np.bincount(labels)[labels, None] // 2, 1)
+    counted = np.arange(neighbors.shape[1]) < 2 / 3 * np.bincount(labels)[labels, None]
     return np.where(counted & (neighbors >= 0), labels[neighbors], -1)
 
 
@@ -81,8 +83,8 @@ def find_merges(
         partners = np.flatnonzero(gains >= RULES.partner_share * gains.max())
         for second in partners[np.argsort(-gains[partners], kind="stable")].tolist():
             apart = separation(before, labels == first, labels == second, batches)
-            if np.isnan(apart) or apart >= RULES.apart:
-                merge = Merge(first, second, not np.isnan(apart))
+            if np.isnan(apart) or apart >= RULES.alike:
+                merge = Merge(first, second, within_batch=apart >= RULES.apart)
                 merges.setdefault(frozenset((first, second)), merge)
     return list(merges.values())
 

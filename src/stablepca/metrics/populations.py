@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from ..neighbors.clusters import group_means, k_means, members_of
-from .merges import RULES, Merge, separation
+from .merges import Merge, separation
 from .scores import nearest_neighbors
 
 
@@ -22,10 +22,12 @@ class PopulationRules:
     """…or larger ones, if there would be more than this."""
     resolution: float = 0.5
     """Of the modularity. Two types that are half merged must still fall into one cluster."""
-    apart: float = 0.7
-    """Two halves that were cut to differ must be further apart than two types given by name."""
+    fewest_cells: int = 20
+    """Among fewer, some cut would set a group apart by chance."""
+    apart: float = 0.77
+    """The separation of two populations. The halves of one long cloud reach about 0.75."""
     separation_lost: float = 0.3
-    """What the two must lose within batches. It is about `purity_lost` for two equal types."""
+    """What the two must lose of it. Dropping half of PCA's components seldom costs as much."""
 
 
 POPULATIONS = PopulationRules()
@@ -76,7 +78,7 @@ def _clusters(points: Array, neighbors: Array) -> Array:
 
 def _hidden_population(before: Array, after: Array, batches: Array) -> Array | None:
     """Mask the smaller of two populations that a cluster's batches hold apart in PCA, if any."""
-    if len(before) < 2 * RULES.fewest_cells:
+    if len(before) < 2 * POPULATIONS.fewest_cells:
         return None
     batches = np.unique(batches, return_inverse=True)[1]
     # Neighbours in the embedding that share a batch differ, in PCA, by what the embedding lost.
@@ -86,12 +88,13 @@ def _hidden_population(before: Array, after: Array, batches: Array) -> Array | N
     ]
     lost = np.linalg.svd(np.vstack(differences), full_matrices=False)[2][0]
     side = _two_groups(before @ lost, batches)
+    side = side if side.mean() <= 0.5 else ~side
     apart = separation(before, side, ~side, batches)
-    if not apart >= POPULATIONS.apart:
+    if side.sum() < POPULATIONS.fewest_cells or not apart >= POPULATIONS.apart:
         return None
     if apart - separation(after, side, ~side, batches) < POPULATIONS.separation_lost:
         return None
-    return side if side.mean() <= 0.5 else ~side
+    return side
 
 
 def _two_groups(values: Array, batches: Array, n_rounds: int = 5) -> Array:

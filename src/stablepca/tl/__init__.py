@@ -2,6 +2,7 @@
 
 from ._audit import audit
 from ._compare import compare
+from ._correct_expression import correct_expression
 from ._evaluate import evaluate
 from ._layouts import tsne, umap
 from ._project import project
@@ -13,6 +14,7 @@ from ._use_as_pca import use_as_pca
 __all__ = [
     "audit",
     "compare",
+    "correct_expression",
     "evaluate",
     "project",
     "reference",

@@ -54,7 +54,7 @@ def audit(
             that is in one batch.
         `purity_before`, `purity`
             The share of its cells' 30 nearest neighbours that are of the type, with fewer
-            neighbours for a type of under 60 cells. NaN for one of under 10.
+            neighbours for a type of under 45 cells. NaN for one of under 10.
         `merged`, `merged_with`
             Whether it was apart from another type in PCA and is mixed with it now, and with which.
             Both types of a pair are marked.

@@ -1,0 +1,202 @@
+"""`tl.correct_expression`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .. import _messages
+from .._anndata import reading
+from .._anndata.stored import StoredFit, read_fit
+from .._anndata.writing import repeated_names_allowed
+from .._checks import UnknownKeyError, listing, unknown_choice
+from .._types import Array
+from ..comparison.inputs import read_conditions, read_points
+from ..fitting.limits import memory_limit
+from ..integration import correction
+from ..moments.sources import open_source
+from ..preparation.record import Preparation
+from ..preparation.units import LOGGED
+
+# The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
+_WORKING_ARRAYS = 10
+
+
+def correct_expression(
+    adata: AnnData,
+    genes: str | Sequence[str] | ArrayLike | None = None,
+    *,
+    key: str | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+) -> AnnData:
+    """Return the expression of some genes without the batch effect, for plots and exploring.
+
+    Test differential expression on the counts, and not on these values. Only batches that the fit
+    could compare are brought together, and differences between the conditions of its
+    `condition_key` stay. If it found no batch effect, the values come back as they are.
+    See :doc:`/corrected-expression`.
+
+    Parameters
+    ----------
+    adata
+        Cells fitted by :func:`stable_pca` with `integrate=True`. It is not changed.
+    genes
+        Names, or a boolean mask, of any genes. By default the fitted ones.
+    key
+        The `key_added` of the fit.
+    layer
+        Correct this layer. By default, the matrix that was fitted.
+    use_raw
+        Correct `.raw`, which often has the genes that were not fitted.
+
+    Returns
+    -------
+    AnnData
+        A new object with those genes, and copies of `obs`, `obsm` and the plots' colours. Its X is
+        dense, and lazy if the input is a Dask array. Values near zero can become negative.
+
+    Raises
+    ------
+    MemoryError
+        If the result would not fit in memory.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.pbmc68k_protocols()
+    >>> spc.tl.stable_pca(adata, "batch", 20, integrate=True)
+    >>> corrected = spc.tl.correct_expression(adata, ["CD3D", "LYZ"])
+    >>> list(corrected.var_names), corrected.n_obs == adata.n_obs
+    (['CD3D', 'LYZ'], True)
+    """
+    fit = read_fit(adata, key)
+    if fit.integration is None:
+        raise ValueError(
+            "This fit did not look for a batch effect, so it cannot tell what to remove. "
+            "Run `stablepca.tl.stable_pca` with `integrate=True` first."
+        )
+    if adata.n_obs == 0:
+        raise ValueError("There are no cells. Check the filters that came before.")
+    layer = fit.uns["params"].get("layer") if layer is None and not use_raw else layer
+    matrix, var = reading.read_expression(adata, layer, use_raw)
+    columns = _fitted_genes(fit, var, use_raw) if genes is None else _chosen_genes(genes, var.index)
+    dtype = np.dtype(np.float64 if matrix.dtype == np.float64 else np.float32)
+    pairs = _pairs(fit) if len(fit.integration["factors"]) else None
+    n_held = 0 if hasattr(matrix, "__dask_graph__") else adata.n_obs
+    _check_memory(n_held, 0 if pairs is None else len(pairs.batch), len(columns), dtype)
+
+    source, var = open_source(matrix, columns), var.iloc[columns].copy()
+    if pairs is None:
+        _messages.finding("The fit found no batch effect, so the expression is unchanged.")
+        values = correction.without_effects(source, np.zeros(adata.n_obs, np.int8), None, dtype)
+    else:
+        sums, n_seen = correction.pair_sums(source, pairs)
+        _check_values(fit, sums, n_seen, var.index)
+        effects = correction.batch_effects(sums, n_seen, pairs)
+        values = correction.without_effects(source, pairs.of_cell, effects, dtype)
+    return _like(adata, values, var)
+
+
+def _fitted_genes(fit: StoredFit, var: pd.DataFrame, use_raw: bool) -> Array:
+    if fit.obsm is not None:  # no gene was fitted
+        mask = reading.Default.HIGHLY_VARIABLE
+        return np.arange(len(var)) if use_raw else reading.read_mask(fit.adata, mask)
+    with repeated_names_allowed():
+        positions = fit.positions_in(AnnData(var=var[[]]))
+    if positions is None:
+        raise ValueError(
+            "Some fitted genes were dropped or renamed after the fit. Name the genes to correct, "
+            "such as `genes=adata.var_names`."
+        )
+    return positions
+
+
+def _chosen_genes(genes: Any, names: pd.Index) -> Array:
+    asked = np.ravel(sorted(genes) if isinstance(genes, set | frozenset) else genes)
+    if asked.dtype == bool:
+        if len(asked) != len(names):
+            raise ValueError(
+                f"The mask `genes` has {len(asked):,} entries, but there are {len(names):,} genes."
+            )
+        columns = np.flatnonzero(asked)
+    else:
+        asked = pd.unique(asked.astype(object))
+        columns, missing = names.get_indexer_non_unique(asked)
+        if len(missing) == 1:
+            raise UnknownKeyError(unknown_choice("gene", asked[missing[0]], names))
+        if len(missing):
+            raise UnknownKeyError(
+                f"These genes are not in `var_names`: {listing(asked[missing])}. Leave them out, "
+                "or pass `use_raw=True` if they are in `.raw`."
+            )
+    if not len(columns):
+        raise ValueError("`genes` selects no genes. Name some, or leave it out.")
+    return columns
+
+
+def _pairs(fit: StoredFit) -> correction.Pairs:
+    """Group the cells that are alike, and whose batches the fit compared."""
+    adata, fitted = fit.adata, pd.Index(np.asarray(fit.uns["batches"], object))
+    batches = reading.read_batches(adata, fit.batch_key, to_fit=False)
+    if ((positions := fitted.get_indexer(batches.labels)) < 0).any():
+        raise ValueError(
+            f"The fit has not seen these batches: {listing(batches.labels[positions < 0])}. "
+            "Run `stablepca.tl.stable_pca` on the cells as they are now."
+        )
+    # Fits of the first release have no families: they compared all batches.
+    families = np.asarray((fit.integration or {}).get("family", np.zeros(len(fitted), int)))
+    families = families[positions]
+    is_alone = np.bincount(families)[families] == 1
+    if is_alone.any():
+        _messages.finding(
+            "These batches could not be compared with any other, so their expression is "
+            f"unchanged: {listing(batches.labels[is_alone])}."
+        )
+    groups = correction.cluster(read_points(adata, fit.keys.obsm, slice(None))).astype(np.int64)
+    for codes in (families[batches.codes], read_conditions(adata, fit)):
+        groups = groups * (int(codes.max()) + 1) + codes
+    return correction.Pairs.of(batches.codes, groups)
+
+
+def _check_memory(n_cells: int, n_pairs: int, n_genes: int, dtype: np.dtype[Any]) -> None:
+    per_gene = n_cells * dtype.itemsize + n_pairs * 8 * _WORKING_ARRAYS
+    free = max(memory_limit() - psutil.Process().memory_info().rss, 0)
+    if per_gene * n_genes > free:
+        lazily = " From a Dask array, the result stays lazy." if n_cells else ""
+        raise MemoryError(
+            f"Corrected expression is dense: {n_genes:,} genes would take "
+            f"{per_gene * n_genes / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB are left. Choose "
+            f"at most {free // per_gene:,} of them, as in `genes=['CD3E', 'MS4A1']`.{lazily}"
+        )
+
+
+def _check_values(fit: StoredFit, sums: Array, n_seen: Array, genes: pd.Index) -> None:
+    if (is_bad := ~np.isfinite(sums).all(axis=0)).any():
+        raise ValueError(
+            f"These genes hold NaN or infinity: {listing(genes[is_bad])}. "
+            "Replace those values, or leave the genes out."
+        )
+    are_counts = (sums == np.rint(sums)).all() and (sums > n_seen).any()
+    if are_counts and Preparation.read(fit.uns).units.kind in LOGGED:
+        _messages.warn(
+            "These values look like raw counts, whose correction is dominated by each cell's "
+            "depth. Normalise and log them as for the fit, or name the `layer` that holds them so."
+        )
+
+
+def _like(adata: AnnData, values: Any, var: pd.DataFrame) -> AnnData:
+    """Give the values what scanpy's plots need of `adata`."""
+    obs: Any = adata.obs
+    obsm = {name: each.copy() for name, each in adata.obsm.items() if hasattr(each, "copy")}
+    uns = {name: each for name, each in adata.uns.items() if name.endswith(("_colors", "log1p"))}
+    obs = obs.copy() if isinstance(obs, pd.DataFrame) else obs.to_memory()
+    with repeated_names_allowed():
+        return AnnData(values, obs=obs, var=var, obsm=obsm, uns=deepcopy(uns))
