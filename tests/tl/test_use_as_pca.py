@@ -97,3 +97,26 @@ def test_keys_and_few_genes(adata):
     spc.tl.stable_pca(few, "batch", 2, key_added="pca")
     with pytest.raises(ValueError, match="another `key_added`"):
         spc.tl.use_as_pca(few, key="pca", overwrite=True)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("center", ["global", "none", "batch"])
+def test_ingest_would_put_the_cells_where_they_are_or_the_user_is_told(
+    adata, center, scale, scanpy_log
+):
+    adata.X = adata.X * np.linspace(0.5, 3, 60) + 2
+    spc.tl.stable_pca(adata, "batch", 4, center=center, scale=scale, solver="newton")
+    adata, log = adata[:, ::-1].copy(), scanpy_log(1)
+    spc.tl.use_as_pca(adata)
+    # What `sc.tl.ingest` computes, after a minute of compiling.
+    values = adata.X - adata.X.mean(axis=0) * adata.uns["pca"]["params"]["zero_center"]
+    is_right = np.allclose(values @ adata.varm["PCs"], adata.obsm["X_pca"], atol=1e-3)
+    assert is_right == (center != "batch") == ("ingest" not in log.getvalue())
+
+
+def test_own_loadings_are_not_paired_with_a_projection(adata):
+    other = spc.tl.stable_pca(adata[::2].copy(), "batch", 4, solver="newton", copy=True)
+    spc.tl.project(adata, other)
+    spc.tl.use_as_pca(adata)
+    assert "PCs" not in adata.varm
+    assert "variance" not in adata.uns["pca"]

@@ -24,7 +24,7 @@ def flattery(
     notes = {}
     for name, key in keys.items():
         guide = fits[key].uns["params"].get("guide_key") if key in fits else None
-        if guide is None or label_key is None:
+        if guide is None or label_key is None or not fits[key].has_own_embedding:
             continue
         if guide == label_key:
             cause = "the labels that score it"

@@ -27,7 +27,9 @@ def principal_components(
     varies = has_spread(variances, summary.mean)
     if not varies.any():
         return np.zeros((n_cells, 1))
-    factors = varies / np.sqrt(np.where(varies & scale, variances, 1 if scale else variances.max()))
+    # ARPACK's tolerance has an absolute floor, so it works in units near 1.
+    unit = 1 if scale else np.sqrt(variances.max())
+    factors = varies / (unit * np.sqrt(np.where(varies & scale, variances, 1)))
     cells, factors = cells.astype(float), factors[:, None]
     mean = cells.T @ shares
 
@@ -46,4 +48,4 @@ def principal_components(
         covariance = LinearOperator((n_genes, n_genes), covariance_times, dtype=float)
         start = np.random.default_rng(0).standard_normal(n_genes)
         axes = eigsh(covariance, n_comps, v0=start, tol=_TOLERANCE)[1]
-    return project(axes[:, ::-1])
+    return unit * project(axes[:, ::-1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -78,7 +79,11 @@ def audit(
     if key_added is not None:
         if label_key is not None:
             raise ValueError("With `label_key` there are no clusters to store. Omit `key_added`.")
-        checked_key(key_added)
+        if checked_key(key_added) in np.atleast_1d(batch_key):
+            raise ValueError(
+                f"The clusters would replace the batches in {key_added!r}. "
+                "Pass another `key_added`."
+            )
         check_can_store(adata)
     table, rows = audit_table(adata, batch_key, label_key, embedding)
     for sentence in table.attrs["verdict"] + table.attrs["notes"]:

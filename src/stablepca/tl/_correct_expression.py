@@ -23,7 +23,6 @@ from ..fitting.limits import memory_limit
 from ..integration import correction
 from ..moments.sources import open_source
 from ..preparation.record import Preparation
-from ..preparation.units import LOGGED
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
 _WORKING_ARRAYS = 10
@@ -82,6 +81,11 @@ def correct_expression(
         raise ValueError(
             "This fit did not look for a batch effect, so it cannot tell what to remove. "
             "Run `stablepca.tl.stable_pca` with `integrate=True` first."
+        )
+    if not fit.has_own_embedding:
+        raise ValueError(
+            "These cells were projected onto a reference after they were fitted, which replaced "
+            "their own embedding. Run `stablepca.tl.stable_pca` with `integrate=True` again."
         )
     if adata.n_obs == 0:
         raise ValueError("There are no cells. Check the filters that came before.")
@@ -166,10 +170,13 @@ def _pairs(fit: StoredFit) -> correction.Pairs:
     return correction.Pairs.of(batches.codes, groups)
 
 
+def _free_memory() -> int:
+    return max(memory_limit() - psutil.Process().memory_info().rss, 0)
+
+
 def _check_memory(n_cells: int, n_pairs: int, n_genes: int, dtype: np.dtype[Any]) -> None:
     per_gene = n_cells * dtype.itemsize + n_pairs * 8 * _WORKING_ARRAYS
-    free = max(memory_limit() - psutil.Process().memory_info().rss, 0)
-    if per_gene * n_genes > free:
+    if per_gene * n_genes > (free := _free_memory()):
         lazily = " From a Dask array, the result stays lazy." if n_cells else ""
         raise MemoryError(
             f"Corrected expression is dense: {n_genes:,} genes would take "
@@ -185,7 +192,7 @@ def _check_values(fit: StoredFit, sums: Array, n_seen: Array, genes: pd.Index) -
             "Replace those values, or leave the genes out."
         )
     are_counts = (sums == np.rint(sums)).all() and (sums > n_seen).any()
-    if are_counts and Preparation.read(fit.uns).units.kind in LOGGED:
+    if are_counts and Preparation.read(fit.uns).units.kind != "counts":
         _messages.warn(
             "These values look like raw counts, whose correction is dominated by each cell's "
             "depth. Normalise and log them as for the fit, or name the `layer` that holds them so."

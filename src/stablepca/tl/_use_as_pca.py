@@ -9,8 +9,9 @@ from anndata import AnnData
 
 from .. import _messages
 from .._anndata.scanpy_pca import COPIED_FROM, PCA_KEYS, previews_scanpy_2
-from .._anndata.stored import read_embedded
+from .._anndata.stored import StoredFit, read_embedded
 from .._anndata.writing import check_can_store, store
+from .._types import Array
 
 
 def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = False) -> None:
@@ -36,7 +37,10 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
         `obsm["X_pca"]`
             The embedding.
         `varm["PCs"]`
-            The loadings, unless the cells were projected or an `obsm` matrix was fitted.
+            The loadings, unless the cells were projected or an `obsm` matrix was fitted. As in
+            scanpy, they multiply X as it is, so after `scale=True` each gene's are divided by its
+            standard deviation. After `center="batch"`, map new cells with :func:`project`, since
+            `sc.tl.ingest` cannot centre each batch.
         `uns["pca"]`
             `params` and, unless the cells were projected, `variance` and `variance_ratio`.
 
@@ -75,14 +79,41 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
         )
 
     # The loadings have a row for every gene, so `sc.tl.ingest` needs no mask.
-    params = {"zero_center": True, "use_highly_variable": False, "mask_var": None}
+    is_centred = not fit.uns or fit.uns["params"]["center"] != "none"
+    params = {"zero_center": is_centred, "use_highly_variable": False, "mask_var": None}
     uns: dict[str, Any] = {"params": params | {COPIED_FROM: fit.keys.obsm}}
     entries = {("obsm", target.obsm): embedding, ("uns", target.uns): uns}
     if fit.uns:
         uns.update({name: np.array(fit.uns[name]) for name in ("variance", "variance_ratio")})
-        if fit.keys.varm in adata.varm:
-            entries["varm", target.varm] = np.array(adata.varm[fit.keys.varm])
+        if (loadings := _loadings_for_x(fit)) is not None:
+            entries["varm", target.varm] = loadings
     store(adata, entries)
     for slot, name in set(taken) - set(entries):  # parts of the old PCA would pass for the new
         del getattr(adata, slot)[name]
     _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
+
+
+def _loadings_for_x(fit: StoredFit) -> Array | None:
+    """Fold the fit's scaling into its loadings, and say what scanpy cannot do with them."""
+    if fit.keys.varm not in fit.adata.varm:
+        return None
+    loadings, params = np.array(fit.adata.varm[fit.keys.varm]), fit.uns["params"]
+    if params.get("scale"):
+        if (positions := fit.positions_in(fit.adata)) is None:
+            return None
+        loadings[positions] /= np.asarray(fit.uns["scale"])[:, None]
+        _messages.finding(
+            "The copied loadings apply to unscaled values, so `sc.pl.pca_loadings` will favour "
+            "genes that vary little. `stablepca.pl.loadings` shows the genes that matter most."
+        )
+    if params["center"] == "batch":
+        _messages.finding(
+            "This fit centred each batch on its own mean, which `sc.tl.ingest` does not do. "
+            "Map new cells with `stablepca.tl.project`."
+        )
+    if params.get("layer") is not None:
+        _messages.finding(
+            f"This fit read the layer {params['layer']!r}, and `sc.tl.ingest` reads X. "
+            "Map new cells with `stablepca.tl.project`."
+        )
+    return loadings
