@@ -135,11 +135,11 @@ class _Audited:
         # A fit that keeps conditions apart is asked to mix the batches only within each.
         conditions = read_conditions(self.adata, self.fits.get(self.key))[self.rows]
         alike = labels * (conditions.max() + 1) + conditions
-        columns = {}
-        for name, neighbors in zip(("mixing_before", "mixing"), self.neighbors, strict=True):
-            columns[name] = scores.mixing_by_group(
-                neighbors, self.batches, alike, labels, len(sizes)
-            )
+        before, after = (
+            scores.mixing_by_group(each, self.batches, alike, labels, len(sizes))
+            for each in self.neighbors
+        )
+        columns = {"mixing_before": np.where(np.isnan(after), np.nan, before), "mixing": after}
         for name, each in zip(("purity_before", "purity"), around, strict=True):
             purity = np.bincount(labels, cell_purity(each, labels)) / sizes
             columns[name] = np.where(sizes >= RULES.fewest_cells, purity, np.nan)

@@ -10,8 +10,8 @@ from scipy import sparse
 from .._anndata import reading
 from .._anndata.features import read_obsm
 from .._anndata.stored import StoredFit, read_fit
+from .._checks import UnknownKeyError, listing
 from .._types import Array
-from ..fitting.batches import cross
 
 
 def fits_in(adata: AnnData) -> dict[str, StoredFit]:
@@ -54,10 +54,12 @@ def read_labels(adata: AnnData, label_key: str | None) -> tuple[Array, pd.Index]
 
 def read_conditions(adata: AnnData, fit: StoredFit | None) -> Array:
     """Return each cell's condition as a number, if the fit was asked to keep conditions apart."""
-    keys = () if fit is None else np.atleast_1d(fit.uns["params"].get("condition_key", ()))
-    keys = [str(key) for key in keys if key in list(adata.obs.columns)]
+    keys = [] if fit is None else np.atleast_1d(fit.uns["params"].get("condition_key", [])).tolist()
     if not keys:
         return np.zeros(adata.n_obs, int)
-    return cross([pd.Categorical(reading.column(adata.obs, key, "condition key")) for key in keys])[
-        0
-    ]
+    if lost := [key for key in keys if key not in list(adata.obs.columns)]:
+        raise UnknownKeyError(
+            f"The fit keeps the conditions in {listing(lost)} apart, but `obs` has lost that "
+            "column. Put it back, or fit again."
+        )
+    return reading.read_batches(adata, keys, to_fit=False).codes

@@ -77,6 +77,11 @@ class Pairs:
         batch, group = np.divmod(pairs, n_groups)
         return cls(of_cell, np.unique(batch, return_inverse=True)[1], group)
 
+    @property
+    def is_shared(self) -> Array:
+        """For each pair, whether another batch has cells in its group."""
+        return (np.bincount(self.group) > 1)[self.group]
+
 
 def _sums(starts: Array, batch_of_pair: Array, block: Block, pairs: Array) -> Array:
     """Add up the values, and count those that are not zero, in each pair of one batch."""
@@ -107,7 +112,7 @@ def batch_effects(sums: Array, n_seen: Array, pairs: Pairs) -> Array:
     group_sizes, means = by_group(sizes), sums / sizes
     seen = (by_group(n_seen) / group_sizes)[pairs.group]
     # A group that lies in one batch says nothing of that batch's shift, but is moved with it.
-    is_shared = (np.bincount(pairs.group) > 1)[pairs.group, None]
+    is_shared = pairs.is_shared[:, None]
     weights = sizes * is_shared * seen
     evidence = by_batch(weights * seen)
     evidence += SETTINGS.prior_cells_of_batch * np.average(seen**2, axis=0, weights=sizes[:, 0])

@@ -18,9 +18,11 @@ class Sampling:
     """An exact search for all their neighbours takes a second or two."""
     fewest_per_stratum: int = 60
     """Two neighbourhoods of each type, even if there are so many types that the sample grows."""
-    run_length: int = 30
-    """A stratum's cells are drawn this many from a batch at once, which fills a neighbourhood.
-    One or two from each of hundreds of batches would look mixed wherever they lay."""
+    most_runs: int = 30
+    """A stratum's cells are drawn in at most this many runs, each from one batch. A few cells
+    from each of hundreds of batches would look mixed wherever they lay."""
+    shortest_run: int = 30
+    """A run fills a neighbourhood at least."""
     n_regions: int = 40
     """Without labels, the strata are this many regions: more than most tissues have types."""
 
@@ -56,14 +58,15 @@ def stratified_sample(strata: Array, batches: Array) -> tuple[Array, Array]:
     ascending = np.sort(sizes)
     left = SAMPLING.n_cells - (ascending.cumsum() - ascending)
     quota = max(int((left / np.arange(len(sizes), 0, -1)).max()), SAMPLING.fewest_per_stratum)
+    run_length = max(quota // SAMPLING.most_runs, SAMPLING.shortest_run)
     # All strata prefer the same batches, so that two types can be compared within one.
     turns, chosen = rng.random(batches.max() + 1), []
     for members in members_of(strata[known], len(sizes)):
         rows = rng.permutation(known[members])
         rows = rows[np.argsort(batches[rows], kind="stable")]
         own = batches[rows]
-        runs = (np.arange(len(rows)) - np.searchsorted(own, own)) // SAMPLING.run_length
-        n_runs = np.ceil(np.bincount(own) / SAMPLING.run_length)[own]
+        runs = (np.arange(len(rows)) - np.searchsorted(own, own)) // run_length
+        n_runs = np.ceil(np.bincount(own) / run_length)[own]
         chosen.append(rows[np.argsort((runs + turns[own]) / n_runs, kind="stable")[:quota]])
     rows = np.sort(np.concatenate(chosen))
     return rows, np.maximum(sizes / quota, 1)[strata[rows]]

@@ -65,7 +65,7 @@ def audit(
     >>> import stablepca as spc
     >>> adata = spc.datasets.pbmc68k_protocols()
     >>> spc.tl.stable_pca(adata, "batch", 20, integrate=True)
-    >>> [ax.get_title() for ax in audit(adata, "batch", "cell_type", show=False)]
+    >>> [ax.get_title() for ax in spc.pl.audit(adata, "batch", "cell_type", show=False)]
     ['Did its batches mix?', 'Did it stay itself?']
     """
     if max_types is not None:

@@ -157,17 +157,16 @@ def _pairs(fit: StoredFit) -> correction.Pairs:
         )
     # Fits of the first release have no families: they compared all batches.
     families = np.asarray((fit.integration or {}).get("family", np.zeros(len(fitted), int)))
-    families = families[positions]
-    is_alone = np.bincount(families)[families] == 1
-    if is_alone.any():
+    groups = correction.cluster(read_points(adata, fit.keys.obsm, slice(None))).astype(np.int64)
+    for codes in (families[positions][batches.codes], read_conditions(adata, fit)):
+        groups = groups * (int(codes.max()) + 1) + codes
+    pairs = correction.Pairs.of(batches.codes, groups)
+    if (is_alone := np.bincount(pairs.batch, pairs.is_shared) == 0).any():
         _messages.finding(
             "These batches could not be compared with any other, so their expression is "
             f"unchanged: {listing(batches.labels[is_alone])}."
         )
-    groups = correction.cluster(read_points(adata, fit.keys.obsm, slice(None))).astype(np.int64)
-    for codes in (families[batches.codes], read_conditions(adata, fit)):
-        groups = groups * (int(codes.max()) + 1) + codes
-    return correction.Pairs.of(batches.codes, groups)
+    return pairs
 
 
 def _free_memory() -> int:
