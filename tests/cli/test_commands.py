@@ -158,6 +158,17 @@ def test_the_summary_gives_the_worst_batchs_own_variance(capsys, options):
     assert ("Shrinkage is 0.7: at 0" in out) == ("shrinkage" in options)
 
 
+def test_of_many_batches_the_summary_lists_the_worst(capsys):
+    adata = make_logged()
+    adata.obs["well"] = [f"well{index % 16:02}" for index in range(160)]
+    save(adata, "wells.h5ad")
+    line = "fit wells.h5ad -b well -k 2 --objective pooled -o o.h5ad --json"
+    assert main(line.split()) == 0
+    printed, out = capsys.readouterr()
+    batches = pd.DataFrame(json.loads(printed)["batches"]).sort_values("explained_variance")
+    assert [f"\n{name} " in out for name in batches["batch"]] == [True] * 12 + [False] * 4
+
+
 @pytest.mark.parametrize(("center", "suffix"), [("global", "h5ad"), ("batch", "zarr")])
 def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
     run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")

@@ -12,6 +12,8 @@ from .._anndata.stored import StoredFit
 from .._messages import printable
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
+# A longer table would push the verdict off the screen.
+_MOST_BATCHES = 12
 WEIGHTS = (
     "The weight goes to the batches that are hardest to explain. One with weight 0.000 is not\n"
     "left out: it is explained at least as well as those."
@@ -67,14 +69,20 @@ def fit_summary(fit: StoredFit) -> dict[str, Any]:
 
 def batches_text(fit: StoredFit, summary: Mapping[str, Any]) -> str:
     """Say what a fit did for each batch. An integrated fit's weights are left to `--json`."""
-    batches = pd.DataFrame(summary["batches"])
+    batches, formats = pd.DataFrame(summary["batches"]), {"n_cells": ","}
     if fit.integration is None:
-        table = table_text(batches, {"n_cells": ",", "weight": ".3f", "explained_variance": "#.5g"})
+        formats |= {"weight": ".3f", "explained_variance": "#.5g"}
         notes = [_worst_batch(batches, fit), WEIGHTS, certificate(summary)]
-        return "\n".join([table, "", *notes])
-    batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
-    table = table_text(batches, {"n_cells": ",", "with_a_counterpart": ".0%"})
-    return f"{table}\n\nA cell has a counterpart if other batches hold cells like it."
+    else:
+        batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
+        formats["with_a_counterpart"] = ".0%"
+        notes = ["A cell has a counterpart if other batches hold cells like it."]
+    if len(batches) > _MOST_BATCHES:
+        notes.insert(
+            0, f"These are the lowest {_MOST_BATCHES} of {len(batches):,} batches. --json has all."
+        )
+        batches = batches.nsmallest(_MOST_BATCHES, list(formats)[-1])
+    return "\n".join([table_text(batches, formats), "", *notes])
 
 
 def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:

@@ -63,18 +63,18 @@ def _outcome(assessment: Assessment, batches: pd.DataFrame) -> str:
     if assessment.comparison is None or audit is None:
         return "A batch effect was removed, but the result cannot be checked in this object."
     before, after = _mixing(assessment.fit, assessment.comparison.table, audit)
-    is_everywhere = not _has_families(batches) and not (audit["mixing"] < _LIMITS.type_mixed).any()
+    types = "populations" if assessment.label_key is None else "cell types"
     joint = "and"
     if np.isnan(after):
         mixing = "The batches' mixing cannot be judged"
-    elif after >= _LIMITS.mixed and is_everywhere:
+    elif after >= _LIMITS.mixed and not _has_families(batches):
+        largely = "largely " * bool((audit["mixing"] < _LIMITS.type_mixed).any())
         within = " within each condition" * _keeps_conditions(assessment.fit)
-        mixing, joint = f"The batches are mixed{within}", "but"
+        mixing, joint = f"The batches are {largely}mixed{within}", "but"
     elif after >= _LIMITS.mixed or after > before + _LIMITS.clear_change:
         mixing = "The batches are partly mixed"
     else:
         mixing = "The batches are no better mixed than in PCA"
-    types = "populations" if assessment.label_key is None else "cell types"
     if audit["merged"].any():
         return f"{mixing}, {joint} some {types} were merged. Check them before you go on."
     if _has_blurred(assessment.comparison.table):

@@ -108,7 +108,7 @@ def _layouts(
         named = maps(labels.title, {"Label": layout}, labels, rows)
         confidence = read_coloring(adata, f"{key}_confidence", [])
         scored = maps(labels.title, {"Confidence": layout}, confidence, rows)
-        blocks.append(replace(named, pictures={**scored.pictures, **named.pictures}))
+        blocks.append(replace(named, pictures={**named.pictures, **scored.pictures}))
     for names in (batch_key, [own] if own else []):
         if names and set(names) <= set(adata.obs.columns):
             groups = read_groups(adata, names)
