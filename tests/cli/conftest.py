@@ -65,7 +65,7 @@ def fail(capsys):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """Collect the saved figures. UMAP, which is slow to compile, gives the first two columns."""
+    """Collect the saved figures, and save them small. UMAP gives the first two columns."""
     figures, savefig = [], Figure.savefig
 
     def first_two_columns(adata, **_):
@@ -73,9 +73,11 @@ def drawn(monkeypatch):
 
     def keep(figure, *args, **kwargs):
         figures.append(figure)
-        savefig(figure, *args, **kwargs)
+        savefig(figure, *args, **kwargs | {"dpi": 20})
 
     monkeypatch.setattr(scanpy.pp, "neighbors", lambda *args, **kwargs: None)
     monkeypatch.setattr(scanpy.tl, "umap", first_two_columns)
+    for module in ("_compare", "_report.fit", "_report.query"):
+        monkeypatch.setattr(f"stablepca.pl.{module}.quick_umap", lambda points: points[:, :2])
     monkeypatch.setattr(Figure, "savefig", keep)
     return figures

@@ -229,13 +229,14 @@ def test_nullable_strings_anywhere(run, source, target):
     labels = "--label-key type --label-key kind"
     with ad.settings.override(allow_write_nullable_strings=False):
         run(f"fit n.{source} {FIT} -o o.{target} --reference r.{target} {labels}")
-        run(f"project n.{source} r.{target} -o p.{source} {labels} --gene-symbols symbol")
-        run(f"fit n.{source} {FIT} {RECIPE} --use-raw -o raw.{target} --reference raw_r.{source}")
+        run(f"project n.{source} r.{target} -o p.h5ad {labels} --gene-symbols symbol")
+        run(f"fit n.{source} {FIT} {RECIPE} --use-raw -o raw.h5ad --reference raw_r.h5ad")
         assert ad.settings.allow_write_nullable_strings is False
-    for name in (f"o.{target}", f"p.{source}"):
+    given = elements(f"n.{source}")
+    for name in (f"o.{target}", "p.h5ad"):
         assert_same_fit(name)
-        assert_contains(elements(name), elements(f"n.{source}"))
-    assert_same_fit(f"raw.{target}", "expected.h5ad")
-    assert list(load(f"raw.{target}").var["note"].isna()) == [True] + [False] * 29
+        assert_contains(elements(name), given)
+    assert_same_fit("raw.h5ad", "expected.h5ad")
+    assert list(load("raw.h5ad").var["note"].isna()) == [True] + [False] * 29
     assert list(load(f"r.{target}").var_names) == list(adata.var_names)
-    assert set(load(f"p.{source}").obs["type_predicted"]) <= {"B", "T"}
+    assert set(load("p.h5ad").obs["type_predicted"]) <= {"B", "T"}

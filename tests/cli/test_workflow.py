@@ -57,11 +57,11 @@ def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, container):
         matrix = matrix.set_axis(adata.obs_names).set_axis(list("abcdef"), axis=1)
     adata.obsm["lsi"], adata.X = matrix, None
     save(adata, "lsi.h5ad")
-    run("fit lsi.h5ad -b batch -k 3 --obsm lsi -o o.h5ad --overwrite --reference ref.zarr")
+    run("fit lsi.h5ad -b batch -k 3 --obsm lsi -o o.h5ad --overwrite --reference ref.h5ad")
     spc.tl.stable_pca(adata, "batch", 3, obsm="lsi")
     assert_allclose(load("o.h5ad").obsm[KEY], adata.obsm[KEY], atol=1e-5)
     assert "stablepca" not in load("o.h5ad").varm
-    run("project lsi.h5ad ref.zarr -o p.h5ad --overwrite")
+    run("project lsi.h5ad ref.h5ad -o p.h5ad --overwrite")
     assert_allclose(load("p.h5ad").obsm[KEY], adata.obsm[KEY], atol=1e-5)
     run("evaluate lsi.h5ad -b batch -k 2 --obsm lsi --n-splits 1 --methods pooled -o t.csv")
     expected = spc.tl.evaluate(adata, "batch", 2, obsm="lsi", n_splits=1, methods="pooled")
@@ -159,8 +159,8 @@ def test_clusters_and_the_cells_table(run, cells, drawn):
     known.obs["cell"] = np.resize(["@a", "+b", None], known.n_obs)
     known.X = sparse.diags([0.0] + [1.0] * (known.n_obs - 1)) @ known.X  # for the recipe to drop
     save(known, "known.h5ad")
-    summary = run(f"{FIT} --leiden 0.5 --umap --csv cells.csv -o o.zarr")
-    ours, table = load("o.zarr"), pd.read_csv("cells.csv")
+    summary = run(f"{FIT} --leiden 0.5 --umap --csv cells.csv -o o.h5ad")
+    ours, table = load("o.h5ad"), pd.read_csv("cells.csv")
     clusters = ours.obs["stablepca_leiden"]
     assert list(clusters.isna()) == list(~ours.obs["stablepca_fitted"]) != [False] * ours.n_obs
     assert summary["n_clusters"] == clusters.nunique() > 2
@@ -173,6 +173,8 @@ def test_clusters_and_the_cells_table(run, cells, drawn):
     run(f"{FIT} --leiden 0.5 -o again.h5ad")
     assert_array_equal(load("again.h5ad").obs["stablepca_leiden"].cat.codes, clusters.cat.codes)
     assert run(f"{FIT} --leiden 3 -o finer.h5ad")["n_clusters"] > summary["n_clusters"]
+    refit = run(f"{FIT.replace('known', 'again')} -o again.h5ad --overwrite")
+    assert "still holds the clusters of the earlier fit" in refit["warnings"][-1]
 
 
 def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):
@@ -180,7 +182,7 @@ def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):
     assert "pip install igraph" in fail("fit in.h5ad -b batch --leiden -o o.h5ad")
 
 
-def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells):
+def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
     label = "--label-key cell_type"
     fitted = run(
         f"{FIT} --integrate {label} --key-added k -o o.h5ad --reference r.h5ad --no-cell-names"

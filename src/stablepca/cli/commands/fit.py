@@ -41,7 +41,7 @@ def run(args: Namespace, console: Console) -> None:
     keys, labels, outputs = Keys.of(args.key_added), args.label_key or [], _outputs(args)
     if args.leiden and find_spec("igraph") is None:
         raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
-    clusters = [f"{keys.uns}_leiden"] if args.leiden else []
+    clusters = [_cluster_column(keys)] if args.leiden else []
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
     places += [("obsm", keys.layout("umap"))] * ("plot" in outputs) + [("obs", c) for c in clusters]
     recipe_places = _recipe_places(keys) if args.recipe else []
@@ -90,7 +90,7 @@ def run(args: Namespace, console: Console) -> None:
             adata.uns[keys.uns]["params"]["layer"] = recipe_places[0][1]
         if args.csv:
             outputs["csv"].write(partial(write_table, _cells_table(source, entries, keys)))
-        warn_of_stale_layouts(keys, set(source.names_in("obsm")) - {key for _, key in entries})
+        _warn_of_stale_results(source, keys, {key for _, key in entries})
         outputs["output"].write(partial(add_entries, entries))
 
     summary = fit_summary(fit) | _tell_verdict(assessment, console)
@@ -170,6 +170,19 @@ def _cells_table(source: Input, entries: dict[tuple[str, str], Any], keys: Keys)
     while first in table:
         first += "_name"
     return table.rename_axis(first).reset_index()
+
+
+def _warn_of_stale_results(source: Input, keys: Keys, replaced: set[str]) -> None:
+    warn_of_stale_layouts(keys, set(source.names_in("obsm")) - replaced)
+    if (name := _cluster_column(keys)) in set(source.names_in("obs")) - replaced:
+        _messages.warn(
+            f"`obs[{name!r}]` still holds the clusters of the earlier fit. Add --leiden to "
+            "replace them."
+        )
+
+
+def _cluster_column(keys: Keys) -> str:
+    return f"{keys.uns}_leiden"
 
 
 def _recipe_places(keys: Keys) -> list[tuple[str, str]]:
