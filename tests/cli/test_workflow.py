@@ -16,7 +16,9 @@ from stores import RECIPE, assert_contains, elements, load, make_counts, save
 import stablepca as spc
 from stablepca.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*(zarr|Zarr)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr)"
+)
 KEY, UMAP = "X_stablepca", "X_stablepca_umap"
 FIT = "fit known.h5ad -b batch -k 8 --recipe --min-genes 100 --n-top-genes 150"
 
