@@ -1,16 +1,12 @@
-"""Mapping held-out batches onto a reference: its quality beside other tools, and its cost.
+"""Mapping held-out batches onto a reference: its quality beside other tools, and its memory.
 
 python mapping.py quality [SET ...]     mixing and transfer
-python mapping.py confidence [SET ...]  the confidence of a cell type that the reference lacks
 python mapping.py parts [SET ...]       queries of a few cells, or of one cell type
-python mapping.py time                  mapping 10,000 cells, against fitting 90,000
 python mapping.py memory [CELLS ...]    a million query cells on disk
 """
 
 import logging
 import sys
-import tempfile
-from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -26,12 +22,10 @@ from common import (
     log_normalised,
     print_sets,
     print_table,
-    seconds,
     seconds_and_memory,
     simulated,
     with_variable_genes,
 )
-from sklearn.metrics import roc_auc_score
 
 import stablepca as spc
 from stablepca.metrics import scores
@@ -43,9 +37,9 @@ SETS = [name for name in ALL_SETS if name != "pancreas_2tech"]  # it has only tw
 logging.getLogger("symphonypy").setLevel(logging.ERROR)
 
 
-def labelled_cells(name):
+def labelled_cells(name, most_cells=MOST_CELLS):
     adata = log_normalised(name)
-    adata = adata[labelled_rows(adata, MOST_CELLS)].copy()
+    adata = adata[labelled_rows(adata, most_cells)].copy()
     adata.obs["code"] = pd.factorize(adata.obs["cell_type"])[0]
     return adata
 
@@ -129,21 +123,6 @@ def quality(name):
     return {method: np.nanmean(values, axis=0) for method, values in results.items()}
 
 
-def confidence(name):
-    """Remove the commonest cell type, the second and the third: one in each fold."""
-    adata, results = labelled_cells(name), []
-    for fold, removed in enumerate(adata.obs["cell_type"].value_counts().index[:N_FOLDS]):
-        reference, query = split(adata, fold, without=removed)
-        is_novel = (query.obs["cell_type"] == removed).to_numpy()
-        if min(is_novel.sum(), (~is_novel).sum()) >= 10:
-            spc.tl.stable_pca(reference, "batch", K, integrate=True)
-            sure = annotated(query, reference).obs["cell_type_confidence"]
-            medians = sure[is_novel].median(), sure[~is_novel].median()
-            results.append([roc_auc_score(is_novel, -sure), *medians])
-    columns = "AUROC", "Median of the removed type", "Median of the others"
-    return dict(zip(columns, np.mean(results, axis=0)[:, None], strict=True))
-
-
 def annotated(query, reference, **options):
     spc.tl.project(query, reference, **options)
     spc.tl.transfer_labels(query, reference, "cell_type")
@@ -157,6 +136,7 @@ def parts(name):
         reference, query = split(adata, fold)
         spc.tl.stable_pca(reference, "batch", K, integrate=True)
         turn = query.obs.sample(frac=1, random_state=0).groupby("batch", observed=True).cumcount()
+        reference = spc.tl.reference(reference, "cell_type")
         query.obs["ten"] = turn // 10
         cuts = {"Whole batches": [], "One cell type": ["cell_type"], "Ten cells": ["ten"]}
         for cut, columns in cuts.items():
@@ -170,22 +150,6 @@ def parts(name):
     return {cut: np.mean(shares, axis=0) for cut, shares in results.items()}
 
 
-def mapping_time(integrate):
-    reference, query = droplet_set(), droplet_set(10_000, n_batches=2)
-
-    def median(function):
-        return np.median([seconds(function) for _ in range(3)])
-
-    fit = median(lambda: spc.tl.stable_pca(reference, "batch", K, integrate=integrate))
-    row = {"Fit": "integrated" if integrate else "StablePCA", "Fitting 90,000": f"{fit:.2f} s"}
-    slim = spc.tl.reference(reference, "cell_type")
-    for name, onto in {"Onto all cells": reference, "Onto `tl.reference`": slim}.items():
-        row[name] = f"{median(lambda onto=onto: annotated(query, onto)) / fit:.2f}×"
-    with tempfile.TemporaryDirectory() as folder:
-        slim.write_h5ad(path := Path(folder) / "reference.h5ad")
-        return row | {"Its file": f"{path.stat().st_size / 1e6:.1f} MB"}
-
-
 def slim_reference():
     reference = droplet_set()
     spc.tl.stable_pca(reference, "batch", K, integrate=True)
@@ -196,7 +160,7 @@ def mapping_memory(path, reference):
     store = zarr.open_group(path, mode="r")
     query = ad.AnnData(ad.io.sparse_dataset(store["X"]), ad.io.read_elem(store["obs"]))
     elapsed, before, peak = seconds_and_memory(lambda: annotated(query, reference))
-    results = query.obsm[EMBEDDING].nbytes + query.obs.iloc[:, -2:].memory_usage(index=False).sum()
+    results = query.obsm[EMBEDDING].nbytes + query.obs.iloc[:, -5:].memory_usage(index=False).sum()
     return {
         "Query cells": f"{query.n_obs:,}",
         "Time": f"{elapsed:.0f} s",
@@ -216,9 +180,7 @@ def print_memory(sizes):
 
 TABLES = {
     "quality": lambda names: print_sets(quality, names or SETS),
-    "confidence": lambda names: print_sets(confidence, names or SETS),
     "parts": lambda names: print_sets(parts, names or SETS),
-    "time": lambda _: print_table([mapping_time(integrate) for integrate in (False, True)]),
     "memory": print_memory,
 }
 

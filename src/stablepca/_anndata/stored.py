@@ -184,9 +184,9 @@ def _check_intact(uns: Mapping[str, Any], key: str) -> None:
     if "obsm" in uns["params"]:
         shapes["loadings"] = ("genes", "comps")
     if "integration" in uns:
-        is_recent = "known_cells" in uns["integration"]
-        recent = {"known_cells": _KNOWN_CELLS_SHAPES} if is_recent else {}
-        shapes["integration"] = {**_INTEGRATION_SHAPES, **recent}
+        shapes |= {"n_cells": ("batches",), "integration": _INTEGRATION_SHAPES}
+        if "known_cells" in uns["integration"]:
+            shapes["integration"] = {**_INTEGRATION_SHAPES, "known_cells": _KNOWN_CELLS_SHAPES}
     lengths = {name: len(uns[name]) for name in ("genes", "batches")}
     lengths |= {"comps": int(uns["params"]["n_comps"]), "one": 1}
     remedy = "Get an intact copy of the file, or run `stablepca.tl.stable_pca` again."

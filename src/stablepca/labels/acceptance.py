@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._types import Array
+from ..mapping.verdicts import MISFIT
 from ..neighbors.clusters import members_of
 
 UNKNOWN, UNKNOWN_COLOR = "Unknown", "#b3b3b3"
@@ -23,25 +25,37 @@ class _Settings:
     """A batch that is less familiar than this throughout is excused no further."""
     power: float = 2.0
     """A population at 0.7 of the usual familiarity halves its cells' confidence."""
+    at_home: float = 0.9
+    """Most cells of a type that the reference has reach this without any alignment."""
 
 
 _SETTINGS = _Settings()
 
 
-def relative_familiarity(familiarity: Array, batches: Array, is_misfit: Array) -> Array:
-    """Judge each cell's population against the rest of its batch, unless that does not fit."""
+def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame) -> Array:
+    """Judge each cell's population against the rest of its batch, a row of the verdicts' table.
+
+    A batch that does not fit gets no more than its score, unless it lies among reference cells
+    where it is. Those are then of a type too rare for the fit's summary to show.
+    """
     relative = np.empty_like(familiarity)
-    for rows in filter(len, members_of(batches, batches.max() + 1)):
-        usual = max(
-            np.quantile(familiarity[rows], _SETTINGS.usual_quantile), _SETTINGS.lowest_usual
-        )
-        relative[rows] = np.minimum(familiarity[rows] / (1 if is_misfit[rows[0]] else usual), 1)
-    return relative**_SETTINGS.power
+    groups = members_of(batches % len(table), len(table))
+    for rows, (_, batch) in zip(groups, table.iterrows(), strict=True):
+        if len(own := familiarity[rows]):
+            usual = np.quantile(own, _SETTINGS.usual_quantile)
+            relative[rows] = (
+                np.minimum(own / max(usual, _SETTINGS.lowest_usual), 1) ** _SETTINGS.power
+            )
+            if batch["verdict"] == MISFIT and (
+                batch["moved"] or np.median(own) < _SETTINGS.at_home
+            ):
+                relative[rows] = np.minimum(relative[rows], batch["fit"])
+    return relative
 
 
 def reasons(probability: Array, likeness: Array, is_misfit: Array, min_confidence: float) -> Array:
-    """Return each cell's index into `REASONS`. The lower of its two factors is blamed."""
-    blamed = np.where(probability < likeness, BETWEEN, np.where(is_misfit, IN_MISFIT, UNLIKE))
+    """Return each cell's index into `REASONS`. Its batch, or else its lower factor, is blamed."""
+    blamed = np.where(is_misfit, IN_MISFIT, np.where(probability < likeness, BETWEEN, UNLIKE))
     return np.where(probability * likeness >= min_confidence, ACCEPTED, blamed).astype(np.int8)
 
 

@@ -18,7 +18,8 @@ from .classifier import Classifier, gene_model, sharpened
 class _Settings:
     n_folds: int = 3
     """Each third of the batches is held out in turn."""
-    most_cells: int = 4000
+    most_cells: int = 3000
+    scored_cells: int = 1500
     """Of each fold, to train on and to score. One number is estimated, so these are plenty."""
     powers: tuple[float, float] = (0.4, 2.0)
     """A reference whose held-out cells are all right would otherwise ask for certainty."""
@@ -50,7 +51,7 @@ def sharpness(
         if not len(tests):
             continue
         trains = trains[sample_rows(codes[trains], _SETTINGS.most_cells)]
-        tests = np.random.default_rng(0).permutation(tests)[: _SETTINGS.most_cells]
+        tests = np.random.default_rng(0).permutation(tests)[: _SETTINGS.scored_cells]
         on_genes = None if cells is None else gene_model(cells[trains], codes[trains])
         model = Classifier.train(embedding[trains], codes[trains], on_genes)
         truth = np.searchsorted(model.codes, codes[tests])
@@ -72,5 +73,5 @@ def _best_power(folds: list[tuple[Array, Array]]) -> float:
             total -= np.log(np.where(probabilities.argmax(axis=1) == truth, sure, 1 - sure)).sum()
         return float(total)
 
-    found = minimize_scalar(loss, bounds=_SETTINGS.powers, options={"xatol": 1e-3})
+    found = minimize_scalar(loss, bounds=_SETTINGS.powers, options={"xatol": 1e-2})
     return round(float(found.x), 2)

@@ -6,6 +6,7 @@ cells of a new type all lie off the reference in the same direction, and noise d
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class _Offsets(NamedTuple):
     points: Array
     offsets: Array
     variances: Array
-    """Those of all their nearest reference cells."""
+    """Those of their nearest reference cells."""
     chance: Array
     """The share of that variance by which the mean of a rare label's few cells is off anyway."""
 
@@ -47,32 +48,32 @@ class _Offsets(NamedTuple):
 
 
 def familiarity(
-    query: Array, predicted: Array, reference: Array, labels: Array
+    query: Callable[[Array], Array], predicted: Array, reference: Array, labels: Array
 ) -> tuple[Array, Array]:
     """Tell from 0 to 1 how near the reference each query cell lies, and how near its population.
 
-    `predicted` and `labels` are the codes of the two objects' cells.
+    `query` gives the coordinates of some rows. `predicted` and `labels` are the codes of the two
+    objects' cells.
     """
     cells, sizes = Neighborhoods(reference), np.bincount(labels, minlength=predicted.max() + 1)
     chance = np.maximum(1 / np.maximum(sizes, 1) - 1 / SEARCH.n_neighbors, 0)
 
     def measure(rows: Array) -> _Offsets:
-        points = cells.scaled(query[rows])
+        points = cells.scaled(query(rows))
         neighbors = cells.index.search(points, SEARCH.n_neighbors)[0]
         around = cells.points[neighbors]
         is_alike = labels[neighbors] == predicted[rows, None]
         weights = (is_alike | ~is_alike.any(axis=1, keepdims=True)).astype(np.float32)
         means = np.einsum("ij,ijk->ik", weights / weights.sum(axis=1, keepdims=True), around)
-        around -= around.mean(axis=1, keepdims=True)
-        variances = np.einsum("ijk,ijk->i", around, around) / around.shape[1] + SEARCH.rounding
+        variances = _variance_within_labels(around, labels[neighbors]) + SEARCH.rounding
         return _Offsets(points, points - means, variances, chance[predicted[rows]])
 
-    order = np.random.default_rng(0).permutation(len(query))
+    order = np.random.default_rng(0).permutation(len(predicted))
     first, rest = np.sort(order[: _SETTINGS.most_probes]), np.sort(order[_SETTINGS.most_probes :])
     parts = list(ordered_map(measure, _blocks(first)))
     probes = _Offsets(*map(np.concatenate, zip(*parts, strict=True)))
     index = NeighborIndex(probes.points)
-    alone, together = np.empty((2, len(query)), np.float32)
+    alone, together = np.empty((2, len(predicted)), np.float32)
     alone[first], together[first] = _nearness(probes), _of_populations(probes, index)
 
     def like_the_nearest_probe(rows: Array) -> None:
@@ -82,6 +83,19 @@ def familiarity(
 
     list(ordered_map(like_the_nearest_probe, _blocks(rest)))
     return alone, together
+
+
+def _variance_within_labels(around: Array, labels: Array) -> Array:
+    """Take each cell's neighbours as cells × neighbours × components, and their labels.
+
+    A new type often lies amid several others, whose distances must not pass for their spread.
+    """
+    is_same = labels[:, :, None] == labels[:, None]
+    is_same[is_same.sum(axis=(1, 2)) < 2 * labels.shape[1]] = True  # too few share any label
+    shares = (is_same / is_same.sum(axis=2, keepdims=True)).astype(np.float32)
+    deviations = around - shares @ around
+    n_free = labels.shape[1] - np.einsum("ijj->i", shares)
+    return np.einsum("ijk,ijk->i", deviations, deviations) / (n_free + 1)
 
 
 def _blocks(rows: Array) -> list[Array]:

@@ -16,8 +16,9 @@ from .._anndata.stored import StoredFit
 from .._checks import listing
 from .._messages import finding
 from .._types import Array
-from ..mapping.references import MOST_CELLS, check_same_fit, reference_embedding, thinned
-from ..mapping.verdicts import MISFIT
+from ..mapping.as_if_aligned import AsIfAligned
+from ..mapping.references import REFERENCE_CELLS, check_same_fit, reference_embedding, thinned
+from ..mapping.verdicts import MISFIT, NOT_ALIGNED
 from ..neighbors.neighborhoods import check_finite
 from . import acceptance
 from .acceptance import ACCEPTED, REASONS, UNKNOWN, UNLIKE
@@ -72,7 +73,7 @@ def transfer(
 ) -> Transfer:
     """Label a projected query, without writing to it."""
     rows = np.flatnonzero(labels.codes >= 0)
-    rows = rows[thinned(labels.codes[rows], MOST_CELLS)]
+    rows = rows[thinned(labels.codes[rows], REFERENCE_CELLS)]
     known = reference_embedding(fit, rows)
     check_same_fit(query, fit)
     check_finite(embedding := np.asarray(query.obsm[fit.keys.obsm]))
@@ -85,17 +86,17 @@ def transfer(
     if fit.uns and not prediction.uses_genes:
         finding(_without_genes(fit, has_gene_model=classifier.on_genes is not None))
 
-    alone, together = familiarity(embedding, prediction.codes, known, labels.codes[rows])
-    is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)
-    likeness = alone * acceptance.relative_familiarity(together, batches + 1, is_misfit[batches])
-    # A batch that was aligned though it does not fit looks familiar, but is not.
-    ceilings = np.where(is_misfit & (table["moved"] > 0), table["fit"], 1).astype(np.float32)
-    likeness = np.minimum(likeness, ceilings[batches])
-    reasons = acceptance.reasons(
-        prediction.probability, likeness, is_misfit[batches], min_confidence
-    )
-    is_explained = is_misfit[batches] | (not record.get("is_comparable", True))
-    warnings = _foreign_batch_warnings((likeness < 0.5) & ~is_explained, batches, table)
+    # A batch effect that was left in would make every cell look unlike the reference.
+    is_left = (table["verdict"] == NOT_ALIGNED).to_numpy(bool) & record.get("is_comparable", True)
+    cells = AsIfAligned.learn(embedding, np.where(is_left[batches], batches, -1), known)
+    alone, together = familiarity(cells.at, prediction.codes, known, labels.codes[rows])
+    is_told = (table["verdict"] == MISFIT).to_numpy(bool) | (not record.get("is_comparable", True))
+    for row, score in cells.misfits.items():
+        table.loc[row, ["verdict", "fit"]] = MISFIT, score
+    likeness = alone * acceptance.relative_familiarity(together, batches, table)
+    is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[batches]
+    reasons = acceptance.reasons(prediction.probability, likeness, is_misfit, min_confidence)
+    warnings = _foreign_batch_warnings((likeness < 0.5) & ~is_told[batches], batches, table)
     return Transfer(labels.dtype, prediction, prediction.probability * likeness, reasons, warnings)
 
 
@@ -146,6 +147,6 @@ def _foreign_batch_warnings(is_unlike: Array, batches: Array, table: pd.DataFram
     return [
         f"Most cells of query batch {listing(table['batch'][is_foreign])} are unlike any in the "
         "reference, so do not trust their labels. They may be of types that it lacks, or have "
-        "been prepared in another way. If it is a batch effect, fit the reference with "
-        "`integrate=True`, and let `stablepca.tl.project` align the query."
+        "been prepared in another way. Check their marker genes. If the cause is a strong batch "
+        "effect, the reference needs to be fitted with `integrate=True`."
     ]

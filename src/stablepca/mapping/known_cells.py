@@ -35,8 +35,9 @@ class _Settings:
     """The same for fits of the first release, which measured it by the embedding's radius."""
     enough_cells: int = 10
     """The shift of fewer cells, on either side, tells nothing."""
-    noise_cells: tuple[int, ...] = (10, 30, 100, 300, 1000)
-    """The sizes at which a fit measures the shift that cells show by chance."""
+    noise_cells: tuple[int, ...] = (10, 30, 100, 400)
+    """The sizes at which a fit measures the shift that cells show by chance. The last is enough to
+    measure a batch's own."""
     cells_at_once: int = 2**16
     """Bounds the memory of the search."""
 

@@ -16,7 +16,7 @@ from ..fitting.fit import Fit
 from ..neighbors.clusters import members_of
 from .alignment import Landmarks, Shift, find_landmarks, learning_rows, spread_of
 from .known_cells import KnownCells, describe_cells
-from .verdicts import ALIGNED, KNOWN, MISFIT, NOT_ALIGNED, Verdict, judge
+from .verdicts import ALIGNED, FITS, KNOWN, MISFIT, NOT_ALIGNED, Verdict, judge
 
 
 def alignment_entries(fit: Fit, batches: Batches, embedding: Any = None) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class Aligner:
             farthest = self.known.farthest(label, len(cells))
             if size * spread_of(self.landmarks) <= farthest:
                 return KNOWN, fit, size, 0.0
-        verdict = ALIGNED if fit >= 0.5 else MISFIT
+        verdict = ALIGNED if fit >= FITS else MISFIT
         if verdict not in self.moves:
             return NOT_ALIGNED if verdict == ALIGNED else verdict, fit, size, 0.0
         shift.remove(embedding, rows)

@@ -22,8 +22,9 @@ class _Settings:
     """Of each batch. They raise the suspicion, and need little of a file to be read."""
     due_cells: float = 15.0
     """A gene that should be detected in so many cells is not absent from all by chance."""
-    absent_share: float = 0.1
-    """Another protocol or cell type lacks a few of those genes too, but not this share."""
+    absent_share: float = 0.2
+    """An older annotation of the genome lacks up to a seventh of those genes, which alignment
+    makes up for like any batch effect."""
     fewest_genes: int = 5
     """Fewer absent genes may be those of one chromosome or pathway."""
 

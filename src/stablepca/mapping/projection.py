@@ -44,11 +44,12 @@ def projection(
     # The checks that read the values are left out where they would compute a lazy embedding.
     is_read = aligns or not cells.is_lazy
     is_fitted = fingerprint(query.uns.get(fit.keys.uns)) == fingerprint(fit.uns)
-    is_checked = is_read and cells.is_comparable and not is_fitted
+    is_checked = is_read and not is_fitted
 
     unmeasured = np.zeros((len(batches), len(genes)), bool)
     if is_checked and fit.obsm is None:
         unmeasured = unmeasured_genes(cells.source, batches, mean[present], loadings[present])
+        cells = cells.with_genes_unmeasured() if unmeasured.any() else cells
     if by_batch:
         centers = batch_centers(cells.source, batches, genes, fitted={})
     else:  # a zero that is centred on zero lies at the reference's mean
@@ -67,7 +68,11 @@ def projection(
     if is_read:
         embedding = _computed(embedding)
         known = KnownCells.of(fit)
-        if is_checked and (own_scale := own_scale_warnings(cells, fit, embedding, known)):
+        if (
+            is_checked
+            and is_comparable
+            and (own_scale := own_scale_warnings(cells, fit, embedding, known))
+        ):
             warnings, is_comparable = warnings + own_scale, False
         if fit.integration is not None:
             verdicts, largest_move = _aligned(embedding, batches, fit, known, moves=align)

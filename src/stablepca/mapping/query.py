@@ -59,6 +59,15 @@ class Query:
     warnings: list[str] = field(default_factory=list)
     is_comparable: bool = True
     """False if a warning says that the values are not on the reference's scale."""
+    totals_warning: str | None = None
+    """That one of the warnings which rests on every gene having been measured."""
+
+    def with_genes_unmeasured(self) -> Query:
+        """Withdraw the warning about the cells' totals, which unmeasured genes explain."""
+        if self.totals_warning is None:
+            return self
+        others = [each for each in self.warnings if each != self.totals_warning]
+        return replace(self, warnings=others, is_comparable=True, totals_warning=None)
 
 
 def open_query(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
@@ -136,7 +145,7 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     else:
         source, fitted = open_source(matrix, columns), cells[:, columns]
 
-    warnings = [match.warning]
+    warnings, of_totals = [match.warning], None
     if match.warning is None:
         mean = np.asarray(fit.uns["mean"])[present]
         known = None if match.missing.mean() > 0.1 else reference.scale
@@ -145,7 +154,8 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
         elif not match.missing.any():
             names = np.concatenate([match.names.to_numpy(object), undetected])
             is_totalled_here = from_counts or _sums_to(cells[:, is_gene], scale.units)
-            warnings.append(_cut_warning(reference, scale, names, is_totalled_here, len(present)))
+            of_totals = _cut_warning(reference, scale, names, is_totalled_here, len(present))
+            warnings.append(of_totals)
     is_comparable = not any(warnings)
     if n_missing := match.missing.sum():
         warnings.append(
@@ -156,7 +166,15 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     chosen = replace(reading, layer=layer, from_counts=from_counts)
     told = list(filter(None, warnings))
     return Query(
-        source, present, match.undetected, is_lazy(matrix), chosen, fitted, told, is_comparable
+        source,
+        present,
+        match.undetected,
+        is_lazy(matrix),
+        chosen,
+        fitted,
+        told,
+        is_comparable,
+        of_totals,
     )
 
 

@@ -15,8 +15,10 @@ from .._types import Array
 from ..moments.sample import sample_rows
 from ..neighbors.neighborhoods import place
 
-# More cells than these hardly change a query's neighbours, and each one costs time and memory.
-MOST_CELLS = 100_000
+# More cells than these hardly change a query's labels, and each one costs time and memory.
+REFERENCE_CELLS = 20_000
+# A layout is drawn from cells without regard to their labels, so it needs more for its rare ones.
+_LAYOUT_CELLS = 100_000
 LAYOUTS = ("umap", "tsne")
 
 
@@ -61,7 +63,7 @@ def placed_layouts(fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]
     for name in map(fit.keys.layout, LAYOUTS):
         if name not in obsm or fit.keys.obsm not in obsm or not fit.has_own_embedding:
             continue
-        rows = thinned(np.zeros(fit.adata.n_obs, np.int8), MOST_CELLS)
+        rows = thinned(np.zeros(fit.adata.n_obs, np.int8), _LAYOUT_CELLS)
         reference, layout = read_rows(obsm[fit.keys.obsm], rows), read_rows(obsm[name], rows)
         is_drawn = np.isfinite(reference).all(axis=1) & np.isfinite(layout).all(axis=1)
         if not is_drawn.any() or reference.shape[1] != embedding.shape[1]:
@@ -88,8 +90,3 @@ def check_same_fit(query: AnnData, fit: StoredFit) -> None:
             f"The query's `obsm[{name!r}]` comes from another fit than the reference's, so its "
             f"cells cannot be compared with the reference's. {remedy}"
         )
-
-
-def mapping_entries(query: AnnData, fit: StoredFit, embedding: Any) -> dict[tuple[str, str], Any]:
-    """Return the layouts of cells that are not the fit's own."""
-    return {} if query is fit.adata else placed_layouts(fit, embedding)

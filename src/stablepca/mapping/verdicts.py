@@ -19,6 +19,8 @@ from .._types import Array
 from .alignment import Shift, radius, spread_of
 
 ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
+# A batch fits from this score on.
+FITS = 0.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Verdict:
 
 
 def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]:
-    """Return how well a batch fits, from 0 to 1 with a half at the limit, and its shift's size."""
+    """Return how well a batch fits, from 0 to 1, and its shift's size."""
     places, spread = shift.destinations(cells), spread_of(shift.landmarks)
     allowed = max(
         _ALLOWANCES.of_spread * spread,

@@ -1,0 +1,213 @@
+"""What `tl.project` makes of each query batch, whatever form the reference has."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from counts import KEY, expected_embedding, said
+from numpy.testing import assert_allclose
+from tissue import RECORD, atlas, labelled, sample, verdicts
+
+import stablepca as spc
+from stablepca.mapping.known_cells import KnownCells
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return atlas()
+
+
+def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference, round_trip):
+    parts = [sample("x", 150, 10), sample("y", 80, 11, ["T"]), sample("z", 80, 12, ["new"])]
+    query = ad.concat([*parts, sample("a", 80, 13)])
+    (warning,) = said(spc.tl.project, query, reference)
+    assert "Query batch 'z' does not fit" in warning
+    assert not said(spc.tl.transfer_labels, query, reference, "type")
+    query = round_trip(query, "a.h5ad")
+    table, is_new = verdicts(query), (query.obs["batch"] == "z").to_numpy()
+    assert list(table["verdict"]) == ["known batch", "aligned", "aligned", "does not fit"]
+    assert list(query.uns[RECORD]["warnings"]) == [warning]
+    assert table["fit"]["z"] < 0.5 < table["fit"]["y"]
+
+    moves = np.linalg.norm(query.obsm[KEY] - expected_embedding(query, reference), axis=1)
+    moved = np.sqrt(pd.Series(moves**2).groupby(query.obs["batch"].to_numpy()).mean())
+    spread = reference.uns["stablepca"]["integration"]["landmarks"]["spread"]
+    assert_allclose(table["moved"], moved / spread, atol=1e-4)
+    assert table["moved"]["z"] == 0 < table["moved"]["x"]
+    assert set(query.obs["type_reason"][is_new]) == {"batch does not fit"}
+    assert (query.obs["type_accepted"].astype(str) == query.obs["type"])[~is_new].mean() > 0.95
+
+
+@pytest.mark.parametrize("options", [{"integrate": False}, {}], ids=["plain", "integrated"])
+def test_a_batch_effect_that_is_left_in_does_not_make_cells_unknown(options):
+    reference, query = atlas(**options), sample("x", 200, 10, effect=0.6)
+    spc.tl.project(query, reference, align=False)
+    assert list(verdicts(query)["verdict"]) == ["not aligned"]
+    assert not said(spc.tl.transfer_labels, query, reference, "type")
+    assert (query.obs["type_accepted"] == query.obs["type"]).mean() > 0.9
+
+
+def test_a_new_type_is_named_also_by_a_plain_fit():
+    query, reference = sample("z", 80, 12, ["new"]), atlas(integrate=False)
+    (warning,) = said(labelled, query, reference)
+    assert "query batch 'z' are unlike any in the reference" in warning
+
+
+def test_a_fit_that_found_no_batch_effect_still_aligns_a_query():
+    reference = sample("a", 600, 0, effect=0)
+    reference.obs["batch"] = np.arange(600) % 3
+    said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")
+    query, clean = (labelled(sample("x", 200, 10, effect=each), reference) for each in (0.6, 0))
+    before = expected_embedding(query, reference).mean(axis=0) - clean.obsm[KEY].mean(axis=0)
+    after = query.obsm[KEY].mean(axis=0) - clean.obsm[KEY].mean(axis=0)
+    assert np.linalg.norm(after) < np.linalg.norm(before) / 2
+    assert (query.obs["type_accepted"] == query.obs["type"]).mean() > 0.9
+
+
+def test_the_form_of_the_reference_does_not_matter(reference, tmp_path):
+    pytest.importorskip("xarray")
+    stranger, own = sample("a", 100, 10, effect=0.9), reference[:5].copy()
+    own.obs["batch"] = "x"
+    query = ad.concat([stranger, sample("b", 50, 11), sample("x", 100, 12), own])
+    spc.tl.project(query, reference)
+    expected = query.obsm[KEY].copy()
+    assert list(verdicts(query)["verdict"]) == ["aligned", "known batch", "aligned"]
+    assert_allclose(expected[-5:], own.obsm[KEY], atol=1e-4)
+
+    reference.write_h5ad(path := tmp_path / "a.h5ad")
+    holed = reference.copy()
+    holed.obsm[KEY][0] = np.nan
+    cut, thinned = (
+        reference[reference.obs["batch"] != "a"],
+        spc.tl.reference(reference, max_cells=9),
+    )
+    for form in (ad.experimental.read_lazy(path), holed, cut.copy(), thinned):
+        spc.tl.project(query, form)
+        np.testing.assert_array_equal(query.obsm[KEY], expected)
+
+
+def test_a_few_recognised_cells_stand_for_the_rest_of_a_large_reference():
+    from stablepca.fitting.batches import Batches
+
+    known = KnownCells(np.zeros((10, 4)), np.full(10, 20.0), lambda *_: np.inf)
+    twins = np.full(2100, -1)
+    twins[[0, 1, 2, 3, 4, 100, 101, 102, 103, 104]] = np.arange(10)
+    batches = Batches(np.repeat([0, 1], [100, 2000]), np.array(["own", "mostly new"]))
+    is_own = known.own_cells(twins, batches, np.array([False, False]))
+    assert np.flatnonzero(is_own).tolist() == list(range(105))
+
+
+def test_a_released_reference_projects_as_it_did_and_labels_with_what_it_has(scanpy_log):
+    reference, stored = (ad.read_h5ad(FIXTURES / f"{n}_1.h5ad") for n in ("reference", "query"))
+    log, query = scanpy_log(1), ad.AnnData(stored.X, stored.obs[["batch", "type"]], stored.var)
+    (warning,) = said(spc.tl.project, query, reference)
+    assert "'sorted' does not fit" in warning
+    assert_allclose(query.obsm[KEY], stored.obsm[KEY], atol=1e-4)
+    for cells in (stored, query):  # the first was projected by that release
+        said(spc.tl.transfer_labels, cells, reference, "type")
+        is_new = cells.obs["type"] == "new"
+        assert (cells.obs["type_predicted"].astype(str) == cells.obs["type"])[~is_new].mean() > 0.97
+    assert set(query.obs["type_accepted"][is_new]) == {"Unknown"}
+    assert "from the embedding alone" in log.getvalue()
+
+
+def test_genes_that_an_outer_join_padded_count_as_missing(reference):
+    whole, panel = sample("x", 150, 10), sample("y", 150, 11)[:, ::2].copy()
+    query = ad.concat([whole, panel], join="outer")
+    (warning,) = said(spc.tl.project, query, reference)
+    assert "75 of the 150 fitted genes are zero in every cell of query batch 'y'" in warning
+    with pytest.raises(ValueError, match="fit the reference again on those genes"):
+        spc.tl.project(panel, reference)
+    with pytest.warns(UserWarning, match="mask_var"):
+        spc.tl.project(panel, reference, missing_genes="mean")
+    for cells in (query, panel):
+        said(spc.tl.transfer_labels, cells, reference, "type", probabilities=True)
+        assert cells.uns["type_transfer"]["uses_genes"]
+    for cells in (panel, labelled(whole, reference, probabilities=True)):
+        for name in (KEY, "type_probabilities"):
+            assert_allclose(query[cells.obs_names].obsm[name], cells.obsm[name], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*densifies")
+def test_a_query_that_was_scaled_on_its_own_cells_is_told():
+    reference, logged = atlas(), sample("x", 150, 10, ["B", "NK"])
+    together = ad.concat([reference, logged])
+    for cells in (reference, together, own := logged.copy()):
+        sc.pp.scale(cells, max_value=10)
+    said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")
+    for query in (own, own[:100].copy()):
+        (warning,) = said(spc.tl.project, query, reference)
+        assert "centred on its own cells" in warning
+    del reference.var["mean"]
+    assert len(said(spc.tl.project, own, reference)) == 1
+    said(spc.tl.stable_pca, part := together[:600].copy(), "batch", 10, objective="pooled")
+    for query in (together, together[600:].copy()):
+        assert not said(spc.tl.project, query, part)
+
+
+@pytest.mark.parametrize("is_centred", [True, False], ids=["PCA", "LSI"])
+def test_a_query_with_an_embedding_of_its_own_is_told(reference, is_centred):
+    def axes(cells):
+        values = cells.X.toarray().astype(float)
+        mean = values.mean(axis=0) * is_centred
+        return mean, np.linalg.svd(values - mean, full_matrices=False)[2][:20].T
+
+    def embedded(cells, mean, loadings):
+        return ad.AnnData(obs=cells.obs, obsm={"E": (cells.X.toarray() - mean) @ loadings})
+
+    query, fitted = sample("x", 150, 10), embedded(reference, *axes(reference))
+    said(spc.tl.stable_pca, fitted, "batch", 10, obsm="E", objective="pooled")
+    assert not said(spc.tl.project, embedded(query, *axes(reference)), fitted)
+    assert not said(spc.tl.project, embedded(reference, *axes(reference)), fitted)
+    (warning,) = said(spc.tl.project, embedded(query, *axes(query)), fitted)
+    assert "a PCA or LSI of its own cells" in warning
+
+
+def test_an_own_fit_is_not_taken_for_the_one_projected_with(reference):
+    query = ad.concat([sample("x", 60, 10), sample("y", 60, 11)])
+    for _ in range(2):  # the second fit is the same as the first
+        said(spc.tl.stable_pca, query, "batch", 10, objective="pooled")
+        with pytest.raises(ValueError, match="another fit"):
+            spc.tl.transfer_labels(query, reference, "type")
+        assert spc.tl.reference(query).n_obs == query.n_obs
+        spc.tl.project(query, reference)
+        with pytest.raises(ValueError, match="does not belong to this object's loadings"):
+            spc.tl.reference(query)
+    spc.tl.use_as_pca(query)
+    assert "PCs" not in query.varm
+    # Cells of one projection can label each other, but not cells of the query's own fit.
+    spc.tl.project(other := sample("z", 40, 12), reference)
+    spc.tl.transfer_labels(other, query, "type")
+    spc.tl.project(other, query)
+    with pytest.raises(ValueError, match="another fit"):
+        spc.tl.transfer_labels(other, query, "type")
+
+
+def numeric_arrays(entry, path=()):
+    for name, value in entry.items():
+        if isinstance(value, dict):
+            yield from numeric_arrays(value, (*path, name))
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.size:
+            yield entry, name
+
+
+def test_a_damaged_array_is_refused_by_name_or_does_not_matter(reference):
+    slim, query = spc.tl.reference(reference, "type"), sample("x", 40, 10)
+    expected, refused = labelled(query, slim), set()
+    for entry, name in list(numeric_arrays(slim.uns["stablepca"])):
+        intact = entry[name]
+        for entry[name] in (intact[:-1], intact * np.nan):
+            try:
+                found = labelled(query, slim)
+            except ValueError as error:
+                refused.add(name if f"['{name}']" in str(error) else "a partner of " + name)
+                assert "was damaged" in str(error)  # noqa: PT017
+            else:
+                pd.testing.assert_frame_equal(found.obs, expected.obs)
+        entry[name] = intact
+    assert {"mean", "scale", "centers", "coordinates", "weights", "intercepts"} <= refused
