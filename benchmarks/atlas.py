@@ -1,36 +1,40 @@
 """Atlas-sized work beside `sc.pp.pca`. Each call has a process of its own.
 
-python atlas.py [ROW ...]
-
-With STABLEPCA_EARLIER set to the `src` folder of an earlier release, that is measured too.
+python atlas.py time [ROW ...]    time and peak memory, and the floor that reading sets
+python atlas.py passes            how often each kind of fit reads X
 """
 
-import os
 import sys
+from collections import Counter
 from functools import partial
 
 import anndata as ad
+import dask
+import numpy as np
 import scanpy as sc
-import zarr
-from common import in_earlier_release, in_fresh_process, print_table, seconds_and_memory, simulated
+from common import in_fresh_process, lazily, print_table, seconds_and_memory, simulated
 
 import stablepca as spc
 
 K = 50
 WORK = {
-    "1,000,000 cells from zarr, 50 batches, 5%": ((1_000_000, 2000, 50, 0.05), True),
-    "1,000,000 cells from zarr, 50 batches, 15%": ((1_000_000, 2000, 50, 0.15), True),
-    "200,000 cells, 500 batches, 5%": ((200_000, 2000, 500, 0.05), False),
-    "200,000 cells, 500 batches, 15%": ((200_000, 2000, 500, 0.15), False),
+    "1,000,000 cells from zarr, 50 batches, 5%": ((1_000_000, 2000, 50, 0.05), lazily),
+    "100,000 cells from zarr, 50 batches, 5%": ((100_000, 2000, 50, 0.05), lazily),
+    "1,000,000 cells from zarr, 500 batches, 5%": ((1_000_000, 2000, 500, 0.05), lazily),
+    "1,000,000 cells from zarr, 50 batches, 5%, alike": ((1_000_000, 2000, 50, 0.05, True), lazily),
+    "1,000,000 cells from zarr, 50 batches, 15%": ((1_000_000, 2000, 50, 0.15), lazily),
+    "200,000 cells in memory, 500 batches, 5%": ((200_000, 2000, 500, 0.05), ad.read_zarr),
+    "200,000 cells in memory, 500 batches, 15%": ((200_000, 2000, 500, 0.15), ad.read_zarr),
 }
-
-
-def opened(path, lazily):
-    if not lazily:
-        return ad.read_zarr(path)
-    store = zarr.open_group(path, mode="r")
-    matrix = ad.experimental.read_elem_lazy(store["X"], chunks=(10_000, -1))
-    return ad.AnnData(matrix, ad.io.read_elem(store["obs"]))
+PASSES = {
+    "50 batches": ((100_000, 2000, 50, 0.05), {}),
+    "50 batches, integrated": ((100_000, 2000, 50, 0.05), {"integrate": True}),
+    "500 batches": ((100_000, 2000, 500, 0.05), {}),
+    "500 batches, integrated": ((100_000, 2000, 500, 0.05), {"integrate": True}),
+    "500 batches, alike": ((100_000, 2000, 500, 0.05, True), {}),
+    "500 batches, `shrinkage=0.5`": ((100_000, 2000, 500, 0.05), {"shrinkage": 0.5}),
+    "12 batches, 5,000 genes": ((20_000, 5000, 12, 0.05), {}),
+}
 
 
 def pca(adata):
@@ -44,30 +48,49 @@ def stable_pca(adata, **options):
     return adata.obsm["X_stablepca"]
 
 
-def run(method, path, lazily):
+def read_once(adata):
+    return dask.compute(*(chunk.nnz for chunk in adata.X.to_delayed().ravel()))
+
+
+def run(method, path, read):
     """Time a fit and its embedding, which both methods leave lazy for a Dask array."""
-    adata = opened(path, lazily)
-    return seconds_and_memory(lambda: method(adata).compute() if lazily else method(adata))
+    adata = read(path)
+    return seconds_and_memory(lambda: np.asarray(method(adata)))
 
 
-def measure(name):
-    size, lazily = WORK[name]
+def beside_pca(name):
+    size, read = WORK[name]
+    measure = partial(in_fresh_process, run)
     path = in_fresh_process(simulated, *size)
-    peer, _, peak = in_fresh_process(run, pca, path, lazily)
-    found = {
-        "StablePCA": in_fresh_process(run, stable_pca, path, lazily),
-        "Integrated": in_fresh_process(run, partial(stable_pca, integrate=True), path, lazily),
-    }
-    if "STABLEPCA_EARLIER" in os.environ:
-        found["Earlier release"] = in_earlier_release(run, stable_pca, path, lazily)
-    return {
-        "Work": name,
-        "`sc.pp.pca`": f"{peer:.0f} s, {peak:.1f} GB",
-        **{key: f"{took / peer:.2f}×, {peak:.1f} GB" for key, (took, _, peak) in found.items()},
-        "Integrated over StablePCA": f"{found['Integrated'][0] / found['StablePCA'][0]:.2f}×",
-    }
+    peer, _, peak = measure(pca, path, read)
+    row = {"Work": name, "`sc.pp.pca`": f"{peer:.1f} s, {peak:.2f} GB"}
+    for column, integrate in {"StablePCA": False, "Integrated": True}.items():
+        took, _, peak = measure(partial(stable_pca, integrate=integrate), path, read)
+        row[column] = f"{took:.1f} s, {took / peer:.2f}×, {peak:.2f} GB"
+    if read is lazily:
+        row["Reading X once"] = f"{measure(read_once, path, read)[0] / peer:.2f}×"
+    return row
+
+
+def count_passes(path, options):
+    adata, reads = lazily(path), Counter()
+
+    def counted(block, block_id=None):
+        reads[block_id] += 1
+        return block
+
+    adata.X = adata.X.map_blocks(counted, meta=dask.array.utils.meta_from_array(adata.X))
+    _, before, peak = seconds_and_memory(lambda: np.asarray(stable_pca(adata, **options)))
+    return {"Passes": max(reads.values()), "Memory": f"{peak - before:.2f} GB"}
+
+
+def passes(name):
+    size, options = PASSES[name]
+    path = in_fresh_process(simulated, *size)
+    return {"Work": name, **in_fresh_process(count_passes, path, options)}
 
 
 if __name__ == "__main__":
-    rows = [list(WORK)[int(number)] for number in sys.argv[1:]] or WORK
-    print_table([measure(name) for name in rows])
+    table, *rows = sys.argv[1:] or ["time"]
+    measure, names = {"time": (beside_pca, list(WORK)), "passes": (passes, list(PASSES))}[table]
+    print_table([measure(name) for name in [names[int(row)] for row in rows] or names])

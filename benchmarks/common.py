@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import scanpy as sc
+import zarr
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
@@ -26,7 +27,9 @@ from scipy.spatial import KDTree
 import stablepca as spc
 
 ALL_SETS = (
+    "covid_liu",
     "kang_ctrl_8donors",
+    "kang_stim_4donors",
     "lung_travaglini",
     "mixology_7batches",
     "pancreas_2tech",
@@ -100,22 +103,27 @@ def _profiles(names: tuple[str, ...], n_genes: int) -> tuple[np.ndarray, pd.Cate
 
 
 def simulated_blocks(
-    n_cells: int, n_genes: int, n_batches: int, density: float = 0.15
+    n_cells: int, n_genes: int, n_batches: int, density: float, are_alike: bool
 ) -> tuple[pd.DataFrame, Iterator[sparse.csr_matrix]]:
     """Draw log-normalised cells, in shuffled order: their labels, and blocks of 10,000.
 
     Counts are Poisson around real profiles. Batches differ in size, in their mix of cell types,
-    in depth, and in each gene's efficiency.
+    in depth, and in each gene's efficiency. If they `are_alike`, they differ in the last alone,
+    so that every batch can be the worst.
     """
     rng = np.random.default_rng(0)
     profiles, types = _profiles(DROPLET_SETS if density <= DROPLET_DENSITY else REAL_SETS, n_genes)
-    sizes = rng.lognormal(0, 0.4, n_batches)
+    spread = 0 if are_alike else 1
+    sizes = rng.lognormal(0, 0.4 * spread, n_batches)
     batches = rng.choice(n_batches, n_cells, p=sizes / sizes.sum())
-    depths = rng.lognormal(0, 0.25, n_batches).astype(np.float32)
+    depths = rng.lognormal(0, 0.25 * spread, n_batches).astype(np.float32)
     gains = rng.lognormal(0, 0.3, (n_batches, n_genes)).astype(np.float32) * depths[:, None]
+    if are_alike:  # or the efficiencies of the few genes with most counts would decide the worst
+        means = profiles.mean(axis=0)
+        profiles = profiles / np.maximum(means / np.quantile(means, 0.9), 1)
     donors = np.empty(n_cells, int)
     for batch in range(n_batches):
-        odds = rng.lognormal(0, 0.7, len(types.categories))[types.codes]
+        odds = rng.lognormal(0, 0.7 * spread, len(types.categories))[types.codes]
         members = batches == batch
         donors[members] = rng.choice(len(types), members.sum(), p=odds / odds.sum())
     sample = profiles[donors[:500]] * gains[batches[:500]]
@@ -135,21 +143,45 @@ def simulated_blocks(
     return obs, (block(slice(start, start + 10_000)) for start in range(0, n_cells, 10_000))
 
 
-def simulated(n_cells: int, n_genes: int, n_batches: int, density: float = 0.15) -> Path:
+def simulated(
+    n_cells: int, n_genes: int, n_batches: int, density: float = 0.15, are_alike: bool = False
+) -> Path:
     """Write a simulated set to zarr, once, under STABLEPCA_BENCHMARK_CACHE or the temp folder."""
     folder = Path(os.environ.get("STABLEPCA_BENCHMARK_CACHE", tempfile.gettempdir()))
-    path = folder / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}.zarr"
+    path = (
+        folder / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}{'_alike' * are_alike}.zarr"
+    )
     if not path.exists():
-        obs, blocks = simulated_blocks(n_cells, n_genes, n_batches, density)
+        obs, blocks = simulated_blocks(n_cells, n_genes, n_batches, density, are_alike)
         partial = path.with_suffix(f".partial{os.getpid()}")
         ad.AnnData(sparse.vstack(list(blocks), format="csr"), obs).write_zarr(partial)
         partial.rename(path)
     return path
 
 
-def droplet_set(n_cells: int = 90_000, n_genes: int = 2000, n_batches: int = 12) -> ad.AnnData:
+def droplet_set(
+    n_cells: int = 90_000, n_genes: int = 2000, n_batches: int = 12, *, are_alike: bool = False
+) -> ad.AnnData:
     """Read a set grown from `pbmc_10studies`, with `obs["batch"]` and `obs["cell_type"]`."""
-    return ad.read_zarr(simulated(n_cells, n_genes, n_batches, DROPLET_DENSITY))
+    return ad.read_zarr(simulated(n_cells, n_genes, n_batches, DROPLET_DENSITY, are_alike))
+
+
+def lazily(path: Path) -> ad.AnnData:
+    """Open a simulated set with X as a Dask array."""
+    store = zarr.open_group(path, mode="r")
+    matrix = ad.experimental.read_elem_lazy(store["X"], chunks=(10_000, -1))
+    return ad.AnnData(matrix, ad.io.read_elem(store["obs"]))
+
+
+def harmonypy_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
+    import harmonypy
+
+    return harmonypy.run_harmony(embedding, obs, "batch", verbose=False).Z_corr
+
+
+def scanpys_harmony_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
+    adata = ad.AnnData(obs=obs[["batch"]], obsm={"X_pca": embedding})
+    return sc.pp.harmony_integrate(adata, "obs.batch", use="obsm.X_pca", out=True, rng=0)
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -164,14 +196,23 @@ def median_seconds(calls: dict[str, Callable[[], object]], repeats: int = 3) -> 
     return dict(zip(calls, np.median(runs, axis=0), strict=True))
 
 
-def seconds_and_memory(function: Callable[[], object]) -> tuple[float, float, float]:
-    """Return the seconds, the resident GB before the call, and their peak during it."""
-    process, done = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
+def seconds_and_memory(
+    function: Callable[[], object], processes: Sequence[psutil.Process] = ()
+) -> tuple[float, float, float]:
+    """Return the seconds, the resident GB before the call, and their peak during it.
+
+    The memory is that of this process, or of the largest of `processes`.
+    """
+    processes, done = processes or [psutil.Process()], threading.Event()
+
+    def resident() -> int:
+        return max(each.memory_info().rss for each in processes)
+
+    samples = [resident()]
 
     def watch() -> None:
         while not done.wait(0.01):
-            samples.append(process.memory_info().rss)
+            samples.append(resident())
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -187,15 +228,6 @@ def in_fresh_process(function: Callable[..., object], *args: object):
     """Run a function alone, so that neither caches nor freed memory flatter it."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
-
-
-def in_earlier_release(function: Callable[..., object], *args: object):
-    """Run a function alone, with the package in the folder that STABLEPCA_EARLIER names."""
-    sys.path.insert(0, os.environ["STABLEPCA_EARLIER"])  # a new process inherits the path
-    try:
-        return in_fresh_process(function, *args)
-    finally:
-        sys.path.pop(0)
 
 
 def print_sets(measure: Callable[[str], dict], names: Sequence[str]) -> None:

@@ -1,18 +1,14 @@
 """What `tl.evaluate` and `shrinkage="auto"` cost, beside `sc.pp.pca`.
 
 python evaluation.py [ROW ...]
-
-With STABLEPCA_EARLIER set to the `src` folder of an earlier release, that is measured too.
 """
 
-import os
 import sys
 from functools import partial
 
 import anndata as ad
 import scanpy as sc
 from common import (
-    in_earlier_release,
     in_fresh_process,
     median_seconds,
     print_table,
@@ -49,15 +45,12 @@ def measure(name):
         {"pca": partial(sc.pp.pca, adata, K), "fit": fit, "auto": partial(fit, shrinkage="auto")}
     )
     elapsed = in_fresh_process(evaluate, name)
-    row = {
+    return {
         "Work": name,
         "`evaluate`": f"{elapsed:.0f} s",
         "Over `sc.pp.pca`": f"{elapsed / took['pca']:.0f}×",
         "One fit with auto, over one without": f"{took['auto'] / took['fit']:.1f}×",
     }
-    if name == SMALL and "STABLEPCA_EARLIER" in os.environ:
-        row["Over the earlier release"] = f"{elapsed / in_earlier_release(evaluate, name):.2f}×"
-    return row
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""A fit beside `sc.pp.pca`: its time, its first call and its memory.
+"""A fit in memory beside `sc.pp.pca` and Harmony, and what its first call costs.
 
-python speed.py [REPEATS [ROW ...]]
+python speed.py time [ROW ...]     medians of three, beside the peers
+python speed.py first [ROW ...]    the first call in a process, and its memory
 """
 
 import os
@@ -9,13 +10,16 @@ import tempfile
 from functools import partial
 
 import anndata as ad
+import numpy as np
 import scanpy as sc
 from common import (
     droplet_set,
+    harmonypy_on,
     in_fresh_process,
     median_seconds,
     print_table,
     real_set,
+    scanpys_harmony_on,
     seconds_and_memory,
     simulated,
 )
@@ -34,7 +38,9 @@ def dense_set():
 
 WORK = {
     "90,000 × 2,000, 5%": droplet_set,
+    "90,000 × 2,000, 5%, alike": partial(droplet_set, are_alike=True),
     "12,000 × 2,000, 5%": partial(droplet_set, 12_000),
+    "12,000 × 2,000, 5%, alike": partial(droplet_set, 12_000, are_alike=True),
     "`pbmc_10studies`, 2,000 genes": partial(real_set, "pbmc_10studies", 2000),
     "`mixology_7batches`, 3,000 genes": partial(real_set, "mixology_7batches", 3000),
     DENSE: dense_set,
@@ -48,37 +54,57 @@ def fit(adata, **options):
     assert adata.uns["stablepca"]["gap"] <= 1e-4
 
 
+def pca(name, adata):
+    return partial(sc.pp.pca, adata, K, svd_solver="covariance_eigh" if name == DENSE else None)
+
+
+def beside_the_peers(name):
+    adata = WORK[name]()
+    pca(name, adata)()
+    took = median_seconds(
+        {
+            "pca": pca(name, adata),
+            "harmonypy": partial(harmonypy_on, adata.obsm["X_pca"], adata.obs),
+            "scanpy's harmony": partial(scanpys_harmony_on, adata.obsm["X_pca"], adata.obs),
+            "integrated": partial(fit, adata, integrate=True),
+            "fit": partial(fit, adata),
+        }
+    )
+    harmony = min(took["harmonypy"], took["scanpy's harmony"])
+    weights = adata.uns["stablepca"]["weights"]
+    return {
+        "Work": name,
+        "Worst batches": f"{np.sum(weights > 1e-6)} of {len(weights)}",
+        "`sc.pp.pca`": f"{took['pca']:.2f} s",
+        "Harmony": f"{harmony:.2f} s",
+        "StablePCA over PCA": f"{took['fit'] / took['pca']:.2f}×",
+        "Integrated over PCA": f"{took['integrated'] / took['pca']:.2f}×",
+        "Integrated over PCA and Harmony": f"{took['integrated'] / (took['pca'] + harmony):.2f}×",
+    }
+
+
 def first_call(name):
     adata = WORK[name]()
     elapsed, before, peak = seconds_and_memory(partial(fit, adata))
     return elapsed, peak - before
 
 
-def first_call_ever(name):
-    """Hide numba's cache, as after an installation."""
+def first_calls(name):
+    peer = median_seconds({"pca": pca(name, WORK[name]())})["pca"]
+    first, memory = in_fresh_process(first_call, name)
+    # An empty cache makes numba compile, as after an installation.
     with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
-        elapsed, _ = in_fresh_process(first_call, name)
+        first_ever, _ = in_fresh_process(first_call, name)
     del os.environ["NUMBA_CACHE_DIR"]
-    return elapsed
-
-
-def measure(name, repeats):
-    adata = WORK[name]()
-    calls = {
-        "pca": partial(
-            sc.pp.pca, adata, K, svd_solver="covariance_eigh" if name == DENSE else None
-        ),
-        "StablePCA": partial(fit, adata),
-        "Integrated": partial(fit, adata, integrate=True),
+    return {
+        "Work": name,
+        "First call": f"{first / peer:.2f}×",
+        "First ever": f"{first_ever / peer:.2f}×",
+        "Memory": f"{memory:.2f} GB",
     }
-    took = median_seconds(calls, repeats)
-    pca = took.pop("pca")
-    took["First call"], memory = in_fresh_process(first_call, name)
-    took["First ever"] = first_call_ever(name)
-    ratios = {column: f"{each / pca:.2f}×" for column, each in took.items()}
-    return {"Work": name, "`sc.pp.pca`": f"{pca:.2f} s", **ratios, "Memory": f"{memory:.2f} GB"}
 
 
 if __name__ == "__main__":
-    repeats, *rows = map(int, sys.argv[1:] or [3])
-    print_table([measure(name, repeats) for name in [list(WORK)[row] for row in rows] or WORK])
+    table, *rows = sys.argv[1:] or ["time"]
+    measure = {"time": beside_the_peers, "first": first_calls}[table]
+    print_table([measure(name) for name in [list(WORK)[int(row)] for row in rows] or WORK])

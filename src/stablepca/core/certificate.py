@@ -110,6 +110,7 @@ def prove(
     """
     estimate = pairs.values[:k].sum()
     if mixture.shape[0] > FEW_FEATURES and len(pairs.values) > k + 1:
+        mixture.expect_proof()
         for _ in range(_MAX_REFINEMENTS_FOR_PROOF):
             kept, ceiling = _trusted(pairs, k)
             if residual_allowance(kept, k, ceiling) <= slack:

@@ -25,6 +25,9 @@ class Mixture(ABC):
     def formed(self) -> Array:
         """Return the matrix in float64, as a new array."""
 
+    def expect_proof(self) -> None:  # noqa: B027
+        """Do now what `stays_below` would do, if that makes products cheaper until then."""
+
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
         """Prove that the variance is below `ceiling` in every direction outside some vectors U.
 

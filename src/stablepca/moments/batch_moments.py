@@ -173,8 +173,9 @@ class BatchMixture(Mixture):
     def __matmul__(self, vectors: Array) -> Array:
         moments, between = self._moments, self._between.astype(vectors.dtype)
         raw = moments._in_raw_units(vectors)
-        if isinstance(self._products, StreamedProducts) and self._products.multiplies_cells:
-            image = self._products.times(self._weights, raw)
+        products = self._products
+        if isinstance(products, StreamedProducts) and products.multiplies_cells and not self._mixed:
+            image = products.times(self._weights, raw)
         else:
             image = times_on_threads(self._within(vectors.dtype), raw)
         image = moments._filter.times(moments._scaled(image[moments._genes]))
@@ -219,6 +220,11 @@ class BatchMixture(Mixture):
         cells *= moments._inverse_scale
         cells *= np.sqrt(self._weights[groups])[:, None]
         return moments._filter.times(cells.T).T
+
+    def expect_proof(self) -> None:
+        """Form the genes × genes sum, unless the proof will work on the cells themselves."""
+        if not (self.has_few_cells or self._is_one_dense_block):
+            self._within(np.dtype(float))
 
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
         """Prove that the variance is below `ceiling` in every direction outside some vectors U."""

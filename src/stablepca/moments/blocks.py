@@ -123,6 +123,10 @@ class Summary:
         """The whole matrix as a new array, or the diagonal if that is all that was summed."""
         return self.squares if self.packed is None else self.packed.square()
 
+    def __sizeof__(self) -> int:
+        """Tell Dask what a summary costs to keep or to send."""
+        return self.mean.nbytes * 2 + (self.packed.values.nbytes if self.packed else 0)
+
     def merged(self, other: Summary) -> Summary:
         """Combine two sets of cells without cancellation (Chan, Golub and LeVeque)."""
         total = self.total + other.total

@@ -8,7 +8,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +26,8 @@ from .triangle import Triangle
 MAX_EXPLICIT_GENES = 4096
 # A float64 stack up to this size also gets a float32 copy, which halves the cost of the search.
 COPIED_STACK_BYTES = 2**30
+# More cells than this repay a second d × d matrix, so that two cores can share their products.
+_CELLS_WORTH_HALVING = 6000
 
 
 class Stack(NamedTuple):
@@ -161,7 +163,10 @@ class StreamedProducts:
         """Sum the groups' matrices with these weights, in float64."""
         summarise = partial(_weighted_summary, weights, self.source.repays_compiling)
         keys = self._keys(weights > 0)
-        pooled = self.source.reduce(keys, self.groups, summarise, Summary.merged)[0]
+        if self.is_in_memory and len(rows := np.flatnonzero(keys == 0)) > _CELLS_WORTH_HALVING:
+            keys[rows[len(rows) // 2 :]] = 1
+        halves = self.source.reduce(keys, self.groups, summarise, Summary.merged)
+        pooled = reduce(Summary.merged, halves.values())
         between = (self.means - pooled.mean) * np.sqrt(weights * self.counts)[:, None]
         return blocks.add_product(pooled.products, -between.T, between)
 
