@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import sklearn
 from numpy.typing import ArrayLike
 from packaging.version import Version
@@ -19,15 +18,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from . import _messages
 from ._checks import listing
 from ._types import Array, Centering, Objective, Order, SolverName
-from .fitting.advice import advice
+from .fitting.advice import advice, findings
 from .fitting.batches import Batches
+from .fitting.design import design_of
 from .fitting.fit import Fit, fit_all_cells
-from .fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
+from .fitting.options import DESIGN_OPTIONS, FitOptions, Prior, Shrinkage, resolve_n_comps
+from .integration.design import Design
+from .mapping.centers import batch_centers
 from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
+from .moments.intact import check_intact
 from .moments.sources import Source, open_source
 from .moments.standardization import Standardization
-from .moments.statistics import Statistics, collect_diagonal
+from .moments.statistics import collect_diagonal
 
 _PASS_GROUPS = (
     "Pass `groups`; in a Pipeline or a search, that needs "
@@ -96,6 +99,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         What is subtracted from each group. It differs from `mean_` only with `center="batch"`.
     counterpart_share_ : ndarray of shape (n_groups,)
         With `integrate`, the share of each group's samples that have similar ones in others.
+    family_ : ndarray of shape (n_groups,)
+        With `integrate`, a number for each group. Groups with different numbers were left apart.
     filter_directions_, filter_factors_ : ndarray
         With `integrate`, the directions that are damped, as rows, and what each is multiplied by.
     shrinkage_ : float
@@ -119,7 +124,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     True
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "conditions": True, "guides": True}
     # Before scikit-learn 1.10, `Pipeline.score` routes `sample_weight=None`, and fails unless some
     # step has heard of it. Real weights are still refused.
     __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
@@ -161,7 +166,15 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         # Older pickles were made before these parameters existed.
         super().__setstate__({"integrate": False, "order": "variance", **state})
 
-    def fit(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        *,
+        groups: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
+        guides: ArrayLike | None = None,
+    ) -> Self:
         """Fit the components.
 
         Parameters
@@ -172,6 +185,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             Ignored.
         groups
             One label per sample. Without them, this is ordinary PCA.
+        conditions, guides
+            With `integrate`, one label per sample: the values of the columns that `condition_key`
+            and `guide_key` name in :func:`stablepca.tl.stable_pca`.
 
         Returns
         -------
@@ -182,16 +198,25 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         try:
             if groups is None:
                 _warn_of_groups_given_as_y(y)
-            self._fit(X, groups)
+            self._fit(X, groups, conditions=conditions, guides=guides)
         except BaseException:
             # Validation has already recorded the new features, which an earlier fit would belie.
             self.__dict__ = earlier
             raise
         return self
 
-    def fit_transform(self, X: Any, y: object = None, *, groups: ArrayLike | None = None) -> Array:
+    def fit_transform(
+        self,
+        X: Any,
+        y: object = None,
+        *,
+        groups: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
+        guides: ArrayLike | None = None,
+    ) -> Array:
         """Fit, and embed the same samples. The parameters are those of :meth:`fit`."""
-        return self.fit(X, y, groups=groups).transform(X, groups=groups)
+        self.fit(X, y, groups=groups, conditions=conditions, guides=guides)
+        return self.transform(X, groups=groups)
 
     def transform(self, X: Any, *, groups: ArrayLike | None = None) -> Array:
         """Embed samples.
@@ -214,9 +239,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             self._refuse_if_a_search_lost_the_groups("transform")
         source, dtype = self._open(X, reset=False)
         batches = _read_groups(groups if self._by_group else None, source.shape[0])
-        centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
-        if is_new.any():
-            centers[is_new] = self._statistics(source, batches).means[is_new]
+        centers = self._centers(source, batches, has_groups=groups is not None)
         projection = (self.components_ / self.scale_).T
         return embed(source, batches.codes, centers, projection, dtype, self._feature_names)
 
@@ -247,7 +270,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 "components. Pass the output of `transform`."
             )
         batches = _read_groups(groups if self._by_group else None, len(coordinates))
-        centers, _ = self._fitted_centers(batches, has_groups=groups is not None)
+        fitted = self._fitted_centers(has_groups=groups is not None) or {}
+        centers = np.array([fitted.get(label, self.mean_) for label in batches.labels])
         rows = np.linalg.pinv(self.components_.T) if self._options.strength else self.components_
         restored = coordinates @ (rows * self.scale_) + centers[batches.codes]
         return restored.astype(coordinates.dtype, copy=False)
@@ -277,9 +301,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             self._refuse_if_a_search_lost_the_groups("score")
         source, _ = self._open(X, reset=False)
         batches = _read_groups(groups, source.shape[0])
-        statistics, everything = self._statistics(source, batches), np.ones(len(batches), bool)
-        centers, is_new = self._fitted_centers(batches, has_groups=groups is not None)
-        centers[is_new] = statistics.means[is_new]
+        statistics = collect_diagonal(source, batches.codes, self._feature_names)
+        everything = np.ones(len(batches), bool)
+        centers = self._centers(source, batches, has_groups=groups is not None)
         own = Standardization.estimate(statistics, everything, "none", scale=False)
         moments = BatchMoments(
             statistics,
@@ -304,22 +328,24 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _feature_names(self) -> Array:
         return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
 
-    def _fit(self, X: Any, groups: ArrayLike | None) -> None:
-        options = FitOptions(
-            **{name: getattr(self, name) for name in FitOptions.__dataclass_fields__}
-        )
+    def _fit(self, X: Any, groups: ArrayLike | None, **columns: ArrayLike | None) -> None:
+        names = FitOptions.__dataclass_fields__.keys() - DESIGN_OPTIONS
+        options = FitOptions(**{name: getattr(self, name) for name in names})
         source, _ = self._open(X, reset=True)
         batches = _read_groups(groups, source.shape[0])
+        design = _read_design(columns, source.shape[0], options.strength > 0 and groups is not None)
         k = resolve_n_comps(self.n_components, *source.shape, name="n_components")
         if groups is None:
             _warn_of_idle_options(options)
             options = replace(
                 options, objective="pooled", prior=None, solver="mirror_prox", integrate=False
             )
-        fit = fit_all_cells(source, batches, self._feature_names, k, options)
+        fit = fit_all_cells(source, batches, self._feature_names, k, options, design)
         if groups is not None:
             for message in advice(fit, batches.labels, options):
                 _messages.warn(message)
+            for message in findings(fit, batches.labels):
+                _messages.finding(message)
         self._options, self.groups_ = options, batches.labels
         self._by_group = options.center == "batch" and groups is not None
         self._keep(fit)
@@ -332,10 +358,11 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.group_centers_ = np.array(fit.standardization.centers)
         self.weights_, self.group_variance_ = fit.weights, fit.batch_variance
         self.shrinkage_ = fit.shrinkage
-        for name in ("counterpart_share_", "filter_directions_", "filter_factors_"):
+        for name in ("counterpart_share_", "family_", "filter_directions_", "filter_factors_"):
             self.__dict__.pop(name, None)  # left by an earlier fit
         if (integration := fit.integration) is not None:
             self.counterpart_share_ = integration.counterpart_share
+            self.family_ = integration.family
             self.filter_directions_ = integration.filter.directions.T
             self.filter_factors_ = integration.filter.factors
 
@@ -361,6 +388,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 "StablePCA takes a matrix, not an AnnData. Pass `adata.X`, or use "
                 "`stablepca.tl.stable_pca`."
             )
+        check_intact(X)
         X = validate_data(
             self, X, reset=reset, accept_sparse=["csr", "csc"], ensure_min_samples=1 + reset
         )
@@ -386,22 +414,21 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 "alone. In a call of your own, pass `groups`."
             )
 
-    def _statistics(self, source: Source, batches: Batches) -> Statistics:
-        return collect_diagonal(source, batches.codes, self._feature_names)
+    def _centers(self, source: Source, batches: Batches, *, has_groups: bool) -> Array:
+        if (fitted := self._fitted_centers(has_groups=has_groups)) is None:
+            return np.tile(self.mean_, (len(batches), 1))
+        return batch_centers(source, batches, self._feature_names, fitted=fitted)
 
-    def _fitted_centers(self, batches: Batches, *, has_groups: bool) -> tuple[Array, Array]:
-        """Return each group's centre, and which groups need one that the fit does not have."""
-        centers, is_new = np.tile(self.mean_, (len(batches), 1)), np.zeros(len(batches), bool)
+    def _fitted_centers(self, *, has_groups: bool) -> dict[str, Array] | None:
+        """Return the centres of the fitted groups, unless all samples get the overall mean."""
         if self._by_group and has_groups:
-            rows = pd.Index(self.groups_).get_indexer(batches.labels)
-            is_new = rows < 0
-            centers[~is_new] = self.group_centers_[rows[~is_new]]
-        elif self._by_group and len(self.groups_) > 1:
+            return dict(zip(self.groups_, self.group_centers_, strict=True))
+        if self._by_group and len(self.groups_) > 1:
             _messages.warn(
                 "The fit centred each group on its own mean, but no `groups` were passed, so "
                 f"the overall mean stands in and shifts between groups remain. {_PASS_GROUPS}"
             )
-        return centers, is_new
+        return None
 
 
 def _warn_of_groups_given_as_y(y: object) -> None:
@@ -434,13 +461,29 @@ def _warn_of_idle_options(options: FitOptions) -> None:
 def _read_groups(groups: Any, n_samples: int) -> Batches:
     if groups is None:
         return Batches.single(n_samples)
-    if not hasattr(groups, "shape"):
-        groups = np.asarray(groups, dtype=object)  # NumPy would turn NaN among strings into "nan"
-    if groups.shape == (n_samples, 1):
-        groups = np.asarray(groups)[:, 0]
-    if groups.shape != (n_samples,):
+    return Batches.from_columns({"groups": _one_per_sample("groups", groups, n_samples)})
+
+
+def _read_design(columns: dict[str, Any], n_samples: int, integrates: bool) -> Design:
+    given = {name: each for name, each in columns.items() if each is not None}
+    if given and not integrates:
+        name = next(iter(given))
         raise ValueError(
-            f"`groups` has the shape {groups.shape}, but X has {n_samples:,} samples. "
+            f"`{name}` steer how groups are mixed, and this fit does not mix any. Set "
+            f"`integrate=True` and pass `groups`, or leave `{name}` out."
+        )
+    read = {name: {name: _one_per_sample(name, each, n_samples)} for name, each in given.items()}
+    return design_of(read.get("conditions", {}), read.get("guides", {}))
+
+
+def _one_per_sample(name: str, labels: Any, n_samples: int) -> Any:
+    if not hasattr(labels, "shape"):
+        labels = np.asarray(labels, dtype=object)  # NumPy would turn NaN among strings into "nan"
+    if labels.shape == (n_samples, 1):
+        labels = np.asarray(labels)[:, 0]
+    if labels.shape != (n_samples,):
+        raise ValueError(
+            f"`{name}` has the shape {labels.shape}, but X has {n_samples:,} samples. "
             "Pass one label per sample."
         )
-    return Batches.from_columns({"groups": groups})
+    return labels

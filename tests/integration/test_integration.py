@@ -154,7 +154,7 @@ def test_the_filter_keeps_the_distances_of_the_least_squares_estimate():
     variances, effect = np.geomspace(50, 1, 12), rng.normal(0, 0.3, (12, 3))
     shifts = effect @ effect.T
     rest = np.diag(variances) - shifts
-    expected = np.linalg.svd(rest @ np.linalg.inv(rest + 20 * 0.5 * shifts))
+    expected = np.linalg.svd(rest @ np.linalg.inv(rest + 25 * 0.5 * shifts))
     directions, factors = wiener_filter(shifts, variances, 0.5)
     relative = expected.S[::-1] / np.median(expected.S)
     np.testing.assert_allclose(factors, relative[relative < 0.99])
@@ -189,23 +189,24 @@ def test_a_batch_of_one_cell_and_constant_genes_do_no_harm():
 def test_a_batch_with_nothing_in_common_is_named_and_stays_apart():
     adata = make_cells(types_of=lambda batch: range(4, 8) if batch == 2 else range(4))
     (message,) = integrated(adata)
-    assert message.startswith("Do not rely on the mixing of 'b2':")
+    assert "were left apart: 'b2'; 'b0', 'b1' (compared with each other)" in message
     assert alike(adata, "type").mean() > 0.99
 
 
 @pytest.mark.parametrize(
-    ("sizes", "n_genes", "expected"),
-    [
-        ((100, 100), 80, "200 cells in 2 batches are too few"),
-        ((2, 2), 80, "4 cells in 2 batches are too few"),
-        ([40] * 20, 80, "800 cells in 20 batches are too few"),
-        ((300, 300), 9, "9 genes are too few"),
-        ((300, 300), 2, "2 genes are too few"),
-    ],
+    ("sizes", "n_genes"), [((100, 100), 80), ([40] * 20, 80), ((300, 300), 30)]
 )
-def test_too_little_data_is_warned_of(sizes, n_genes, expected):
+def test_small_inputs_that_integrate_well_get_no_warning(sizes, n_genes):
     adata = make_cells(sizes, n_genes)
-    assert any(expected in message for message in integrated(adata, 1))
+    assert not integrated(adata)
+    assert alike(adata, "type").mean() > 0.97
+    assert alike(adata, "batch").mean() < 1 / len(sizes) + 0.1
+
+
+def test_batches_of_two_cells_are_not_mixed():
+    adata = make_cells((2, 2))
+    (message,) = integrated(adata, 1)
+    assert message.startswith("The batches were not mixed")
     assert np.isfinite(adata.obsm[KEY]).all()
 
 

@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 from .._checks import UnknownKeyError, check_flag, listing, unknown_choice
 from .._types import Array
 from ..fitting.batches import Batches
+from ..fitting.design import design_of
+from ..fitting.options import FitOptions
+from ..integration.design import Design
 
 
 class Default(Enum):
@@ -58,6 +61,15 @@ def read_batches(adata: AnnData, batch_key: str | Sequence[str], *, to_fit: bool
         )
     columns = {name: column(adata.obs, name, "batch key") for name in names}
     return Batches.from_columns(columns, to_fit=to_fit)
+
+
+def read_design(adata: AnnData, options: FitOptions) -> Design:
+    """Read the columns that `condition_key` and `guide_key` name."""
+    guides = [] if options.guide_key is None else [options.guide_key]
+    return design_of(
+        {name: column(adata.obs, name, "condition key") for name in options.condition_columns},
+        {name: column(adata.obs, name, "guide key") for name in guides},
+    )
 
 
 def read_matrix(adata: AnnData, layer: str | None) -> Any:

@@ -30,11 +30,20 @@ class TrainingData:
 def read_training_data(source: Input, args: Namespace, labels: list[str]) -> TrainingData:
     """Read the cells, and preprocess them if asked to. Wrong names are refused first."""
     options = given(args, [each.name for each in fields(FitOptions)])
-    FitOptions(**options)
+    # `evaluate` may integrate through its methods, and then checks the two columns' use itself.
+    integrates = "integrated" in (getattr(args, "methods", None) or ())
+    checked = FitOptions.from_keywords(
+        options | {"integrate": options.get("integrate") or integrates}
+    )
+    if len(checked.condition_columns) == 1:
+        options["condition_key"] = checked.condition_columns[0]
     options["batch_key"] = args.batch_key
     adata = source.cells(args.layer, use_raw=args.use_raw, obsm=args.obsm, in_memory=args.recipe)
-    for name in labels:
-        column(adata.obs, name, "label key")
+    guides = [] if checked.guide_key is None else [checked.guide_key]
+    named = {"label": labels, "condition": checked.condition_columns, "guide": guides}
+    for what, names in named.items():
+        for name in names:
+            column(adata.obs, name, f"{what} key")
     if args.recipe:
         # Only the names: cells that the recipe leaves out need no label.
         for name in np.atleast_1d(args.batch_key).tolist():

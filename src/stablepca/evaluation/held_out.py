@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._types import Array
 from ..fitting.fit import Fit, fit_training
 from ..fitting.options import FitOptions
 from ..fitting.training import Training
+from ..integration.design import Design
 from ..integration.learning import Integration
 from ..moments.standardization import Standardization
 from ..moments.statistics import Statistics
@@ -36,6 +37,7 @@ class Protocol:
     labels: Array
     methods: Mapping[str, FitOptions]
     n_comps: Sequence[int]
+    designs: Mapping[str, Design]
     cells: CellScorer | None = None
     """The sample that filters are learnt from, and that mixing and transfer are scored on."""
     sample_groups: Array | None = None
@@ -56,7 +58,7 @@ class Protocol:
         """
         batch = self.statistics.batch
         groups = splits.any(axis=0)[batch] & (self.statistics.fold != HELD_OUT_FOLD)
-        plain = {name: replace(each, integrate=False) for name, each in self.methods.items()}
+        plain = {name: each.without_filter for name, each in self.methods.items()}
         by_units = {options.units: options for options in plain.values()}
         norms = {}
         for units, options in by_units.items():
@@ -88,7 +90,7 @@ class Protocol:
                     Training(statistics, groups, options, prior, k, integrations.get(units)),
                 )
                 if units not in scorers:
-                    integrations[units] = self._integrate(training)
+                    integrations[units] = self._integrate(training, self.designs[method])
                     scorers[units] = _Scorer(training, settings, self)
                 fit = fit_training(training, options, show=False)
                 n_unconverged += not fit.result.converged
@@ -97,10 +99,12 @@ class Protocol:
                 rows += [{"method": method, "n_comps": k, **row} for row in own]
         return SplitScores(rows, n_unconverged)
 
-    def _integrate(self, training: Training) -> Integration | None:
+    def _integrate(self, training: Training, design: Design) -> Integration | None:
         """Learn the filter, if the method has one, from the training cells alone."""
         if training.options.strength and self.cells is not None:
-            training.integrate(self.cells.sample.subset(training.groups[self.sample_groups]))
+            training.integrate(
+                self.cells.sample.subset(training.groups[self.sample_groups]), design
+            )
         return training.integration
 
     def _cell_scores(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import listing
 from .._types import Array
+from ..integration.verdict import integration_findings, integration_warnings
 from .fit import Fit
 from .options import FitOptions
 
@@ -27,13 +28,6 @@ _UNFIT_VALUES = {
         "and they were fitted as given. Prepare all cells alike, and fit again."
     ),
 }
-
-# Measured on real cells: with fewer, an integrated fit can lose a tenth of purity or transfer.
-_FEWEST_CELLS, _FEWEST_CELLS_PER_BATCH = 500, 100
-# The batch filter gives up directions, so with fewer features it has few to spare.
-_FEWEST_FEATURES = 50
-# Real batches of one tissue reach 0.4 or more, and a batch of another tissue about 0.
-_LEAST_COUNTERPART_SHARE = 0.25
 
 
 def value_advice(kind: str, all_whole: bool) -> Iterator[str]:
@@ -72,40 +66,20 @@ def advice(
     if fit.integration is None:
         yield from _learnt_noise(fit, labels, options)
     elif len(labels) > 1:
-        yield from _doubtful_filter(fit, fit.integration.counterpart_share, labels, is_expression)
+        yield from integration_warnings(fit.integration, labels)
     yield from _missed_tolerance(fit, options)
+
+
+def findings(fit: Fit, labels: Array) -> Iterator[str]:
+    """Yield what a fit found that is no fault of the input."""
+    if fit.integration is not None and len(labels) > 1:
+        yield from integration_findings(fit.integration, labels)
 
 
 def convergence_remedy(solvers: Collection[str]) -> str:
     """Say what to change when some solvers did not converge."""
     other = "mirror_prox" if set(solvers) == {"newton"} else "newton"
     return f"Raise `max_iter` or `tol`, or try `solver={other!r}`."
-
-
-def _doubtful_filter(fit: Fit, shares: Array, labels: Array, is_expression: bool) -> Iterator[str]:
-    n_cells, n_features = fit.n_cells.sum(), len(fit.components)
-    if n_cells < max(_FEWEST_CELLS, _FEWEST_CELLS_PER_BATCH * (len(labels) - len(fit.left_out))):
-        yield (
-            "Check this result with `stablepca.tl.compare` before you use it: "
-            f"{n_cells:,} cells in {len(labels):,} batches are too few to tell a batch effect "
-            "from chance, so similar cell types may have been merged."
-        )
-    is_alone = shares < _LEAST_COUNTERPART_SHARE
-    is_alone[fit.left_out] = False
-    if is_alone.any():
-        yield (
-            f"Do not rely on the mixing of {listing(labels[is_alone])}: at most "
-            f"{shares[is_alone].max():.0%} of the cells there have a counterpart, that is, similar "
-            "cells in other batches. With so little in common, a batch effect cannot be told from "
-            "biology. Check that the batches share cell types, or fit without `integrate`."
-        )
-    if n_features < _FEWEST_FEATURES:
-        yield (
-            "The result is usable, but the batches may be only partly mixed: "
-            f"{n_features} {'genes' if is_expression else 'features'} are too few for the batch "
-            f"filter to work well. Use {_FEWEST_FEATURES} or more if you can, and check with "
-            "`stablepca.tl.compare`."
-        )
 
 
 def _learnt_noise(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -17,6 +17,7 @@ from .batches import label_text
 Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
 Shrinkage: TypeAlias = float | Literal["auto"]
 
+DESIGN_OPTIONS = ("condition_key", "guide_key")
 _DEFAULT_N_COMPS = 50
 # Far past any use, and short of where the filter would lose digits.
 _MAX_STRENGTH = 1e6
@@ -42,6 +43,8 @@ class FitOptions:
     max_iter: int | None = None
     integrate: bool | float = False
     order: Order = "variance"
+    condition_key: str | Sequence[str] | None = None
+    guide_key: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("center", self.center, get_args(Centering))
@@ -53,6 +56,7 @@ class FitOptions:
                 f"`integrate` must be True, False or a strength from 0 to {_MAX_STRENGTH:g}, "
                 f"where True is 1, not {self.integrate!r}."
             )
+        self._check_design()
         for name in ("scale", "normalize"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"`{name}` must be True or False, not {value!r}.")
@@ -67,6 +71,26 @@ class FitOptions:
             check_number("shrinkage", self.shrinkage, 0, 1)
         self.settings(1.0 if self.shrinkage == "auto" else self.shrinkage)
 
+    def _check_design(self) -> None:
+        names = self.condition_columns
+        if self.condition_key is not None and not (
+            names and all(isinstance(each, str) for each in names)
+        ):
+            raise TypeError(
+                "`condition_key` must be the name of an `obs` column, or a list of such names, "
+                f"not {self.condition_key!r:.80}."
+            )
+        if not isinstance(self.guide_key, str | None):
+            raise TypeError(
+                f"`guide_key` must be the name of an `obs` column, not {self.guide_key!r:.80}."
+            )
+        for name in DESIGN_OPTIONS:
+            if getattr(self, name) is not None and not self.strength:
+                raise ValueError(
+                    f"`{name}` steers how batches are mixed, and this fit does not mix them. "
+                    f"Add `integrate=True`, or leave `{name}` out."
+                )
+
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> FitOptions:
         """Build from a user's keywords, naming a near match for any that is unknown."""
@@ -80,9 +104,23 @@ class FitOptions:
         return float(self.integrate)
 
     @property
-    def units(self) -> tuple[str, bool, bool, float]:
+    def condition_columns(self) -> tuple[str, ...]:
+        """The names in `condition_key`."""
+        key = self.condition_key
+        if isinstance(key, list | tuple | np.ndarray):
+            return tuple(key)
+        return (key,) if isinstance(key, str) else ()
+
+    @property
+    def units(self) -> tuple[object, ...]:
         """The options that decide the second moments, and so what a variance means."""
-        return self.center, self.scale, self.normalize, self.strength
+        design = self.condition_columns, self.guide_key
+        return self.center, self.scale, self.normalize, self.strength, design
+
+    @property
+    def without_filter(self) -> FitOptions:
+        """The same options, for a fit that does not integrate."""
+        return replace(self, integrate=False, condition_key=None, guide_key=None)
 
     @property
     def chooses_shrinkage(self) -> bool:

@@ -44,7 +44,8 @@ class Training:
 
     def integrate(self, sample: Sample, design: Design | None = None) -> None:
         """Learn the batch filter from a sample of the training cells, before anything is solved."""
-        self.integration = learn(sample, self.standardization, self.options.strength)
+        own = (design or Design())[sample.rows]
+        self.integration = learn(sample, self.standardization, self.options.strength, own)
 
     @property
     def batch_filter(self) -> BatchFilter:

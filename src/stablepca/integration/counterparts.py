@@ -1,134 +1,122 @@
-"""Which cells have a counterpart: cells of their kind in other batches.
-
-Distances between batches are spoilt by the batch effect, but distances within a batch are not.
-So each batch is cut into small clusters on its own, and these are matched between batches.
-"""
+"""Which batches can be compared, and which cells have a counterpart, judged by own clusters."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy.special import expit
 
 from .._types import Array
-from ..neighbors.clusters import group_means, k_means, members_of, unit_length
+from ..neighbors.clusters import group_means, unit_length
+from .constants import CONSTANTS
+from .own_clusters import OwnClusters
 
-_CLUSTER_CELLS, _FEWEST_CLUSTERS, _MOST_CLUSTERS = 25, 6, 40
-# Every batch is compared with this many, so that the cost stays linear in their number.
-N_PARTNERS = 16
-# Clusters of one batch are one population up to this many standard deviations apart, along the
-# line that joins them. The halves of a Gaussian are 2.7 apart, and its ends about 5.
-_SAME_POPULATION = 5.0
-# See `_comparable`.
-_LEAST_AGREEMENT = 0.3
+
+class Pairs(NamedTuple):
+    """Ordered pairs of batches."""
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def among(cls, batch_means: Array) -> Pairs:
+        """Pair each batch with all others or, if they are many, with the nearest and some more.
+
+        The nearest find a rare kind of sample its like. The others link unlike protocols.
+        """
+        n, half = len(batch_means), CONSTANTS.n_partners // 2
+        if n <= CONSTANTS.n_partners + 1:
+            return cls(*np.nonzero(~np.eye(n, dtype=bool)))
+        distances = np.square(batch_means).sum(axis=1) - 2 * batch_means @ batch_means.T
+        np.fill_diagonal(distances, np.inf)
+        own = np.arange(n)[:, None]
+        distances[own, (own + 1 + np.arange(half)) % n] = -np.inf
+        second = np.argpartition(distances, 2 * half, axis=1)[:, : 2 * half]
+        return cls(np.repeat(own, 2 * half), np.sort(second).ravel())
+
+    def where(self, kept: Array) -> Pairs:
+        """Keep the pairs in a mask."""
+        return Pairs(self.first[kept], self.second[kept])
 
 
 @dataclass(frozen=True)
-class OwnClusters:
-    """One way of cutting each batch into clusters, which are numbered batch by batch."""
+class Matches:
+    """For each pair, and each cluster of its first batch: the nearest cluster of the second."""
 
-    of_cell: Array
-    centers: Array
-    batch: Array
-    same_population: sparse.csr_array
-    """Clusters × clusters: whether two are parts of one population in one batch."""
-    partners: Array
-    """The batches that all are compared with, ascending."""
-    spread: float
-    """The variance of cells about their cluster, per leading dimension."""
-    comparable: Array
-    """Clusters × the partners' clusters: whether a match between them could be believed."""
+    cut: OwnClusters
+    pairs: Pairs
+    nearest: Array
+    is_mutual: Array
+    cosine: Array
+    likeness: Array
+    """For each pair, the mean over all its cells of the cosine with the nearest cluster."""
 
     @classmethod
-    def find(cls, points: Array, batches: Array, n_leading: int, seed: int) -> OwnClusters:
-        """Cluster each batch in its first `n_leading` coordinates."""
-        sizes = np.bincount(batches)
-        of_cell, links, squares, n_found = np.zeros(len(points), int), [], 0.0, 0
-        for rows in members_of(batches, len(sizes)):
-            own = points[rows, :n_leading]
-            own -= own.mean(axis=0)
-            clusters = k_means(own, _n_clusters(len(rows)), seed)
-            centers = group_means(own, clusters, clusters.max() + 1)
-            own -= centers[clusters]
-            links.append(_are_one_population(centers, own))
-            of_cell[rows], n_found = clusters + n_found, n_found + len(centers)
-            squares += float((own**2).sum())
-        centers = group_means(points, of_cell, n_found)
-        batch = np.repeat(np.arange(len(sizes)), [len(each) for each in links])
-        # Large batches are likelier to be partners, since they show more kinds of cell.
-        draws = np.random.default_rng(seed).exponential(size=len(sizes)) / sizes
-        partners = np.sort(np.argsort(draws)[:N_PARTNERS])
-        spread = squares / max(len(points) - n_found, 1) / n_leading
-        comparable = _comparable(
-            centers[:, :n_leading], np.bincount(of_cell), batch, partners, spread
-        )
-        same = sparse.block_diag([sparse.coo_array(each) for each in links], "csr", np.float32)
-        return cls(of_cell, centers, batch, same, partners, spread, comparable)
+    def find(cls, cut: OwnClusters, pairs: Pairs, projection: Array) -> Matches:
+        """Match by the angle at the centre of all cells, in some coordinates."""
+        flat = unit_length(cut.centers.reshape(cut.sizes.size, -1) @ projection)
+        directions = flat.reshape(*cut.sizes.shape, -1)
+        own, other = cut.sizes[pairs.first], cut.sizes[pairs.second]
+        cosines = directions[pairs.first] @ directions[pairs.second].transpose(0, 2, 1)
+        cosines[own[:, :, None] * other[:, None] == 0] = -2
+        nearest, best = cosines.argmax(axis=2), cosines.max(axis=2)
+        back = np.take_along_axis(cosines.argmax(axis=1), nearest, axis=1)
+        likeness = np.average(best, 1, own) + np.average(cosines.max(axis=1), 1, other)
+        is_mutual = (back == np.arange(own.shape[1])) & (own > 0)
+        return cls(cut, pairs, nearest, is_mutual, best, likeness / 2)
 
-    def support(self, projection: Array) -> Array:
-        """Match the clusters in some coordinates, and return two rows with a value for each cell.
+    def kinship(self) -> Array:
+        """Return, for each pair, the variance that matched clusters share over their shift squared.
 
-        These are the shares of the other batches in which its own cluster, and in which any
-        cluster of its population, is the mutual nearest neighbour of a cluster.
+        Some cluster is always the nearest, even in another tissue. A shift is credible as a batch
+        effect only if it is not far larger than the pattern that it brings to coincide.
         """
-        directions = unit_length(self.centers @ projection)
-        columns = np.isin(self.batch, self.partners)
-        similarity = directions @ directions[columns].T
-        starts, partner_starts = _starts(self.batch), _starts(self.batch[columns])
-        best_of_batch = np.maximum.reduceat(similarity, starts, axis=0)[self.batch]
-        best_of_partner = np.maximum.reduceat(similarity, partner_starts, axis=1)
-        best_of_partner = best_of_partner[:, np.searchsorted(self.partners, self.batch[columns])]
-        mutual = (similarity == best_of_batch) & (similarity == best_of_partner) & self.comparable
-        is_other = self.batch[:, None] != self.partners
-        matched = np.logical_or.reduceat(mutual, partner_starts, axis=1) & is_other
-        counts = np.stack([matched, self.same_population @ matched > 0]).sum(axis=2)
-        return (counts / np.maximum(is_other.sum(axis=1), 1))[:, self.of_cell]
+        cut, (first, second) = self.cut, self.pairs
+        pair, slot = np.nonzero(self.is_mutual)
+        ends = (first[pair], slot), (second[pair], self.nearest[pair, slot])
+        weights = np.minimum(cut.sizes[ends[0]], cut.sizes[ends[1]]).astype(float)
 
+        def mean(rows: Array) -> Array:
+            return group_means(rows.reshape(len(pair), -1), pair, len(first), weights)
 
-def _n_clusters(n_cells: int) -> int:
-    fewest = min(_FEWEST_CLUSTERS, max(n_cells // 4, 1))
-    return min(max(n_cells // _CLUSTER_CELLS, fewest), _MOST_CLUSTERS)
+        left, right = (cut.centers[end] for end in ends)
+        left_mean, right_mean = mean(left), mean(right)
+        shared = mean((left * right).sum(axis=1))[:, 0] - (left_mean * right_mean).sum(axis=1)
+        # Small batches differ by the noise of their means alone.
+        noise = sum(cut.noise[end[0]] / cut.sizes[end] for end in ends)
+        noise = mean(noise * weights)[:, 0] / np.bincount(pair, weights, len(first))
+        shift = np.square(left_mean - right_mean).sum(axis=1) - noise
+        # Two samples of one population share no pattern, but may overlap.
+        return (np.maximum(shared, 0) + 2 * cut.spread) / np.maximum(shift, 1e-12)
 
+    def belief(self) -> Array:
+        """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.
 
-def _starts(ascending: Array) -> Array:
-    return np.flatnonzero(np.diff(ascending, prepend=-1))
+        Where two batches are alike throughout, a looser match will do. Where they are not, they
+        hold different cell types, and a loose match is likely to be a relative.
+        """
+        doubtful = CONSTANTS.doubtful_cosine
+        margin = self.cosine + self.likeness[:, None] - 2 * doubtful
+        # Whether a match is mutual is luck with one partner, and evidence with many.
+        luck = 1 / np.bincount(self.pairs.first)[self.pairs.first, None] ** 2
+        belief = np.maximum(self.is_mutual, luck) * expit(margin / CONSTANTS.cosine_softness)
+        return belief * (self._relative_shifts() < CONSTANTS.outlying)
 
+    def _relative_shifts(self) -> Array:
+        """Return each match's squared length, over that of its pair's closer mutual matches."""
+        centers, (first, second) = self.cut.centers, self.pairs
+        shifts = centers[first] - centers[second[:, None], self.nearest]
+        squares = np.einsum("ijk,ijk->ij", shifts, shifts).astype(float)
+        ascending = np.sort(np.where(self.is_mutual, squares, np.inf), axis=1)
+        typical = np.take_along_axis(ascending, self.is_mutual.sum(1, keepdims=True) // 3, axis=1)
+        return squares / np.maximum(typical, self.cut.spread or 1.0)
 
-def _squared_differences(gram: Array) -> Array:
-    return gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
-
-
-def _are_one_population(centers: Array, residuals: Array) -> Array:
-    """Compare each pair's distance with the cells' standard deviation along their difference."""
-    centers = centers.astype(float)
-    along = residuals @ centers.T
-    distances = _squared_differences(centers @ centers.T)
-    variances = _squared_differences(along.T @ along) / max(len(residuals) - len(centers), 1)
-    return distances**2 <= _SAME_POPULATION**2 * np.maximum(variances, 0)
-
-
-def _comparable(
-    centers: Array, sizes: Array, batch: Array, partners: Array, spread: float
-) -> Array:
-    """Tell which matches could be believed, before any filter has brought cells together.
-
-    Some cluster is always the nearest, even in another tissue. So two clusters must either overlap
-    as they are, or belong to batches whose cells differ from each other in the same directions.
-    """
-    columns = np.isin(batch, partners)
-    squares = (centers**2).sum(axis=1)
-    distances = squares[:, None] + squares[columns] - 2 * centers @ centers[columns].T
-    related = _agreement(centers, sizes, batch, partners) >= _LEAST_AGREEMENT
-    return (distances <= spread * centers.shape[1]) | related[batch][
-        :, np.searchsorted(partners, batch[columns])
-    ]
-
-
-def _agreement(centers: Array, sizes: Array, batch: Array, partners: Array) -> Array:
-    """Return the cosine between each batch's and each partner's scatter of clusters."""
-    n_batches = batch[-1] + 1
-    centred = centers - group_means(centers, batch, n_batches, sizes)[batch]
-    scatters = [(each.T @ each).ravel() for each in np.split(centred, _starts(batch)[1:])]
-    directions = unit_length(np.array(scatters))
-    return directions @ directions[partners].T
+    def support(self) -> Array:
+        """Return, for each cell, the share of its batch's partners that match its cluster."""
+        n_cells = self.cut.sizes.sum(axis=1)
+        # A small partner lacks cell types by chance, so it has less of a say.
+        say = np.minimum(n_cells, CONSTANTS.small_batch)[self.pairs.second].astype(float)
+        shares = group_means(self.belief(), self.pairs.first, len(n_cells), say)
+        return shares.ravel()[self.cut.of_cell]

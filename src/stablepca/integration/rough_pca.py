@@ -17,10 +17,8 @@ from ..moments import blocks
 from ..moments.sample import Sample
 from ..moments.standardization import Standardization
 from ..neighbors.clusters import group_sums
+from .constants import CONSTANTS
 
-N_DIMENSIONS = 200
-# The filter needs a space that holds the strong directions, and not exact eigenvectors.
-_N_POWER_STEPS = 3
 _DENSE_ENOUGH = 0.25
 # Centring after a float32 product would lose the digits of a gene whose mean is this many
 # standard deviations.
@@ -33,7 +31,7 @@ _ROWS_AT_ONCE = 3000
 
 @dataclass(frozen=True)
 class RoughPCA:
-    """Up to `N_DIMENSIONS` components, in units in which the average gene has variance 1."""
+    """The leading components, in units in which the average gene has variance 1."""
 
     basis: Array
     """Genes × components, orthonormal."""
@@ -53,6 +51,15 @@ class _Cells:
     offsets: Array
     batches: Array
 
+    def sums(self, n_groups: int) -> Array:
+        """Deal the cells into groups, and return their sums as columns."""
+        groups = np.arange(len(self.batches)) % n_groups
+        sums = group_sums(self.values, groups, n_groups)
+        sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
+        counts = np.zeros((n_groups, len(self.offsets)), np.float32)
+        np.add.at(counts, (groups, self.batches), 1)
+        return (sums - counts @ self.offsets).T
+
     def times(self, vectors: Array) -> tuple[Array, Array]:
         """Return Z @ vectors, and Zᵀ times that."""
         points = self.values @ vectors - (self.offsets @ vectors)[self.batches]
@@ -64,10 +71,10 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     """Run a few steps of subspace iteration. Constant genes get no weight."""
     genes = np.flatnonzero(standardization.is_informative)
     cells, gene_variances = _standardized(sample, standardization, genes)
-    n_vectors = min(N_DIMENSIONS, len(genes), len(sample.batches))
-    image: Any = np.random.default_rng(0).standard_normal((len(genes), n_vectors), np.float32)
-    image *= gene_variances[:, None].astype(np.float32) + _NO_VARIANCE
-    for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
+    n_vectors = min(CONSTANTS.n_dimensions, len(genes), len(sample.batches))
+    # Sums of random cells are a start that does not depend on the order of the genes.
+    image: Any = sum(each.sums(n_vectors) for each in cells)
+    for _ in range(1 if n_vectors == len(genes) else CONSTANTS.n_power_steps):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
         products = list(ordered_map(partial(_Cells.times, vectors=basis), cells))
         image = sum(each for _, each in products) / np.float32(len(sample.batches))
@@ -104,7 +111,7 @@ def _standardized(
     n_cells, shares = len(sample.batches), np.bincount(sample.batches) / len(sample.batches)
     rows = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n_cells, _ROWS_AT_ONCE)]
     summary = reduce(blocks.Summary.merged, (blocks.summarise_diagonal(cells[r]) for r in rows))
-    variances, offsets, batches = summary.products / n_cells, summary.mean[None], 0 * sample.batches
+    variances, offsets, batches = summary.squares / n_cells, summary.mean[None], 0 * sample.batches
     centers = standardization.centers[: len(shares), genes]
     if (centers != centers[0]).any():
         offsets, batches = centers + summary.mean - shares @ centers, sample.batches

@@ -6,13 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..core.spectrum import eigenpairs
-
-# At strength 1, a unit of batch effect counts as much as this many units of anything else.
-_WEIGHT = 20.0
-# B is a weighted estimate, so it can seem to explain all of a direction's variance, or more.
-_LEAST_UNEXPLAINED = 0.05
-# A direction that keeps more than this is not worth its cost in the fit.
-_LARGEST_FACTOR = 0.99
+from .constants import CONSTANTS
 
 
 def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Array, Array]:
@@ -24,11 +18,12 @@ def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Arr
     """
     spreads = np.sqrt(variances)
     shares, axes = eigenpairs(shifts / np.outer(spreads, spreads))
-    odds = np.maximum(shares, 0) / np.maximum(1 - shares, _LEAST_UNEXPLAINED)
-    estimator = spreads[:, None] * (axes / (1 + _WEIGHT * strength * odds) @ axes.T) / spreads
+    odds = np.maximum(shares, 0) / np.maximum(1 - shares, CONSTANTS.least_unexplained)
+    kept = 1 / (1 + CONSTANTS.weight * strength * odds)
+    estimator = spreads[:, None] * (axes * kept @ axes.T) / spreads
     _, factors, directions = np.linalg.svd(estimator)
     # Chance alone puts some B in every direction. Damping them all would only bring forward the
     # noise outside the filter's space, so the typical direction is left as it is.
     factors /= np.median(factors)
-    damped = np.flatnonzero(factors < _LARGEST_FACTOR)[::-1]
+    damped = np.flatnonzero(factors < CONSTANTS.largest_factor)[::-1]
     return directions[damped].T, factors[damped]

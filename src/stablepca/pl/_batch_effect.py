@@ -2,15 +2,36 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from anndata import AnnData
 
-from .._anndata.stored import read_fit
+from .._anndata.batch_genes import damped_genes
+from .._anndata.stored import StoredFit, read_fit
 from .._checks import check_count
-from ._colors import BLUE, ORANGE
-from ._figure import AxesLike, Drawn, Panels, Save, in_percent, name_axes, name_rows
+from .._types import Array
+from ._colors import BLUE, GREY, ORANGE
+from ._figure import (
+    TEXT_SIZE,
+    AxesLike,
+    Drawn,
+    Panels,
+    Save,
+    in_percent,
+    name_axes,
+    name_rows,
+    side_legend,
+)
 from ._labels import readable
 from ._loadings import gene_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STATES = {"Left apart": GREY, "Linked through others": "#a6d3ee", "Compared": BLUE}
+# With more batches, lines between the squares would hide them.
+_MOST_RULED = 40
 
 
 def batch_effect(
@@ -25,12 +46,12 @@ def batch_effect(
     save: Save = None,
     return_fig: bool = False,
 ) -> Drawn:
-    """Plot what an integrated fit took for the batch effect, and how much the batches share.
+    """Plot what an integrated fit took for the batch effect, and which batches it compared.
 
-    The first panel has the genes that the batch filter damps most. If they are the biology that
-    you study, it coincides with the batches and was removed with them. The second has each batch's
-    share of cells with a counterpart, that is, with similar cells in other batches. Trust the
-    integration of a batch less when its share is low.
+    The first panel has the genes of :func:`stablepca.tl.batch_genes`. If they are the biology that
+    you study, it coincides with the batches: name it in `condition_key`. The second has a row for
+    each batch, with a square for each batch that it was compared with. The row's label gives the
+    share of its cells that have a counterpart, that is, similar cells in those batches.
 
     Parameters
     ----------
@@ -43,7 +64,7 @@ def batch_effect(
     gene_symbols
         Name the genes by this `var` column in place of `var_names`.
     max_batches
-        With more batches than this, show those with the lowest shares. `None` shows all.
+        With more batches than this, name only so many rows. `None` names all.
     ax, show, save, return_fig
         As for :func:`umap`.
 
@@ -58,39 +79,73 @@ def batch_effect(
     >>> adata = spc.datasets.pbmc68k_protocols()
     >>> spc.tl.stable_pca(adata, "batch", 20, integrate=True)
     >>> [ax.get_title() for ax in spc.pl.batch_effect(adata, show=False)]
-    ['Genes that the batch filter damps most', 'Cells with a counterpart in other batches']
+    ['Genes that the batch filter damps most', 'Batches that were compared']
     """
     check_count("n_genes", n_genes)
     if max_batches is not None:
         check_count("max_batches", max_batches)
     fit = read_fit(adata, key)
-    if fit.integration is None or "gene_damping" not in fit.integration:
-        raise ValueError(
-            "This fit has no batch filter to show. "
-            "Run `stablepca.tl.stable_pca` with `integrate=True` first."
-        )
-    genes, damping = gene_names(fit, gene_symbols), np.asarray(fit.integration["gene_damping"])
-    shares = np.asarray(fit.integration["counterpart_share"])
-    top = np.argsort(-damping, kind="stable")[:n_genes]
-    lowest = np.argsort(shares, kind="stable")[:max_batches]
+    positions, damping = damped_genes(fit)
+    n_batches = len(fit.uns["batches"])
+    n_named = min(n_batches, max_batches or n_batches)
+    n_rows = max(min(len(positions), n_genes), n_named)
 
-    size = (2.8, max(0.19 * max(len(top), len(lowest)), 0.8))
+    size = (3.0, max(0.17 * n_rows, 1.6))
     with Panels("batch_effect", ax, 2, n_columns=2, size=size, save=save) as panels:
         left, right = panels.axes
-        left.barh(range(len(top)), damping[top], color=ORANGE)
-        name_rows(left, readable(genes[top]))
-        title = f"{'Genes' if fit.obsm is None else 'Features'} that the batch filter damps most"
-        name_axes(left, x="Variance removed", title=title)
-
-        right.barh(range(len(lowest)), shares[lowest], color=BLUE)
-        name_rows(right, readable(np.asarray(fit.uns["batches"])[lowest]))
-        right.set_ylim(bottom=max(len(lowest), len(top) / 2) - 0.4)  # two bars would be slabs
-        note = f"\nThe lowest {len(lowest):,} of {len(shares):,} batches" * (
-            len(lowest) < len(shares)
-        )
-        title = "Cells with a counterpart in other batches"
-        name_axes(right, x=f"Share of the batch{note}", title=title)
-        for each in panels.axes:
-            each.set_xlim(0, 1)
-            in_percent(each)
+        names = gene_names(fit, gene_symbols)[positions[:n_genes]]
+        _draw_genes(left, fit, names, damping[:n_genes], len(positions))
+        _draw_batches(right, fit, n_named)
     return panels.finish(show, return_fig)
+
+
+def _draw_genes(ax: Axes, fit: StoredFit, names: Array, damping: Array, n_in_all: int) -> None:
+    what = "Genes" if fit.obsm is None else "Features"
+    title = f"{what} that the batch filter damps most"
+    if not n_in_all:
+        cause = f"No {what.lower()} stand out from chance."
+        text = cause if len(fit.batch_filter) else "Nothing was removed."
+        ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, size=TEXT_SIZE)
+        ax.set(xticks=[], yticks=[])
+        name_axes(ax, title=title)
+        return
+    ax.barh(range(len(names)), damping, color=ORANGE)
+    name_rows(ax, readable(names))
+    note = f"\nThe first {len(names):,} of {n_in_all:,}" * (len(names) < n_in_all)
+    name_axes(ax, x=f"Variance removed{note}", title=title)
+    in_percent(ax)
+
+
+def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    stored = fit.integration or {}
+    shares = np.asarray(stored["counterpart_share"])
+    # Before the pairs were stored, every batch was taken to be comparable with every other.
+    compared = np.asarray(stored.get("compared", np.ones((len(shares),) * 2, bool)))
+    family = np.asarray(stored.get("family", np.zeros(len(shares), int)))
+    # Small families come first, so that the batches which were left apart are among those named.
+    order = np.lexsort((family, np.bincount(family)[family]))
+    states = np.where(compared, 2, family[:, None] == family)[np.ix_(order, order)]
+    squares = np.ma.masked_array(states, np.eye(len(order), dtype=bool))
+    lines: dict[str, Any] = (
+        {"edgecolors": "white", "linewidth": 0.8} if len(order) <= _MOST_RULED else {}
+    )
+    edges, colors = np.arange(len(order) + 1) - 0.5, ListedColormap(list(_STATES.values()))
+    ax.pcolormesh(edges, edges, squares, cmap=colors, vmin=0, vmax=2, rasterized=not lines, **lines)
+
+    rows = np.unique(np.linspace(0, len(order) - 1, n_named).round().astype(int))
+    names = readable(np.asarray(fit.uns["batches"])[order[rows]])
+    labels = [
+        f"{name} ({share:.0%})" for name, share in zip(names, shares[order[rows]], strict=True)
+    ]
+    name_rows(ax, labels)
+    ax.set(yticks=rows, xticks=[], ylim=(edges[-1], edges[0]))
+    ax.grid(False)
+    note = f"\n{len(rows):,} of {len(order):,} batches are named" * (len(rows) < len(order))
+    x = f"The same batches, in the same order\nIn brackets: cells with a counterpart{note}"
+    name_axes(ax, x=x, title="Batches that were compared")
+    shown = [name for code, name in enumerate(_STATES) if (squares == code).any()][::-1]
+    if shown:
+        side_legend(ax, [Patch(color=_STATES[name]) for name in shown], shown)

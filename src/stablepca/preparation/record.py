@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..moments.sources import Source
 from .recipe_record import Recipe
 from .sampling import WatchedSource, few_cells, is_cheap_to_sample
 from .scales import Scale
+from .totals import distinct_totals
 from .units import Units
 
 
@@ -25,6 +26,19 @@ class Preparation:
 
     scale: Scale | None = None
     recipe: Recipe | None = None
+    mixed_totals: tuple[float, ...] = ()
+    """The cells' totals before the logarithm, if they have several. A fit does not store them."""
+
+    def warnings(self) -> Iterator[str]:
+        """Warn of cells that were not prepared alike."""
+        if self.mixed_totals:
+            *others, last = (f"{total:,.0f}" for total in self.mixed_totals)
+            yield (
+                "Do not rely on this result: the cells were normalised to different totals, "
+                f"{', '.join(others)} and {last}, which can split cells of one type. This happens "
+                "when files are normalised before they are joined. Normalise all the counts "
+                "together, for example with `stablepca.pp.recipe`, and fit again."
+            )
 
     @property
     def units(self) -> Units:
@@ -81,7 +95,7 @@ class Inspection:
             scale = Scale.of(cells[:, positions], cells, adata.n_vars)
         recipe = Recipe.find(adata)
         if recipe is None or not recipe.made(cells, names, scale.units):
-            return Preparation(scale)
+            return Preparation(scale, mixed_totals=distinct_totals(cells, scale.units))
         # Antibodies are logged with the genes, but a query's would not be comparable.
         is_of_genes = recipe.counted(adata.var_names)[positions].mean() > 0.5
         return Preparation(scale, recipe if is_of_genes else None)

@@ -28,7 +28,6 @@ from ..fitting.advice import convergence_remedy, value_advice
 from ..fitting.options import FitOptions, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.shrinkage import n_cell_folds
-from ..moments.sample import Sample
 from ..preparation.record import Inspection
 
 
@@ -44,6 +43,8 @@ def evaluate(
         "fair",
     ),
     label_key: str | None = None,
+    condition_key: str | Sequence[str] | None = None,
+    guide_key: str | None = None,
     n_splits: int = 200,
     n_train: int | None = None,
     test_batches: Iterable[Any] | None = None,
@@ -81,6 +82,9 @@ def evaluate(
     label_key
         An `obs` column of cell types, with which `mixing` and `transfer` are scored. No fit
         sees them.
+    condition_key, guide_key
+        As for :func:`stable_pca`, for the methods that integrate. Only the training cells' values
+        reach a fit, so held-out cells are scored fairly also if `guide_key` is `label_key`.
     n_splits
         How many random splits of the batches to draw. One drawn twice is solved once.
     n_train
@@ -138,6 +142,8 @@ def evaluate(
     mask_var = fit_options.pop("mask_var", Default.HIGHLY_VARIABLE)
     features, labels = Features.find(adata, layer, obsm, mask_var), _label_codes(adata, label_key)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
+    options = _with_design(options, condition_key=condition_key, guide_key=guide_key)
+    designs = {name: reading.read_design(adata, each) for name, each in options.items()}
     batches = reading.read_batches(adata, batch_key)
     for each in options.values():
         each.prior_weights(batches.labels)
@@ -159,11 +165,17 @@ def evaluate(
     with single_threaded_blas():
         repeats = len(np.unique(splits, axis=0)) * len(sizes)
         statistics = read_statistics(
-            source, batches, folds, features.names, max(sizes), options.values(), repeats
+            source,
+            batches,
+            folds,
+            features.names,
+            max(sizes),
+            options.values(),
+            repeats,
+            draws_sample=integrates or labels is not None,
         )
-        protocol = Protocol(statistics, batches.labels, options, sizes)
-        if integrates or labels is not None:
-            sample = Sample.read(source, batches.codes)
+        protocol = Protocol(statistics, batches.labels, options, sizes, designs)
+        if (sample := statistics.sample) is not None:
             protocol = replace(
                 protocol,
                 cells=CellScorer(sample, None if labels is None else labels[sample.rows]),
@@ -173,8 +185,9 @@ def evaluate(
             splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
     if obsm is None:
-        kind = inspection.preparation().units.kind
-        for message in value_advice(kind, statistics.looks_like_counts):
+        preparation = inspection.preparation()
+        of_values = value_advice(preparation.units.kind, statistics.looks_like_counts)
+        for message in (*preparation.warnings(), *of_values):
             _messages.warn(message)
     _warn(protocol, scores, splits)
 
@@ -242,6 +255,22 @@ def _combined(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> F
     if keywords.get("objective") == "pooled":
         keywords["integrate"] = own.get("integrate", False)
     return FitOptions.from_keywords(keywords)
+
+
+def _with_design(options: Mapping[str, FitOptions], **keys: Any) -> dict[str, FitOptions]:
+    """Give the columns to each method that integrates, and that names none of its own."""
+    given = {name: key for name, key in keys.items() if key is not None}
+    if given and not any(each.strength for each in options.values()):
+        raise ValueError(
+            f"`{next(iter(given))}` steers how batches are mixed, and no method mixes them. "
+            "Add 'integrated' to `methods`, or pass `integrate=True`."
+        )
+    return {
+        method: replace(each, **{n: key for n, key in given.items() if getattr(each, n) is None})
+        if each.strength
+        else each
+        for method, each in options.items()
+    }
 
 
 def _implied_objective(name: str) -> dict[str, str]:

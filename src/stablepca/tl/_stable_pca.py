@@ -18,9 +18,9 @@ from .._anndata.reading import Default, MaskVar
 from .._anndata.stored import to_uns
 from .._anndata.writing import check_can_store, store, warn_if_layouts_go_stale
 from .._types import Array, Centering, Objective, Order, SolverName
-from ..fitting.advice import advice
+from ..fitting.advice import advice, findings
 from ..fitting.fit import fit_all_cells
-from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
+from ..fitting.options import DESIGN_OPTIONS, FitOptions, Prior, Shrinkage, resolve_n_comps
 from ..mapping.new_batches import alignment_entries
 from ..moments.embedding import embed
 from ..preparation.record import Inspection
@@ -32,6 +32,8 @@ def stable_pca(
     n_comps: int | None = None,
     *,
     integrate: bool | float = False,
+    condition_key: str | Sequence[str] | None = None,
+    guide_key: str | None = None,
     objective: Objective = "stable",
     center: Centering = "global",
     scale: bool = False,
@@ -66,8 +68,16 @@ def stable_pca(
         The number of components. By default 50, or fewer if the data are smaller.
     integrate
         Mix the batches: first damp the directions in which similar cells differ between them.
-        A number sets the strength, and `True` is 1. A condition that coincides with the batches
-        is removed with them. See :doc:`/integration`.
+        A number sets the strength, and `True` is 1. Without evidence of a batch effect nothing is
+        damped, and batches that cannot be compared are left apart. See :doc:`/integration`.
+    condition_key
+        With `integrate`: the `obs` column of a treatment, disease or time point, or several
+        columns to cross. Differences between conditions stay if they exceed those between the
+        samples of one condition. Without it, a condition that coincides with the batches is
+        removed with them.
+    guide_key
+        With `integrate`: an `obs` column of cell types, which say which cells are alike. They may
+        be rough, and may be missing or `"Unknown"` for some cells.
     objective
         What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
         error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
@@ -152,9 +162,12 @@ def stable_pca(
         max_iter=max_iter,
         integrate=integrate,
         order=order,
+        condition_key=condition_key,
+        guide_key=guide_key,
     )
     keys, dtype = Keys.of(key_added), _float_dtype(dtype)
     batches = reading.read_batches(adata, batch_key)
+    design = reading.read_design(adata, options)
     features = Features.find(adata, layer, obsm, mask_var)
     if obsm == keys.obsm:
         raise ValueError(f"The result would replace `obsm[{obsm!r}]`. Pass another `key_added`.")
@@ -164,7 +177,7 @@ def stable_pca(
     _messages.info("computing StablePCA")
     inspection = Inspection(features)
     source = inspection.open()
-    fit = fit_all_cells(source, batches, genes, k, options)
+    fit = fit_all_cells(source, batches, genes, k, options, design)
     centers = fit.standardization.centers
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
@@ -172,8 +185,15 @@ def stable_pca(
     kind, description = preparation.units.kind, preparation.to_uns()
     _refuse_underflow(embedding)
     # Before anything is written, since warnings may be set to raise.
-    for message in advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind):
+    warnings = [
+        *preparation.warnings(),
+        *advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind),
+    ]
+    for message in warnings:
         _messages.warn(message)
+    for message in findings(fit, batches.labels):
+        _messages.finding(message)
+    description["warnings"] = np.array(warnings, dtype=object)
     warn_if_layouts_go_stale(adata, keys, embedding)
 
     params = _storable(options, batches.labels) | {
@@ -193,7 +213,7 @@ def stable_pca(
         params["obsm"] = obsm
     entries["uns", keys.uns] = to_uns(fit, params, batches.labels, genes, positions) | description
     if fit.integration is not None:
-        entries["uns", keys.uns]["integration"] |= alignment_entries(fit, batches, embedding)
+        entries["uns", keys.uns]["integration"] |= alignment_entries(fit, batches)
     adata = adata.copy() if copy else adata
     store(adata, entries)
     if obsm is not None:
@@ -231,10 +251,12 @@ def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in vars(options).items()
     }
-    # A call without these two options stores what it did before they existed.
     params["integrate"] = options.strength
-    for name, default in (("integrate", 0), ("order", "variance")):
-        if params[name] == default:
+    if not isinstance(options.condition_key, str | None):
+        params["condition_key"] = np.array(options.condition_columns, dtype=object)
+    # Readers take an absent `integrate` to mean a plain fit.
+    for name in ("integrate", "order", *DESIGN_OPTIONS):
+        if np.array_equal(params[name], getattr(FitOptions, name)):
             del params[name]
     if not isinstance(options.prior, str) and (prior := options.prior_weights(labels)) is not None:
         params["prior"] = prior / prior.sum()

@@ -6,6 +6,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import get_args
 
 from ..._types import Centering, Order, SolverName
+from .shared import COLUMNS
 
 
 def add_method(parser: ArgumentParser) -> None:
@@ -17,7 +18,17 @@ def add_method(parser: ArgumentParser) -> None:
         const=True,
         type=_strength,
         metavar="STRENGTH",
-        help="mix the batches; a condition that coincides with them is removed too (strength: 1)",
+        help="mix the batches, with this strength if one is given (default: 1)",
+    )
+    add(
+        "--condition-key",
+        **COLUMNS,
+        help="with --integrate: a treatment or disease whose effect stays; repeat to cross columns",
+    )
+    add(
+        "--guide-key",
+        metavar="COLUMN",
+        help="with --integrate: cell types, even rough or partial, that say which cells are alike",
     )
     add(
         "--order",

@@ -1,0 +1,82 @@
+"""The constants with which the batch filter is learnt, each with its reason."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """They were chosen on the designs of `benchmarks/designs.py`."""
+
+    n_dimensions: int = 200
+    """The principal components in which all is learnt. Few batch effects reach beyond them."""
+    n_power_steps: int = 3
+    """These find a space that holds the strong directions; exact eigenvectors are not needed."""
+    fewest_cells: int = 12
+    """A smaller batch cannot show its populations, so it takes no part in the learning."""
+
+    cluster_cells: int = 25
+    """The size of a batch's own clusters: enough to average out the noise of single cells."""
+    cluster_range: tuple[int, int] = (6, 40)
+    """Fewer own clusters would mix the main cell types, and more would only cost time."""
+    n_cut_dimensions: int = 50
+    """Own clusters are found in as many components as an ordinary analysis uses."""
+    n_cuts: int = 3
+    """Each batch is cut in this many ways, which averages out the luck of one clustering."""
+    n_partners: int = 16
+    """Each batch is compared with at most this many, so the cost is linear in their number."""
+
+    same_pattern: float = 0.75
+    """Batches without a cell type in common reach a likeness of 0.67 about their own means."""
+    least_kinship: float = 0.35
+    """Sorted samples of different types mostly stay below 0.2, and true pairs above 0.4."""
+    n_match_dimensions: int = 30
+    """Cells are matched in this many directions of variation within batches."""
+    doubtful_cosine: float = 0.73
+    """Clusters with this cosine, in batches this alike on average, are half believed to match."""
+    cosine_softness: float = 0.05
+    """The belief in a match changes e-fold over this range of the cosine."""
+    outlying: float = 2.2
+    """A match whose squared shift is this many times that of the same batches' closer matches is
+    not believed. Each patient's own tumour gives itself away so."""
+    full_trust: float = 0.15
+    """Below this mean trust, the matches may all be luck, and the filter fades out."""
+    least_agreement: float = 0.2
+    """A guide's label is taken for a slip if a smaller share of its own cluster has it."""
+
+    n_clusters: tuple[int, ...] = (20, 40, 80, 120, 170, 170)
+    """In each round. Coarse clusters reach across a strong batch effect, and fine ones tell it
+    from a difference in the batches' mix of cell types."""
+    n_averaged: int = 2
+    """B is the mean of this many last rounds."""
+    round_weight: float = 1.5
+    """B's weight between rounds. It is low, since what a round merges by mistake stays merged."""
+    full_cells: int = 1000
+    """With fewer cells there are fewer clusters, or each would hold only one batch."""
+    toward_mixed: tuple[float, float] = (1.0, 0.3)
+    """See `shift_scatter`: in the early rounds, and in the averaged ones."""
+    small_batch: int = 50
+    """Smaller batches count for more per cell, or they would stay apart; but only down to here."""
+    harmless_noise: float = 0.5
+    """The means of a few cells differ by chance. Beyond this share of the variance within
+    clusters, as with hundreds of batches, that noise is taken out of B."""
+
+    n_test_clusters: int = 30
+    """The clusters within which evidence is weighed: about one for each cell type."""
+    least_evidence: float = 1.4
+    """Without a batch effect the evidence is 0.9 to 1.2, and with a weak one 2.4 or more."""
+    significance: float = 0.05
+    """The chance of taking an idle condition, or any unaffected gene, for a real one."""
+    least_condition_ratio: float = 1.5
+    """With too few samples for a test, conditions must lie this much further apart than they."""
+
+    weight: float = 25.0
+    """At strength 1, a unit of batch effect counts as much as this many units of anything else."""
+    least_unexplained: float = 0.05
+    """B is a weighted estimate, so it can seem to explain all of a direction's variance."""
+    largest_factor: float = 0.99
+    """A direction that keeps more than this is not worth its cost in the fit."""
+
+
+CONSTANTS = Constants()
