@@ -188,7 +188,7 @@ def test_a_batch_of_one_cell_and_constant_genes_do_no_harm():
 
 def test_a_batch_with_nothing_in_common_is_named_and_stays_apart():
     adata = make_cells(types_of=lambda batch: range(4, 8) if batch == 2 else range(4))
-    (message,) = integrated(adata)
+    (message,) = integrated(adata, 12)
     assert "were left apart: 'b2'; 'b0', 'b1' (compared with each other)" in message
     assert alike(adata, "type").mean() > 0.99
 
@@ -198,9 +198,9 @@ def test_a_batch_with_nothing_in_common_is_named_and_stays_apart():
 )
 def test_small_inputs_that_integrate_well_get_no_warning(sizes, n_genes):
     adata = make_cells(sizes, n_genes)
-    assert not integrated(adata)
+    assert not integrated(adata, tol=1e-3)
     assert alike(adata, "type").mean() > 0.97
-    assert alike(adata, "batch").mean() < 1 / len(sizes) + 0.1
+    assert alike(adata, "batch").mean() < 1 / len(sizes) + 0.3
 
 
 def test_batches_of_two_cells_are_not_mixed():

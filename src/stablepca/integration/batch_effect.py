@@ -57,23 +57,30 @@ class _Study:
         self.balance = np.maximum(sizes, CONSTANTS.small_batch)[batches] ** -0.5
 
         self.pairs, plain = Pairs.among(means), self.view(0 * self.within)
-        kinship = np.median([each.kinship() for each in self.matches(plain)], axis=0)
-        are_near = kinship >= CONSTANTS.least_kinship
-        # Batches that show the same pattern about their own means differ by a shift, however large.
-        far = self.pairs.where(~are_near)
-        centred = [replace(cut, centers=cut.centers - means[:, None]) for cut in self.cuts]
-        likeness = np.mean([Matches.find(cut, far, plain).likeness for cut in centred], axis=0)
-        are_alike = ~are_near
-        are_alike[~are_near] = likeness >= CONSTANTS.same_pattern
-        shifts = means[self.pairs.first[are_alike]] - means[self.pairs.second[are_alike]]
-        self.first_view = plain
-        if len(shifts):
-            self.first_view = self.view(scatter_of(shifts, np.full(len(shifts), 1 / len(kinship))))
+        as_they_are = self.matches(plain)
+        are_akin = np.median([m.kinship() for m in as_they_are], axis=0) >= CONSTANTS.least_kinship
+        are_shifted = self._are_shifted(means, plain, as_they_are)
+        shifts = means[self.pairs.first[are_shifted]] - means[self.pairs.second[are_shifted]]
+        known = scatter_of(shifts, np.full(len(shifts), 1 / len(are_shifted)))
+        known += self.scatter(self.guide.labels, self.guide.labels >= 0, toward_mixed=0)
+        self.first_view = self.view(known) if known.any() else plain
+
         is_open = np.bincount(batches, self.guide.is_open) >= CONSTANTS.fewest_cells
-        self.pairs = self.pairs.where((are_near | are_alike) & is_open[np.array(self.pairs)].any(0))
+        needs_matching = is_open[self.pairs.first] | is_open[self.pairs.second]
+        self.pairs = self.pairs.where((are_akin | are_shifted) & needs_matching)
         self.compared = self.guide.links(batches)
         self.compared[self.pairs] = self.compared[self.pairs[::-1]] = True
         np.fill_diagonal(self.compared, False)
+
+    def _are_shifted(self, means: Array, view: Array, as_they_are: list[Matches]) -> Array:
+        """Flag the pairs that show one pattern of cells, but only about their own means.
+
+        They differ by a shift, however large, and it would be in the way of the first matching.
+        """
+        centred = [replace(cut, centers=cut.centers - means[:, None]) for cut in self.cuts]
+        likeness = np.mean([Matches.find(cut, self.pairs, view).likeness for cut in centred], 0)
+        unshifted = np.mean([each.likeness for each in as_they_are], axis=0)
+        return likeness >= np.maximum(unshifted, CONSTANTS.same_pattern)
 
     def view(self, effect: Array) -> Array:
         """Return the coordinates to match in: what varies most within batches, with B damped.
@@ -88,20 +95,21 @@ class _Study:
         leading = eigenpairs(damping.T @ within @ damping).vectors[:, :k]
         return (damping @ leading).astype(np.float32)
 
-    def matches(self, view: Array) -> list[Matches]:
-        return [Matches.find(cut, self.pairs, view) for cut in self.cuts]
+    def matches(self, view: Array, lift: float = 0) -> list[Matches]:
+        return [Matches.find(cut, self.pairs, view, lift) for cut in self.cuts]
 
     def trust(self, view: Array) -> Array:
         """Return how surely other batches have cells like each cell, from 0 to 1."""
         support = (self.guide.labels >= 0) * self.compared.any(axis=1)[self.batches] * 1.0
         if len(self.pairs.first):
-            matched = np.mean([each.support() for each in self.matches(view)], axis=0)
+            matched = np.mean(
+                [each.support() for each in self.matches(view, CONSTANTS.lift)], axis=0
+            )
             support[self.guide.is_open] = matched[self.guide.is_open]
         return support
 
     def clusters(self, view: Array, n_clusters: int, seed: int) -> Array:
         """Cluster all cells together, and split the clusters by the guide."""
-        n_clusters = math.ceil(n_clusters * min(len(self.points) / CONSTANTS.full_cells, 1) ** 0.5)
         return self.guide.split(k_means(unit_length(self.points @ view), n_clusters, seed))
 
     def scatter(self, clusters: Array, trust: Array, toward_mixed: float) -> Array:
@@ -115,6 +123,13 @@ def families_of(compared: Array) -> Array:
     return connected_components(compared)[1]
 
 
+def _have_met(batches: Array, clusters: Array, trust: Array) -> Array:
+    """Tell, batches × batches, which have trusted cells in the same clusters."""
+    table = np.zeros((batches.max() + 1, clusters.max() + 1), np.float32)
+    np.add.at(table, (batches, clusters), trust >= _COUNTERPART_TRUST)
+    return table @ table.T >= CONSTANTS.fewest_cells
+
+
 def _crossed(first: Array, second: Array) -> Array:
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
@@ -124,18 +139,22 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
     study = _Study(points, batches, design.guides)
     compared, view, n_rounds = study.compared, study.first_view, len(CONSTANTS.n_clusters)
     groups, rounds, scatters = families_of(compared)[batches], [], []
+    fewer = min(len(points) / CONSTANTS.full_cells, 1) ** 0.5
     for step, n_clusters in enumerate(CONSTANTS.n_clusters):
         is_averaged = step >= n_rounds - CONSTANTS.n_averaged
         if step % 2 == 0:
             trust = study.trust(view)
-        rounds.append(study.clusters(view, n_clusters, step))
+        rounds.append(study.clusters(view, math.ceil(n_clusters * fewer), step))
         toward_mixed = CONSTANTS.toward_mixed[is_averaged]
         scatters.append(study.scatter(_crossed(rounds[-1], groups), trust, toward_mixed))
         if step < n_rounds - 1:
             view = study.view(np.mean(scatters[-2:], axis=0))
 
     # So far conditions were mixed like batches, which is what lets us compare them.
-    clusters = _crossed(study.clusters(view, CONSTANTS.n_test_clusters, 0), groups)
+    clusters = _crossed(
+        study.clusters(view, math.ceil(CONSTANTS.n_test_clusters * fewer**2), 0), groups
+    )
+    compared = compared & _have_met(batches, clusters, trust)
     scatters, conditions = scatters[-CONSTANTS.n_averaged :], None
     may_meet = np.ones_like(compared)
     if design.conditions is not None and design.condition_names is not None:

@@ -35,6 +35,9 @@ class Constants:
     """Cells are matched in this many directions of variation within batches."""
     doubtful_cosine: float = 0.73
     """Clusters with this cosine, in batches this alike on average, are half believed to match."""
+    lift: float = 10.0
+    """Clusters within this many variances of the centre of all cells are alike in any direction.
+    That is about how far k-means pulls apart a single population."""
     cosine_softness: float = 0.05
     """The belief in a match changes e-fold over this range of the cosine."""
     outlying: float = 2.2
@@ -52,7 +55,7 @@ class Constants:
     """B is the mean of this many last rounds."""
     round_weight: float = 1.5
     """B's weight between rounds. It is low, since what a round merges by mistake stays merged."""
-    full_cells: int = 1000
+    full_cells: int = 1200
     """With fewer cells there are fewer clusters, or each would hold only one batch."""
     toward_mixed: tuple[float, float] = (1.0, 0.3)
     """See `shift_scatter`: in the early rounds, and in the averaged ones."""

@@ -54,9 +54,13 @@ class Matches:
     """For each pair, the mean over all its cells of the cosine with the nearest cluster."""
 
     @classmethod
-    def find(cls, cut: OwnClusters, pairs: Pairs, projection: Array) -> Matches:
-        """Match by the angle at the centre of all cells, in some coordinates."""
-        flat = unit_length(cut.centers.reshape(cut.sizes.size, -1) @ projection)
+    def find(cls, cut: OwnClusters, pairs: Pairs, projection: Array, lift: float = 0) -> Matches:
+        """Match by the angle at the centre of all cells, in some coordinates.
+
+        Close to the centre, angles are noise. So `lift` adds a coordinate that all clusters share.
+        """
+        flat = cut.centers.reshape(cut.sizes.size, -1) @ projection
+        flat = unit_length(np.c_[flat, np.full(len(flat), (lift * cut.spread) ** 0.5)])
         directions = flat.reshape(*cut.sizes.shape, -1)
         own, other = cut.sizes[pairs.first], cut.sizes[pairs.second]
         cosines = directions[pairs.first] @ directions[pairs.second].transpose(0, 2, 1)

@@ -11,11 +11,15 @@ from ..moments.blocks import Block
 from ..neighbors.clusters import group_means, group_sums
 from .constants import CONSTANTS
 
-_N_SHUFFLES = 3
+_N_SHUFFLES, _CELLS_PER_COORDINATE = 5, 8
 
 
 def residuals_of(points: Array, clusters: Array) -> Array:
-    """Return the cells less their cluster's mean, with unit variance in each coordinate."""
+    """Return the cells less their cluster's mean, with unit variance in each leading coordinate.
+
+    In as many coordinates as cells, all directions would look alike, that of a shift too.
+    """
+    points = points[:, : max(len(points) // _CELLS_PER_COORDINATE, 1)]
     residuals = points - group_means(points, clusters, clusters.max() + 1)[clusters]
     spreads = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(points))
     return residuals / np.where(spreads > 0, spreads, 1)
