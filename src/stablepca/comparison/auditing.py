@@ -41,9 +41,11 @@ def audit_table(
     if label_key is None:
         everywhere = read_points(adata, key, slice(None))
         rows, weights = stratified_sample(regions_of(everywhere), batches)
+        after = everywhere[rows]
     else:
         rows, weights = stratified_sample(labels, batches)
-    cells = _Audited(adata, key, fits, rows, weights, batches[rows], read_points(adata, key, rows))
+        after = read_points(adata, key, rows)
+    cells = _Audited(adata, key, fits, rows, weights, batches[rows], after)
 
     if label_key is None:
         found, clusters, merges = find_populations(

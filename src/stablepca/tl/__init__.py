@@ -1,6 +1,7 @@
 """Tools: fit, evaluate, project and lay out."""
 
 from ._audit import audit
+from ._batch_genes import batch_genes
 from ._compare import compare
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
@@ -13,6 +14,7 @@ from ._use_as_pca import use_as_pca
 
 __all__ = [
     "audit",
+    "batch_genes",
     "compare",
     "correct_expression",
     "evaluate",

@@ -38,6 +38,7 @@ def compare(
         PCA is always scored. It is scanpy's, unless :func:`use_as_pca` replaced that, or it was
         computed before `adata` was cut down to a part of its cell types. Otherwise it is computed
         from up to 12,000 cells, with the genes, `layer`, `scale` and `n_comps` of the first fit.
+        If there is no fit, raw counts are normalised and logged for it.
 
     Returns
     -------
