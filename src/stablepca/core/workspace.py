@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,9 +35,18 @@ from .subspace import GrowingSubspace, Subspace
 
 # Float32 measures a gap to about 1e-6, so it serves no tolerance below this.
 FLOAT32_TOL = 2e-5
-_START_DEPTH = 2
-# An estimate of PCA's value is good to about this share of the top-k variance.
-_CLOSE_TO_PCA = 2e-3
+
+
+class _RoughPCA(NamedTuple):
+    """The estimate of ordinary PCA that a search starts from, and is compared with."""
+
+    depth: int = 2
+    """Products with the pooled matrix, after the first. The rounds do the rest."""
+    error: float = 2e-3
+    """Its value is good to about this share of the top-k variance."""
+
+
+_ROUGH_PCA = _RoughPCA()
 
 
 def _ignore(_: Round) -> None:
@@ -119,7 +129,7 @@ class Workspace:
             largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
             block[largest, np.arange(count)] += 1
             block = orthonormal_complement(block[:, :0], block).astype(precision)
-            pairs = krylov_refine(self.moments.mixture(self.prior), block, _START_DEPTH)
+            pairs = krylov_refine(self.moments.mixture(self.prior), block, _ROUGH_PCA.depth)
             self._starts[precision] = Subspace.spanned_by(self.moments, pairs.vectors)
         return self._starts[precision]
 
@@ -197,7 +207,7 @@ class Workspace:
 
         best = outcome.subspace.compressed(outcome.components).in_float64(self.moments)
         # The exact PCA of a large matrix is computed only where it stands a chance.
-        margin = _CLOSE_TO_PCA * outcome.bound.top_sum
+        margin = _ROUGH_PCA.error * outcome.bound.top_sum
         if not problem.weight_set.is_point and (
             self._is_small
             or outcome.bound.gap(value(best)) > tol

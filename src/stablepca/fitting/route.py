@@ -25,19 +25,32 @@ from .options import FitOptions
 # The most that the groups' d × d matrices may take: for one fit, and for many that share them.
 STACK_BYTES, SHARED_STACK_BYTES = 2**29, 2**31
 
-# Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter. The choice rests
-# on sizes alone, never on a clock or a cache, so that the same data give the same result.
-_COMPILING = 1e9
-# Forming XᵀX: for each cell and pair of genes by BLAS, or for each stored value and gene.
-_BLAS_PRODUCTS, _COMPILED_PRODUCTS = 0.023, 0.022
-# The search on the stacked route: for each entry of each group's matrix, and of the mixture.
-_PER_GROUP_ENTRY, _PER_MIXTURE_ENTRY = 20, 40
-# The search on the matrix-free route: for each value that is multiplied.
-_COMPILED_SEARCH, _SCIPY_SEARCH, _BLAS_SEARCH = 200, 700, 95
-# Choosing the shrinkage multiplies about as much as this many fits do, and proves nothing.
-_SEARCHES_PER_CHOICE = 8
-# Below this many cells × genes², multiplying in float32 would save under half a second.
-_FLOAT32_WORK = 4e10
+
+class _Costs(NamedTuple):
+    """Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter.
+
+    The choice rests on sizes alone, never on a clock, so that the same data give the same result.
+    """
+
+    compiling: float = 1e9
+    blas_products: float = 0.023
+    """Forming XᵀX, for each cell and pair of genes."""
+    compiled_products: float = 0.022
+    """The same by the kernels, for each stored value and gene."""
+    per_group_entry: int = 20
+    per_mixture_entry: int = 40
+    """The stacked search: for each entry of each group's matrix, and of the mixture."""
+    compiled_search: int = 200
+    scipy_search: int = 700
+    blas_search: int = 95
+    """The matrix-free search, in its three forms: for each value that is multiplied."""
+    searches_per_choice: int = 8
+    """Choosing the shrinkage multiplies about as much as this many fits do, and proves nothing."""
+    float32_work: float = 4e10
+    """Below this many cells × genes², float32 would save little time or memory."""
+
+
+_COSTS = _Costs()
 
 
 class Workload(NamedTuple):
@@ -50,7 +63,9 @@ class Workload(NamedTuple):
     def of(cls, fits: Collection[FitOptions], repeats: int) -> Workload:
         """Count some fits that are each made `repeats` times."""
         choices = sum(fit.chooses_shrinkage for fit in fits)
-        return cls(repeats * len(fits), repeats * (len(fits) + _SEARCHES_PER_CHOICE * choices))
+        return cls(
+            repeats * len(fits), repeats * (len(fits) + _COSTS.searches_per_choice * choices)
+        )
 
 
 class Route(NamedTuple):
@@ -63,25 +78,28 @@ class Route(NamedTuple):
         """Estimate the nanoseconds of the fits, apart from what all routes share."""
         (n_cells, n_genes), stored = source.shape, source.n_stored
         if self.compiled:
-            products, search = _COMPILED_PRODUCTS * stored * n_genes, _COMPILED_SEARCH * stored
+            products, search = (
+                _COSTS.compiled_products * stored * n_genes,
+                _COSTS.compiled_search * stored,
+            )
         else:
-            products = _BLAS_PRODUCTS * n_cells * n_genes**2
-            search = _BLAS_SEARCH * n_cells * n_genes
+            products = _COSTS.blas_products * n_cells * n_genes**2
+            search = _COSTS.blas_search * n_cells * n_genes
             if source.is_sparse:
                 may_densify = source.is_in_memory and n_cells * n_genes <= SMALL_VALUES
-                search = min(_SCIPY_SEARCH * stored, search if may_densify else np.inf)
+                search = min(_COSTS.scipy_search * stored, search if may_densify else np.inf)
         if self.stacked:
-            search = (_PER_GROUP_ENTRY * n_groups + _PER_MIXTURE_ENTRY) * n_genes**2
+            search = (_COSTS.per_group_entry * n_groups + _COSTS.per_mixture_entry) * n_genes**2
         else:  # each proof forms its own mixture
             products *= workload.n_fits * (n_genes <= MAX_EXPLICIT_GENES)
-        return _COMPILING * self.compiled + search * workload.n_searches + products
+        return _COSTS.compiling * self.compiled + search * workload.n_searches + products
 
 
 def plan_stack(shape: tuple[int, int], fits: Collection[FitOptions], workload: Workload) -> Stack:
     """Find how many matrices may be held. Float32 serves if the work is large and `tol` allows."""
     n_cells, n_genes = shape
     is_rough = all(fit.tol >= FLOAT32_TOL and fit.objective != "pooled" for fit in fits)
-    dtype = np.float32 if is_rough and n_cells * n_genes**2 >= _FLOAT32_WORK else np.float64
+    dtype = np.float32 if is_rough and n_cells * n_genes**2 >= _COSTS.float32_work else np.float64
     room = STACK_BYTES if workload.n_searches == 1 else SHARED_STACK_BYTES
     capacity = room // (int(row_starts(n_genes)[-1]) * np.dtype(dtype).itemsize)
     return Stack(capacity if n_genes <= MAX_EXPLICIT_GENES else 0, dtype)

@@ -14,6 +14,7 @@ from ..problem import RestrictedProblem
 from ..spectrum import eigenpairs
 from .base import Relaxation, Start, initial_smoothing, weight_metric
 
+# Each at least halves the step, so after this many it gains nothing.
 _MAX_BACKTRACKS = 30
 
 

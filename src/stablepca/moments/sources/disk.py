@@ -20,6 +20,7 @@ from ..intact import check_indices, check_offsets
 from .base import SLAB_BYTES, Source
 from .local import LocalSource
 
+# One read holds all genes of its cells, so it is kept to a small part of a slab.
 _READ_BYTES = SLAB_BYTES // 8
 
 
