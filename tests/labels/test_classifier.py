@@ -206,7 +206,7 @@ def test_the_shell_gives_the_same_labels_and_a_safe_table(reference, tmp_path, i
     found, columns = ad.read_h5ad(output), [*RESULTS, "type_majority"]
     assert found.obs[columns].to_numpy().tolist() == expected.obs[columns].to_numpy().tolist()
     assert_allclose(found.obsm["type_probabilities"], expected.obsm["type_probabilities"])
-    assert list(found.uns["type_accepted_colors"]) == ["red", "green", "blue", "pink", "#b3b3b3"]
+    assert list(found.uns["type_accepted_colors"]) == ["red", "green", "blue", "pink", "#8c8c8c"]
     written = pd.read_csv(table)
     assert list(written) == ["cell", *columns]
     assert written["cell"][0] == "'@0"

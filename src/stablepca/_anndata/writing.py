@@ -59,6 +59,15 @@ def repeated_names_allowed() -> Iterator[None]:
         yield
 
 
+def discard(adata: AnnData, attribute: str, key: str) -> None:
+    """Remove an entry or a column, if it is there."""
+    entries = getattr(adata, attribute)
+    if key in entries and hasattr(entries, "__delitem__"):
+        del entries[key]
+    elif key in entries:  # a lazy table
+        setattr(adata, attribute, entries[[name for name in entries.columns if name != key]])
+
+
 def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
     """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted."""
     absent, earlier = object(), []
@@ -74,7 +83,7 @@ def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
         except BaseException:
             for attribute, key, value in earlier:
                 if value is absent:
-                    getattr(adata, attribute).pop(key, None)
+                    discard(adata, attribute, key)
                 else:
                     getattr(adata, attribute)[key] = value
             raise

@@ -17,10 +17,17 @@ from ..mapping.new_batches import Aligner
 from ..metrics import scores
 from ..moments.sample import Sample, sample_rows
 
-# Enough for scores that repeat to about 0.01.
-_REFERENCE_CELLS, _QUERY_CELLS = 4000, 2000
-# The F1 of a label with fewer cells, to learn from or to score, is mostly chance.
-_FEWEST_CELLS = 10
+
+@dataclass(frozen=True)
+class _Settings:
+    reference_cells: int = 4000
+    query_cells: int = 2000
+    """Enough for scores that repeat to about 0.01."""
+    fewest_cells: int = 10
+    """The F1 of a label with fewer cells, to learn from or to score, is mostly chance."""
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,10 @@ class CellScorer:
             )
             Aligner(find_landmarks(embedding[trains])).align(query, named)
             embedding[is_new] = query
-        reference, new = self._some(trains, _REFERENCE_CELLS), self._some(is_new, _QUERY_CELLS)
+        reference, new = (
+            self._some(trains, _SETTINGS.reference_cells),
+            self._some(is_new, _SETTINGS.query_cells),
+        )
         if not (len(reference) and len(new)):
             return {}
         mixing = []
@@ -61,7 +71,7 @@ class CellScorer:
     def on_known_batches(self, fit: Fit, trains: Array, is_held_out: Array) -> dict[str, float]:
         """Score the held-out cells of the training batches, among the other cells."""
         embedding = self._embedded(fit)
-        cells = self._some(trains | is_held_out, _REFERENCE_CELLS + _QUERY_CELLS)
+        cells = self._some(trains | is_held_out, _SETTINGS.reference_cells + _SETTINGS.query_cells)
         is_query, batches = is_held_out[cells], self.sample.batches[cells]
         if not is_query.any():
             return {}
@@ -91,13 +101,17 @@ class CellScorer:
         # True labels × predicted labels.
         table = np.zeros((self.labels.max() + 1,) * 2)
         for trains, tests in tasks:
-            is_learnt = np.bincount(self.labels[trains], minlength=len(table)) >= _FEWEST_CELLS
+            is_learnt = (
+                np.bincount(self.labels[trains], minlength=len(table)) >= _SETTINGS.fewest_cells
+            )
             if len(tests := tests[is_learnt[self.labels[tests]]]):
                 classifier = self._classifier(embedding, trains)
                 predicted = classifier.predict(embedding[tests], self.sample.cells[tests])
                 np.add.at(table, (self.labels[tests], predicted), 1)
         n_true, n_predicted = table.sum(axis=1), table.sum(axis=0)
-        f1 = (2 * table.diagonal() / np.maximum(n_true + n_predicted, 1))[n_true >= _FEWEST_CELLS]
+        f1 = (2 * table.diagonal() / np.maximum(n_true + n_predicted, 1))[
+            n_true >= _SETTINGS.fewest_cells
+        ]
         return {"transfer": float(f1.mean()) if len(f1) else np.nan}
 
     def _classifier(self, embedding: Array, rows: Array) -> Classifier:

@@ -11,7 +11,7 @@ from .._types import Array
 from ..mapping.verdicts import MISFIT
 from ..neighbors.clusters import members_of
 
-UNKNOWN, UNKNOWN_COLOR = "Unknown", "#b3b3b3"
+UNKNOWN, UNKNOWN_COLOR = "Unknown", "#8c8c8c"
 REASONS = ("accepted", "between types", "unlike the reference", "batch does not fit")
 ACCEPTED, BETWEEN, UNLIKE, IN_MISFIT = range(len(REASONS))
 

@@ -27,8 +27,16 @@ from .predicting import Prediction, Predictor
 from .stored import CLASSIFIERS, read_classifier
 from .training import train
 
-# A warning names a batch of which this share is unlike the reference, if it has so many cells.
-_MOSTLY, _ENOUGH_CELLS = 0.8, 30
+
+@dataclass(frozen=True)
+class _Settings:
+    mostly: float = 0.8
+    """A warning names a batch in which this share of the cells is unlike the reference."""
+    enough_cells: int = 30
+    """Fewer cells may all be odd by chance."""
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,10 @@ def _recorded_batches(query: AnnData, record: Mapping[str, Any]) -> tuple[Array,
 
 def _without_genes(fit: StoredFit, *, has_gene_model: bool) -> str:
     if has_gene_model:
-        cause = "the query no longer holds the values that were projected. Project it again first"
+        cause = (
+            "the query no longer holds the values that were projected, or lost the record of that "
+            "in `uns`. Project it again first"
+        )
     else:
         changed = " for these labels as they are now" if CLASSIFIERS in fit.uns else ""
         cause = (
@@ -142,7 +153,9 @@ def _foreign_batch_warnings(is_unlike: Array, batches: Array, table: pd.DataFram
     """Name the batches that `tl.project` had no doubt about, but whose cells raise one."""
     rows = batches % len(table)
     sizes, n_unlike = (np.bincount(rows, each, len(table)) for each in (None, is_unlike))
-    if not (is_foreign := (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS)).any():
+    if not (
+        is_foreign := (n_unlike > _SETTINGS.mostly * sizes) & (sizes >= _SETTINGS.enough_cells)
+    ).any():
         return []
     return [
         f"Most cells of query batch {listing(table['batch'][is_foreign])} are unlike any in the "

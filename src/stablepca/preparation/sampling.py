@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,8 +20,16 @@ from .units import tidied
 
 T = TypeVar("T")
 
-# Runs of neighbouring cells are cheap to read from a file, and spread ones reach many batches.
-_N_RUNS, _RUN_CELLS = 10, 10
+
+@dataclass(frozen=True)
+class _Settings:
+    n_runs: int = 10
+    """Spread over the matrix, so that they reach many batches."""
+    run_cells: int = 10
+    """Neighbouring cells are cheap to read from a file."""
+
+
+_SETTINGS = _Settings()
 
 
 def is_lazy(matrix: Any) -> bool:
@@ -50,10 +59,10 @@ def few_cells(matrix: Any) -> sparse.csr_array:
 
 
 def _runs(n_cells: int) -> list[Array]:
-    if n_cells <= _N_RUNS * _RUN_CELLS:
+    if n_cells <= _SETTINGS.n_runs * _SETTINGS.run_cells:
         return [np.arange(n_cells)]
-    starts = np.linspace(0, n_cells - _RUN_CELLS, _N_RUNS).astype(int)
-    return [start + np.arange(_RUN_CELLS) for start in starts]
+    starts = np.linspace(0, n_cells - _SETTINGS.run_cells, _SETTINGS.n_runs).astype(int)
+    return [start + np.arange(_SETTINGS.run_cells) for start in starts]
 
 
 def _take(matrix: Any) -> Block:
@@ -97,7 +106,7 @@ class WatchedSource(Source):
         """Reduce the cells of each key, in one pass."""
         if self._seen:
             return self._source.reduce(keys, labels, summarise, merge)
-        per_key = -(-_N_RUNS * _RUN_CELLS // (int(keys.max()) + 1))
+        per_key = -(-_SETTINGS.n_runs * _SETTINGS.run_cells // (int(keys.max()) + 1))
         totals = self._source.reduce(
             keys,
             labels,

@@ -11,12 +11,20 @@ from scipy import sparse
 from .._types import Array
 from .units import CENTRED, UNLOGGED, Units, units_of, unlogged_totals
 
-# Totals that differ by less move a cell by a few percent, as does a stricter gene filter.
-_TOTAL_TOLERANCE = 0.05
-# The fitted genes' share of a cell depends on its type and protocol, but by less than this.
-_NATURAL_RATIO = 12
-# Other annotations and probe panels lack genes too, such as the mitochondrial ones.
-_ENOUGH_SHARE, _WHOLE_SHARE = 0.8, 0.97
+
+@dataclass(frozen=True)
+class _Settings:
+    total_tolerance: float = 0.05
+    """Totals that differ by less move a cell by a few percent, as does a stricter gene filter."""
+    natural_ratio: float = 12.0
+    """The fitted genes' share of a cell depends on its type and protocol, but by less than this."""
+    enough_share: float = 0.8
+    """Of the counts. Other annotations lack genes too, such as the mitochondrial ones."""
+    whole_share: float = 0.97
+    """Genes that hold this share of a cell's total are all that it was normalised over."""
+
+
+_SETTINGS = _Settings()
 
 _LOOKS = {
     "counts": "raw counts",
@@ -93,11 +101,11 @@ def difference(
     if query.kind != "unknown" and not _is_same_kind(query, reference, fitted.shape[0]):
         return described(query)
     if query.total is not None and reference.total is not None:
-        is_same = abs(query.total / reference.total - 1) < _TOTAL_TOLERANCE
+        is_same = abs(query.total / reference.total - 1) < _SETTINGS.total_tolerance
         return None if is_same else described(query)
     if scale is not None and scale.fitted_total and fitted.shape[0] >= 30:
         ratio = _median_total(fitted, reference.base) / scale.fitted_total
-        if ratio > _NATURAL_RATIO or 0 < ratio < 1 / _NATURAL_RATIO:
+        if ratio > _SETTINGS.natural_ratio or 0 < ratio < 1 / _SETTINGS.natural_ratio:
             size = "larger" if ratio > 1 else "smaller"
             return f"values that were normalised in another way, and are much {size}"
     return None
@@ -113,7 +121,7 @@ def _is_same_kind(query: Units, reference: Units, n_cells: int) -> bool:
 
 def lacks_genes(share: float, n_genes: int, n_fitted: int) -> bool:
     """Tell whether genes that hold this `share` of the reference's counts are too few to total."""
-    return share < (_ENOUGH_SHARE if n_genes > n_fitted else _WHOLE_SHARE)
+    return share < (_SETTINGS.enough_share if n_genes > n_fitted else _SETTINGS.whole_share)
 
 
 def totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole: bool) -> bool:
@@ -125,7 +133,7 @@ def totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole:
         return False
     share = first.fitted_total / first.units.total
     other_share = second.fitted_total / (second.units.total or first.units.total)
-    if share > _WHOLE_SHARE and first.n_genes == n_fitted:
-        return other_share < _ENOUGH_SHARE
+    if share > _SETTINGS.whole_share and first.n_genes == n_fitted:
+        return other_share < _SETTINGS.enough_share
     is_cut = is_whole and first.n_genes < min(second.n_genes / 2, 4 * n_fitted)
     return is_cut and share > 1.5 * other_share

@@ -12,7 +12,7 @@ from anndata import AnnData, ImplicitModificationWarning
 from .. import _messages
 from .._anndata.reading import column
 from .._anndata.stored import read_embedded
-from .._anndata.writing import check_can_store, repeated_names_allowed, store
+from .._anndata.writing import check_can_store, discard, repeated_names_allowed, store
 from .._checks import check_flag, check_number
 from ..labels.acceptance import UNKNOWN, UNKNOWN_COLOR
 from ..labels.reading import read_labels
@@ -122,8 +122,7 @@ def transfer_labels(
     _stop_being_a_view(query)
     store(query, entries)
     for slot, name in stale:
-        if name in getattr(query, slot):
-            del getattr(query, slot)[name]
+        discard(query, slot, name)
     _messages.hint("added " + ", ".join(f"obs['{label_key}_{name}']" for name in columns))
 
 
