@@ -40,9 +40,9 @@ def test_the_linear_model_is_scikit_learns(form):
     rng = np.random.default_rng(0)
     codes, importance = rng.integers(3, size=300), rng.uniform(0.5, 1.5, 300)
     cells = 100 * rng.poisson(rng.uniform(0.5, 2, (3, 20))[codes]).astype(float)
-    ours = LinearModel.train(form(cells), codes, importance, flexibility=5, n_steps=200)
+    ours = LinearModel.train(form(cells), codes, importance, flexibility=1, n_steps=200)
     scaled = cells / np.sqrt(cells.var(axis=0).sum())
-    peer = LogisticRegression(C=5, tol=1e-8, max_iter=1000).fit(scaled, codes, importance)
+    peer = LogisticRegression(tol=1e-8, max_iter=1000).fit(scaled, codes, importance)
     assert_allclose(softmax(ours.log_odds(cells), axis=1), peer.predict_proba(scaled), atol=0.01)
 
 

@@ -66,7 +66,7 @@ def run(args: Namespace, console: Console) -> None:
             console.step(f"Writing {args.output}")
             outputs["output"].write(partial(write_copy, source))
             outputs["output"].write(partial(add_entries, entries))
-    _report(query, fit, labels, places, outputs, console)
+    _report(query, entries["obsm", keys.obsm].shape, fit, labels, places, outputs, console)
 
 
 def _outputs(args: Namespace, labels: list[str]) -> dict[str, Output]:
@@ -146,6 +146,7 @@ def _colors(query: AnnData, fit: StoredFit, args: Namespace, labels: list[str]) 
 
 def _report(
     query: AnnData,
+    shape: tuple[int, int],
     fit: StoredFit,
     labels: list[str],
     places: list[tuple[str, str]],
@@ -163,7 +164,7 @@ def _report(
         console.result(table_text(table, formats))
         n_unknown = query.n_obs - table["n_accepted"].sum()
         console.result(f'{n_unknown:,} of {query.n_obs:,} cells are "{UNKNOWN}".\n')
-    n_cells, n_comps = query.obsm[fit.keys.obsm].shape
+    n_cells, n_comps = shape
     how = ", after normalising their counts as the reference's were" * record["from_counts"]
     console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
     saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
