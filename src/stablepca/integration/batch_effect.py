@@ -151,9 +151,7 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
             view = study.view(np.mean(scatters[-2:], axis=0))
 
     # So far conditions were mixed like batches, which is what lets us compare them.
-    clusters = _crossed(
-        study.clusters(view, math.ceil(CONSTANTS.n_test_clusters * fewer**2), 0), groups
-    )
+    clusters = _crossed(study.clusters(view, math.isqrt(len(points)), 0), groups)
     compared = compared & _have_met(batches, clusters, trust)
     scatters, conditions = scatters[-CONSTANTS.n_averaged :], None
     may_meet = np.ones_like(compared)

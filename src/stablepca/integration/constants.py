@@ -27,13 +27,16 @@ class Constants:
     n_partners: int = 16
     """Each batch is compared with at most this many, so the cost is linear in their number."""
 
+    overlap: float = 2.0
+    """Two samples of one population share no pattern. They are akin if they overlap, for which
+    this many variances of a cluster count as shared."""
     same_pattern: float = 0.75
     """Batches without a cell type in common reach a likeness of 0.67 about their own means."""
     least_kinship: float = 0.35
     """Sorted samples of different types mostly stay below 0.2, and true pairs above 0.4."""
     n_match_dimensions: int = 30
     """Cells are matched in this many directions of variation within batches."""
-    doubtful_cosine: float = 0.73
+    doubtful_cosine: float = 0.78
     """Clusters with this cosine, in batches this alike on average, are half believed to match."""
     lift: float = 10.0
     """Clusters within this many variances of the centre of all cells are alike in any direction.
@@ -53,7 +56,7 @@ class Constants:
     from a difference in the batches' mix of cell types."""
     n_averaged: int = 2
     """B is the mean of this many last rounds."""
-    round_weight: float = 1.5
+    round_weight: float = 2.0
     """B's weight between rounds. It is low, since what a round merges by mistake stays merged."""
     full_cells: int = 1200
     """With fewer cells there are fewer clusters, or each would hold only one batch."""
@@ -65,10 +68,11 @@ class Constants:
     """The means of a few cells differ by chance. Beyond this share of the variance within
     clusters, as with hundreds of batches, that noise is taken out of B."""
 
-    n_test_clusters: int = 30
-    """The clusters within which evidence is weighed: about one for each cell type."""
+    leakage: float = 0.02
+    """Clusters are not pure, so another mix of cell types leaves this share of a direction's
+    variance between the batches. Among many cells, that would pass for evidence."""
     least_evidence: float = 1.4
-    """Without a batch effect the evidence is 0.9 to 1.2, and with a weak one 2.4 or more."""
+    """Without a batch effect the evidence stays below 1.25, and with a weak one it is about 2."""
     significance: float = 0.05
     """The chance of taking an idle condition, or any unaffected gene, for a real one."""
     least_condition_ratio: float = 1.5

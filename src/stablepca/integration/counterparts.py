@@ -88,12 +88,8 @@ class Matches:
         left, right = (cut.centers[end] for end in ends)
         left_mean, right_mean = mean(left), mean(right)
         shared = mean((left * right).sum(axis=1))[:, 0] - (left_mean * right_mean).sum(axis=1)
-        # Small batches differ by the noise of their means alone.
-        noise = sum(cut.noise[end[0]] / cut.sizes[end] for end in ends)
-        noise = mean(noise * weights)[:, 0] / np.bincount(pair, weights, len(first))
-        shift = np.square(left_mean - right_mean).sum(axis=1) - noise
-        # Two samples of one population share no pattern, but may overlap.
-        return (np.maximum(shared, 0) + 2 * cut.spread) / np.maximum(shift, 1e-12)
+        shift = np.square(left_mean - right_mean).sum(axis=1)
+        return (np.maximum(shared, 0) + CONSTANTS.overlap * cut.spread) / np.maximum(shift, 1e-12)
 
     def belief(self) -> Array:
         """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.

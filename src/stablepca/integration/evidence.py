@@ -11,7 +11,7 @@ from ..moments.blocks import Block
 from ..neighbors.clusters import group_means, group_sums
 from .constants import CONSTANTS
 
-_N_SHUFFLES, _CELLS_PER_COORDINATE = 5, 8
+_N_SHUFFLES, _CELLS_PER_COORDINATE = 3, 2
 
 
 def residuals_of(points: Array, clusters: Array) -> Array:
@@ -26,7 +26,7 @@ def residuals_of(points: Array, clusters: Array) -> Array:
 
 
 def evidence(points: Array, batches: Array, clusters: Array) -> float:
-    """Tell how far the batches differ within clusters, over how far shuffled batches do.
+    """Tell how far the batches differ within clusters, over what chance and leakage give.
 
     The measure is the variance of the batches' mean residuals along their strongest direction.
     So one odd batch among hundreds shows, and a different mix of cell types does not.
@@ -44,7 +44,7 @@ def evidence(points: Array, batches: Array, clusters: Array) -> float:
         return labels
 
     chance = np.mean([strongest(shuffled()) for _ in range(_N_SHUFFLES)])
-    return strongest(batches) / chance if chance > 0 else 0.0
+    return strongest(batches) / float(chance + CONSTANTS.leakage * len(points))
 
 
 def genes_beyond_chance(cells: Block, batches: Array, clusters: Array) -> Array:

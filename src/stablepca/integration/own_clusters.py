@@ -23,8 +23,6 @@ class OwnClusters:
     """Batches × slots × coordinates."""
     spread: float
     """The variance of cells about their cluster, in a typical leading coordinate."""
-    noise: Array
-    """For each batch, the mean squared distance of its cells from their cluster."""
 
     @classmethod
     def find(cls, points: Array, batches: Array, seed: int) -> OwnClusters:
@@ -37,11 +35,10 @@ class OwnClusters:
             of_cell[rows] = batch * n_slots + k_means(own, _n_clusters(len(rows)), seed)
         sizes = np.bincount(of_cell, minlength=len(n_cells) * n_slots).reshape(-1, n_slots)
         centers = group_means(points, of_cell, sizes.size)
-        squares = np.square(points - centers[of_cell])
-        freedom = np.maximum(n_cells - (sizes > 0).sum(axis=1), 1)
-        spread = squares[:, : CONSTANTS.n_cut_dimensions].mean(axis=1).sum() / freedom.sum()
-        noise = np.bincount(batches, squares.sum(axis=1)) / freedom
-        return cls(of_cell, sizes, centers.reshape(*sizes.shape, -1), float(spread), noise)
+        leading = slice(CONSTANTS.n_cut_dimensions)
+        squares = np.square(points[:, leading] - centers[of_cell, leading]).mean(axis=1)
+        spread = squares.sum() / max(len(points) - np.count_nonzero(sizes), 1)
+        return cls(of_cell, sizes, centers.reshape(*sizes.shape, -1), float(spread))
 
 
 def _n_clusters(n_cells: int) -> int:
