@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
-from pages import text_of
+from pages import study, text_of
 from scipy import sparse
 from stores import RECIPE, assert_contains, elements, load, make_counts, save
 
@@ -177,6 +177,20 @@ def test_clusters_and_the_cells_table(run, cells, drawn):
     assert run(f"{FIT} --leiden 3 -o finer.h5ad")["n_clusters"] > summary["n_clusters"]
     refit = run(f"{FIT.replace('known', 'again')} -o again.h5ad --overwrite")
     assert "still holds the clusters of the earlier fit" in refit["warnings"][-1]
+
+
+def test_a_condition_is_drawn_and_scores_on_the_guide_are_called_flattered(capsys, run, drawn):
+    adata = study(batches="abcd")
+    adata.obs["treated"] = np.where(adata.obs["batch"].isin(["a", "b"]), "yes", "no")
+    save(adata, "study.h5ad")
+    options = "--integrate --condition-key treated --guide-key type --label-key type --umap"
+    assert main(f"fit study.h5ad -b batch -k 5 {options} -o o.h5ad".split()) == 0
+    assert "are flattered" in capsys.readouterr().out
+    assert [ax.get_title() for ax in drawn[0].axes] == ["batch", "treated", "type"]
+    assert "are flattered" in run("compare o.h5ad -b batch --label-key type")["notes"][0]
+    run("report o.h5ad --label-key type -o o.html")
+    words = ("are flattered", "By condition (treated)", "guide_key='type'")
+    assert all(each in text_of("o.html") for each in words)
 
 
 def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):

@@ -49,6 +49,9 @@ def test_any_form_of_the_object_gives_the_same_page_and_is_left_alone(fitted):
     scores = spc.tl.compare(fitted, "batch", "type")
     assert "integrated fit {:.2f} {:.2f} {:.2f}".format(*scores.iloc[1]) in expected
 
+    genes = spc.tl.batch_genes(fitted)["variance_removed"]
+    assert f"{genes.index[0]} {genes.iloc[0]:.0%}" in expected
+
     fitted.write_h5ad("a.h5ad")
     for adata in (ad.read_h5ad("a.h5ad", backed="r"), ad.experimental.read_lazy("a.h5ad")):
         assert text_of(spc.pl.report(adata, "b.html", label_key="type")) == expected

@@ -48,6 +48,36 @@ def test_batches_that_stay_apart_are_not_called_mixed(sound):
     assert verdict(adata)[0].startswith("The batches are partly mixed")
 
 
+def test_no_batch_effect_is_said_first():
+    expected = "No batch effect was found, so nothing was removed."
+    assert verdict(integrated(study(effect=0))) == (expected, "")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_batches_of_one_type_each_are_said_to_be_left_apart():
+    adata = study(effect=0)
+    adata.obs["batch"] = adata.obs["type"]
+    headline, cautions = verdict(integrated(adata))
+    assert headline.startswith("The batches were left apart")
+    assert all(words in cautions for words in ("'B', 'T', 'M'", "`guide_key`"))
+
+
+def test_a_tiny_batch_is_no_cause_for_caution():
+    adata = study()
+    adata.obs["batch"] = ["tiny"] * 4 + list(adata.obs["batch"][4:])
+    headline, cautions = verdict(integrated(adata))
+    assert (headline.startswith("The batches are mixed"), cautions) == (True, "")
+
+
+def test_batches_need_only_mix_within_a_condition():
+    adata = study(batches="abcdefgh", effect=0.5, n_cells=1200)
+    adata.obs["treated"] = adata.obs["batch"].isin(list("abcd"))
+    adata.X[adata.obs["treated"].to_numpy(), :10] += 4
+    headline, cautions = verdict(integrated(adata, condition_key="treated"))
+    assert headline.startswith("The batches are mixed within each condition")
+    assert not cautions
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_fits_that_had_no_batches_to_mix():
     spc.tl.stable_pca(plain := study(), "batch", 8)

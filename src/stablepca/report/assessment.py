@@ -12,6 +12,7 @@ from .._anndata.stored import StoredFit
 from ..comparison.auditing import audit_table
 from ..comparison.baseline import NoExpressionError
 from ..comparison.scoring import Comparison
+from ..integration.constants import CONSTANTS
 
 
 @dataclass(frozen=True)
@@ -59,5 +60,9 @@ def batch_table(fit: StoredFit) -> pd.DataFrame:
     if "compared" in integration:
         compared = np.asarray(integration["compared"])
         table["n_compared"] = compared.sum(axis=1) - compared.diagonal()
-    table["is_apart"] = "family" in table and ~table["family"].duplicated(keep=False)
+    is_alone = "family" in table and ~table["family"].duplicated(keep=False)
+    table["is_small"] = is_alone & (table["n_cells"] < CONSTANTS.fewest_cells)
+    table["is_apart"] = is_alone & ~table["is_small"]
+    if "family" in table:  # numbered from 1, among the batches that were compared with any other
+        table["group"] = pd.factorize(table.pop("family").mask(is_alone), sort=True)[0] + 1
     return table

@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._messages import printable
 
-# A longer table shows its first rows, and unfolds to at most the second number.
-_ROWS_SHOWN, _MOST_ROWS = 25, 1000
+# A long table shows its first rows, and unfolds to at most this many, which keeps the file small.
+_MOST_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ class Table:
         first: str,
         columns: Mapping[str, tuple[str, str]],
         marked: Any = False,
+        n_shown: int = 25,
     ) -> Table:
         """Write the index, and those of `{column: (heading, format)}` that the frame has."""
         shown = frame.assign(_marked=marked)[:_MOST_ROWS]
@@ -106,8 +107,8 @@ class Table:
         return cls(
             [first, *(heading for heading, _ in columns.values())],
             [False, *(bool(spec) for _, spec in columns.values())],
-            rows[:_ROWS_SHOWN],
-            rows[_ROWS_SHOWN:],
+            rows[:n_shown],
+            rows[n_shown:],
             len(frame) - len(rows),
         )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._anndata.stored import StoredFit
 from .._checks import listing
+from ..integration.constants import CONSTANTS
 from .assessment import Assessment, batch_table, stored_texts
 from .content import Finding, Verdict, counted
 
@@ -37,7 +38,7 @@ def fit_verdict(assessment: Assessment) -> Verdict:
     if audit is not None:
         merged = tuple(repr(merge["first"]) for merge in audit.attrs["merges"])
         findings += [Finding(text, text.startswith(merged)) for text in audit.attrs["verdict"]]
-    findings += _design(fit, batches)
+    findings += [*_design(fit, batches), *_conditions(fit)]
     if assessment.comparison is not None:
         findings += [Finding(note, True) for note in assessment.comparison.table.attrs["notes"]]
     return Verdict(_headline(assessment, batches), findings)
@@ -49,10 +50,11 @@ def _headline(assessment: Assessment, batches: pd.DataFrame) -> str:
         return "There is only one batch, so this fit is ordinary PCA."
     if integration is None:
         return "This fit does not try to mix the batches."
-    if batches["is_apart"].all():
-        return "The batches were left apart: they have too little in common to be compared."
+    if "group" in batches and not batches["group"].any():
+        cause = "have too little in common" if batches["is_apart"].sum() > 1 else "are too small"
+        return f"The batches were left apart: they {cause} to be compared."
     if not len(integration["factors"]):
-        among = " among the batches that could be compared" * _has_families(batches)
+        among = " among the batches that could be compared" * _has_gaps(assessment.fit, batches)
         return f"No batch effect was found{among}, so nothing was removed."
     return _outcome(assessment, batches)
 
@@ -67,11 +69,12 @@ def _outcome(assessment: Assessment, batches: pd.DataFrame) -> str:
     joint = "and"
     if np.isnan(after):
         mixing = "The batches' mixing cannot be judged"
-    elif after >= _LIMITS.mixed and not _has_families(batches):
-        largely = "largely " * bool((audit["mixing"] < _LIMITS.type_mixed).any())
+    elif after >= _LIMITS.mixed:
+        has_unmixed_types = bool((audit["mixing"] < _LIMITS.type_mixed).any())
+        largely = "largely " * (has_unmixed_types or _has_gaps(assessment.fit, batches))
         within = " within each condition" * _keeps_conditions(assessment.fit)
         mixing, joint = f"The batches are {largely}mixed{within}", "but"
-    elif after >= _LIMITS.mixed or after > before + _LIMITS.clear_change:
+    elif after > before + _LIMITS.clear_change:
         mixing = "The batches are partly mixed"
     else:
         mixing = "The batches are no better mixed than in PCA"
@@ -84,8 +87,15 @@ def _outcome(assessment: Assessment, batches: pd.DataFrame) -> str:
     return f"{mixing}, and no {types} were found to have merged."
 
 
-def _has_families(batches: pd.DataFrame) -> bool:
-    return "family" in batches and batches["family"].nunique() > 1
+def _has_gaps(fit: StoredFit, batches: pd.DataFrame) -> bool:
+    """Tell whether some batches that could have been compared were not."""
+    return bool(batches["is_apart"].any()) or _has_groups(fit, batches)
+
+
+def _has_groups(fit: StoredFit, batches: pd.DataFrame) -> bool:
+    """Tell whether the batches form more groups than one for each condition."""
+    n_conditions = len(stored_texts(fit.integration, "conditions")) or 1
+    return "group" in batches and bool(batches["group"].max() > n_conditions)
 
 
 def _keeps_conditions(fit: StoredFit) -> bool:
@@ -128,6 +138,8 @@ def _scores(assessment: Assessment) -> Iterator[Finding]:
             f"Mixing{within} is {after:.2f}, against {before:.2f} in PCA. At 0 the batches lie "
             "apart, and at 1 they are mixed as if at random."
         )
+        if within:
+            text += f" The table's {scores['mixing'].iloc[-1]:.2f} is over all conditions together."
         if after < _LIMITS.mixed and assessment.label_key is None:
             text += " Without labels, it is also low if the batches hold different cell types."
         yield Finding(text, after < _LIMITS.mixed)
@@ -156,25 +168,45 @@ def _design(fit: StoredFit, batches: pd.DataFrame) -> Iterator[Finding]:
     if fit.integration is None:
         yield Finding("To remove a batch effect, fit again with `integrate=True`.")
         return
-    remedy = "If they do share cell types, name those with `guide_key`."
+    # With these, the cause may be another, which the fit's own warning gives.
+    has_design = bool({"guide_key", "condition_key"} & fit.uns["params"].keys())
+    remedy = "" if has_design else " If they do share cell types, name those with `guide_key`."
     if len(apart := batches.index[batches["is_apart"]]):
         yield Finding(
             f"{counted(len(apart), 'batch')} of {len(batches):,} could be compared with no other, "
-            f"and stayed apart: {listing(apart)}. {remedy}",
+            f"and {'was' if len(apart) == 1 else 'were'} left apart: {listing(apart)}.{remedy}",
             True,
         )
-    if "family" in batches and (n := batches["family"][~batches["is_apart"]].nunique()) > 1:
-        text = f"The batches form {n:,} groups, and were compared only within each group."
-        yield Finding(f"{text} {remedy}", True)
-    if conditions := stored_texts(fit.uns["params"], "condition_key"):
+    if _has_groups(fit, batches):
+        text = f"The batches form {batches['group'].max():,} groups that were left apart."
+        yield Finding(text + remedy, True)
+    if len(small := batches.index[batches["is_small"]]):
         yield Finding(
-            f"The differences between the conditions in {listing(conditions)} were kept."
-            if _keeps_conditions(fit)
-            else f"The conditions in {listing(conditions)} differ by no more than the samples do, "
-            "so no difference between them was set aside to be kept."
+            f"Nothing was learnt from batches of under {CONSTANTS.fewest_cells} cells, which are "
+            f"embedded as the others are: {listing(small)}.",
+            len(small) == len(batches),
         )
-    elif len(fit.integration["factors"]):
+
+
+def _conditions(fit: StoredFit) -> Iterator[Finding]:
+    """Say which differences between conditions stayed, and which went with the batch effect."""
+    if fit.integration is None:
+        return
+    if "conditions" not in fit.integration:
+        if len(fit.integration["factors"]):
+            yield Finding(
+                "Any condition that coincides with the batches was removed with them. To keep "
+                "one, name it with `condition_key`."
+            )
+        return
+    names = np.array(stored_texts(fit.integration, "conditions"))
+    groups = np.asarray(fit.integration["condition_groups"])
+    mixed = [names[groups == group] for group in np.flatnonzero(np.bincount(groups) > 1)]
+    for each in mixed:
         yield Finding(
-            "Any condition that coincides with the batches was removed with them. To keep one, "
-            "name it with `condition_key`."
+            f"The conditions {listing(each)} differ no more than the samples of one condition do, "
+            "so they were mixed like batches."
         )
+    if groups.any():
+        which = "the other conditions" if mixed else f"the conditions {listing(names)}"
+        yield Finding(f"The differences between {which} were kept.")

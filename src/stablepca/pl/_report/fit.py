@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ... import _messages
+from ... import _messages, tl
 from ..._anndata.stored import StoredFit
 from ...comparison.inputs import read_points
 from ...neighbors.quick_umap import quick_umap
@@ -131,38 +131,48 @@ def _batches(fit: StoredFit) -> Section:
         "The batch effect is learnt by comparing similar cells of different batches. A cell has a "
         "counterpart if other batches hold cells like it. Trust a batch less if few cells have one."
     )
-    if "family" not in table:
+    if "group" not in table:
         text += " The release that made this fit compared all batches, whatever cells they hold."
-    elif table["family"].nunique() == 1:
+    elif (table["group"] == 1).all():
         text += " Here all batches were compared, directly or through others."
+        del table["group"]
     else:
         text += " Only the batches of one group were compared, directly or through others."
-        numbers = pd.factorize(table["family"].mask(table["is_apart"]), sort=True)[0] + 1
-        table["group"] = np.where(table["is_apart"], "left apart", numbers.astype(str))
+        states = [table["is_apart"], table["is_small"]]
+        table["group"] = np.select(
+            states, ["left apart", "too small"], table["group"].to_numpy(str)
+        )
     blocks: list[Block] = [Prose(text), Table.of(table, "Batch", _BATCHES, table["is_apart"])]
+    if "gene_damping" in (fit.integration or {}):
+        description = "The most damped genes, and the batches that were compared."
+        blocks.insert(1, plotted(description, batch_effect, fit.adata, key=_key(fit)))
     return Section("Which batches were compared", blocks)
 
 
 def _genes(fit: StoredFit) -> Section:
-    title, stored = "Batch genes" if fit.obsm is None else "Batch features", fit.integration or {}
+    noun, stored = "gene" if fit.obsm is None else "feature", fit.integration or {}
+    title = f"Batch {noun}s"
     if not len(stored["factors"]):
-        return Section(title, [Prose("Nothing was removed, so none was damped.")])
+        return Section(title, [Prose(f"Nothing was removed, so no {noun} was damped.")])
     if "gene_damping" not in stored:
         return Section(title, [Prose("The release that made this fit did not store them.")])
-    key = fit.uns["params"].get("key_added")
-    blocks: list[Block] = [
-        Prose(
-            "The fit took part of their variation for the batch effect, and damped it. If they are "
-            "the biology that you study, name its column with `condition_key` and fit again."
-        ),
-        plotted(
-            "The most damped genes, and each batch's share of cells with a counterpart.",
-            batch_effect,
-            fit.adata,
-            key=key,
-        ),
-    ]
-    return Section(title, blocks)
+    table = tl.batch_genes(fit.adata, key=_key(fit))
+    if table.empty:
+        return Section(title, [Prose(f"No single {noun} is damped by more than chance.")])
+    text = (
+        f"The fit took part of the variation of {counted(len(table), noun)} for the batch effect, "
+        "and damped it. If they are the biology that you study, name its column with "
+        "`condition_key` and fit again. The figure above shows the first of them."
+    )
+    if "gene_beyond_chance" not in stored:
+        text += " The release that made this fit did not test them, so some are here by chance."
+    columns = {"variance_removed": ("Variance removed", ".0%")}
+    listed = Table.of(table, noun.capitalize(), columns, n_shown=10)
+    return Section(title, [Prose(text), listed])
+
+
+def _key(fit: StoredFit) -> str | None:
+    return fit.uns["params"].get("key_added")
 
 
 def _weights(fit: StoredFit) -> Section:
@@ -171,9 +181,8 @@ def _weights(fit: StoredFit) -> Section:
         "its cells. StablePCA puts the weight on the batches that are hardest to explain, so a "
         "batch with no weight is explained at least as well as those, and is not left out."
     )
-    key = fit.uns["params"].get("key_added")
     picture = plotted(
-        "Each batch's weight and its share of the cells.", weights, fit.adata, key=key
+        "Each batch's weight and its share of the cells.", weights, fit.adata, key=_key(fit)
     )
     columns = {"n_cells": ("Cells", ","), "weight": ("Weight", ".1%")}
     table = batch_table(fit).sort_values("weight", ascending=False, kind="stable")
