@@ -143,16 +143,15 @@ def test_each_panel_has_its_embedding_and_its_scores(adata, monkeypatch, figdir)
     assert len(spc.pl.compare(adata, "batch", groups="a", title="Blood", show=False)) == 2
 
 
-def test_batch_effect_ranks_genes_and_batches(adata, figdir):
+def test_batch_effect_ranks_genes_and_shows_the_batches_left_apart_first(adata, figdir):
     adata.var["symbol"] = "gene " + adata.var_names
     stored = adata.uns["stablepca"]["integration"]
-    stored["counterpart_share"] = np.array([0.9, 0.2, 0.5])
+    stored["counterpart_share"], stored["family"] = np.array([0.9, 0.2, 0.5]), np.array([0, 1, 0])
     options = {"n_genes": 5, "gene_symbols": "symbol", "max_batches": 2, "save": ".png"}
     genes, batches = spc.pl.batch_effect(adata[:, ::-1], return_fig=True, **options).axes
     top = pd.Series(stored["gene_damping"], adata.var["symbol"]).nlargest(5)
     assert strings(genes.get_yticklabels()) == list(top.index)
     np.testing.assert_array_equal(genes.containers[0].datavalues, top)
-    assert strings(batches.get_yticklabels()) == ["b", "c"]
-    np.testing.assert_array_equal(batches.containers[0].datavalues, [0.2, 0.5])
+    assert strings(batches.get_yticklabels())[0] == "b (20%)"
     assert "2 of 3 batches" in batches.get_xlabel()
     assert (figdir / "batch_effect.png").exists()

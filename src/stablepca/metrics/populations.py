@@ -26,7 +26,7 @@ class PopulationRules:
     """Among fewer, some cut would set a group apart by chance."""
     apart: float = 0.77
     """The separation of two populations. The halves of one long cloud reach about 0.75."""
-    separation_lost: float = 0.3
+    separation_lost: float = 0.25
     """What the two must lose of it. Dropping half of PCA's components seldom costs as much."""
 
 
