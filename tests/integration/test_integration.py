@@ -3,43 +3,15 @@
 import anndata as ad
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 from large import shrink_slabs, take_route
-from reference import Problem, input_state, recorded_warnings, standardised
+from reference import Problem, input_state, standardised
 from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
+from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
 from stablepca.integration.wiener import wiener_filter
 from stablepca.moments.sample import sample_rows
-
-K, KEY = 8, "X_stablepca"
-
-
-def make_cells(sizes=(300, 300, 300), n_genes=80, shift=1.0, types_of=lambda batch: range(4)):
-    rng = np.random.default_rng(0)
-    centers, shifts = rng.normal(size=(8, n_genes)), rng.normal(size=(len(sizes), n_genes))
-    batches = np.repeat(np.arange(len(sizes)), sizes)
-    types = np.array([rng.choice(types_of(batch)) for batch in batches])
-    x = centers[types] + shift * shifts[batches] + rng.normal(size=(len(types), n_genes))
-    obs = pd.DataFrame({"batch": [f"b{each}" for each in batches], "type": types})
-    return ad.AnnData(x, obs.rename(index=str))
-
-
-def integrated(adata, k=K, **options):
-    """Fit, and return the warnings."""
-    options = {"integrate": True, **options}
-    return [
-        str(w.message) for w in recorded_warnings(spc.tl.stable_pca, adata, "batch", k, **options)
-    ]
-
-
-def alike(adata, column):
-    """Give each cell the share of its neighbours that have its value in a column."""
-    neighbors = NearestNeighbors(n_neighbors=15).fit(adata.obsm[KEY]).kneighbors()[1]
-    values = adata.obs[column].to_numpy()
-    return (values[neighbors] == values[:, None]).mean(axis=1)
 
 
 @pytest.mark.parametrize("shift", [0.6, 1, 3])

@@ -16,7 +16,6 @@ from scipy.sparse.csgraph import connected_components
 from .._types import Array
 from ..neighbors.clusters import group_means
 from .constants import CONSTANTS
-from .evidence import residuals_of
 
 _MOST_DEALS = 1000
 # A batch's mean in a cluster counts half if it rests on this many cells.
@@ -60,13 +59,29 @@ class Conditions:
 
 
 def _distances(points: Array, batches: Array, clusters: Array) -> Array:
+    """Tell how far batches differ: within clusters, and in the clusters that they fill.
+
+    A strong effect on one cell type shows only in the second, since it splits that type's clusters.
+    """
+    sizes = np.zeros((batches.max() + 1, clusters.max() + 1))
+    np.add.at(sizes, (batches, clusters), 1)
+    roots = np.sqrt(sizes / sizes.sum(axis=1, keepdims=True))
+    parts = [_within_clusters(points, batches, clusters), 1 - roots @ roots.T]  # Hellinger's
+    is_known = np.isfinite(parts[0])
+    return np.sum([each / (np.abs(each[is_known]).sum() or 1) for each in parts], axis=0)
+
+
+def _within_clusters(points: Array, batches: Array, clusters: Array) -> Array:
     """Return two batches' mean squared distance within clusters, less noise; NaN if none."""
     shape = (batches.max() + 1, clusters.max() + 1)
     slots = np.ravel_multi_index((batches, clusters), shape)
     sizes = np.bincount(slots, minlength=math.prod(shape))
-    residuals = residuals_of(points, clusters)
+    residuals = points - group_means(points, clusters, shape[1])[clusters]
     means = group_means(residuals, slots, len(sizes))
-    scatter = np.bincount(batches, np.square(residuals - means[slots]).sum(axis=1))
+    # Each coordinate counts by the cells' own spread in it, as it would in a test of its own.
+    squares = np.square(residuals - means[slots])
+    variances = np.maximum(squares.mean(axis=0), 1e-6 * squares.mean() or 1.0)
+    means, scatter = means / np.sqrt(variances), np.bincount(batches, squares @ (1 / variances))
     sizes = sizes.reshape(shape)
     noise = scatter / np.maximum(sizes.sum(axis=1) - (sizes > 0).sum(axis=1), 1)
     squares = np.square(means).sum(axis=1).reshape(shape) - noise[:, None] / np.maximum(sizes, 1)

@@ -32,7 +32,7 @@ class Constants:
     this many variances of a cluster count as shared."""
     same_pattern: float = 0.75
     """Batches without a cell type in common reach a likeness of 0.67 about their own means."""
-    least_kinship: float = 0.35
+    least_kinship: float = 0.3
     """Sorted samples of different types mostly stay below 0.2, and true pairs above 0.4."""
     n_match_dimensions: int = 30
     """Cells are matched in this many directions of variation within batches."""
@@ -75,7 +75,7 @@ class Constants:
     """Without a batch effect the evidence stays below 1.25, and with a weak one it is about 2."""
     significance: float = 0.05
     """The chance of taking an idle condition, or any unaffected gene, for a real one."""
-    least_condition_ratio: float = 1.5
+    least_condition_ratio: float = 1.25
     """With too few samples for a test, conditions must lie this much further apart than they."""
 
     weight: float = 25.0

@@ -14,7 +14,7 @@ from .constants import CONSTANTS
 _N_SHUFFLES, _CELLS_PER_COORDINATE = 3, 2
 
 
-def residuals_of(points: Array, clusters: Array) -> Array:
+def _residuals(points: Array, clusters: Array) -> Array:
     """Return the cells less their cluster's mean, with unit variance in each leading coordinate.
 
     In as many coordinates as cells, all directions would look alike, that of a shift too.
@@ -31,7 +31,7 @@ def evidence(points: Array, batches: Array, clusters: Array) -> float:
     The measure is the variance of the batches' mean residuals along their strongest direction.
     So one odd batch among hundreds shows, and a different mix of cell types does not.
     """
-    residuals, sizes = residuals_of(points, clusters), np.bincount(batches)
+    residuals, sizes = _residuals(points, clusters), np.bincount(batches)
     rng, by_cluster = np.random.default_rng(0), np.argsort(clusters, kind="stable")
 
     def strongest(labels: Array) -> float:

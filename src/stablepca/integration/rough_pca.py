@@ -69,10 +69,14 @@ class _Cells:
 
 def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     """Run a few steps of subspace iteration. Constant genes get no weight."""
+    # Rounding depends on the order of a sum, and k-means would magnify it. So the genes are put
+    # in an order that follows from their values.
     genes = np.flatnonzero(standardization.is_informative)
+    keys = np.sqrt(np.arange(len(sample.batches)) + 1.0) @ sample.cells
+    genes = genes[np.argsort(keys[genes], kind="stable")]
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(CONSTANTS.n_dimensions, len(genes), len(sample.batches))
-    # Sums of random cells are a start that does not depend on the order of the genes.
+    # Sums of random cells lean toward the strong directions already, and cost almost nothing.
     image: Any = sum(each.sums(n_vectors) for each in cells)
     for _ in range(1 if n_vectors == len(genes) else CONSTANTS.n_power_steps):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
@@ -107,7 +111,7 @@ def _standardized(
 
     The values alone decide whether blocks are sparse, so every storage of X gives the same bits.
     """
-    cells = sample.cells if len(genes) == sample.cells.shape[1] else sample.cells[:, genes]
+    cells = sample.cells[:, genes]
     n_cells, shares = len(sample.batches), np.bincount(sample.batches) / len(sample.batches)
     rows = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n_cells, _ROWS_AT_ONCE)]
     summary = reduce(blocks.Summary.merged, (blocks.summarise_diagonal(cells[r]) for r in rows))

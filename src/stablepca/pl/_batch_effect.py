@@ -23,7 +23,7 @@ from ._figure import (
     name_rows,
     side_legend,
 )
-from ._labels import readable
+from ._labels import readable, write
 from ._loadings import gene_names
 
 if TYPE_CHECKING:
@@ -142,6 +142,7 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     ]
     name_rows(ax, labels)
     ax.set(yticks=rows, xticks=[], ylim=(edges[-1], edges[0]))
+    ax.set_yticklabels(write(ax.get_yticklabels(), labels))
     ax.grid(False)
     note = f"\n{len(rows):,} of {len(order):,} batches are named" * (len(rows) < len(order))
     x = f"The same batches, in the same order\nIn brackets: cells with a counterpart{note}"
