@@ -62,9 +62,9 @@ def merges_in(name):
         merges = audited(adata, points, "cell_type").attrs["merges"]
         with_labels += any({each["first"], each["second"]} == set(pair) for each in merges)
         table = audited(adata, points, None)
-        # The merge that is found must be the one that was made.
-        is_flagged = adata.obs["cluster"].isin(table.index[table["merged"]])
-        without += adata.obs.loc[is_flagged, "cell_type"].astype(str).isin(pair).mean() > 0.5
+        # It counts only if a population that was found hidden is mostly of the two types.
+        shares = adata.obs["cell_type"].astype(str).isin(pair).groupby(adata.obs["cluster"]).mean()
+        without += any(shares[each["first"]] > 0.5 for each in table.attrs["merges"])
         made += 1
 
     pca = adata.obsm["X_pca"]
