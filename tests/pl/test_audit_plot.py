@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from figures import assert_legible, strings
-from studies import study
+from known_truth import study
 
 import stablepca as spc
 

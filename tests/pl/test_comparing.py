@@ -152,6 +152,6 @@ def test_batch_effect_ranks_genes_and_shows_the_batches_left_apart_first(adata, 
     top = pd.Series(stored["gene_damping"], adata.var["symbol"]).nlargest(5)
     assert strings(genes.get_yticklabels()) == list(top.index)
     np.testing.assert_array_equal(genes.containers[0].datavalues, top)
-    assert strings(batches.get_yticklabels())[0] == "b (20%)"
+    assert strings(batches.get_yticklabels()) == ["b (20%)", "c (50%)"]
     assert "2 of 3 batches" in batches.get_xlabel()
     assert (figdir / "batch_effect.png").exists()

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from known_truth import TYPES, stored_forms, study
 from scipy.spatial.distance import cdist
 from scipy.stats import ortho_group
-from studies import TYPES, stored_forms, study
 
 import stablepca as spc
 from stablepca.metrics import sampling

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import stored_forms, study
+from known_truth import stored_forms, study
 
 import stablepca as spc
 
