@@ -112,3 +112,14 @@ def test_a_triangle_acts_as_its_square(size):
     np.testing.assert_allclose(one.between(left, left), left.T @ first @ left)
     np.testing.assert_allclose(one.for_traces() @ other.values, np.trace(first @ second))
     np.testing.assert_array_equal(one.diagonal(), first.diagonal())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_evaluate_scores_the_same_on_shortlists(monkeypatch):
+    adata = make_cells(3000, N_GENES, 25)
+    options = {"methods": ["stable"], "test_batches": ["b0"], "mask_var": None, "tol": 2e-5}
+    expected = spc.tl.evaluate(adata, "batch", K, **options)
+    monkeypatch.setattr(route, "SHARED_STACK_BYTES", route.STACK_BYTES)
+    adata.X = da.from_array(adata.X.toarray(), (1000, -1))
+    found = spc.tl.evaluate(adata, "batch", K, **options)
+    np.testing.assert_allclose(found["explained_variance"], expected["explained_variance"], 5e-3)

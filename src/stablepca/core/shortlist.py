@@ -16,7 +16,7 @@ from .components import NULL_VARIANCE
 from .problem import Problem
 from .result import Result
 
-# Each attempt costs two passes over the cells, and a search over all batches about fifteen.
+# Each attempt costs two passes over the cells, and a search over all batches about sixteen.
 _MAX_ATTEMPTS = 3
 
 

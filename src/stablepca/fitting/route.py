@@ -141,6 +141,8 @@ def read_statistics(
     stacked, source.repays_compiling = choose_route(
         source, n_groups, workload, stack, searches=searches
     )
+    if not stacked:  # each fit then reads a shortlist of its own
+        stack = plan_stack(source.shape, fits, Workload())
     held = min(n_groups, stack.capacity) if stacked or not source.is_in_memory else 0
     for fit in fits:
         check_memory(source.shape, n_groups, k, fit.solver, Stack(held, stack.dtype))

@@ -82,7 +82,7 @@ class StackedProducts:
         """Return the trace of Vᵀ S_g V for each chosen group, and 0 for the others."""
         outer, sums = Triangle.of(vectors @ vectors.T, float).for_traces(), np.zeros(len(chosen))
         values = [self.matrices[group].values for group in np.flatnonzero(chosen).tolist()]
-        sums[chosen] = list(ordered_map(partial(np.einsum, "i,i", outer), values))
+        sums[chosen] = list(ordered_map(partial(np.vdot, outer), values))
         return sums
 
 

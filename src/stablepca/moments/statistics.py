@@ -78,7 +78,7 @@ def _summarise(
     if lottery is None:
         return summarise(block), []
     drawn = lottery.draw(block, labels[0, 1])
-    return summarise(block), [(drawn, labels[drawn.places, 0])]
+    return summarise(block), [(drawn, labels[drawn.places, 0].astype(int))]
 
 
 def _merged(first: _Found, second: _Found) -> _Found:
@@ -107,7 +107,9 @@ def collect(
     if stacked:
         compiled = source.repays_compiling
         summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack.dtype)
-    labels = np.c_[np.arange(len(groups)), batches] if lottery else groups
+    labels = groups
+    if lottery:  # as narrow as possible, since a cluster is sent these for every cell
+        labels = np.c_[np.arange(len(groups)), batches].astype(np.min_scalar_type(-len(groups)))
     totals = source.reduce(groups, labels, partial(_summarise, summarise, lottery), _merged)
     summaries, drawn = zip(*(totals[group] for group in range(len(names))), strict=True)
 
