@@ -51,17 +51,19 @@ class Constants:
     least_agreement: float = 0.2
     """A guide's label is taken for a slip if a smaller share of its own cluster has it."""
 
-    n_clusters: tuple[int, ...] = (20, 40, 80, 120, 170, 170)
+    n_clusters: tuple[int, ...] = (20, 40, 80, 120, 170)
     """In each round. Coarse clusters reach across a strong batch effect, and fine ones tell it
     from a difference in the batches' mix of cell types."""
     n_averaged: int = 2
-    """B is the mean of this many last rounds."""
+    """The last round clusters in this many ways, and B is their mean."""
+    n_cluster_steps: int = 4
+    """Of k-means. Clusters only have to hold similar cells, so they need not converge."""
     round_weight: float = 2.0
     """B's weight between rounds. It is low, since what a round merges by mistake stays merged."""
     full_cells: int = 1200
     """With fewer cells there are fewer clusters, or each would hold only one batch."""
     toward_mixed: tuple[float, float] = (1.0, 0.3)
-    """See `shift_scatter`: in the early rounds, and in the averaged ones."""
+    """See `shift_scatter`: in the early rounds, and in the last."""
     small_batch: int = 50
     """Smaller batches count for more per cell, or they would stay apart; but only down to here."""
     harmless_noise: float = 0.5

@@ -32,7 +32,8 @@ class OwnClusters:
         for batch, rows in enumerate(members_of(batches, len(n_cells))):
             own = points[rows, : CONSTANTS.n_cut_dimensions]
             own -= own.mean(axis=0)
-            of_cell[rows] = batch * n_slots + k_means(own, _n_clusters(len(rows)), seed)
+            clusters = k_means(own, _n_clusters(len(rows)), seed, CONSTANTS.n_cluster_steps)
+            of_cell[rows] = batch * n_slots + clusters
         sizes = np.bincount(of_cell, minlength=len(n_cells) * n_slots).reshape(-1, n_slots)
         centers = group_means(points, of_cell, sizes.size)
         leading = slice(CONSTANTS.n_cut_dimensions)

@@ -54,7 +54,8 @@ class _Cells:
     def sums(self, n_groups: int) -> Array:
         """Deal the cells into groups, and return their sums as columns."""
         groups = np.arange(len(self.batches)) % n_groups
-        sums = group_sums(self.values, groups, n_groups)
+        members = sparse.csr_array(np.arange(n_groups)[:, None] == groups, dtype=np.float32)
+        sums = members @ self.values
         sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
         counts = np.zeros((n_groups, len(self.offsets)), np.float32)
         np.add.at(counts, (groups, self.batches), 1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -25,7 +23,7 @@ def members_of(groups: Array, n_groups: int) -> list[Array]:
     return np.split(order, np.bincount(groups, minlength=n_groups).cumsum()[:-1])
 
 
-def group_sums(points: Any, groups: Array, n_groups: int, weights: Array | None = None) -> Array:
+def group_sums(points: Array, groups: Array, n_groups: int, weights: Array | None = None) -> Array:
     """Add up the rows of each group."""
     shares = np.ones(len(groups), points.dtype) if weights is None else weights.astype(points.dtype)
     if len(groups) * n_groups <= _SMALL:
