@@ -1,0 +1,47 @@
+"""The total score of scib-metrics, under PCA, Harmony and an integrated fit.
+
+python scib_total.py [SET ...]
+"""
+
+import logging
+import sys
+
+import anndata as ad
+import scanpy as sc
+from common import ALL_SETS, harmonypy_on, print_sets
+from designs import K, fitted, prepared
+from scib_metrics.benchmark import Benchmarker
+from scib_metrics.nearest_neighbors import NeighborsResults
+from sklearn.neighbors import NearestNeighbors
+
+
+def exact_neighbors(points, n):
+    distances, indices = NearestNeighbors(n_neighbors=n).fit(points).kneighbors(points)
+    return NeighborsResults(indices=indices, distances=distances)
+
+
+def totals(name):
+    adata = prepared(name)
+    pca = sc.pp.pca(adata.X, K)
+    found = {
+        "PCA": pca,
+        "Harmony": harmonypy_on(pca, adata.obs),
+        "Integrated fit": fitted(adata, integrate=True),
+    }
+    benchmark = Benchmarker(
+        ad.AnnData(obs=adata.obs, obsm={**found, "before": pca}),
+        "batch",
+        "cell_type",
+        list(found),
+        pre_integrated_embedding_obsm_key="before",
+        progress_bar=False,
+    )
+    benchmark.prepare(exact_neighbors)
+    benchmark.benchmark()
+    total = benchmark.get_results(min_max_scale=False)["Total"]
+    return {method: [float(total[method])] for method in found}
+
+
+if __name__ == "__main__":
+    logging.getLogger("scib_metrics").setLevel(logging.ERROR)
+    print_sets(totals, sys.argv[1:] or ALL_SETS)
