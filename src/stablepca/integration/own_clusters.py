@@ -38,7 +38,7 @@ class OwnClusters:
         centers = group_means(points, of_cell, sizes.size)
         leading = slice(CONSTANTS.n_cut_dimensions)
         squares = np.square(points[:, leading] - centers[of_cell, leading]).mean(axis=1)
-        spread = squares.sum() / max(len(points) - np.count_nonzero(sizes), 1)
+        spread = squares.sum() / max(len(points) - int(np.count_nonzero(sizes)), 1)
         return cls(of_cell, sizes, centers.reshape(*sizes.shape, -1), float(spread))
 
 

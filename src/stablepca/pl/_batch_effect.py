@@ -135,7 +135,7 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     edges, colors = np.arange(len(order) + 1) - 0.5, ListedColormap(list(_STATES.values()))
     ax.pcolormesh(edges, edges, squares, cmap=colors, vmin=0, vmax=2, rasterized=not lines, **lines)
 
-    rows = np.unique(np.linspace(0, len(order) - 1, n_named).round().astype(int))
+    rows = np.arange(0, len(order), -(-len(order) // n_named))
     names = readable(np.asarray(fit.uns["batches"])[order[rows]])
     labels = [
         f"{name} ({share:.0%})" for name, share in zip(names, shares[order[rows]], strict=True)
