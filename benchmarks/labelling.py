@@ -26,7 +26,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import stablepca as spc
 
-MOST_CELLS, FEWEST_CELLS = 3000, 10
+MOST_CELLS, FEWEST_CELLS = 2000, 10
 
 
 def ours(reference, query):

@@ -23,9 +23,9 @@ class _Settings:
     at this quantile of its batch. They are of known types unless most of the batch is new."""
     lowest_usual: float = 0.5
     """A batch that is less familiar than this throughout is excused no further."""
-    power: float = 2.0
-    """A population at 0.7 of the usual familiarity halves its cells' confidence."""
-    at_home: float = 0.9
+    power: float = 1.8
+    """A population at two thirds of the usual familiarity halves its cells' confidence."""
+    at_home: float = 0.8
     """Most cells of a type that the reference has reach this without any alignment."""
 
 
@@ -35,8 +35,8 @@ _SETTINGS = _Settings()
 def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame) -> Array:
     """Judge each cell's population against the rest of its batch, a row of the verdicts' table.
 
-    A batch that does not fit gets no more than its score, unless it lies among reference cells
-    where it is. Those are then of a type too rare for the fit's summary to show.
+    In a batch that does not fit, no cell gets more than the batch's score, unless its population
+    lies among reference cells without having been moved.
     """
     relative = np.empty_like(familiarity)
     groups = members_of(batches % len(table), len(table))
@@ -46,10 +46,9 @@ def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame
             relative[rows] = (
                 np.minimum(own / max(usual, _SETTINGS.lowest_usual), 1) ** _SETTINGS.power
             )
-            if batch["verdict"] == MISFIT and (
-                batch["moved"] or np.median(own) < _SETTINGS.at_home
-            ):
-                relative[rows] = np.minimum(relative[rows], batch["fit"])
+            if batch["verdict"] == MISFIT:
+                doubted = rows[(own < _SETTINGS.at_home) | (batch["moved"] > 0)]
+                relative[doubted] = np.minimum(relative[doubted], batch["fit"])
     return relative
 
 

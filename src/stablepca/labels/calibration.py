@@ -23,7 +23,7 @@ class _Settings:
     """Of each fold, to train on and to score. One number is estimated, so these are plenty."""
     powers: tuple[float, float] = (0.4, 2.0)
     """A reference whose held-out cells are all right would otherwise ask for certainty."""
-    caution: float = 10.0
+    caution: float = 4.0
     """The weight, in log likelihood, that holds the power near 1 where few cells are wrong."""
 
 
@@ -55,23 +55,26 @@ def sharpness(
         on_genes = None if cells is None else gene_model(cells[trains], codes[trains])
         model = Classifier.train(embedding[trains], codes[trains], on_genes)
         truth = np.searchsorted(model.codes, codes[tests])
-        alone.append((model.probabilities(embedding[tests]), truth))
+        alone.append(_best_power(model.probabilities(embedding[tests]), truth))
         if on_genes is not None and cells is not None:
             odds = on_genes.log_odds(cells[tests])
-            with_genes.append((model.probabilities(embedding[tests], odds), truth))
-    return _best_power(alone), _best_power(with_genes)
+            with_genes.append(_best_power(model.probabilities(embedding[tests], odds), truth))
+    return _typical(alone), _typical(with_genes)
 
 
-def _best_power(folds: list[tuple[Array, Array]]) -> float:
+def _best_power(probabilities: Array, truth: Array) -> float:
     """Fit the chance that the likeliest label is right, which is the one that users read."""
+    is_right = probabilities.argmax(axis=1) == truth
 
     def loss(power: float) -> float:
-        total = _SETTINGS.caution * np.log(power) ** 2
-        for probabilities, truth in folds:
-            # Some of the reference's own labels are wrong, so no single cell may weigh too much.
-            sure = sharpened(probabilities, power).max(axis=1).clip(max=0.995)
-            total -= np.log(np.where(probabilities.argmax(axis=1) == truth, sure, 1 - sure)).sum()
-        return float(total)
+        # Some of the reference's own labels are wrong, so no single cell may weigh too much.
+        sure = sharpened(probabilities, power).max(axis=1).clip(max=0.995)
+        misses = -np.log(np.where(is_right, sure, 1 - sure)).sum()
+        return float(misses + _SETTINGS.caution * np.log(power) ** 2)
 
-    found = minimize_scalar(loss, bounds=_SETTINGS.powers, options={"xatol": 1e-2})
-    return round(float(found.x), 2)
+    return float(minimize_scalar(loss, bounds=_SETTINGS.powers, options={"xatol": 1e-2}).x)
+
+
+def _typical(powers: list[float]) -> float:
+    """Take the median, since a fold without any batch like its own fails as few queries will."""
+    return round(float(np.median(powers)), 2) if powers else 1.0

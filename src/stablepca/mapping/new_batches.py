@@ -19,7 +19,7 @@ from .known_cells import KnownCells, describe_cells
 from .verdicts import ALIGNED, FITS, KNOWN, MISFIT, NOT_ALIGNED, Verdict, judge
 
 
-def alignment_entries(fit: Fit, batches: Batches, embedding: Any = None) -> dict[str, Any]:
+def alignment_entries(fit: Fit, batches: Batches) -> dict[str, Any]:
     """Return what an integrated fit stores, so that new batches can be aligned to it."""
     assert fit.sample is not None
     with single_threaded_blas():

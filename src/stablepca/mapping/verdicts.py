@@ -28,7 +28,7 @@ class _Allowances:
     """A batch fits if its shift is within any one of these."""
 
     of_spread: float = 0.45
-    """In units of a population's spread. A sorted sample from another donor stays below 0.35, and
+    """In units of a population's spread. A sorted sample from another donor stays below this, and
     one of a distinct new type lies above 0.5."""
     of_usual_shift: float = 2.0
     """Times the shift of the reference's own batches."""
