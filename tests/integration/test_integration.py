@@ -123,12 +123,15 @@ def test_every_storage_gives_the_same_filter(tmp_path, monkeypatch, storage):
 
 def test_the_filter_keeps_the_distances_of_the_least_squares_estimate():
     rng = np.random.default_rng(0)
-    variances, effect = np.geomspace(50, 1, 12), rng.normal(0, 0.3, (12, 3))
+    variances, effect = np.geomspace(50, 1, 12), rng.normal(0, 0.1, (12, 12))
+    effect[:, :3] *= 3
     shifts = effect @ effect.T
     rest = np.diag(variances) - shifts
-    expected = np.linalg.svd(rest @ np.linalg.inv(rest + 25 * 0.5 * shifts))
+    values, vectors = np.linalg.eig(rest @ np.linalg.inv(rest + 25 * 0.5 * shifts))
+    capped = np.minimum(values.real / np.median(values.real), 1)
+    expected = np.linalg.svd((vectors * capped @ np.linalg.inv(vectors)).real)
     directions, factors = wiener_filter(shifts, variances, 0.5)
-    relative = expected.S[::-1] / np.median(expected.S)
+    relative = expected.S[::-1]
     np.testing.assert_allclose(factors, relative[relative < 0.99])
     np.testing.assert_allclose(
         abs(expected.Vh[-3:][::-1] @ directions[:, :3]), np.eye(3), atol=1e-8

@@ -11,7 +11,7 @@ class Constants:
 
     n_dimensions: int = 200
     """The principal components in which all is learnt. Few batch effects reach beyond them."""
-    n_power_steps: int = 3
+    n_power_steps: int = 2
     """These find a space that holds the strong directions; exact eigenvectors are not needed."""
     fewest_cells: int = 12
     """A smaller batch cannot show its populations, so it takes no part in the learning."""
@@ -56,9 +56,9 @@ class Constants:
     from a difference in the batches' mix of cell types."""
     n_averaged: int = 2
     """The last round clusters in this many ways, and B is their mean."""
-    n_cluster_steps: int = 4
+    n_cluster_steps: int = 2
     """Of k-means. Clusters only have to hold similar cells, so they need not converge."""
-    round_weight: float = 2.0
+    round_weight: float = 2.5
     """B's weight between rounds. It is low, since what a round merges by mistake stays merged."""
     full_cells: int = 1200
     """With fewer cells there are fewer clusters, or each would hold only one batch."""

@@ -20,10 +20,9 @@ def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Arr
     shares, axes = eigenpairs(shifts / np.outer(spreads, spreads))
     odds = np.maximum(shares, 0) / np.maximum(1 - shares, CONSTANTS.least_unexplained)
     kept = 1 / (1 + CONSTANTS.weight * strength * odds)
+    # Chance alone puts some B in every direction, so only what exceeds the typical one is damped.
+    kept = np.minimum(kept / np.median(kept), 1)
     estimator = spreads[:, None] * (axes * kept @ axes.T) / spreads
     _, factors, directions = np.linalg.svd(estimator)
-    # Chance alone puts some B in every direction. Damping them all would only bring forward the
-    # noise outside the filter's space, so the typical direction is left as it is.
-    factors /= np.median(factors)
     damped = np.flatnonzero(factors < CONSTANTS.largest_factor)[::-1]
     return directions[damped].T, factors[damped]
