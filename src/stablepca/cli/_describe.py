@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._anndata.stored import StoredFit
 from .._messages import printable
+from ..metrics.scores import SCORES
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # A longer table would push the verdict off the screen.
@@ -18,12 +19,6 @@ WEIGHTS = (
     "The weight goes to the batches that are hardest to explain. One with weight 0.000 is not\n"
     "left out: it is explained at least as well as those."
 )
-_SCORES = {
-    "mixing": "how often a cell's neighbours are from other batches, against a random mix",
-    "purity": "the share of a cell's neighbours that have its label",
-    "transfer": "how well the cells of other batches predict a cell's label",
-    "neighbors_kept": "how far each batch keeps the neighbourhoods that it has in PCA",
-}
 
 
 def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
@@ -110,7 +105,7 @@ def certificate(summary: Mapping[str, Any]) -> str:
 def scores_text(table: pd.DataFrame) -> str:
     """Lay out the table of `tl.compare`, and say how to read it."""
     scores = list(table.columns[1:])
-    lines = [f"{name.replace('_', ' ').capitalize()}: {_SCORES[name]}." for name in scores]
+    lines = [f"{name.replace('_', ' ').capitalize()}: {SCORES[name].meaning}." for name in scores]
     lines.append("1 is best. An embedding helps if it mixes better than PCA and keeps the rest.")
     if "purity" not in scores:
         lines.append("With --label-key, the scores tell whether the cell types stay apart.")

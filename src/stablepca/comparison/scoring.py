@@ -29,12 +29,6 @@ _SCORED_CELLS = 5000
 _CELLS_FOR_A_PCA = 12_000
 _PCA = "PCA"
 _MOST_LAYOUT_COLUMNS = 3
-_NEEDS = {
-    "mixing": f"a label with {scores.N_VOTERS} cells in other batches",
-    "purity": f"a label with {scores.N_NEIGHBORS} cells",
-    "transfer": f"a label with {scores.N_VOTERS} cells in other batches",
-    "neighbors_kept": "a batch with 10 cells",
-}
 
 
 @dataclass(frozen=True)
@@ -126,7 +120,9 @@ def _chosen(
 
 
 def _warn_of_gaps(table: pd.DataFrame, label_key: str | None) -> None:
-    needs = _NEEDS if label_key else _NEEDS | {"mixing": "two batches, one of them with 10 cells"}
+    needs = {name: score.needs for name, score in scores.SCORES.items()}
+    if not label_key:
+        needs["mixing"] = "two batches, one of them with 10 cells"
     if gaps := [f"`{name}` needs {needs[name]}" for name in table if table[name].isna().all()]:
         remedy = "Check `batch_key`" + (", and use coarser labels or none." if label_key else ".")
         _messages.warn(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._types import Array
@@ -12,6 +14,41 @@ N_VOTERS = 10
 # An F1 of fewer cells moves by more than 0.05 with each of them.
 _FEWEST_FOR_F1 = 10
 _DISTANCES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a column of `tl.compare` is explained to the user."""
+
+    heading: str
+    meaning: str
+    needs: str
+    """What the data must hold for it to be computed."""
+
+
+# Warnings, the command and the report all read this.
+SCORES = {
+    "mixing": Score(
+        "Mixing",
+        "how often a cell's neighbours are from other batches, against a random mix",
+        f"a label with {N_VOTERS} cells in other batches",
+    ),
+    "purity": Score(
+        "Purity",
+        "the share of a cell's neighbours that have its label",
+        f"a label with {N_NEIGHBORS} cells",
+    ),
+    "transfer": Score(
+        "Transfer",
+        "how well the cells of other batches predict a cell's label",
+        f"a label with {N_VOTERS} cells in other batches",
+    ),
+    "neighbors_kept": Score(
+        "Neighbours kept",
+        "how far each batch keeps the neighbourhoods that it has in PCA",
+        "a batch with 10 cells",
+    ),
+}
 
 
 def nearest_neighbors(

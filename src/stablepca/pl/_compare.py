@@ -63,7 +63,7 @@ def compare(
     scores = [list(table.columns)]
     if label_key is not None:
         colorings.append(read_groups(adata, [label_key]))
-        scores = [["mixing"], ["purity", "transfer"]]
+        scores = [["mixing"], list(table.columns.drop("mixing"))]
     titles = dict(zip(names, readable(names), strict=True))
     legend_loc, heading = kwargs.pop("legend_loc", "right margin"), kwargs.pop("title", None)
     kwargs["groups"] = chosen_groups(kwargs.get("groups"), colorings)

@@ -8,6 +8,7 @@ import pandas as pd
 from ... import _messages, tl
 from ..._anndata.stored import StoredFit
 from ...comparison.inputs import read_points
+from ...metrics.scores import SCORES
 from ...neighbors.quick_umap import quick_umap
 from ...report.assessment import Assessment, batch_table, name_of, stored_texts
 from ...report.content import Block, Page, Prose, Section, Table, counted
@@ -19,12 +20,7 @@ from .._coloring import read_groups
 from .._weights import weights
 from .pictures import drawn_rows, maps, plotted, sample_note
 
-_SCORES = {
-    "mixing": ("Mixing", ".2f"),
-    "purity": ("Purity", ".2f"),
-    "transfer": ("Transfer", ".2f"),
-    "neighbors_kept": ("Neighbours kept", ".2f"),
-}
+_SCORES = {name: (score.heading, ".2f") for name, score in SCORES.items()}
 _AUDIT = {
     "n_cells": ("Cells", ","),
     "n_batches": ("Batches", ","),
