@@ -1,6 +1,7 @@
 """What imports what, and what loads when."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import stablepca as spc
 
 HEAVY = {"scanpy", "matplotlib", "umap"}
+PACKAGE = Path(spc.__file__).parent
 
 
 def run(code):
@@ -77,20 +79,80 @@ LAYERS = [
 ]
 
 
-def imported_parts(file, depth):
-    """Name the top-level parts of the package that a file imports, also inside functions."""
-    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            yield from [node.module.split(".")[0]] if node.module else [n.name for n in node.names]
+def names_used(code, package):
+    """Yield the dotted names within stablepca that some code imports or reads, as tuples.
+
+    `package` is where the code lies, such as ("stablepca", "cli").
+    """
+    nodes, bound = list(ast.walk(ast.parse(code))), {}
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            start = package[: len(package) + 1 - node.level] if node.level else ()
+            module = (*start, *(node.module.split(".") if node.module else ()))
+            bound |= {each.asname or each.name: (*module, each.name) for each in node.names}
+            yield from ((*module, each.name)[1:] for each in node.names if module[0] == package[0])
+        elif isinstance(node, ast.Import):
+            for each in node.names:
+                name = tuple(each.name.split("."))
+                bound[each.asname or name[0]] = name if each.asname else name[:1]
+                if name[0] == package[0] and name[1:]:
+                    yield name[1:]
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"[\w.]+", dotted := ast.unparse(node)):
+            first, *rest = dotted.split(".")
+            if bound.get(first, [None])[0] == package[0]:
+                yield (*bound[first], *rest)[1:]
 
 
-def test_imports_point_one_way():
+@pytest.fixture(scope="module")
+def uses():
+    """Pair each top-level part of the package with every name that it takes from another."""
+    pairs = set()
+    for file in PACKAGE.rglob("*.py"):
+        path = file.relative_to(PACKAGE)
+        part, code = Path(path.parts[0]).stem, file.read_text(encoding="utf-8")
+        names = names_used(code, ("stablepca", *path.parts[:-1]))
+        pairs |= {(part, name) for name in names if name[0] != part}
+    return pairs
+
+
+def is_private_to_tl(name):
+    return name[0] == "tl" and len(name) > 1 and name[1] not in spc.tl.__all__
+
+
+def test_imports_point_one_way(uses):
     row = {part: index for index, parts in enumerate(LAYERS) for part in parts}
-    package = Path(spc.__file__).parent
-    imports = {
-        (Path(path.parts[0]).stem, imported)
-        for path in (file.relative_to(package) for file in package.rglob("*.py"))
-        for imported in imported_parts(package / path, len(path.parts))
-    }
-    assert ("tl", "fitting") in imports
-    assert [(part, imported) for part, imported in imports if row[imported] >= row[part]] == []
+    assert ("tl", ("fitting", "advice", "advice")) in uses
+    assert [(part, name) for part, name in uses if row[name[0]] >= row[part]] == []
+
+
+def test_the_command_and_the_plots_use_no_private_name_of_tl(uses):
+    assert {("cli", ("tl", "project")), ("pl", ("tl", "audit"))} <= uses
+    assert [(part, name) for part, name in uses if is_private_to_tl(name)] == []
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from ..tl._project import project",
+        "from ..tl import _project",
+        "from stablepca.tl import _project",
+        "import stablepca.tl._project",
+        "def draw():\n    from .. import tl as tools\n    tools._project.Reading()",
+        "import stablepca as spc\nspc.tl._project",
+    ],
+)
+def test_each_way_to_a_private_name_is_seen(code):
+    assert any(map(is_private_to_tl, names_used(code, ("stablepca", "pl"))))
+
+
+def test_the_guide_has_a_line_for_each_folder_and_names_real_files():
+    root = Path(__file__).parents[1]
+    guide = (root / "docs" / "contributing.md").read_text(encoding="utf-8")
+    listed = re.findall(r"(?m)^\| `(\w+)/` \|", guide)
+    assert sorted(listed) == sorted(file.parent.name for file in PACKAGE.glob("*/__init__.py"))
+    paths = re.findall(r"`([\w./]+(?:\.py|\.md|/))`", guide)
+    assert "metrics/scores.py" in paths
+    assert [
+        path for path in paths if not ((PACKAGE / path).exists() or (root / path).exists())
+    ] == []
