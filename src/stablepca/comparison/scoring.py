@@ -28,6 +28,7 @@ _SCORED_CELLS = 5000
 # A PCA of more cells than are scored follows less of their noise, as one of all cells would.
 _CELLS_FOR_A_PCA = 12_000
 _PCA = "PCA"
+# An `obsm` entry with no more columns is a layout, such as a UMAP, and is scored only if named.
 _MOST_LAYOUT_COLUMNS = 3
 
 

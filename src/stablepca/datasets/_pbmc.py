@@ -11,6 +11,7 @@ from .._checks import checked_rng
 from .._types import Array
 
 _PROTOCOLS = ["simulated A", "simulated B", "simulated C"]
+# A typical gene is then captured about 1.8 times better or worse than in the real cells.
 _LOG_EFFICIENCY_SD = 0.6
 _TARGET_SUM = 1e4  # of scanpy's cells, and of `pp.recipe`
 

@@ -17,6 +17,23 @@ _PLACEHOLDERS = {
 }
 
 
+@dataclass(frozen=True)
+class _Settings:
+    """When a column is refused as batches. A value is lone if only one cell has it."""
+
+    lone_barcodes: float = 0.5
+    """If more than this share of the values are lone, they name cells and not batches."""
+    few_labels: int = 10
+    """Up to so many values pass even then, as in a small trial."""
+    few_numbers: int = 50
+    """Up to so many distinct numbers may be doses, ages or days."""
+    lone_measurements: float = 0.1
+    """The extremes of a measurement, such as a cell's depth, are lone. Batch numbers seldom are."""
+
+
+_SETTINGS = _Settings()
+
+
 def label_text(label: object) -> str:
     """Write a label as it is stored. A tuple stands for a crossing of columns."""
     parts = [_text(part) for part in (label if isinstance(label, tuple) else [label])]
@@ -91,14 +108,14 @@ def _factor(name: str, values: Any) -> pd.Categorical:
 def _refuse_non_batches(
     columns: Mapping[str, Any], factors: list[pd.Categorical], codes: Array
 ) -> None:
-    """Recognise barcodes by their lone cells, and measurements by their fractions or thin tails."""
+    """Refuse a column that holds barcodes or a measurement."""
     sizes = np.bincount(codes)
     lone_share = np.mean(sizes == 1)
-    is_barcodes = lone_share > 0.5 and len(sizes) > 10
+    is_barcodes = lone_share > _SETTINGS.lone_barcodes and len(sizes) > _SETTINGS.few_labels
     is_measured = any(
-        len(factor.categories) > 50
+        len(factor.categories) > _SETTINGS.few_numbers
         and pd.api.types.is_numeric_dtype(pd.Series(columns[name]).dtype)
-        and (lone_share > 0.1 or (factor.categories.to_numpy() % 1).any())
+        and (lone_share > _SETTINGS.lone_measurements or (factor.categories.to_numpy() % 1).any())
         for name, factor in zip(columns, factors, strict=True)
     )
     if is_barcodes or is_measured:

@@ -16,10 +16,25 @@ from .training import NoVarianceError, Training
 
 # Descending, because each fit starts from the one before and the first is ordinary PCA.
 GRID = np.array([1.0, 0.9, 0.75, 0.5, 0.25, 0.0])
-_MAX_BATCH_FOLDS, _N_CELL_FOLDS = 5, 4
-_FEWEST_BATCHES = 3
 # Near PCA the gains are small and differ little, so those fits must be the most exact.
 _PATH_TOLS = 1e-3 + 5e-3 * (1 - GRID)
+
+
+@dataclass(frozen=True)
+class _Settings:
+    fewest_batches: int = 3
+    """With one of fewer held out, the rest have no worst case, so cells are held out instead."""
+    n_cell_folds: int = 4
+    """Each trial fit then keeps three quarters of the cells."""
+    most_batches_singly: int = 8
+    """Up to so many batches are held out one by one, which costs a run of fits for each."""
+    n_batch_folds: int = 5
+    """More batches are dealt into this many folds, so that the cost stops growing."""
+    caution: float = 0.5
+    """Standard errors taken off each gain. With none, chance gains often win, and lose to PCA."""
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,8 @@ class ShrinkageChoice:
 
 def n_cell_folds(options: FitOptions, n_batches: int) -> int:
     """Say into how many folds each batch's cells must be split before X is read."""
-    return _N_CELL_FOLDS if options.chooses_shrinkage and n_batches < _FEWEST_BATCHES else 1
+    holds_out_cells = options.chooses_shrinkage and n_batches < _SETTINGS.fewest_batches
+    return _SETTINGS.n_cell_folds if holds_out_cells else 1
 
 
 def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cells"], list[Array]]:
@@ -43,11 +59,12 @@ def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cell
     statistics = training.statistics
     usable = training.groups & np.isin(statistics.batch, batches)
     folds = np.unique(statistics.fold[usable])
-    if len(batches) < _FEWEST_BATCHES and len(folds) > 1:
+    if len(batches) < _SETTINGS.fewest_batches and len(folds) > 1:
         return "cells", [usable & (statistics.fold == fold) for fold in folds]
     # Dealing by size gives each fold large and small batches, whatever their labels.
     by_size = batches[np.argsort(statistics.batch_counts(usable)[batches], kind="stable")]
-    n_folds = len(batches) if len(batches) <= _MAX_BATCH_FOLDS + 3 else _MAX_BATCH_FOLDS
+    are_few = len(batches) <= _SETTINGS.most_batches_singly
+    n_folds = len(batches) if are_few else _SETTINGS.n_batch_folds
     return "batches", [
         usable & np.isin(statistics.batch, by_size[i::n_folds]) for i in range(n_folds)
     ]
@@ -94,5 +111,6 @@ def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> 
         return ShrinkageChoice(1.0, held_out, np.zeros(len(GRID)), np.zeros(len(GRID)))
     gains = np.log(variance / variance[:, :1])
     gain, error = gains.mean(axis=0), gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
-    best = np.argmax((gain - 0.5 * error).round(9))
+    # Gains that differ only by rounding error tie, and the one nearest to PCA wins.
+    best = np.argmax((gain - _SETTINGS.caution * error).round(9))
     return ShrinkageChoice(float(GRID[best]), held_out, gain, error)

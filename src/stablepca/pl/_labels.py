@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.text import Text
 
+# In characters. A longer label is shortened, or it would squeeze the panel that it names.
 _LONGEST = 48
 
 

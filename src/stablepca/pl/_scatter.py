@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 # Scanpy names the axes by appending 1 and 2 to the basis.
 _BASES = {"umap": "UMAP ", "tsne": "t-SNE "}
-_MOST_LEGEND_ENTRIES, _MOST_VECTOR_DOTS = 120, 2000
+# A longer legend would be larger than its panel.
+_MOST_LEGEND_ENTRIES = 120
+# More dots are drawn as one picture, which keeps a PDF or an SVG small.
+_MOST_VECTOR_DOTS = 2000
 _PER_CELL = ("size", "mask_obs", "alpha", "linewidths")
 # Matplotlib hides a label that starts with "_", and scanpy calls cells without one "NA". This
 # invisible prefix gets such labels past both.

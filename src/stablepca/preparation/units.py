@@ -33,16 +33,49 @@ LOGGED = ("logged", "logged counts", "partly logged")
 CENTRED = ("z-scores", "residuals", "centred")
 
 _USUAL_BASES = (math.e, 2.0, 10.0)
-# Counts corrected for UMI collisions are a little off 1 and 2, and so is the base they imply.
-_LEVEL_TOLERANCE = 0.03
-# Other cells may lack a count of 1 or 2, or come from a protocol with fractional counts.
-_CONVINCING_SHARE = 1 / 3
-# This is log2 of a billion, so no logged value reaches it.
-_LARGEST_LOGARITHM = 30
-# The relative error that float32 leaves in a value that was normalised, logged and unlogged.
-_ROUNDING = 2e-6
-# In deeper cells, that error hides whether a depth is a whole number.
-_DEEPEST = 50_000
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """What counts as evidence. A cell's levels are its two smallest values."""
+
+    level_tolerance: float = 0.03
+    """Counts corrected for UMI collisions are a little off 1 and 2, as is the base they imply."""
+    convincing_share: float = 1 / 3
+    """Of the cells. Others may lack a count of 1 or 2, or have fractional counts."""
+    unlogged_share: float = 0.05
+    """With more cells of whole numbers than this among logged ones, a part was never logged."""
+    largest_logarithm: float = 30
+    """This is log2 of a billion, so no logged value reaches it."""
+    exact_total: float = 1e-5
+    """The relative difference between totals that were made equal, and kept as float32."""
+    close_total: float = 1e-3
+    """The same, if the values were rounded to a few decimals."""
+    filtered_total: float = 0.01
+    """The same, if rare genes were dropped after the normalisation."""
+    cells_for_filtered_total: int = 30
+    """Fewer cells may agree as closely as that by chance."""
+    sharing_cells: float = 0.75
+    """The share of the cells that must have one total."""
+    negative_share: float = 0.25
+    """Centred values balance. Batch correction leaves far less than this share below zero."""
+    cells_for_ties: int = 10
+    """Fewer cells cannot tell z-scores from residuals."""
+    tied_z_scores: float = 0.2
+    """All zeros of a gene get one z-score, so more than this share of cells tie at its lowest."""
+    tied_residuals: float = 0.02
+    """The residuals of zeros follow each cell's depth, so less than this share tie."""
+    rounding: float = 2e-6
+    """The relative error that float32 leaves in a value that was logged and unlogged."""
+    deepest: int = 50_000
+    """In deeper cells, that error hides whether a depth is a whole number."""
+    fewest_depths: int = 16
+    """The depths of fewer cells may have a common divisor."""
+    most_depths: int = 60
+    """The shallowest so many cells are enough to single out one total."""
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -71,7 +104,8 @@ def units_of(cells: Any) -> Units:
         return Units("unknown")
     with np.errstate(all="ignore"):
         units = _fractional_units(cells[~is_whole])
-    return Units("partly logged") if units.kind in LOGGED and is_whole.mean() > 0.05 else units
+    is_mixed = units.kind in LOGGED and is_whole.mean() > _SETTINGS.unlogged_share
+    return Units("partly logged") if is_mixed else units
 
 
 def tidied(cells: Any) -> sparse.csr_array:
@@ -94,17 +128,17 @@ def unlogged_totals(cells: sparse.csr_array, base: float | None) -> Array:
 
 def _signed_kind(cells: sparse.csr_array) -> Kind:
     values = cells.data
-    # Centred values balance. Batch correction leaves logged values only slightly below zero.
-    if -values[values < 0].sum() < values[values > 0].sum() / 4:
+    if -values[values < 0].sum() < values[values > 0].sum() * _SETTINGS.negative_share:
         return "unknown"
     dense = cells.toarray()
     lowest = dense.min(axis=0)
     dense, lowest = dense[:, lowest < 0], lowest[lowest < 0]
-    if len(dense) < 10:
+    if len(dense) < _SETTINGS.cells_for_ties:
         return "centred"
-    # All zeros of a gene get one z-score, whereas their residuals follow each cell's depth.
     tied = np.mean((dense == lowest).sum(axis=0) - 1) / len(dense)
-    return "z-scores" if tied > 0.2 else "residuals" if tied < 0.02 else "centred"
+    if tied > _SETTINGS.tied_z_scores:
+        return "z-scores"
+    return "residuals" if tied < _SETTINGS.tied_residuals else "centred"
 
 
 def _fractional_units(cells: sparse.csr_array) -> Units:
@@ -120,16 +154,18 @@ def _fractional_units(cells: sparse.csr_array) -> Units:
         if _close(single_counts, 1).all():
             return Units("logged counts", base)
         totals = unlogged_totals(cells, base)
-        total = _shared(totals, 1e-5)
+        total = _shared(totals, _SETTINGS.exact_total)
         if total is None and base in _USUAL_BASES:
             total = _common_multiple(single_counts)
-        # Genes that were filtered out later take a little from each total.
-        return Units("logged", base, total or _shared(totals, 0.01 if len(totals) >= 30 else 1e-3))
-    if total := _shared(unlogged_totals(cells, None), 1e-5):
+        are_many = len(totals) >= _SETTINGS.cells_for_filtered_total
+        tolerance = _SETTINGS.filtered_total if are_many else _SETTINGS.close_total
+        return Units("logged", base, total or _shared(totals, tolerance))
+    if total := _shared(unlogged_totals(cells, None), _SETTINGS.exact_total):
         return Units("normalised", None, total)
     for base in _USUAL_BASES:
-        if total := _shared(unlogged_totals(cells, base), 1e-3):
+        if total := _shared(unlogged_totals(cells, base), _SETTINGS.close_total):
             return Units("logged", base, total)
+    # Without a logarithm, the second level is twice the first.
     is_linear = (two / one > 2 - 1e-4) & (two / one < 2.02)
     if len(one) and is_linear.mean() > 0.5:
         return Units("counts" if _close(one[is_linear], 1).mean() > 0.5 else "normalised")
@@ -139,19 +175,19 @@ def _fractional_units(cells: sparse.csr_array) -> Units:
 def _are_fractional_counts(cells: sparse.csr_array) -> bool:
     """Recognise estimated counts, and those from which ambient RNA was subtracted."""
     values, highest = cells.data, cells.max(axis=0).toarray().ravel()
-    # A long tail, which logarithms lack even in large units. So may features in mixed units have,
-    # but a detected gene has about one count.
+    # Counts have a few very large values, which logarithms lack. Measurements in mixed units have
+    # them too, but some of those are tiny throughout, whereas a detected gene has about one count.
     middle = np.median(values)
-    if values.max() > (_LARGEST_LOGARITHM if middle < 5 else 20 * middle):
+    if values.max() > (_SETTINGS.largest_logarithm if middle < 5 else 20 * middle):
         return bool(np.mean(highest[highest > 0] > 0.1) > 0.9)
-    # Counts of 1 and 2 are common, and have lost little.
+    # After ambient RNA is subtracted, many values lie just below 1 and just below 2.
     ones, twos = (values[np.ceil(values) == count] / count for count in (1, 2))
     is_common = 20 <= len(twos) < 2 * len(ones)
     return is_common and all(np.mean(each > 0.75) > 0.8 for each in (ones, twos))
 
 
 def _close(values: Any, target: float) -> Any:
-    return np.abs(values / target - 1) < _LEVEL_TOLERANCE
+    return np.abs(values / target - 1) < _SETTINGS.level_tolerance
 
 
 def _lowest_levels(cells: sparse.csr_array) -> Array:
@@ -170,12 +206,15 @@ def _implied_log_bases(one: Array, two: Array) -> Array:
 def _agreed_base(implied: Array) -> float | None:
     """Any one cell implies some base, so it takes a usual base or several cells that agree."""
     for base in _USUAL_BASES:
-        if len(implied) and _close(implied, math.log(base)).mean() > _CONVINCING_SHARE:
+        if len(implied) and _close(implied, math.log(base)).mean() > _SETTINGS.convincing_share:
             return base
     if len(found := implied[np.isfinite(implied)]):
         log_base = np.median(found)
         agree = _close(found, log_base).sum()
-        if agree > max(4, _CONVINCING_SHARE * len(implied)) and 1 < np.exp(log_base) < np.inf:
+        if (
+            agree > max(4, _SETTINGS.convincing_share * len(implied))
+            and 1 < np.exp(log_base) < np.inf
+        ):
             return float(np.exp(log_base))
     return None
 
@@ -183,7 +222,10 @@ def _agreed_base(implied: Array) -> float | None:
 def _shared(totals: Array, tolerance: float) -> float | None:
     """Return the total that most cells have, if there is one."""
     middle = np.median(totals)
-    is_shared = len(totals) > 2 and np.mean(np.abs(totals / middle - 1) < tolerance) > 0.75
+    is_shared = (
+        len(totals) > 2
+        and np.mean(np.abs(totals / middle - 1) < tolerance) > _SETTINGS.sharing_cells
+    )
     return float(f"{middle:.5g}") if is_shared else None
 
 
@@ -194,19 +236,22 @@ def _common_multiple(single_counts: Array) -> float | None:
     least value that is a whole multiple of nearly every cell's single count. The shallowest cells
     are asked, in which rounding hides least.
     """
-    single_counts = np.unique(single_counts)[::-1][:60]
-    if (n_cells := len(single_counts)) < 16:  # the depths of fewer may have a common divisor
+    single_counts = np.unique(single_counts)[::-1][: _SETTINGS.most_depths]
+    if (n_cells := len(single_counts)) < _SETTINGS.fewest_depths:
         return None
-    # Some cells start at counts of 2 and 4. Half the total suits half of all cells by chance.
+    # A cell whose smallest counts are 2 and 4 may miss the true total, so some misses are allowed.
+    # But clearly fewer than half: half the total is also a multiple for every cell of even depth.
     allowed = max(0, n_cells / 2 - 2.2 * math.sqrt(n_cells))
-    totals = np.outer(single_counts[[n_cells // 4, n_cells // 2]], np.arange(1, _DEEPEST)).ravel()
+    totals = np.outer(
+        single_counts[[n_cells // 4, n_cells // 2]], np.arange(1, _SETTINGS.deepest)
+    ).ravel()
     misses = np.zeros(len(totals))
     for single_count in single_counts:
         depths = totals / single_count
-        misses += np.abs(depths - np.rint(depths)) > np.minimum(_ROUNDING * depths, 0.05)
+        misses += np.abs(depths - np.rint(depths)) > np.minimum(_SETTINGS.rounding * depths, 0.05)
         totals, misses = totals[misses <= allowed], misses[misses <= allowed]
     if not len(totals):
         return None
     total = float(f"{totals.min():.5g}")
-    # Too many such cells turn a total of 10,000 into 20,000.
+    # With too many such cells, a total of 10,000 comes out as 20,000, so those are not trusted.
     return None if any(math.log10(total / factor) % 1 == 0 for factor in (2, 3, 4, 6)) else total
