@@ -24,6 +24,11 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     return (", ".join(names[:limit]) or "none") + rest
 
 
+def counted(n: int, noun: str) -> str:
+    """Write "1 batch" or "1,200 batches"."""
+    return f"{n:,} {noun}" + ("" if n == 1 else "es" if noun.endswith("ch") else "s")
+
+
 def unknown_choice(what: str, value: object, choices: Iterable[object]) -> str:
     """Word the refusal of a name: the choices, and a near match."""
     known = list(choices)

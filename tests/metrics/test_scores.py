@@ -54,7 +54,7 @@ def test_transfer(cells, n_held_out):
     common = [label for label, count in Counter(truth).items() if count >= 10]
     assert 4 not in common
     voters = scores.nearest_neighbors(points, 10, apart=batches, among=among)
-    scored = asked & scores.has_label_elsewhere(batches, labels, among)
+    scored = asked & scores.has_label_elsewhere(among * 1 if n_held_out else batches, labels)
     expected = f1_score(truth, predicted, labels=common, average="macro")
     assert scores.transfer(voters, labels, scored) == pytest.approx(expected)
 

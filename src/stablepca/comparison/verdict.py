@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import listing
+from .._checks import counted, listing
 from ..metrics.merges import RULES
 
 # Below this, a cell has under half of the neighbours from other batches that chance would give.
 _MIXED = 0.5
+# Further merged pairs are only counted, which keeps the verdict short.
 _MERGES_TOLD = 5
 
 
@@ -20,9 +21,9 @@ def verdict(table: pd.DataFrame) -> list[str]:
     merges, is_judged = table.attrs["merges"], table["purity"].notna()
     sentences = [_merge(each) for each in merges[:_MERGES_TOLD]]
     if len(merges) > _MERGES_TOLD:
-        sentences.append(f"The audit's table has {_count(len(merges), 'merged pair')} in all.")
+        sentences.append(f"The audit's table has {counted(len(merges), 'merged pair')} in all.")
     if not merges and is_judged.any():
-        sentences.append(f"No merge was found in {_count(is_judged.sum(), noun)}.")
+        sentences.append(f"No merge was found in {counted(is_judged.sum(), noun)}.")
     if noun == "cluster":
         sentences.append(
             "Without labels, a merge shows only if some batch holds both populations. "
@@ -32,7 +33,7 @@ def verdict(table: pd.DataFrame) -> list[str]:
     mixing = table["mixing"].dropna().sort_values()
     if len(apart := mixing.index[mixing < _MIXED]):
         sentences.append(
-            f"The batches mix in {len(mixing) - len(apart):,} of {_count(len(mixing), noun)} "
+            f"The batches mix in {len(mixing) - len(apart):,} of {counted(len(mixing), noun)} "
             f"found in several batches, and stay largely apart in {listing(apart)}."
         )
     elif len(mixing):
@@ -61,7 +62,3 @@ def _merge(merge: dict[str, Any]) -> str:
         if merge[f"genes_{side}"]
     ]
     return text + (f" They differ in {' and '.join(higher)}." if higher else "")
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * int(n != 1)}"

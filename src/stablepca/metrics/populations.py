@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..neighbors.clusters import group_means, k_means, members_of
+from ..neighbors.clusters import group_means, k_means, members_of, within_unit_box
 from .merges import Merge, separation
 from .scores import nearest_neighbors
 
@@ -28,6 +28,8 @@ class PopulationRules:
     """The separation of two populations. The halves of one long cloud reach about 0.75."""
     separation_lost: float = 0.25
     """What the two must lose of it. Dropping half of PCA's components seldom costs as much."""
+    cutting_rounds: int = 5
+    """A cut in two and the batches' offsets depend on each other, so they are found in turn."""
 
 
 POPULATIONS = PopulationRules()
@@ -60,8 +62,7 @@ def _clusters(points: Array, neighbors: Array) -> Array:
     Leiden's clusters are much the same, but need igraph.
     """
     n_pieces = int(np.clip(len(points) // POPULATIONS.cells_per_piece, 1, POPULATIONS.most_pieces))
-    centred = points - points.mean(axis=0)
-    pieces = k_means(centred / (np.abs(centred).max() or 1), n_pieces, seed=0, n_steps=10)
+    pieces = k_means(within_unit_box(points), n_pieces, seed=0, n_steps=10)
     cells, places = np.nonzero(neighbors >= 0)
     links = np.zeros((pieces.max() + 1,) * 2)
     np.add.at(links, (pieces[cells], pieces[neighbors[cells, places]]), 1)
@@ -97,10 +98,10 @@ def _hidden_population(before: Array, after: Array, batches: Array) -> Array | N
     return side
 
 
-def _two_groups(values: Array, batches: Array, n_rounds: int = 5) -> Array:
+def _two_groups(values: Array, batches: Array) -> Array:
     """Cut numbers in two where that explains most variance, after each batch's own offset."""
     explained, n_below = np.zeros_like(values), np.arange(1, len(values))
-    for _ in range(n_rounds):
+    for _ in range(POPULATIONS.cutting_rounds):
         offsets = group_means((values - explained)[:, None], batches, batches.max() + 1)
         level = values - offsets[batches, 0]
         ascending = np.sort(level)

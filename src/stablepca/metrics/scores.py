@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..neighbors.clusters import members_of
+from ..neighbors.clusters import members_of, within_unit_box
 
 N_NEIGHBORS = 30
 N_VOTERS = 10
@@ -64,8 +64,7 @@ def nearest_neighbors(
     A row is never its own neighbour, nor that of a row with the same code in `apart`.
     Only rows in the mask `among` can be neighbours, and only those in `cells` are given any.
     """
-    centred = points - points.mean(axis=0)
-    centred = (centred / (np.abs(centred).max() or 1)).astype(np.float32)
+    centred = within_unit_box(points).astype(np.float32)
     apart = np.arange(len(points)) if apart is None else apart
     allowed = np.arange(len(points)) if among is None else np.flatnonzero(among)
     others, found = centred[allowed], np.full((len(points), n), -1)
@@ -81,18 +80,18 @@ def nearest_neighbors(
     return found
 
 
-def has_label_elsewhere(batches: Array, labels: Array, among: Array | None = None) -> Array:
-    """Flag the cells whose label could fill a vote from other batches, within the mask `among`.
+def has_label_elsewhere(batches: Array, labels: Array) -> Array:
+    """Flag the cells whose label could fill a vote from other batches.
 
     No embedding could mix the other cells with their own kind, or transfer their label.
     """
-    return _count_elsewhere(batches, labels, among) >= N_VOTERS
+    return _count_elsewhere(batches, labels) >= N_VOTERS
 
 
-def _count_elsewhere(batches: Array, labels: Array, among: Array | None = None) -> Array:
+def _count_elsewhere(batches: Array, labels: Array) -> Array:
     pairs = labels.astype(np.int64) * (int(batches.max()) + 1) + batches
     pairs = np.unique(pairs, return_inverse=True)[1]
-    return np.bincount(labels, among)[labels] - np.bincount(pairs, among)[pairs]
+    return np.bincount(labels)[labels] - np.bincount(pairs)[pairs]
 
 
 def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None = None) -> float:

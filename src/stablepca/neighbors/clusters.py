@@ -17,6 +17,12 @@ def unit_length(points: Array) -> Array:
     return (points / np.where(lengths > 0, lengths, 1)).astype(np.float32, copy=False)
 
 
+def within_unit_box(points: Array) -> Array:
+    """Centre points, and scale all alike to at most 1, so that float32 can hold their squares."""
+    centred = points - points.mean(axis=0)
+    return centred / (np.abs(centred).max() or 1)
+
+
 def members_of(groups: Array, n_groups: int) -> list[Array]:
     """List the ascending rows of each group."""
     order = np.argsort(groups.astype(np.min_scalar_type(n_groups)), kind="stable")

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._types import Array
+from .clusters import within_unit_box
 from .search import NeighborIndex
 
 # Scanpy's default, which counts the point itself.
@@ -16,8 +17,7 @@ _POINTS_AT_ONCE = 50_000
 
 def neighbor_graph(points: Array) -> sparse.csr_array:
     """Join two or more points to their neighbours with UMAP's weights, as scanpy does."""
-    n, centred = len(points), points - points.mean(axis=0)
-    centred = centred / (np.abs(centred).max() or 1)  # distances are squared in float32
+    n, centred = len(points), within_unit_box(points)
     index, blocks = NeighborIndex(centred), []
     for start in range(0, n, _POINTS_AT_ONCE):
         found, squares = index.search(centred[start : start + _POINTS_AT_ONCE], _N_NEIGHBORS)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
+from .clusters import within_unit_box
 from .graph import neighbor_graph
 
 
@@ -40,8 +41,7 @@ _UMAP = _Settings()
 
 def quick_umap(points: Array) -> Array:
     """Lay finite points out in a plane. The same points always give the same layout."""
-    centred = points - points.mean(axis=0)
-    centred = centred / (np.abs(centred).max() or 1)  # the layout is in float32
+    centred = within_unit_box(points)
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     plane = np.pad(axes * lengths, [(0, 0), (0, 1)])[:, :2]
     if len(points) <= 3 or not lengths.any():  # they lie in a plane as they are

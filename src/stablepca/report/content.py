@@ -132,8 +132,3 @@ class Page:
     facts: Sequence[str]
     verdict: Verdict
     sections: Sequence[Section]
-
-
-def counted(n: int, noun: str) -> str:
-    """Write "1 batch" or "1,200 batches"."""
-    return f"{n:,} {noun}" + ("" if n == 1 else "es" if noun.endswith("ch") else "s")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._anndata.stored import StoredFit
-from .._checks import listing
+from .._checks import counted, listing
 from ..integration.constants import CONSTANTS
 from .assessment import Assessment, batch_table, stored_texts
-from .content import Finding, Verdict, counted
+from .content import Finding, Verdict
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ import numpy as np
 from .. import __version__
 from .._anndata.keys import Keys
 from .._anndata.stored import StoredFit
+from .._checks import counted
 from ..fitting.options import FitOptions
 from ..mapping.query import Reading
 from ..mapping.verdicts import NOT_ALIGNED
 from .assessment import stored_texts
-from .content import Block, Code, Finding, Items, Page, Prose, Section, Verdict, counted
+from .content import Block, Code, Finding, Items, Page, Prose, Section, Verdict
 
 _PACKAGES = ("anndata", "scanpy", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 _DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}

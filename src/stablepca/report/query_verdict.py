@@ -10,10 +10,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._anndata.reading import column
-from .._checks import listing
+from .._checks import counted, listing
 from ..labels.acceptance import BETWEEN, IN_MISFIT, REASONS, UNLIKE
 from ..mapping.verdicts import ALIGNED, MISFIT, NOT_ALIGNED
-from .content import Finding, Verdict, counted
+from .content import Finding, Verdict
 
 # With more "Unknown" cells than this, they are a part of the sample, and no longer its fringe.
 _MANY_UNKNOWN = 0.25

@@ -75,16 +75,10 @@ def tsne(
 
     Parameters
     ----------
-    adata
-        Cells embedded by :func:`stable_pca` or :func:`project`. X is not read.
-    key
-        The `key_added` of the fit.
-    n_pcs
-        Use only this many leading components. See `order` in :func:`stable_pca`.
+    adata, key, n_pcs, rng
+        As for :func:`umap`.
     perplexity
         The effective number of neighbours. It is lowered to a third of the cells if need be.
-    rng
-        A seed or a generator.
 
     Returns
     -------

@@ -16,10 +16,10 @@ from ..._anndata.projected import record_key
 from ..._anndata.reading import read_var
 from ..._anndata.stored import StoredFit, read_fit
 from ..._anndata.writing import warn_of_stale_layouts
+from ..._checks import counted
 from ...fitting.batches import is_placeholder
 from ...neighbors.graph import leiden_clusters
 from ...report.assessment import Assessment, stored_texts
-from ...report.content import counted
 from ...report.fit_verdict import fit_verdict
 from .._console import Console
 from .._describe import batches_text, fit_summary, records, scores_text

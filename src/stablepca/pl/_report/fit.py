@@ -7,11 +7,12 @@ import pandas as pd
 
 from ... import _messages, tl
 from ..._anndata.stored import StoredFit
+from ..._checks import counted
 from ...comparison.inputs import read_points
 from ...metrics.scores import SCORES
 from ...neighbors.quick_umap import quick_umap
 from ...report.assessment import Assessment, batch_table, name_of, stored_texts
-from ...report.content import Block, Page, Prose, Section, Table, counted
+from ...report.content import Block, Page, Prose, Section, Table
 from ...report.fit_verdict import fit_verdict
 from ...report.provenance import fit_calls, with_provenance
 from .._audit import audit

@@ -13,10 +13,11 @@ from anndata import AnnData
 from ... import _messages
 from ..._anndata.reading import column
 from ..._anndata.stored import StoredFit
+from ..._checks import counted
 from ...comparison.inputs import read_points
 from ...neighbors.quick_umap import quick_umap
 from ...report.assessment import stored_texts
-from ...report.content import Block, Maps, Page, Prose, Section, Table, counted
+from ...report.content import Block, Maps, Page, Prose, Section, Table
 from ...report.provenance import query_calls, with_provenance
 from ...report.query_verdict import label_table, query_batches, query_verdict
 from .._coloring import Coloring, read_coloring, read_groups
