@@ -1,5 +1,6 @@
 """Studies in which the batches differ in more than a batch effect, or in nothing at all."""
 
+from functools import partial
 from itertools import product
 
 import anndata as ad
@@ -12,6 +13,7 @@ from scipy.spatial.distance import pdist
 from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
+from stablepca.cli import main
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 
@@ -301,3 +303,26 @@ def test_cells_normalised_to_different_totals_are_warned_of(second, n_genes):
     messages = integrated(adata, 2, integrate=False, objective="pooled")
     assert len(messages) == (second != 1e4)
     assert all("different totals, 10,000 and 1,000,000," in each for each in messages)
+
+
+@pytest.mark.parametrize("storage", ["sparse", "backed", "lazy", "command"])
+def test_conditions_and_guides_work_on_any_input(tmp_path, storage):
+    expected, file = treated("aabb", {"b": 0.7}), tmp_path / "cells.h5ad"
+    expected.obs["guide"] = pd.Categorical(expected.obs["type"].where(expected.obs["type"] > 0))
+    expected.X = sparse.csr_matrix(expected.X)
+    expected.write_h5ad(file)
+    keys = {"condition_key": "condition", "guide_key": "guide"}
+    if storage == "command":
+        flags = ["--integrate", "--condition-key", "condition", "--guide-key", "guide"]
+        common = [str(file), "-b", "batch", "-k", str(K), *flags, "-o"]
+        assert main(["evaluate", *common, str(tmp_path / "scores.csv"), "--n-splits", "1"]) == 0
+        assert main(["fit", *common, str(tmp_path / "fitted.h5ad")]) == 0
+        adata = ad.read_h5ad(tmp_path / "fitted.h5ad")
+    else:
+        read = {"lazy": ad.experimental.read_lazy, "backed": partial(ad.read_h5ad, backed="r")}
+        integrated(adata := read.get(storage, ad.read_h5ad)(file), **keys)
+    expected.X = expected.X.toarray()
+    integrated(expected, **keys)
+    assert stored(adata)["conditions_kept"]
+    assert keys.items() <= adata.uns["stablepca"]["params"].items()
+    np.testing.assert_allclose(stored(adata)["factors"], stored(expected)["factors"], rtol=1e-3)

@@ -53,7 +53,10 @@ def test_a_small_batch_mixes_with_large_ones():
 
 def test_hundreds_of_batches():
     adata = make_cells([25] * 200, shift=0.3)
-    integrated(adata)
+    adata.obs["group"] = np.repeat(np.arange(200) % 20, 25)
+    adata.X += np.random.default_rng(1).normal(0, 0.4, (20, 80))[adata.obs["group"]]
+    integrated(adata, condition_key="group")
+    assert adata.uns["stablepca"]["integration"]["family"].max() == 19
     assert alike(adata, "type").mean() > 0.99
     assert adata.uns["stablepca"]["converged"]
 

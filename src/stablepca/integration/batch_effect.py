@@ -51,6 +51,14 @@ def _n_meetings(batches: Array, groups: Array, counts: Array | int) -> Array:
     return table @ table.T
 
 
+def _have_met(batches: Array, clusters: Array, is_trusted: Array) -> Array:
+    """Tell, batches × batches, which have more than stray trusted cells in the same clusters."""
+    sizes = np.bincount(batches)
+    if_mixed = np.outer(sizes, sizes) / (clusters.max() + 1)
+    enough = np.minimum(CONSTANTS.fewest_cells, if_mixed / 4)
+    return (_n_meetings(batches, clusters, is_trusted) >= enough) & ~np.eye(len(sizes), dtype=bool)
+
+
 def _crossed(first: Array, second: Array) -> Array:
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
@@ -81,8 +89,9 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
         conditions = Conditions.tested(points, batches, broad, design.conditions, n_conditions)
         kept = conditions.groups[design.conditions]
     may_meet = _n_meetings(batches, kept, 1) > 0
-    have_met = _n_meetings(batches, broad, trust >= _COUNTERPART_TRUST) >= CONSTANTS.fewest_cells
-    compared = study.compared & may_meet & have_met
+    # With many batches, a batch's few partners may all be in other conditions than its own.
+    related = np.equal.outer(*[families_of(study.compared)] * 2) if kept.any() else study.compared
+    compared = related & may_meet & _have_met(batches, broad, trust >= _COUNTERPART_TRUST)
     groups, is_compared = _crossed(families_of(compared)[batches], kept), compared.any(1)[batches]
 
     broad, scatter = _crossed(broad, groups), np.zeros_like(study.within)

@@ -36,7 +36,7 @@ class Constants:
     """Sorted samples of different types mostly stay below 0.2, and true pairs above 0.4."""
     n_match_dimensions: int = 30
     """Cells are matched in this many directions of variation within batches."""
-    doubtful_cosine: float = 0.78
+    doubtful_cosine: float = 0.82
     """Clusters with this cosine, in batches this alike on average, are half believed to match."""
     lift: float = 10.0
     """Clusters within this many variances of the centre of all cells are alike in any direction.
