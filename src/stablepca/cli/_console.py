@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from ..report.content import Verdict
 
 _WIDTH = 100
-# What the library's messages name, where the command's word for it is not the same with hyphens.
+# The library's messages name Python calls and arguments. These are their words in the shell.
+# An argument whose flag is just its name with hyphens needs no entry.
 _SHELL_WORDS = {
     "stablepca.pp.recipe": "--recipe",
     "sc.pp.normalize_total": "--recipe",

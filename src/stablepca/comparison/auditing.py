@@ -120,7 +120,7 @@ class _Audited:
     @cached_property
     def before(self) -> Array:
         key = stored_pca(self.adata, self.fits)
-        # Harmony's result is often written over the PCA, and could not be its own witness.
+        # Harmony's result is often written over the PCA. Compared with itself, it shows no merge.
         if key is None or are_alike(self.adata, key, self.key):
             return self.expression.pca(_N_COMPONENTS, self.weights)
         return read_points(self.adata, key, self.rows)[:, :_N_COMPONENTS]

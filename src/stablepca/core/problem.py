@@ -23,8 +23,10 @@ from .spectrum import (
 )
 from .weight_sets import WeightSet
 
-# So many values stay in a core's cache, and so many make a task worth handing to a thread.
-_CACHED_VALUES, _TASK_VALUES = 2**15, 2**20
+# So many values stay in a core's cache.
+_CACHED_VALUES = 2**15
+# So many make a task worth handing to a thread.
+_TASK_VALUES = 2**20
 
 
 def weighted_sum(

@@ -116,7 +116,8 @@ class Rounds:
                 )
                 if is_last or bound.gap(value) <= tol or target < tol:
                     return Outcome(self.subspace, relaxation, components, bound, self._history)
-                # Either rounding needs more room, or the relaxation is not tight: find out.
+                # The k components miss `tol`. Either the relaxed answer was not exact enough, or
+                # no k components can match it. A stricter target tells which.
                 target = _SCHEDULE.stricter * tol
             self.growing.grow(ritz_basis, self._block_size, found)
 

@@ -38,6 +38,7 @@ def solve_on_shortlist(
         variance[chosen], weights[chosen] = result.batch_variance, result.weights
         if np.delete(scores, chosen).min() >= result.value:
             return replace(result, weights=weights, batch_variance=variance)
-        if np.count_nonzero(weights) > 0.75 * size:  # no room for those that did worse
+        # Batches with weight stay on the list, so too few places are left for new ones.
+        if np.count_nonzero(weights) > 0.75 * size:
             break
     return None

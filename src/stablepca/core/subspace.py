@@ -89,7 +89,8 @@ class GrowingSubspace:
             return
         leading = subspace.vectors(ritz_basis[:, :block])
         if self._previous is not None and basis.shape[1] + block > MAX_BLOCKS * block:
-            # As in LOBPCG, the last round's vectors carry the direction of travel.
+            # As in LOBPCG, the last round's vectors stay too: their difference from this round's
+            # is the direction in which the answer moves, and helps the next step.
             kept = ritz_basis[:, : (MAX_BLOCKS - 2) * block]
             travel = orthonormal_complement(kept, (basis.T @ self._previous).astype(float))
             subspace = subspace.compressed(np.hstack([kept, travel]))

@@ -124,7 +124,7 @@ class Workspace:
         if precision not in self._starts:
             size = self.moments.n_features
             count = min(self.k + N_GUARD_VECTORS, size)
-            # The noise reaches directions in which those features have no part.
+            # Without noise, the search could never find a component that lacks those features.
             block = 0.1 * random_basis(size, count, seed=0)
             largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
             block[largest, np.arange(count)] += 1
@@ -206,7 +206,7 @@ class Workspace:
             return subspace.compressed(eigenpairs(pooled).vectors[:, : self.k])
 
         best = outcome.subspace.compressed(outcome.components).in_float64(self.moments)
-        # The exact PCA of a large matrix is computed only where it stands a chance.
+        # The exact PCA of a large matrix is costly, so it is computed only if it might be better.
         margin = _ROUGH_PCA.error * outcome.bound.top_sum
         if not problem.weight_set.is_point and (
             self._is_small

@@ -13,7 +13,7 @@ from ..core.result import Result
 from ..core.settings import Settings
 from ..core.workspace import Workspace
 
-# Each step loses at most this share, and the next one cannot lose it again.
+# The tolerance of each step. It decides only the order within the span, so it can be loose.
 _STEP_TOL = 1e-3
 
 

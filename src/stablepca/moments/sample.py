@@ -101,7 +101,8 @@ class Lottery:
         rows, lots = np.concatenate(found), np.concatenate([each.lots for each in drawn])
         order = np.lexsort((rows, lots))
         order = order[_first_of_each(order, batches[rows], self.quota)[order]]
-        # The chosen lots are lower in larger batches, so their later digits give the order.
+        # Sorting by lot would put large batches first, since their winning lots are lower. The
+        # lots' later digits are still uniform, so they shuffle the sample.
         order = order[np.argsort(lots[order] * 2**24 % 1, kind="stable")]
         cells = blocks.stack_rows([each.cells for each in drawn])[order]
         if sparse.issparse(cells) and cells.dtype.kind != "f":

@@ -16,7 +16,7 @@ from .triangle import Triangle, row_starts, storage_for
 
 # A dense panel of this many cells stays in a core's own cache.
 _CELLS_PER_PANEL = 2048
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes
 
 
 @cache

@@ -78,7 +78,8 @@ def draw_cells(
             options["legend_loc"] = None
     bar = options.setdefault("colorbar_loc", "right" if options.get("legend_loc", True) else None)
     if has_own_bar := coloring.labels is None and bar == "right":
-        options["colorbar_loc"] = None  # scanpy's would stray past the legends of other rows
+        # Scanpy's colour bar would lie beyond the legends of other rows, so we draw our own.
+        options["colorbar_loc"] = None
     options.setdefault("na_in_legend", options.get("legend_loc") != "on data")
     own_title = options.pop("title", None)
     embedding(cells, basis, color="color", **fixed, **options)

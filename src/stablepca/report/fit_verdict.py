@@ -168,7 +168,7 @@ def _design(fit: StoredFit, batches: pd.DataFrame) -> Iterator[Finding]:
     if fit.integration is None:
         yield Finding("To remove a batch effect, fit again with `integrate=True`.")
         return
-    # With these, the cause may be another, which the fit's own warning gives.
+    # Guides or conditions may themselves keep a batch apart, and then the fit's warning says so.
     has_design = bool({"guide_key", "condition_key"} & fit.uns["params"].keys())
     remedy = "" if has_design else " If they do share cell types, name those with `guide_key`."
     if len(apart := batches.index[batches["is_apart"]]):

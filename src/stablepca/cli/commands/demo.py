@@ -36,7 +36,8 @@ def run(args: Namespace, console: Console) -> None:
         )
         adata = datasets.pbmc68k_protocols()
         adata.obs[_BATCH] = adata.obs["batch"]
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of learnt noise
+        # So few cells draw a warning that the fit may have learnt their noise.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             tl.stable_pca(adata, _BATCH)
         tl.stable_pca(adata, _BATCH, integrate=True, key_added="integrated")
         tl.stable_pca(adata, _BATCH, objective="pooled", key_added="pooled")

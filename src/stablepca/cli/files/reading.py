@@ -25,7 +25,7 @@ from .causes import unreadable
 _STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs", "anndata._io")
 # zarr stores no chunk that is all zeros, which in a sparse matrix only a tiny one can be.
 _TINY_CHUNK = 8
-# How the entries of `uns` end that `tl.project` and `tl.transfer_labels` leave in a query.
+# The endings of the `uns` keys that `tl.project` and `tl.transfer_labels` add to a query.
 _RECORDS = ("_projected_with", "_transfer")
 
 

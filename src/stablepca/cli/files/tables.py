@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# What starts a formula, and the mark itself, so that removing one mark always restores the label.
+# Text that a spreadsheet would run as a formula gets an apostrophe. So does text that starts with
+# one, so that removing a single apostrophe always restores the label.
 _NEEDS_MARK = r"^(?=\s*[=+\-@＝＋－＠]|['\t\r\n])"
 
 
