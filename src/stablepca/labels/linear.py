@@ -38,7 +38,7 @@ class LinearModel:
         points, mean, center, radius = _in_own_units(cells)
         rows, shape = np.arange(len(codes)), (cells.shape[1] + 1, codes.max() + 1)
         importance = importance.astype(np.float32)
-        # Every cell pulls on an intercept, and few on one weight. This evens out their steps.
+        # An intercept's gradient sums over all cells, a weight's over few. This evens the steps.
         intercept_step = 0.2
 
         def loss(flat: Array) -> tuple[float, Array]:

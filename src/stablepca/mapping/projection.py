@@ -52,7 +52,8 @@ def projection(
         cells = cells.with_genes_unmeasured() if unmeasured.any() else cells
     if by_batch:
         centers = batch_centers(cells.source, batches, genes, fitted={})
-    else:  # a zero that is centred on zero lies at the reference's mean
+    else:
+        # An unmeasured gene is all zeros. Subtracting nothing puts it at the reference's mean.
         centers = np.where(unmeasured, 0, mean[present])
     dtype = np.dtype(str(fit.uns["params"]["dtype"]))
     embedding = embed(cells.source, batches.codes, centers, loadings[present], dtype, genes)
@@ -76,7 +77,8 @@ def projection(
             warnings, is_comparable = warnings + own_scale, False
         if fit.integration is not None:
             verdicts, largest_move = _aligned(embedding, batches, fit, known, moves=align)
-    if is_comparable:  # or else no batch fits, and a warning has named the cause
+    # On another scale no batch would fit, and a warning has named that cause already.
+    if is_comparable:
         warnings += misfit_warnings(verdicts)
     for message in warnings:
         _messages.warn(message)

@@ -16,14 +16,25 @@ from .._anndata.reading import matrix_name, read_expression, read_gene_mask
 from .._anndata.stored import StoredFit
 from .._checks import check_choice, check_flag
 from .._types import Array, MissingGenes
-from ..moments.sources import Source, open_source
+from ..moments.sources import Source, is_lazy, open_source
 from ..preparation.normalization import DEFAULT_TARGET_SUM, Normalization, NormalizedSource
 from ..preparation.recipe_record import COUNTS, Recipe, undetected_genes
 from ..preparation.record import Preparation
-from ..preparation.sampling import few_cells, is_lazy
+from ..preparation.sampling import few_cells
 from ..preparation.scales import Scale, described, difference, lacks_genes, totalled_over_fewer
 from ..preparation.units import CENTRED, LOGGED, UNLOGGED, Units, tidied, unlogged_totals
 from .genes import FIT_ON_PANEL, GeneMatch, match_genes
+
+
+@dataclass(frozen=True)
+class _Settings:
+    most_missing: float = 0.1
+    """With more of the fitted genes missing, their sum in a cell no longer shows its scale."""
+    whole_share: float = 0.99
+    """Genes that hold this share of the counts are taken to be all that were counted."""
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -148,7 +159,7 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     warnings, of_totals = [match.warning], None
     if match.warning is None:
         mean = np.asarray(fit.uns["mean"])[present]
-        known = None if match.missing.mean() > 0.1 else reference.scale
+        known = None if match.missing.mean() > _SETTINGS.most_missing else reference.scale
         if looks := difference(scale.units, fitted, reference.units, known, mean):
             warnings.append(_scale_warning(looks, reference, scale.units, query, layer))
         elif not match.missing.any():
@@ -184,14 +195,16 @@ def _has_recipes_counts(
     """Tell whether the query went through the recipe, and still has the counts of all its genes."""
     if query is fit.adata or COUNTS not in query.layers or (own := Recipe.find(query)) is None:
         return False
-    return own.share_in(query.var_names) > 0.99 and own.made(cells, query.var_names, units)
+    is_whole = own.share_in(query.var_names) > _SETTINGS.whole_share
+    return is_whole and own.made(cells, query.var_names, units)
 
 
 def _normalization(reference: Preparation, match: GeneMatch, is_gene: Array) -> Normalization:
     """Follow the recipe; else what the reference's values showed; else the recipe's defaults."""
     if (recipe := reference.recipe) is not None:
         counted = recipe.counted(match.names)
-        if not counted[match.positions[match.positions >= 0]].any():  # matched by newer names
+        if not counted[match.positions[match.positions >= 0]].any():
+            # The genes were matched by other names than those that the recipe recorded.
             return Normalization(is_gene, recipe.target_sum)
         return Normalization(counted & is_gene, recipe.target_sum)
     units = reference.units
@@ -203,7 +216,7 @@ def _normalization(reference: Preparation, match: GeneMatch, is_gene: Array) -> 
 def _sums_to(cells: sparse.csr_array, units: Units) -> bool:
     """Tell whether the cells were normalised over just the genes that they have now."""
     totals = unlogged_totals(cells, units.base)
-    return units.total is not None and bool(np.median(totals) > 0.99 * units.total)
+    return units.total is not None and bool(np.median(totals) > _SETTINGS.whole_share * units.total)
 
 
 def _scale_warning(

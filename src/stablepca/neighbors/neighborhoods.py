@@ -57,7 +57,7 @@ def place(query: Array, reference: Array, layout: Array) -> Array:
         neighbors, squares = cells.index.search(cells.scaled(block), SEARCH.n_neighbors)
         spots, weights = layout[neighbors], 1 / (squares + SEARCH.rounding)
         apart = np.linalg.norm(spots[:, :, None] - spots[:, None], axis=3)
-        # The mean of neighbours on two islands would lie in the sea between them. So start from
+        # The mean of neighbours in two clusters would lie in the gap between them. So start from
         # the most central neighbour, and average the half that are drawn closest to it.
         apart = apart[np.arange(len(spots)), (apart * weights[:, None]).sum(axis=2).argmin(axis=1)]
         weights = weights * (apart <= np.quantile(apart, 0.5, axis=1, keepdims=True))

@@ -14,7 +14,7 @@ from scipy import sparse
 from .._types import Array
 from ..moments.blocks import Block, as_block, stack_columns, stack_rows
 from ..moments.intact import check_intact
-from ..moments.sources import Source, open_source
+from ..moments.sources import Source, is_lazy, open_source
 from ..moments.sources.disk import StoredMatrix
 from .units import tidied
 
@@ -30,11 +30,6 @@ class _Settings:
 
 
 _SETTINGS = _Settings()
-
-
-def is_lazy(matrix: Any) -> bool:
-    """Tell whether a matrix is a Dask array."""
-    return hasattr(matrix, "__dask_graph__")
 
 
 def is_cheap_to_sample(matrix: Any) -> bool:

@@ -22,6 +22,14 @@ class _Settings:
     """Of the counts. Other annotations lack genes too, such as the mitochondrial ones."""
     whole_share: float = 0.97
     """Genes that hold this share of a cell's total are all that it was normalised over."""
+    base_tolerance: float = 0.05
+    """A base that is estimated from the values is a little off. The usual ones differ by more."""
+    cells_for_total: int = 30
+    """The median total of fewer cells depends too much on which cells they are."""
+    genes_for_means: int = 20
+    """A few centred features may all have positive means by chance."""
+    values_for_sign: int = 100
+    """A few centred values may all be positive by chance."""
 
 
 _SETTINGS = _Settings()
@@ -88,12 +96,13 @@ def difference(
     """
     if reference.kind == "unknown":
         differs = query.kind in UNLOGGED and (query.kind == "counts" or scale is None)
-        if query.kind in CENTRED and len(mean) >= 20:  # unless centred, genes have positive means
+        # Unless the reference was centred too, its genes have positive means.
+        if query.kind in CENTRED and len(mean) >= _SETTINGS.genes_for_means:
             differs = mean.min() >= 0 and mean.max() > np.abs(fitted.data).mean() / 4
         return described(query) if differs else None
     if reference.kind in CENTRED:
         if query.kind == "unknown":
-            is_unsigned = fitted.nnz >= 100 and fitted.data.min() > 0
+            is_unsigned = fitted.nnz >= _SETTINGS.values_for_sign and fitted.data.min() > 0
             return "values that were not centred" if is_unsigned else None
         is_other = {query.kind, reference.kind} == {"z-scores", "residuals"}
         return described(query) if query.kind not in CENTRED or is_other else None
@@ -103,7 +112,7 @@ def difference(
     if query.total is not None and reference.total is not None:
         is_same = abs(query.total / reference.total - 1) < _SETTINGS.total_tolerance
         return None if is_same else described(query)
-    if scale is not None and scale.fitted_total and fitted.shape[0] >= 30:
+    if scale is not None and scale.fitted_total and fitted.shape[0] >= _SETTINGS.cells_for_total:
         ratio = _median_total(fitted, reference.base) / scale.fitted_total
         if ratio > _SETTINGS.natural_ratio or 0 < ratio < 1 / _SETTINGS.natural_ratio:
             size = "larger" if ratio > 1 else "smaller"
@@ -115,7 +124,9 @@ def _is_same_kind(query: Units, reference: Units, n_cells: int) -> bool:
     if query.base is not None and reference.base is not None:
         # A few cells may be as deep as the total by chance, and so look as if not normalised.
         is_same = query.kind == reference.kind or n_cells < 3
-        return is_same and math.isclose(query.base, reference.base, rel_tol=0.05)
+        return is_same and math.isclose(
+            query.base, reference.base, rel_tol=_SETTINGS.base_tolerance
+        )
     return query.kind == reference.kind
 
 

@@ -21,7 +21,7 @@ from .._types import Array
 from ..comparison.inputs import read_conditions, read_points
 from ..fitting.limits import memory_limit
 from ..integration import correction
-from ..moments.sources import open_source
+from ..moments.sources import is_lazy, open_source
 from ..preparation.record import Preparation
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
@@ -94,7 +94,7 @@ def correct_expression(
     columns = _fitted_genes(fit, var, use_raw) if genes is None else _chosen_genes(genes, var.index)
     dtype = np.dtype(np.float64 if matrix.dtype == np.float64 else np.float32)
     pairs = _pairs(fit) if len(fit.integration["factors"]) else None
-    n_held = 0 if hasattr(matrix, "__dask_graph__") else adata.n_obs
+    n_held = 0 if is_lazy(matrix) else adata.n_obs
     _check_memory(n_held, 0 if pairs is None else len(pairs.batch), len(columns), dtype)
 
     source, var = open_source(matrix, columns), var.iloc[columns].copy()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from anndata import AnnData
 from .. import _messages
 from .._anndata.reading import column
 from .._anndata.stored import StoredFit, read_fit
+from .._anndata.writing import repeated_names_allowed
 from .._checks import check_count, check_flag
 from .._types import Array
 from ..labels.reading import read_labels
@@ -128,8 +128,7 @@ def reference(
         uns[keys.uns]["gene_positions"] = positions
         varm[keys.varm] = np.zeros((len(genes), loadings.shape[1]))
         varm[keys.varm][positions] = loadings
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* names are not unique")  # as they were in `adata`
+    with repeated_names_allowed():
         slim = AnnData(
             obs=obs,
             var=_table(

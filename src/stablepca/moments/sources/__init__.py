@@ -12,7 +12,12 @@ from .base import Source
 from .disk import is_on_disk, open_on_disk
 from .local import MemorySource
 
-__all__ = ["MemorySource", "Source", "open_source"]
+__all__ = ["MemorySource", "Source", "is_lazy", "open_source"]
+
+
+def is_lazy(matrix: Any) -> bool:
+    """Tell whether a matrix is a Dask array, without importing Dask."""
+    return hasattr(matrix, "__dask_graph__")
 
 
 def open_source(matrix: Any, columns: Array) -> Source:
@@ -26,7 +31,7 @@ def open_source(matrix: Any, columns: Array) -> Source:
         )
     if isinstance(matrix, np.ndarray) or sparse.issparse(matrix):
         return MemorySource(matrix, columns)
-    if hasattr(matrix, "__dask_graph__"):
+    if is_lazy(matrix):
         from .dask import DaskSource
 
         return DaskSource(matrix, columns)
