@@ -215,7 +215,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         guides: ArrayLike | None = None,
     ) -> Array:
         """Fit, and embed the same samples. The parameters are those of :meth:`fit`."""
-        self.fit(X, y, groups=groups, conditions=conditions, guides=guides)
+        # Only those that were given, since a subclass's `fit` may take no others.
+        design = {"conditions": conditions, "guides": guides}
+        self.fit(X, y, groups=groups, **{n: each for n, each in design.items() if each is not None})
         return self.transform(X, groups=groups)
 
     def transform(self, X: Any, *, groups: ArrayLike | None = None) -> Array:
