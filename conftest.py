@@ -3,10 +3,17 @@
 import os
 
 import pytest
+from xdist.scheduler import LoadFileScheduling
 
 # Each worker imports and compiles for itself, so more than these would cost more than they save.
 MOST_WORKERS = 4
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# umap-learn compiles for about a minute in each process that runs it, so one worker takes these.
+RUN_UMAP = (
+    "tests/tl/test_layouts.py",
+    "src/stablepca/pl/_layouts.py",
+    "src/stablepca/tl/_layouts.py",
+)
 
 
 def pytest_xdist_auto_num_workers(config):
@@ -25,3 +32,16 @@ def pytest_xdist_setupnodes():
     """
     for name in THREAD_LIMITS:
         os.environ.setdefault(name, "1")
+
+
+class UmapTogether(LoadFileScheduling):
+    """Gives a worker whole files, and counts those that run UMAP as one."""
+
+    def _split_scope(self, nodeid):
+        file = super()._split_scope(nodeid)
+        return RUN_UMAP[0] if file in RUN_UMAP else file
+
+
+def pytest_xdist_make_scheduler(config, log):
+    """Leave any other choice of `--dist` to xdist."""
+    return UmapTogether(config, log) if config.getoption("dist") == "loadfile" else None

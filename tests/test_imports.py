@@ -43,7 +43,7 @@ def test_core_and_moments_need_arrays_only():
 def test_the_tools_run_without_scanpy():
     loaded, log = run(
         "import stablepca as spc\n"
-        "spc.pp\n"
+        "spc.pp, spc.pl\n"
         "adata = spc.datasets.simulate_shared_subspace(3, n_cells=100)\n"
         "spc.tl.stable_pca(adata, 'batch', 3)\n"
         "spc.tl.project(adata, adata)\n"

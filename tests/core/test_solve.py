@@ -110,8 +110,15 @@ def test_a_relaxation_that_is_not_tight_shows_in_tau_and_the_gap():
 
 
 @pytest.mark.parametrize("solver", FAST_SOLVERS)
-@pytest.mark.parametrize("objective", ["stable", "squared", "fair"])
-@pytest.mark.parametrize("n_batches", [5, 40])
+@pytest.mark.parametrize(
+    ("n_batches", "objective"),
+    [
+        *((5, objective) for objective in ("stable", "squared", "fair")),
+        (40, "squared"),
+        (40, "fair"),
+        pytest.param(40, "stable", marks=pytest.mark.slow),
+    ],
+)
 def test_the_working_subspace_reaches_a_gap_that_dense_numpy_confirms(n_batches, objective, solver):
     moments, k = random_moments(3, n_batches, size=130, n_cells=200), 6
     result = spc.solve(moments, k, objective=objective, solver=solver)

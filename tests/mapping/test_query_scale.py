@@ -295,6 +295,7 @@ def test_counts_on_disk_are_never_loaded_whole(reference, tmp_path, monkeypatch)
     assert peak < matrix.data.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted(each.stem for each in Path(os.environ.get("STABLEPCA_DATA", "")).glob("*.h5ad"))
 )

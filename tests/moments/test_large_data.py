@@ -2,6 +2,7 @@
 
 import hashlib
 import tempfile
+from itertools import product
 
 import anndata as ad
 import dask.array as da
@@ -58,9 +59,24 @@ def test_on_disk_gives_the_in_memory_fit_and_leaves_the_file_alone(tmp_path, how
     assert digest(tmp_path) == before
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-@pytest.mark.parametrize("how", ["backed", "lazy zarr"])
+# Every pair of a way to open, a layout and a route meets in one of these.
+QUICK_CASES = {
+    ("backed", "csc", "stacked"),
+    ("backed", "csc", "mixture"),
+    ("backed", "csr", "operator"),
+    ("lazy zarr", "csr", "stacked"),
+    ("lazy zarr", "csr", "mixture"),
+    ("lazy zarr", "csc", "operator"),
+}
+
+
+@pytest.mark.parametrize(
+    ("how", "layout", "route"),
+    [
+        pytest.param(*case, marks=[] if case in QUICK_CASES else pytest.mark.slow)
+        for case in product(["backed", "lazy zarr"], ["csr", "csc"], ROUTES)
+    ],
+)
 def test_evaluate_and_project_take_the_same_inputs(tmp_path, monkeypatch, how, layout, route):
     options = {"test_batches": ["b1"], "methods": ["stable", "fair", "pooled"], "tol": 1e-7}
     expected = spc.tl.evaluate(make_cells(), "batch", K, **options)

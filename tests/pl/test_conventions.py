@@ -2,8 +2,6 @@
 
 import io
 import os
-import subprocess
-import sys
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -133,20 +131,11 @@ def test_plots_take_a_key_and_change_nothing():
         np.testing.assert_equal(dict(getattr(adata, attribute)), dict(getattr(before, attribute)))
 
 
-def test_importing_loads_no_plotting_library():
-    code = (
-        "import sys, stablepca.pl; "
-        "sys.exit(', '.join({'matplotlib', 'scanpy', 'umap'} & set(sys.modules)) or None)"
-    )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-
-
 def test_odd_labels_stay_text():
     literal = ["$x$", r"$\bad{$", "_leading", "NA", "Клетка α"]
     long = ["a" * 90 + digit + "b" * 90 for digit in "12"]
     adata = fitted([*literal, "", "two\nlines", *long])
-    evaluated(adata, methods={label: {} for label in literal})
+    evaluated(adata, methods={label: {"objective": "pooled"} for label in literal})
     adata.var_names = adata.uns["stablepca"]["genes"] = np.array([*literal, *"vwxyz"])
     for name in ["umap", "weights", "variance_ratio", "explained_variance", "loadings"]:
         figure = getattr(spc.pl, name)(adata, return_fig=True)
