@@ -32,8 +32,10 @@ class Constants:
     this many variances of a cluster count as shared."""
     same_pattern: float = 0.75
     """Batches without a cell type in common reach a likeness of 0.67 about their own means."""
-    least_kinship: float = 0.3
-    """Sorted samples of different types mostly stay below 0.2, and true pairs above 0.4."""
+    least_kinship: float = 0.8
+    """Sorted samples of unrelated types stay below 0.65. Close relatives can pass at any level."""
+    least_unlikeness: float = 0.2
+    """Related types look alike from afar, so likeness beyond 0.8 says no more."""
     n_match_dimensions: int = 30
     """Cells are matched in this many directions of variation within batches."""
     doubtful_cosine: float = 0.82

@@ -75,7 +75,8 @@ class Matches:
         """Return, for each pair, the variance that matched clusters share over their shift squared.
 
         Some cluster is always the nearest, even in another tissue. A shift is credible as a batch
-        effect only if it is not far larger than the pattern that it brings to coincide.
+        effect only if it is not far larger than the pattern that it brings to coincide. The result
+        is divided by the batches' unlikeness, since alike ones leave less room for doubt.
         """
         cut, (first, second) = self.cut, self.pairs
         pair, slot = np.nonzero(self.is_mutual)
@@ -89,7 +90,8 @@ class Matches:
         left_mean, right_mean = mean(left), mean(right)
         shared = mean((left * right).sum(axis=1))[:, 0] - (left_mean * right_mean).sum(axis=1)
         shift = np.square(left_mean - right_mean).sum(axis=1)
-        return (np.maximum(shared, 0) + CONSTANTS.overlap * cut.spread) / np.maximum(shift, 1e-12)
+        doubt = np.maximum(1 - self.likeness, CONSTANTS.least_unlikeness) * np.maximum(shift, 1e-12)
+        return (np.maximum(shared, 0) + CONSTANTS.overlap * cut.spread) / doubt
 
     def belief(self) -> Array:
         """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.
