@@ -49,34 +49,10 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     ----------
     n_components
         The number of components. By default 50, or fewer if the data are smaller.
-    objective
-        What is to be best in the worst group: `"stable"`, `"squared"` or `"fair"`.
-        `"pooled"` is ordinary PCA.
-    center
-        Subtract the mean of all samples (`"global"`), each group's own (`"batch"`), or `"none"`.
-    scale
-        Give each feature unit variance, without densifying X.
-    normalize
-        Compare the groups by the share of their variance that is explained, not by its amount.
-    prior
-        The mixture that `shrinkage`, `radius` and `"pooled"` refer to: `{group: weight}`, or
-        `"uniform"`. By default, the shares of the samples.
-    shrinkage
-        From 0, StablePCA, to 1, ordinary PCA. `"auto"` chooses by held-out groups.
-    radius
-        Keep the mixture within this Euclidean distance of the prior. Not with `shrinkage`.
-    solver
-        `"mirror_prox"`, `"newton"`, `"mirror_prox_fixed"` or `"mirror_descent"`.
-    tol
-        The duality gap to stop at, as a share of the variance that the components explain.
-    max_iter
-        The most solver iterations. The default depends on the solver.
+    objective, center, scale, normalize, prior, shrinkage, radius, solver, tol, max_iter, order
+        As in :func:`stablepca.tl.stable_pca`, with groups for batches and features for genes.
     integrate
-        Mix the groups: first damp the directions in which similar samples differ between them.
-        A number sets the strength, and `True` is 1. `transform` stays one linear map.
-    order
-        `"variance"`, or `"worst_case"`, with which the first few components also serve the
-        worst group as well as they can.
+        Mix the groups, as in that function. `transform` stays one linear map.
 
     Attributes
     ----------
