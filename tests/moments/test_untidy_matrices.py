@@ -132,6 +132,6 @@ def test_a_fit_does_without_kernels_that_numba_cannot_build(monkeypatch, request
     sparse_rows.kernels_work.cache_clear()
     request.addfinalizer(sparse_rows.kernels_work.cache_clear)
     spc.tl.stable_pca(adata := make_cells(), "batch", K)
-    assert sparse_rows.kernels_work.cache_info().misses == 1
+    assert sparse_rows.kernels_work.cache_info().currsize == 1  # the fit has asked
     assert not sparse_rows.kernels_work()
     assert_same_fit(adata, expected)
