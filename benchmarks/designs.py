@@ -15,7 +15,7 @@ import scanpy as sc
 from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts
 
 import stablepca as spc
-from stablepca.metrics import scores
+from stablepca.scoring import scores
 
 K, MOST_CELLS = 50, 4000
 THREE = ("mixing", "purity", "transfer")

@@ -28,7 +28,7 @@ from common import (
 )
 
 import stablepca as spc
-from stablepca.metrics import scores
+from stablepca.scoring import scores
 
 K, N_GENES, N_FOLDS, MOST_CELLS = 50, 2000, 3, 10_000
 EMBEDDING = "X_stablepca"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from stablepca.fitting import limits, route
+from stablepca.fitting import route
 from stablepca.moments import batch_moments, products, statistics
 from stablepca.moments.sources import base, disk
 
@@ -44,7 +44,7 @@ def take_route(monkeypatch, name):
         for limit in ("STACK_BYTES", "SHARED_STACK_BYTES"):
             monkeypatch.setattr(route, limit, 0)
     if name == "operator":
-        for module in (batch_moments, limits, products, route, statistics):
+        for module in (batch_moments, products, route, statistics):
             monkeypatch.setattr(module, "MAX_EXPLICIT_GENES", 0)
 
 

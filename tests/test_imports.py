@@ -137,7 +137,7 @@ def test_the_command_and_the_plots_use_no_private_name_of_tl(uses):
         "from ..tl._project import project",
         "from ..tl import _project",
         "from stablepca.tl import _project",
-        "import stablepca.tl._project",
+        "import stablepca.tl._mapping",
         "def draw():\n    from .. import tl as tools\n    tools._project.Reading()",
         "import stablepca as spc\nspc.tl._project",
     ],

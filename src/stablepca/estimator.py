@@ -16,21 +16,26 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _messages
+from ._cells.columns import Batches
 from ._checks import listing
+from ._diagnosis import advice, findings
 from ._types import Array, Centering, Objective, Order, SolverName
-from .fitting.advice import advice, findings
-from .fitting.batches import Batches
-from .fitting.design import design_of
 from .fitting.fit import Fit, fit_all_cells
-from .fitting.options import DESIGN_OPTIONS, FitOptions, Prior, Shrinkage, resolve_n_comps
-from .integration.design import Design
-from .mapping.centers import batch_centers
+from .fitting.options import (
+    DESIGN_OPTIONS,
+    Design,
+    FitOptions,
+    Prior,
+    Shrinkage,
+    design_of,
+    resolve_n_comps,
+)
+from .mapping.projection import batch_centers
 from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
 from .moments.intact import check_intact
 from .moments.sources import Source, open_source
-from .moments.standardization import Standardization
-from .moments.statistics import collect_diagonal
+from .moments.statistics import Standardization, collect_diagonal
 
 _PASS_GROUPS = (
     "Pass `groups`; in a Pipeline or a search, that needs "

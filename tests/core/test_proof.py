@@ -10,8 +10,7 @@ from stablepca.core.spectrum import RitzPairs
 from stablepca.moments.batch_filter import BatchFilter
 from stablepca.moments.batch_moments import BatchMoments
 from stablepca.moments.sources import open_source
-from stablepca.moments.standardization import Standardization
-from stablepca.moments.statistics import collect
+from stablepca.moments.statistics import Standardization, collect
 
 N_GENES, WEIGHTS = 420, np.array([0.5, 0.0, 0.3, 0.2])
 # The number of cells, and whether the route is stacked and compiled.

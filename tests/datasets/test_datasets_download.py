@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 
-from stablepca.datasets import _registry, available, fetch, load
+from stablepca.datasets import _download, available, fetch, load
 
 # Tests that reach the server need the optional dependency.
 pytest.importorskip("pooch")
@@ -63,7 +63,7 @@ def server(content, cache, tmp_path, monkeypatch):
     """Serve a small file under each name, and swap in a registry that points only here."""
     server = HTTPServer(("127.0.0.1", 0), Handler)
     server.files, server.fault, server.requests = {}, "", 0
-    registry = json.loads(_registry._registry_path().read_text())
+    registry = json.loads(_download._registry_path().read_text())
     for name, entry in registry["datasets"].items():
         body = server.files[f"/{name}"] = gzip.compress(content) if entry["unpacked"] else content
         entry.update(url=f"http://127.0.0.1:{server.server_port}/{name}", sha256=sha256(body))
@@ -71,7 +71,7 @@ def server(content, cache, tmp_path, monkeypatch):
             entry["unpacked"]["sha256"] = sha256(content)
     substitute = tmp_path / "registry.json"
     substitute.write_text(json.dumps(registry))
-    monkeypatch.setattr(_registry, "_registry_path", lambda: substitute)
+    monkeypatch.setattr(_download, "_registry_path", lambda: substitute)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
     thread = threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01})

@@ -5,7 +5,7 @@ import sys
 import psutil
 import pytest
 
-from stablepca.fitting import limits
+from stablepca.fitting import route
 
 JOB = "slurm/uid_7/job_42"
 
@@ -24,9 +24,9 @@ def test_the_tightest_control_group_counts(tmp_path, monkeypatch, membership, fi
     for name, content in {"self": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "self")
-    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
-    assert limits.memory_limit() == 3000
+    monkeypatch.setattr(route, "_OWN_CGROUPS", tmp_path / "self")
+    monkeypatch.setattr(route, "_CGROUP_ROOT", tmp_path)
+    assert route.memory_limit() == 3000
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of mapped memory")
@@ -36,7 +36,7 @@ def test_ulimit_counts():
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, before[1]))
     try:
-        found = limits.memory_limit()
+        found = route.memory_limit()
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
     assert found == pytest.approx(10**9, rel=0.1)

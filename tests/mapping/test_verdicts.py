@@ -92,7 +92,7 @@ def test_the_form_of_the_reference_does_not_matter(reference, tmp_path):
 
 
 def test_a_few_recognised_cells_stand_for_the_rest_of_a_large_reference():
-    from stablepca.fitting.batches import Batches
+    from stablepca._cells.columns import Batches
 
     known = KnownCells(np.zeros((10, 4)), np.full(10, 20.0), lambda *_: np.inf)
     twins = np.full(2100, -1)

@@ -18,7 +18,8 @@ N_GENES = 150
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """Use the kernels and float32, with room for 12 matrices."""
-    monkeypatch.setattr(route, "_COSTS", route._Costs(compiling=-1e15, float32_work=0))
+    monkeypatch.setattr(route, "_COMPILING_COST", -1e15)
+    monkeypatch.setattr(route, "_FLOAT32_WORK", 0)
     monkeypatch.setattr(route, "STACK_BYTES", 12 * 4 * N_GENES**2)
 
 

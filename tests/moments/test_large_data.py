@@ -13,7 +13,7 @@ from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
 from scipy import sparse
 
 import stablepca as spc
-from stablepca.fitting import limits
+from stablepca.fitting import route
 from stablepca.fitting.options import FitOptions
 from stablepca.fitting.route import Workload, choose_route, plan_stack
 from stablepca.moments.products import Stack
@@ -200,7 +200,7 @@ def test_a_job_past_the_limit_is_refused_before_x_is_read(monkeypatch):
     def unreadable(block):
         raise AssertionError("X was read")
 
-    monkeypatch.setattr(limits, "memory_limit", lambda: 16 * 10**9)
+    monkeypatch.setattr(route, "memory_limit", lambda: 16 * 10**9)
     matrix = da.zeros((40_000, 30_000), chunks=(10_000, -1)).map_blocks(unreadable, meta=np.eye(0))
     obs = pd.DataFrame({"batch": pd.Categorical(np.arange(40_000) % 4000)}).rename(index=str)
     with pytest.raises(MemoryError, match=r"would take about [\d,.]+ GB"):

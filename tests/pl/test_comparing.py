@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 import stablepca as spc
-from stablepca.pl import _compare
+from stablepca.pl import _layouts
 
 pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout|scores are missing)")
 
@@ -125,7 +125,7 @@ def test_refusals(adata):
 
 
 def test_each_panel_has_its_embedding_and_its_scores(adata, monkeypatch, figdir):
-    monkeypatch.setattr(_compare, "quick_umap", lambda points: points[:, :2])
+    monkeypatch.setattr(_layouts, "quick_umap", lambda points: points[:, :2])
     table = spc.tl.compare(adata, "batch", "type")
     figure = spc.pl.compare(adata, "batch", "type", save=".png", return_fig=True)
     assert_legible(figure)

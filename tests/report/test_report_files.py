@@ -14,7 +14,7 @@ from pages import code_of, integrated, study, text_of
 from stores import assert_contains
 
 import stablepca as spc
-from stablepca.pl._report import pictures
+from stablepca.report import page
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -23,10 +23,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def quickly_and_in_an_empty_folder(monkeypatch, tmp_path):
     """The browser's test draws the real pictures."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pictures, "_DPI", 20)
+    monkeypatch.setattr(page, "_DPI", 20)
     for module in ("fit", "query"):
         monkeypatch.setattr(
-            f"stablepca.pl._report.{module}.quick_umap", lambda points: points[:, :2]
+            f"stablepca.report.{module}_page.quick_umap", lambda points: points[:, :2]
         )
 
 

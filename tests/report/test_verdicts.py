@@ -5,9 +5,8 @@ import pytest
 from pages import integrated, study
 
 import stablepca as spc
-from stablepca._anndata.stored import read_fit
-from stablepca.report.assessment import Assessment
-from stablepca.report.fit_verdict import fit_verdict
+from stablepca._store.fits import read_fit
+from stablepca.report.verdicts import Assessment, fit_verdict
 
 
 def verdict(adata, label_key="type"):

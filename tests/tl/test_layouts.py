@@ -11,7 +11,7 @@ import scanpy as sc
 from scipy.spatial.distance import cdist, pdist
 
 import stablepca as spc
-from stablepca.neighbors.layouts import _say_once_that_umap_compiles
+from stablepca._cells.layouts import _say_once_that_umap_compiles
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning:stablepca")
 

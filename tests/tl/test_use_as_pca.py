@@ -59,7 +59,7 @@ def test_harmony_starts_from_the_fit(adata):
 def test_the_keys_follow_scanpys_preset(adata, monkeypatch):
     sc.pp.pca(adata, 3)
     # The real preset needs four packages that nothing else here does.
-    monkeypatch.setattr("stablepca.tl._use_as_pca.previews_scanpy_2", lambda: True)
+    monkeypatch.setattr("stablepca.tl._fitting.previews_scanpy_2", lambda: True)
     spc.tl.use_as_pca(adata, overwrite=True)
     assert set(adata.obsm) == {"X_stablepca", "pca"}
     assert {"PCs", "pca"} & set(adata.varm) == {"pca"}

@@ -38,7 +38,7 @@ def stand_in():
 def test_the_tutorial_finds_the_cell_types_across_protocols(tmp_path, monkeypatch):
     pytest.importorskip("igraph")
     stand_in().write_h5ad(file := tmp_path / "pancreas.h5ad")
-    monkeypatch.setattr("stablepca.datasets._load.fetch", lambda name, **_: file)
+    monkeypatch.setattr("stablepca.datasets._download.fetch", lambda name, **_: file)
     names = {}
     for cell in json.loads(NOTEBOOK.read_text(encoding="utf-8"))["cells"]:
         if cell["cell_type"] == "code":

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from .._messages import print_line, printable
 
 if TYPE_CHECKING:
-    from ..report.content import Verdict
+    from ..report.page import Verdict
 
 _WIDTH = 100
 # The library's messages name Python calls and arguments. These are their words in the shell.

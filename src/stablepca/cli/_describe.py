@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._anndata.stored import StoredFit
 from .._messages import printable
-from ..metrics.scores import SCORES
+from .._store.fits import StoredFit
+from ..scoring.scores import SCORES
 
 _CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # A longer table would push the verdict off the screen.

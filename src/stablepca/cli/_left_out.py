@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._anndata.reading import read_batches
-from .._anndata.stored import StoredFit
+from .._store.fits import StoredFit
+from .._store.reading import read_batches
 from .._types import Array
-from ..mapping.centers import batch_centers
-from ..mapping.projection import scaled_loadings
+from ..mapping.projection import batch_centers
+from ..mapping.query import scaled_loadings
+from ..mapping.recipe import Preprocessed
 from ..mapping.references import placed_layouts
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ..preparation.recipe import Preprocessed
 
 
 def for_all_cells(

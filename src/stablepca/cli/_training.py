@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._anndata.features import Features
-from .._anndata.reading import Default, column, read_batches, read_expression
+from .._store.reading import Default, Features, column, read_batches, read_expression
 from ..fitting.options import FitOptions
-from ..preparation.recipe import Preprocessed, preprocess
-from ..preparation.recipe_record import COUNTS
+from ..mapping.normalization import COUNTS
+from ..mapping.recipe import Preprocessed, preprocess
 from .arguments.parser import RECIPE_OPTIONS, given
 from .files.reading import Input
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,25 +21,20 @@ from .spectrum import (
     random_basis,
 )
 
+# How far the leading vectors are refined for a bound. A depth counts products with Σ(ω).
 
-class _Effort(NamedTuple):
-    """How far the leading vectors are refined for a bound. A depth counts products with Σ(ω)."""
-
-    proof_refinements: int = 5
-    """Beyond this many, a full decomposition is the cheaper way to a proof."""
-    proof_depth: int = 3
-    """One refinement this deep is usually enough."""
-    max_refinements: int = 30
-    """A mixture that cannot be formed has no such way out, so it gets many more."""
-    refinement_depth: int = 4
-    """Deeper runs gain less than their growing basis costs."""
-    n_probes: int = 4
-    """Random vectors that look for a missed direction: one could be unlucky, but hardly all."""
-    probe_depth: int = 16
-    """They start from nothing, so they need a long run to find the largest eigenvalue."""
-
-
-_EFFORT = _Effort()
+# Beyond this many, a full decomposition is the cheaper way to a proof.
+_PROOF_REFINEMENTS = 5
+# One refinement this deep is usually enough.
+_PROOF_DEPTH = 3
+# A mixture that cannot be formed has no such way out, so it gets many more.
+_MAX_REFINEMENTS = 30
+# Deeper runs gain less than their growing basis costs.
+_REFINEMENT_DEPTH = 4
+# Random vectors that look for a missed direction: one could be unlucky, but hardly all.
+_N_PROBES = 4
+# They start from nothing, so they need a long run to find the largest eigenvalue.
+_PROBE_DEPTH = 16
 
 
 @dataclass(frozen=True)
@@ -88,10 +82,8 @@ def probe_complement(matrix: Symmetric, basis: Array, seed: int) -> tuple[float,
 
     Returns the largest Ritz value there plus its residual, and the vectors found.
     """
-    start = random_basis(len(basis), min(_EFFORT.n_probes, len(basis)), seed=seed).astype(
-        basis.dtype
-    )
-    found = krylov_refine(Deflated(matrix, basis), start, _EFFORT.probe_depth)
+    start = random_basis(len(basis), min(_N_PROBES, len(basis)), seed=seed).astype(basis.dtype)
+    found = krylov_refine(Deflated(matrix, basis), start, _PROBE_DEPTH)
     return float(found.values[0] + np.linalg.norm(found.residuals[:, 0])), found.vectors
 
 
@@ -129,7 +121,7 @@ def prove(
     estimate = pairs.values[:k].sum()
     if mixture.shape[0] > FEW_FEATURES and len(pairs.values) > k + 1:
         mixture.expect_proof()
-        for _ in range(_EFFORT.proof_refinements):
+        for _ in range(_PROOF_REFINEMENTS):
             kept, ceiling = _trusted(pairs, k)
             if residual_allowance(kept, k, ceiling) <= slack:
                 pairs = _exactly(mixture, pairs)
@@ -138,7 +130,7 @@ def prove(
                     if not mixture.stays_below(ceiling, kept):
                         break
                     return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors
-            pairs = _refined(mixture, pairs, _EFFORT.proof_depth)
+            pairs = _refined(mixture, pairs, _PROOF_DEPTH)
     matrix = mixture.formed()
     bound = Bound.from_spectrum(weights, eigenvalues(matrix), k, offsets)
     was_missed = bound.top_sum > max(estimate, pairs.values[:k].sum()) + 20 * slack
@@ -158,16 +150,16 @@ def probe(
         spare = max(limit - pairs.values[:k].sum(), 0.2 * room)
         return residual_allowance(pairs, k, ceiling) <= spare
 
-    for attempt in range(1, _EFFORT.max_refinements + 1):
-        is_last = attempt == _EFFORT.max_refinements
+    for attempt in range(1, _MAX_REFINEMENTS + 1):
+        is_last = attempt == _MAX_REFINEMENTS
         if is_last or fits(pairs, pairs.values[-1]):
             ceiling, probes = probe_complement(mixture, pairs.vectors, seed=attempt)
             if is_last or fits(pairs, ceiling):
                 break
             widened = np.hstack([pairs.vectors, orthonormal_complement(pairs.vectors, probes)])
-            pairs = krylov_refine(mixture, widened, _EFFORT.refinement_depth)
+            pairs = krylov_refine(mixture, widened, _REFINEMENT_DEPTH)
         else:
-            pairs = _refined(mixture, pairs, _EFFORT.refinement_depth)
+            pairs = _refined(mixture, pairs, _REFINEMENT_DEPTH)
     pairs = _exactly(mixture, pairs)
     allowance = residual_allowance(pairs, k, ceiling)
     return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors

@@ -7,7 +7,6 @@ gap. So most problems get a single look outside the subspace.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from .._types import Array
 from .certificate import Bound
@@ -17,22 +16,17 @@ from .solvers.newton import DualPoint
 from .spectrum import N_GUARD_VECTORS, krylov_refine
 from .subspace import GrowingSubspace
 
+# How much work a rough answer gets.
 
-class _Effort(NamedTuple):
-    """How much work a rough answer gets."""
-
-    max_rounds: int = 20
-    max_newton_steps: int = 30
-    """Both limits only end a run that has stalled: a few of each are usual."""
-    krylov_depth: int = 2
-    """Products with Σ(ω) per look outside, after the first. More are wasted while ω still moves."""
-    aim_before: float = 0.5
-    """Before a look outside, which will move ω again, the gap need only fall to this of `tol`."""
-    aim_after: float = 0.1
-    """After it the answer may be final, so the gap falls further."""
-
-
-_EFFORT = _Effort()
+# Both limits only end a run that has stalled: a few of each are usual.
+_MAX_ROUNDS = 20
+_MAX_NEWTON_STEPS = 30
+# Products with Σ(ω) per look outside, after the first. More are wasted while ω still moves.
+_KRYLOV_DEPTH = 2
+# Before a look outside, which will move ω again, the gap need only fall to this of `tol`.
+_AIM_BEFORE = 0.5
+# After it the answer may be final, so the gap falls further.
+_AIM_AFTER = 0.1
 
 
 @dataclass
@@ -54,16 +48,16 @@ class Path:
         That last growth closes most of the gap, but to measure how much would double the cost.
         """
         self.point = replace(self.point, problem=self.growing.current.restrict(problem))
-        self._settle(_EFFORT.aim_before * tol)
-        for _ in range(_EFFORT.max_rounds):
+        self._settle(_AIM_BEFORE * tol)
+        for _ in range(_MAX_ROUNDS):
             gap = 0.0 if self.growing.current.is_everything else self._grow(problem)
-            self._settle(_EFFORT.aim_after * max(tol, gap))
+            self._settle(_AIM_AFTER * max(tol, gap))
             if gap <= tol:
                 break
         return self.growing.current.vectors(self._rounded(tol)).astype(float)
 
     def _settle(self, aim: float) -> None:
-        for _ in range(_EFFORT.max_newton_steps):
+        for _ in range(_MAX_NEWTON_STEPS):
             if self.point.problem.weight_set.is_point or self.point.bracket.gap <= aim:
                 break
             self.point = self.point.stepped()
@@ -73,7 +67,7 @@ class Path:
         weights, soft, bracket = self.point.weights, self.point.soft, self.point.bracket
         block, ritz_basis = problem.k + N_GUARD_VECTORS, soft.spectrum.vectors
         start = self.growing.current.vectors(ritz_basis[:, :block])
-        pairs = krylov_refine(problem.moments.mixture(weights), start, _EFFORT.krylov_depth)
+        pairs = krylov_refine(problem.moments.mixture(weights), start, _KRYLOV_DEPTH)
         self.growing.grow(ritz_basis, block, pairs.vectors)
         self.point = DualPoint.at(self.growing.current.restrict(problem), weights, soft.smoothing)
         estimate = Bound.from_spectrum(weights, pairs.values, problem.k, problem.offsets)

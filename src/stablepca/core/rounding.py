@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +11,12 @@ from .problem import RestrictedProblem
 from .solvers import Relaxation
 from .spectrum import Eigenpairs, eigenpairs
 
+# The effort spent on tied eigenvalues, where the best k components have no formula.
 
-class _Search(NamedTuple):
-    """The effort spent on tied eigenvalues, where the best k components have no formula."""
-
-    n_random_starts: int = 12
-    """Each ascent finds only a local optimum."""
-    max_ascent_steps: int = 60
-    """This only ends an ascent that has stalled."""
-
-
-_SEARCH = _Search()
+# Each ascent finds only a local optimum.
+_N_RANDOM_STARTS = 12
+# This only ends an ascent that has stalled.
+_MAX_ASCENT_STEPS = 60
 
 
 def round_relaxation(
@@ -53,7 +47,7 @@ def _starts(spectrum: Eigenpairs, k: int) -> Iterator[Array]:
     n_occupied = max(int((occupations > 1e-6).sum()), k + 1)
     tied = vectors[:, n_full:n_occupied] * np.sqrt(np.abs(occupations[n_full:n_occupied]))
     rng = np.random.default_rng(0)
-    for _ in range(_SEARCH.n_random_starts):
+    for _ in range(_N_RANDOM_STARTS):
         # With one component to choose, random signs give each tied direction its exact share.
         shape = (tied.shape[1], k - n_full)
         draw = rng.choice([-1.0, 1.0], shape) + 0.05 * rng.standard_normal(shape)
@@ -67,7 +61,7 @@ def _ascend(
     scores = problem.scores(components @ components.T)
     value = problem.worst_case(scores)
     damping = goal + negligible - value
-    for _ in range(_SEARCH.max_ascent_steps):
+    for _ in range(_MAX_ASCENT_STEPS):
         if value >= goal:
             break
         trial, trial_weights, promised = _rotate(problem, components, scores, weights, damping)

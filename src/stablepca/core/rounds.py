@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,35 +17,30 @@ from .solvers import SOLVERS, Relaxation, Start
 from .spectrum import N_GUARD_VECTORS, eigenpairs, krylov_refine
 from .subspace import GrowingSubspace, Subspace
 
+# How hard each round works, and when the loop stops.
 
-class _Schedule(NamedTuple):
-    """How hard each round works, and when the loop stops."""
-
-    max_rounds: int = 60
-    """Most fits take 3 to 10 rounds, so one that takes this many will not converge."""
-    krylov_depth: int = 2
-    """Products with Σ(ω) per round, after the first. More are wasted while ω still moves."""
-    patience: int = 200
-    """Solver steps without a better gap, after which it is taken to have stalled."""
-    rounds_per_widening: int = 12
-    """After each run of this many rounds, the guard vectors are doubled."""
-    first_gap: float = 0.05
-    """What the gap is taken to be before the first look outside the subspace."""
-    aim_of_gap: float = 0.1
-    """The solver aims at this share of the last gap, since the next subspace undoes finer work."""
-    aim_of_target: float = 0.4
-    """It never aims below this share of the target: the rest is for what lies outside."""
-    promising: float = 0.8
-    """An estimated gap is a little low, so a proof waits until it is this share of the target."""
-    negligible: float = 0.1
-    """Rounding to k components searches further only if it loses more than this share of `tol`."""
-    stricter: float = 0.1
-    """If rounding misses `tol`, the target falls to this share, to tell near ties from ties."""
-    proof_slack: float = 0.005
-    """A proven bound is within this share of `tol` of the exact one, so users can recompute it."""
-
-
-_SCHEDULE = _Schedule()
+# Most fits take 3 to 10 rounds, so one that takes this many will not converge.
+_MAX_ROUNDS = 60
+# Products with Σ(ω) per round, after the first. More are wasted while ω still moves.
+_KRYLOV_DEPTH = 2
+# Solver steps without a better gap, after which it is taken to have stalled.
+_PATIENCE = 200
+# After each run of this many rounds, the guard vectors are doubled.
+_ROUNDS_PER_WIDENING = 12
+# What the gap is taken to be before the first look outside the subspace.
+_FIRST_GAP = 0.05
+# The solver aims at this share of the last gap, since the next subspace undoes finer work.
+_AIM_OF_GAP = 0.1
+# It never aims below this share of the target: the rest is for what lies outside.
+_AIM_OF_TARGET = 0.4
+# An estimated gap is a little low, so a proof waits until it is this share of the target.
+_PROMISING = 0.8
+# Rounding to k components searches further only if it loses more than this share of `tol`.
+_NEGLIGIBLE = 0.1
+# If rounding misses `tol`, the target falls to this share, to tell near ties from ties.
+_STRICTER = 0.1
+# A proven bound is within this share of `tol` of the exact one, so users can recompute it.
+_PROOF_SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,7 @@ class Outcome:
 def _until(brackets: Iterator[Relaxation], gap: float, budget: int) -> Relaxation:
     """Run a solver until it meets a gap, spends its budget or stops making progress."""
     best, mark, waited = next(brackets), np.inf, 0
-    while best.gap > gap and best.n_iter < budget and waited < _SCHEDULE.patience:
+    while best.gap > gap and best.n_iter < budget and waited < _PATIENCE:
         best = next(brackets).best_with(best)
         mark, waited = (best.gap, 0) if best.gap < mark else (mark, waited + 1)
     return best
@@ -87,21 +81,17 @@ class Rounds:
         problem, tol = self.problem, self.settings.tol
         solver = SOLVERS[self.settings.solver]
         max_iter = self.settings.max_iter or solver.default_max_iter
-        target, gap = tol, 0.0 if self.subspace.is_everything else _SCHEDULE.first_gap
+        target, gap = tol, 0.0 if self.subspace.is_everything else _FIRST_GAP
         while True:
             restricted = self.subspace.restrict(problem)
             start = Start(self.weights, self._smoothing, max_iter - self._n_iter)
-            aim = (
-                max(_SCHEDULE.aim_of_target * target, _SCHEDULE.aim_of_gap * gap)
-                if solver.uses_subspace
-                else tol
-            )
+            aim = max(_AIM_OF_TARGET * target, _AIM_OF_GAP * gap) if solver.uses_subspace else tol
             relaxation = _until(solver.iterate(restricted, start), aim, start.budget)
             self._n_iter += relaxation.n_iter
             self.weights, self._smoothing = relaxation.bound.weights, relaxation.smoothing
             is_last = (
                 self._n_iter >= max_iter
-                or len(self._history) + 1 == _SCHEDULE.max_rounds
+                or len(self._history) + 1 == _MAX_ROUNDS
                 or not solver.uses_subspace
                 or (self.subspace.is_everything and relaxation.gap > aim)
             )
@@ -112,13 +102,13 @@ class Rounds:
             self._record(relaxation, bound)
             if is_last or (gap <= target and bound.is_certain):
                 components, value = round_relaxation(
-                    restricted, relaxation, _SCHEDULE.negligible * tol * bound.top_sum
+                    restricted, relaxation, _NEGLIGIBLE * tol * bound.top_sum
                 )
                 if is_last or bound.gap(value) <= tol or target < tol:
                     return Outcome(self.subspace, relaxation, components, bound, self._history)
                 # The k components miss `tol`. Either the relaxed answer was not exact enough, or
                 # no k components can match it. A stricter target tells which.
-                target = _SCHEDULE.stricter * tol
+                target = _STRICTER * tol
             self.growing.grow(ritz_basis, self._block_size, found)
 
     @property
@@ -129,9 +119,7 @@ class Rounds:
     @property
     def _block_size(self) -> int:
         """Widen the search when it drags on, as it does when many eigenvalues tie at λ_k."""
-        return self.problem.k + N_GUARD_VECTORS * 2 ** (
-            len(self._history) // _SCHEDULE.rounds_per_widening
-        )
+        return self.problem.k + N_GUARD_VECTORS * 2 ** (len(self._history) // _ROUNDS_PER_WIDENING)
 
     def _look_outside(
         self, relaxation: Relaxation, ritz_basis: Array, target: float, is_last: bool
@@ -142,19 +130,17 @@ class Rounds:
             return relaxation.bound, basis[:, :0]
         mixture = problem.moments.mixture(self.weights)
         start = self.subspace.vectors(ritz_basis[:, : self._block_size])
-        pairs = krylov_refine(mixture, start, _SCHEDULE.krylov_depth)
+        pairs = krylov_refine(mixture, start, _KRYLOV_DEPTH)
         estimate = Bound.from_spectrum(
             self.weights, pairs.values, problem.k, problem.offsets, is_certain=False
         )
         gap = estimate.gap(relaxation.value)
-        if gap > _SCHEDULE.promising * target and not is_last:
+        if gap > _PROMISING * target and not is_last:
             return estimate, pairs.vectors
         known = mixture, pairs, self.weights, problem.k, problem.offsets
         if mixture.can_be_formed:
-            return prove(*known, _SCHEDULE.proof_slack * self.settings.tol * estimate.top_sum)
-        return probe(
-            *known, max(target - gap, (1 - _SCHEDULE.promising) * target) * estimate.top_sum
-        )
+            return prove(*known, _PROOF_SLACK * self.settings.tol * estimate.top_sum)
+        return probe(*known, max(target - gap, (1 - _PROMISING) * target) * estimate.top_sum)
 
     def _record(self, relaxation: Relaxation, bound: Bound) -> None:
         value = relaxation.value

@@ -18,18 +18,14 @@ N_GUARD_VECTORS = 14
 FEW_FEATURES = 400
 
 
-class _Iteration(NamedTuple):
-    """The limits of the eigensolvers."""
+# The limits of the eigensolvers.
 
-    restart_depth: int = 4
-    """Products between restarts. Deeper runs gain less than their growing basis costs."""
-    max_restarts: int = 100
-    """This only ends a run that has stalled."""
-    threaded_size: int = 1200
-    """Below this size, waking the threads of BLAS costs more than they save."""
-
-
-_ITERATION = _Iteration()
+# Products between restarts. Deeper runs gain less than their growing basis costs.
+_RESTART_DEPTH = 4
+# This only ends a run that has stalled.
+_MAX_RESTARTS = 100
+# Below this size, waking the threads of BLAS costs more than they save.
+_THREADED_SIZE = 1200
 
 
 class Symmetric(Protocol):
@@ -68,7 +64,7 @@ class RitzPairs(NamedTuple):
 
 def blas_for(matrix: Array) -> AbstractContextManager[None]:
     """Give BLAS its threads if the matrix has enough rows to repay them."""
-    return threaded_blas() if len(matrix) >= _ITERATION.threaded_size else nullcontext()
+    return threaded_blas() if len(matrix) >= _THREADED_SIZE else nullcontext()
 
 
 def eigenpairs(matrix: Array) -> Eigenpairs:
@@ -141,10 +137,10 @@ def random_basis(size: int, n_vectors: int, *, seed: int) -> Array:
 
 def iterate_eigenpairs(matrix: Symmetric, start: Array, k: int, tol: float) -> RitzPairs:
     """Run restarted block Krylov until the top-k sum grows by less than `tol`, relatively."""
-    pairs = krylov_refine(matrix, start, _ITERATION.restart_depth)
-    for _ in range(_ITERATION.max_restarts):
+    pairs = krylov_refine(matrix, start, _RESTART_DEPTH)
+    for _ in range(_MAX_RESTARTS):
         before = pairs.values[:k].sum()
-        pairs = krylov_refine(matrix, pairs.vectors, _ITERATION.restart_depth, images=pairs.images)
+        pairs = krylov_refine(matrix, pairs.vectors, _RESTART_DEPTH, images=pairs.images)
         if pairs.values[:k].sum() - before <= tol * abs(before):
             break
     return pairs

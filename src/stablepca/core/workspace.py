@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -37,16 +36,12 @@ from .subspace import GrowingSubspace, Subspace
 FLOAT32_TOL = 2e-5
 
 
-class _RoughPCA(NamedTuple):
-    """The estimate of ordinary PCA that a search starts from, and is compared with."""
+# The estimate of ordinary PCA that a search starts from, and is compared with.
 
-    depth: int = 2
-    """Products with the pooled matrix, after the first. The rounds do the rest."""
-    error: float = 2e-3
-    """Its value is good to about this share of the top-k variance."""
-
-
-_ROUGH_PCA = _RoughPCA()
+# Products with the pooled matrix, after the first. The rounds do the rest.
+_ROUGH_PCA_DEPTH = 2
+# Its value is good to about this share of the top-k variance.
+_ROUGH_PCA_ERROR = 2e-3
 
 
 def _ignore(_: Round) -> None:
@@ -129,7 +124,7 @@ class Workspace:
             largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
             block[largest, np.arange(count)] += 1
             block = orthonormal_complement(block[:, :0], block).astype(precision)
-            pairs = krylov_refine(self.moments.mixture(self.prior), block, _ROUGH_PCA.depth)
+            pairs = krylov_refine(self.moments.mixture(self.prior), block, _ROUGH_PCA_DEPTH)
             self._starts[precision] = Subspace.spanned_by(self.moments, pairs.vectors)
         return self._starts[precision]
 
@@ -207,7 +202,7 @@ class Workspace:
 
         best = outcome.subspace.compressed(outcome.components).in_float64(self.moments)
         # The exact PCA of a large matrix is costly, so it is computed only if it might be better.
-        margin = _ROUGH_PCA.error * outcome.bound.top_sum
+        margin = _ROUGH_PCA_ERROR * outcome.bound.top_sum
         if not problem.weight_set.is_point and (
             self._is_small
             or outcome.bound.gap(value(best)) > tol

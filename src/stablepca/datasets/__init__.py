@@ -1,9 +1,7 @@
 """Example data: the paper's simulations, real cells that work offline, and downloads."""
 
-from ._fetch import fetch
-from ._load import load
+from ._download import available, fetch, load
 from ._pbmc import pbmc68k_channels, pbmc68k_protocols
-from ._registry import available
 from ._simulate import simulate_shared_direction, simulate_shared_subspace
 
 __all__ = [

@@ -1,1 +1,1 @@
-"""The one fitting path, from a source of cells and batch labels to a fit. Internal."""
+"""From cells to a fit, by the one path that all callers share, with the batch filter."""

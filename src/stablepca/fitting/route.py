@@ -1,56 +1,55 @@
-"""Choosing how the second moments are held, from an estimate of the cost, and reading X for it."""
+"""Choosing how the second moments are held, by their cost and their memory, and reading X."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 from .. import _messages
+from .._cells.columns import Batches
 from .._types import Array
 from ..core.solvers import SOLVERS
-from ..core.spectrum import FEW_FEATURES
+from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
+from ..core.subspace import MAX_BLOCKS
 from ..core.workspace import FLOAT32_TOL
-from ..moments.products import MAX_EXPLICIT_GENES, Stack
+from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES, Stack
 from ..moments.sample import Lottery
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
 from ..moments.statistics import Statistics, collect
 from ..moments.triangle import row_starts
-from .batches import Batches
-from .limits import check_memory
 from .options import FitOptions
 
 # The most that the groups' d × d matrices may take: for one fit, and for many that share them.
 STACK_BYTES, SHARED_STACK_BYTES = 2**29, 2**31
 
 
-class _Costs(NamedTuple):
-    """Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter.
+# Nanoseconds of one core in a typical fit with k = 50. Only their ratios matter. The choice rests
+# on sizes alone, never on a clock, so that the same data give the same result.
 
-    The choice rests on sizes alone, never on a clock, so that the same data give the same result.
-    """
+# Forming XᵀX, for each cell and pair of genes.
+_COMPILING_COST = 1e9
+_BLAS_PRODUCTS_COST = 0.023
+# The same by the kernels, for each stored value and gene.
+_COMPILED_PRODUCTS_COST = 0.022
+# The stacked search: for each entry of each group's matrix, and of the mixture.
+_PER_GROUP_ENTRY_COST = 20
+_PER_MIXTURE_ENTRY_COST = 40
+# The matrix-free search, in its three forms: for each value that is multiplied.
+_COMPILED_SEARCH_COST = 200
+_SCIPY_SEARCH_COST = 700
+_BLAS_SEARCH_COST = 95
+# Choosing the shrinkage multiplies about as much as this many fits do, and proves nothing.
+_SEARCHES_PER_CHOICE = 8
+# Below this many cells × genes², float32 would save little time or memory.
+_FLOAT32_WORK = 4e10
 
-    compiling: float = 1e9
-    blas_products: float = 0.023
-    """Forming XᵀX, for each cell and pair of genes."""
-    compiled_products: float = 0.022
-    """The same by the kernels, for each stored value and gene."""
-    per_group_entry: int = 20
-    per_mixture_entry: int = 40
-    """The stacked search: for each entry of each group's matrix, and of the mixture."""
-    compiled_search: int = 200
-    scipy_search: int = 700
-    blas_search: int = 95
-    """The matrix-free search, in its three forms: for each value that is multiplied."""
-    searches_per_choice: int = 8
-    """Choosing the shrinkage multiplies about as much as this many fits do, and proves nothing."""
-    float32_work: float = 4e10
-    """Below this many cells × genes², float32 would save little time or memory."""
-
-
-_COSTS = _Costs()
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Workload(NamedTuple):
@@ -63,9 +62,7 @@ class Workload(NamedTuple):
     def of(cls, fits: Collection[FitOptions], repeats: int) -> Workload:
         """Count some fits that are each made `repeats` times."""
         choices = sum(fit.chooses_shrinkage for fit in fits)
-        return cls(
-            repeats * len(fits), repeats * (len(fits) + _COSTS.searches_per_choice * choices)
-        )
+        return cls(repeats * len(fits), repeats * (len(fits) + _SEARCHES_PER_CHOICE * choices))
 
 
 class Route(NamedTuple):
@@ -79,27 +76,27 @@ class Route(NamedTuple):
         (n_cells, n_genes), stored = source.shape, source.n_stored
         if self.compiled:
             products, search = (
-                _COSTS.compiled_products * stored * n_genes,
-                _COSTS.compiled_search * stored,
+                _COMPILED_PRODUCTS_COST * stored * n_genes,
+                _COMPILED_SEARCH_COST * stored,
             )
         else:
-            products = _COSTS.blas_products * n_cells * n_genes**2
-            search = _COSTS.blas_search * n_cells * n_genes
+            products = _BLAS_PRODUCTS_COST * n_cells * n_genes**2
+            search = _BLAS_SEARCH_COST * n_cells * n_genes
             if source.is_sparse:
                 may_densify = source.is_in_memory and n_cells * n_genes <= SMALL_VALUES
-                search = min(_COSTS.scipy_search * stored, search if may_densify else np.inf)
+                search = min(_SCIPY_SEARCH_COST * stored, search if may_densify else np.inf)
         if self.stacked:
-            search = (_COSTS.per_group_entry * n_groups + _COSTS.per_mixture_entry) * n_genes**2
+            search = (_PER_GROUP_ENTRY_COST * n_groups + _PER_MIXTURE_ENTRY_COST) * n_genes**2
         else:  # each proof forms its own mixture
             products *= workload.n_fits * (n_genes <= MAX_EXPLICIT_GENES)
-        return _COSTS.compiling * self.compiled + search * workload.n_searches + products
+        return _COMPILING_COST * self.compiled + search * workload.n_searches + products
 
 
 def plan_stack(shape: tuple[int, int], fits: Collection[FitOptions], workload: Workload) -> Stack:
     """Find how many matrices may be held. Float32 serves if the work is large and `tol` allows."""
     n_cells, n_genes = shape
     is_rough = all(fit.tol >= FLOAT32_TOL and fit.objective != "pooled" for fit in fits)
-    dtype = np.float32 if is_rough and n_cells * n_genes**2 >= _COSTS.float32_work else np.float64
+    dtype = np.float32 if is_rough and n_cells * n_genes**2 >= _FLOAT32_WORK else np.float64
     room = STACK_BYTES if workload.n_searches == 1 else SHARED_STACK_BYTES
     capacity = room // (int(row_starts(n_genes)[-1]) * np.dtype(dtype).itemsize)
     return Stack(capacity if n_genes <= MAX_EXPLICIT_GENES else 0, dtype)
@@ -155,3 +152,73 @@ def read_statistics(
     return collect(
         source, batches.codes, folds, genes, stacked=stacked, stack=stack, lottery=lottery
     )
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limit of this process's control group and of each one above it.
+
+    SLURM and systemd limit a nested group. A container sees its own group as the root.
+    """
+    places = {("", "memory.max"): "/", ("memory", "memory.limit_in_bytes"): "/"}
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text(errors="surrogateescape").splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers:  # version 2
+                places["", "memory.max"] = group
+            elif "memory" in controllers.split(","):
+                places[controllers, "memory.limit_in_bytes"] = group
+    for (mount, name), group in places.items():
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((_CGROUP_ROOT / mount / folder / name).read_text())
+
+
+def _room_under_rlimits() -> Iterator[int]:
+    """Yield what `ulimit -v` and `ulimit -d` leave, beyond what the process has mapped."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return
+    used = psutil.Process().memory_info()
+    for kind, taken in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            # Only Linux counts mappings in a way that can be set against the limit.
+            yield max(limit - (getattr(used, taken) if psutil.LINUX else 0), 0)
+
+
+def memory_limit() -> int:
+    """Return the bytes that the machine has, or that its container or job scheduler allows."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_rlimits()])
+
+
+def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> int:
+    """Estimate the peak bytes beyond the input."""
+    n_cells, n_genes = shape
+    in_full = not SOLVERS[solver].uses_subspace
+    width = n_genes if in_full else min(MAX_BLOCKS * (k + N_GUARD_VECTORS), n_genes)
+    values = stack.capacity * int(row_starts(n_genes)[-1])
+    held = 4 * values
+    if stack.dtype is not np.float32:
+        held = 8 * values + held * (8 * values <= COPIED_STACK_BYTES)
+    numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)  # Σ(ω) and its copies
+    numbers += 3 * n_groups * width**2  # each QᵀΣ_l Q, and a copy as they grow
+    numbers += 8 * n_genes * (n_groups + width)  # means and bases
+    return held + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
+
+
+def _in_words(n_bytes: int) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:,.0f} MB"
+
+
+def check_memory(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> None:
+    """Refuse a job that needs more memory than there is."""
+    needed, limit = memory_needed(shape, n_groups, k, solver, stack), memory_limit()
+    if needed > limit:
+        remedy = "" if SOLVERS[solver].uses_subspace else ", or use the default solver"
+        raise MemoryError(
+            f"Fitting {k} components to {shape[0]:,} cells × {shape[1]:,} genes in {n_groups:,} "
+            f"batches would take about {_in_words(needed)} of memory, and this process may use "
+            f"{_in_words(limit)}. Give the job more memory, ask for fewer components or genes, "
+            f"merge batches{remedy}."
+        )

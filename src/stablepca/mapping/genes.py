@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,17 +10,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._anndata.gene_names import is_among, name_columns, names_in, unversioned
-from .._anndata.reading import read_var
-from .._anndata.stored import StoredFit
+from .._cells.clusters import members_of
+from .._cells.columns import Batches
 from .._checks import UnknownKeyError, listing, unknown_choice
+from .._store.fits import StoredFit
+from .._store.reading import is_among, name_columns, names_in, read_var, unversioned
 from .._types import Array
+from ..moments.blocks import Block
+from ..moments.sources import Source
 
 _IMPUTE = "If few are absent, `missing_genes='mean'` imputes them."
 FIT_ON_PANEL = (
     "If the query measured only a panel of genes, fit the reference again on those genes: pass "
     "`mask_var=reference.var_names.isin(measured_genes)` to `stablepca.tl.stable_pca`."
 )
+
+# Of each batch. They raise the suspicion, and need little of a file to be read.
+_FIRST_CELLS = 300
+# A gene that should be detected in so many cells is not absent from all by chance.
+_DUE_CELLS = 15.0
+# An older annotation of the genome lacks up to a seventh of those genes, which alignment makes up
+# for like any batch effect.
+_ABSENT_SHARE = 0.2
+# Fewer absent genes may be those of one chromosome or pathway.
+_FEWEST_GENES = 5
 
 
 def are_row_numbers(names: pd.Index) -> bool:
@@ -181,3 +195,56 @@ def _row_number_warning(
         f"`var[{their_column!r}]` shows that {n_wrong:,} of the {len(rows):,} fitted genes were "
         f"matched to other genes. {_how_to_use(their_column, our_column)}"
     )
+
+
+def unmeasured_genes(source: Source, batches: Batches, mean: Array, loadings: Array) -> Array:
+    """Flag, as batches × genes, the genes without any value in a batch that was padded.
+
+    `mean` and `loadings` are the reference's, for the genes of `source`.
+    """
+    unmeasured, keys = np.zeros((len(batches), len(mean)), bool), np.full(source.shape[0], -1)
+    for code, rows in enumerate(members_of(batches.codes, len(batches))):
+        keys[rows[:_FIRST_CELLS]] = code
+    basis = np.linalg.qr(loadings)[0]
+    for _ in ("the first cells of each batch", "all cells of the suspects"):
+        totals = source.reduce(keys, keys, _totals, operator.add) if (keys >= 0).any() else {}
+        for code, (n_cells, sums, n_detected) in totals.items():
+            is_padded = _is_padded(n_cells[0], sums, n_detected, mean, basis)
+            unmeasured[code] = is_padded & (n_detected == 0)
+        keys = np.where(unmeasured.any(axis=1)[batches.codes], batches.codes, -1)
+    return unmeasured
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _totals(block: Block, _: Array) -> Array:
+    """Return three rows: the number of cells, each gene's sum, and the cells that detect it."""
+    block = block if isinstance(block, np.ndarray) else block.copy()  # `!=` tidies it in place
+    sums, n_detected = block.sum(axis=0, dtype=float), (block != 0).sum(axis=0)
+    return np.array([np.full(len(sums), block.shape[0]), sums, n_detected])
+
+
+def _is_padded(n_cells: float, sums: Array, n_detected: Array, mean: Array, basis: Array) -> bool:
+    if not (np.isfinite(sums).all() and sums.min() >= 0 and sums.any()):
+        return False
+    # The fit knows which genes go together, so it expects no B-cell genes in sorted T cells.
+    expected = np.minimum(mean, mean + basis @ (basis.T @ (sums / n_cells - mean)))
+    # A shallow batch detects fewer genes, with larger values.
+    usual_value = sums.sum() / n_detected.sum()
+    is_due = n_cells * np.minimum(expected / usual_value, 1) >= _DUE_CELLS
+    n_absent = (is_due & (n_detected == 0)).sum()
+    return bool(n_absent >= max(_ABSENT_SHARE * is_due.sum(), _FEWEST_GENES))
+
+
+def padding_warnings(unmeasured: Array, batches: Batches, genes: Array, mean: Array) -> list[str]:
+    """Word the warning about the padded batches, if there are any."""
+    if not unmeasured.any():
+        return []
+    examples = np.argsort(-mean * unmeasured.any(axis=0), kind="stable")[:5]
+    return [
+        f"The embedding is less exact: up to {unmeasured.sum(axis=1).max():,} of the "
+        f"{len(genes):,} fitted genes are zero in every cell of query batch "
+        f"{listing(batches.labels[unmeasured.any(axis=1)])}, though the reference expresses many "
+        f"of them widely, such as {listing(genes[examples])}. They look unmeasured, as after "
+        '`anndata.concat(join="outer")`, so they count as missing and were taken to be at their '
+        f"mean. {FIT_ON_PANEL}"
+    ]

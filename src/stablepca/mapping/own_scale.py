@@ -1,42 +1,31 @@
-"""Noticing a query that was standardised or embedded on its own cells.
-
-Such values look like the reference's, but a zero or a column means something else in each. They
-give themselves away by being too regular: means or correlations far nearer zero than chance allows.
-"""
+"""Noticing a query that was standardised or embedded on its own cells."""
 
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._anndata.reading import read_var
-from .._anndata.stored import StoredFit
+from .._store.fits import StoredFit
+from .._store.reading import read_var
 from .._types import Array
 from ..moments.blocks import Block, densified
 from ..moments.statistics import collect_diagonal
 from .known_cells import KnownCells
 from .query import Query
 
-
-@dataclass(frozen=True)
-class _Settings:
-    too_regular: float = 0.01
-    """In standard errors. By chance, one value in 125 is this small."""
-    regular_share: float = 0.25
-    """So many must be, and not all, since clipping z-scores moves the means of rare genes."""
-    fewest_regular: int = 4
-    """Fewer may be so by chance."""
-    compared_columns: int = 12
-    """Their 66 pairs are enough to show columns that were made orthogonal."""
-    tied_cells: int = 10
-    """A gene whose lowest z-score so many cells share was not detected in them."""
-    alike: float = 0.25
-    """Two samples of one tissue differ by less in a leading component, in standard deviations."""
-
-
-_SETTINGS = _Settings()
+# In standard errors. By chance, one value in 125 is this small.
+_TOO_REGULAR = 0.01
+# So many must be, and not all, since clipping z-scores moves the means of rare genes.
+_REGULAR_SHARE = 0.25
+# Fewer may be so by chance.
+_FEWEST_REGULAR = 4
+# Their 66 pairs are enough to show columns that were made orthogonal.
+_COMPARED_COLUMNS = 12
+# A gene whose lowest z-score so many cells share was not detected in them.
+_TIED_CELLS = 10
+# Two samples of one tissue differ by less in a leading component, in standard deviations.
+_SPREAD_ALIKE = 0.25
 
 
 def own_scale_warnings(
@@ -61,7 +50,7 @@ def _are_spread_alike(query: Array, reference: Array) -> bool:
     theirs, ours = (
         np.quantile(each[:, : reference.shape[1]], shares, axis=0) for each in (query, reference)
     )
-    return bool((np.abs(theirs - ours).mean(axis=0) < _SETTINGS.alike * ours.std(axis=0)).all())
+    return bool((np.abs(theirs - ours).mean(axis=0) < _SPREAD_ALIKE * ours.std(axis=0)).all())
 
 
 def _warnings(cells: Query, fit: StoredFit) -> list[str]:
@@ -87,10 +76,8 @@ def _warnings(cells: Query, fit: StoredFit) -> list[str]:
 
 
 def _are_too_regular(standard_errors: Array) -> bool:
-    n_regular = int((np.abs(standard_errors) < _SETTINGS.too_regular).sum())
-    return n_regular >= max(
-        _SETTINGS.regular_share * len(standard_errors), _SETTINGS.fewest_regular
-    )
+    n_regular = int((np.abs(standard_errors) < _TOO_REGULAR).sum())
+    return n_regular >= max(_REGULAR_SHARE * len(standard_errors), _FEWEST_REGULAR)
 
 
 def _is_centred(cells: Query, fit: StoredFit) -> bool:
@@ -101,7 +88,7 @@ def _is_centred(cells: Query, fit: StoredFit) -> bool:
 
 
 def _products(block: Block, _: Array) -> Array:
-    columns = densified(block[:, : _SETTINGS.compared_columns])
+    columns = densified(block[:, :_COMPARED_COLUMNS])
     return np.array([columns.T @ columns, np.square(columns).T @ np.square(columns)])
 
 
@@ -124,7 +111,7 @@ def _has_other_zeros(cells: Query, fit: StoredFit) -> bool:
     mean, deviation = (var[name].to_numpy(float)[rows[cells.present]] for name in ("mean", "std"))
     values = cells.few.toarray()
     lowest = values.min(axis=0)
-    shows = (lowest < 0) & ((values == lowest).sum(axis=0) >= _SETTINGS.tied_cells)
-    if not (mean >= 0).all() or shows.sum() < _SETTINGS.fewest_regular:  # scaled twice, or unclear
+    shows = (lowest < 0) & ((values == lowest).sum(axis=0) >= _TIED_CELLS)
+    if not (mean >= 0).all() or shows.sum() < _FEWEST_REGULAR:  # scaled twice, or unclear
         return False
     return bool(np.isclose(lowest * deviation, -mean, rtol=0.02)[shows].mean() < 0.5)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -11,20 +11,19 @@ import numpy as np
 from anndata import AnnData
 
 from .. import _messages
-from .._anndata.projected import fingerprint, record_entries
-from .._anndata.reading import read_batches
-from .._anndata.stored import StoredFit
+from .._cells.columns import Batches
+from .._store.fits import StoredFit, fingerprint, record_entries
+from .._store.reading import read_batches
 from .._types import Array
-from ..fitting.batches import Batches
 from ..moments.embedding import embed
-from .centers import batch_centers
-from .known_cells import KnownCells, landmarks_of
-from .new_batches import Aligner
+from ..moments.sources import Source
+from ..moments.statistics import collect_diagonal
+from .alignment import ALIGNED, MISFIT, NOT_ALIGNED, Verdict, as_columns, misfit_warnings
+from .genes import padding_warnings, unmeasured_genes
+from .known_cells import Aligner, KnownCells, landmarks_of
 from .own_scale import own_scale_warnings
-from .padding import padding_warnings, unmeasured_genes
-from .query import Query, Reading, open_query
+from .query import Query, Reading, open_query, scaled_loadings
 from .references import placed_layouts
-from .verdicts import ALIGNED, MISFIT, NOT_ALIGNED, Verdict, as_columns, misfit_warnings
 
 
 def projection(
@@ -100,11 +99,6 @@ def projection(
     }
 
 
-def scaled_loadings(fit: StoredFit) -> Array:
-    """Return what a centred cell is multiplied by."""
-    return fit.loadings() / np.asarray(fit.uns["scale"])[:, None]
-
-
 def _batches(
     query: AnnData, fit: StoredFit, batch_key: str | Sequence[str] | None, *, are_needed: bool
 ) -> tuple[Batches, list[str]]:
@@ -147,3 +141,20 @@ def _computed(embedding: Any) -> Array:
                 "Replace them, or leave those cells out."
             )
     return embedding
+
+
+def batch_centers(
+    source: Source, batches: Batches, genes: Array, *, fitted: Mapping[str, Array]
+) -> Array:
+    """Return batches × genes: the centre in `fitted` for a batch named there, else its own mean.
+
+    `tl.project` names none, since a query's batch "1" need not be the reference's. The estimator
+    and the command's left-out cells name the fitted batches, whose cells these are.
+    """
+    is_new = np.array([label not in fitted for label in batches.labels])
+    centers = np.empty((len(batches), source.shape[1]))
+    if is_new.any():
+        centers[:] = collect_diagonal(source, batches.codes, genes).means
+    for code in np.flatnonzero(~is_new):
+        centers[code] = fitted[batches.labels[code]]
+    return centers

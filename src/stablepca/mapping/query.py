@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -11,30 +12,45 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._anndata.features import read_obsm
-from .._anndata.reading import matrix_name, read_expression, read_gene_mask
-from .._anndata.stored import StoredFit
 from .._checks import check_choice, check_flag
+from .._store.fits import StoredFit
+from .._store.reading import matrix_name, read_expression, read_gene_mask, read_obsm
 from .._types import Array, MissingGenes
+from ..moments.blocks import Block
+from ..moments.intact import DamagedMatrixError
 from ..moments.sources import Source, is_lazy, open_source
-from ..preparation.normalization import DEFAULT_TARGET_SUM, Normalization, NormalizedSource
-from ..preparation.recipe_record import COUNTS, Recipe, undetected_genes
-from ..preparation.record import Preparation
-from ..preparation.sampling import few_cells
-from ..preparation.scales import Scale, described, difference, lacks_genes, totalled_over_fewer
-from ..preparation.units import CENTRED, LOGGED, UNLOGGED, Units, tidied, unlogged_totals
+from .alignment import radius
 from .genes import FIT_ON_PANEL, GeneMatch, match_genes
+from .normalization import (
+    COUNTS,
+    DEFAULT_TARGET_SUM,
+    Normalization,
+    NormalizedSource,
+    Recipe,
+    undetected_genes,
+)
+from .scales import (
+    Preparation,
+    Scale,
+    described,
+    difference,
+    few_cells,
+    lacks_genes,
+    totalled_over_fewer,
+)
+from .units import CENTRED, LOGGED, UNLOGGED, Units, tidied, unlogged_totals
 
+# With more of the fitted genes missing, their sum in a cell no longer shows its scale.
+_MOST_MISSING = 0.1
+# Genes that hold this share of the counts are taken to be all that were counted.
+_WHOLE_SHARE = 0.99
 
-@dataclass(frozen=True)
-class _Settings:
-    most_missing: float = 0.1
-    """With more of the fitted genes missing, their sum in a cell no longer shows its scale."""
-    whole_share: float = 0.99
-    """Genes that hold this share of the counts are taken to be all that were counted."""
-
-
-_SETTINGS = _Settings()
+# Any change of the values shows in the first few components.
+_COMPARED_COMPS = 5
+# Of the embedding's radius. It covers values that were kept as float16.
+_REREADING_TOLERANCE = 0.02
+# So many cells may disagree without a doubt about the rest.
+_ODD_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -159,7 +175,7 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     warnings, of_totals = [match.warning], None
     if match.warning is None:
         mean = np.asarray(fit.uns["mean"])[present]
-        known = None if match.missing.mean() > _SETTINGS.most_missing else reference.scale
+        known = None if match.missing.mean() > _MOST_MISSING else reference.scale
         if looks := difference(scale.units, fitted, reference.units, known, mean):
             warnings.append(_scale_warning(looks, reference, scale.units, query, layer))
         elif not match.missing.any():
@@ -195,7 +211,7 @@ def _has_recipes_counts(
     """Tell whether the query went through the recipe, and still has the counts of all its genes."""
     if query is fit.adata or COUNTS not in query.layers or (own := Recipe.find(query)) is None:
         return False
-    is_whole = own.share_in(query.var_names) > _SETTINGS.whole_share
+    is_whole = own.share_in(query.var_names) > _WHOLE_SHARE
     return is_whole and own.made(cells, query.var_names, units)
 
 
@@ -216,7 +232,7 @@ def _normalization(reference: Preparation, match: GeneMatch, is_gene: Array) -> 
 def _sums_to(cells: sparse.csr_array, units: Units) -> bool:
     """Tell whether the cells were normalised over just the genes that they have now."""
     totals = unlogged_totals(cells, units.base)
-    return units.total is not None and bool(np.median(totals) > _SETTINGS.whole_share * units.total)
+    return units.total is not None and bool(np.median(totals) > _WHOLE_SHARE * units.total)
 
 
 def _scale_warning(
@@ -277,3 +293,53 @@ def _cut_warning(
             "values are too small. Normalise the counts of both over the same genes."
         )
     return None
+
+
+def readings(adata: AnnData, fit: StoredFit, record: Mapping[str, Any]) -> Iterator[Query]:
+    """Open the values as `record` says that they were read, then wherever else they may be now."""
+    recorded = {each.name: record[each.name] for each in fields(Reading) if each.name in record}
+    first = replace(Reading(from_counts=False), **recorded)
+    elsewhere = replace(first, layer=None, use_raw=False, from_counts=False)
+    others = (
+        elsewhere,
+        replace(elsewhere, use_raw=True),
+        replace(elsewhere, layer=COUNTS, from_counts=True),
+    )
+    for reading in dict.fromkeys([first, *others]):
+        try:
+            cells = open_query(adata, fit, reading)
+        except DamagedMatrixError:
+            raise
+        except (ValueError, TypeError):  # that matrix, or some of its genes, are gone
+            continue
+        yield cells
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Compares cells' values with their stored coordinates."""
+
+    loadings: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, fit: StoredFit, cells: Query) -> Proof:
+        """Prepare for the genes that `cells` has."""
+        loadings = scaled_loadings(fit)[cells.present, :_COMPARED_COMPS]
+        return cls(loadings, np.asarray(fit.uns["mean"])[cells.present] @ loadings)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def errors(self, block: Block, coordinates: Array) -> Array:
+        """Return how each cell's values and coordinates differ, in the first components."""
+        return block @ self.loadings - self.origin - coordinates[:, : len(self.origin)]
+
+
+def agree(distances: Array, coordinates: Array, largest_move: float = 0.0) -> bool:
+    """Tell whether the lengths of `Proof.errors` are all but explained by known moves."""
+    allowed = largest_move + _REREADING_TOLERANCE * radius(coordinates[:1000])
+    return bool(np.mean(distances <= allowed) >= 1 - _ODD_SHARE)
+
+
+def scaled_loadings(fit: StoredFit) -> Array:
+    """Return what a centred cell is multiplied by."""
+    return fit.loadings() / np.asarray(fit.uns["scale"])[:, None]

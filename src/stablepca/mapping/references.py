@@ -8,18 +8,23 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._anndata.projected import embedding_source
-from .._anndata.stored import StoredFit
+from .. import _messages
+from .._cells.search import place
 from .._checks import UnknownKeyError
+from .._store.fits import StoredFit, embedding_source
 from .._types import Array
 from ..moments.sample import sample_rows
-from ..neighbors.neighborhoods import place
 
 # More cells than these hardly change a query's labels, and each one costs time and memory.
 REFERENCE_CELLS = 20_000
 # A layout is drawn from cells without regard to their labels, so it needs more for its rare ones.
 _LAYOUT_CELLS = 100_000
 LAYOUTS = ("umap", "tsne")
+
+# Enough for a median, and quick beside the drawing.
+_CELLS_CHECKED = 50
+# In radii of the reference's layout. An unrelated layout lies 1 or more away.
+_FARTHEST_TYPICAL_CELL = 0.5
 
 
 def thinned(groups: Array, max_cells: int | None) -> Array:
@@ -89,4 +94,24 @@ def check_same_fit(query: AnnData, fit: StoredFit) -> None:
         raise ValueError(
             f"The query's `obsm[{name!r}]` comes from another fit than the reference's, so its "
             f"cells cannot be compared with the reference's. {remedy}"
+        )
+
+
+def warn_if_misplaced(query: StoredFit, reference: StoredFit, method: str) -> None:
+    """Warn if query cells are drawn far from the reference cells that they resemble most."""
+    from sklearn.metrics import pairwise_distances_argmin
+
+    rows = np.unique(np.linspace(0, query.adata.n_obs - 1, _CELLS_CHECKED).astype(int))
+    cells, own = (
+        np.asarray(query.adata.obsm[name][rows])
+        for name in (query.keys.obsm, query.keys.layout(method))
+    )
+    layout = np.asarray(reference.adata.obsm[reference.keys.layout(method)])
+    nearest = pairwise_distances_argmin(np.nan_to_num(cells), np.nan_to_num(reference.embedding()))
+    radius = np.sqrt(np.nanvar(layout, axis=0).sum())
+    if np.median(np.linalg.norm(own - layout[nearest], axis=1)) > _FARTHEST_TYPICAL_CELL * radius:
+        _messages.warn(
+            "Do not trust this plot: the query's cells lie far from the reference cells that they "
+            f"resemble, as happens when `tl.{method}` ran on either after the projection. "
+            "Run `stablepca.tl.project(query, reference)` again."
         )

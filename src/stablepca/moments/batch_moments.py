@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from copy import copy
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +15,16 @@ from ..core.spectrum import RitzPairs, eigenvalues
 from .batch_filter import BatchFilter
 from .blocks import add_product, densified, times_on_threads
 from .products import MAX_EXPLICIT_GENES, StreamedProducts
-from .standardization import Standardization
-from .statistics import Statistics
+from .statistics import Standardization, Statistics
 
+# Where the cheaper ways of working stop being safe.
 
-class _Limits(NamedTuple):
-    """Where the cheaper ways of working stop being safe."""
-
-    few_cells: int = 2500
-    """Beyond this many cells, holding them as dense rows takes too much memory."""
-    float32_spreads: tuple[float, float] = (1e-8, 1e8)
-    """Float32 has the range for squares of spreads between these, summed over many cells."""
-    float32_offset: int = 100
-    """It loses two of its seven digits to means whose squares are this many times the variance."""
-
-
-_LIMITS = _Limits()
+# Beyond this many cells, holding them as dense rows takes too much memory.
+_FEW_CELLS = 2500
+# Float32 has the range for squares of spreads between these, summed over many cells.
+_FLOAT32_SPREADS = (1e-8, 1e8)
+# It loses two of its seven digits to means whose squares are this many times the variance.
+_FLOAT32_OFFSET = 100
 
 
 class BatchMoments(SecondMoments):
@@ -81,12 +74,12 @@ class BatchMoments(SecondMoments):
     def _suits_float32(self, traces: Array, squared_means: Array) -> bool:
         spreads, (low, high) = (
             np.r_[np.sqrt(traces[traces > 0]), self._inverse_scale],
-            _LIMITS.float32_spreads,
+            _FLOAT32_SPREADS,
         )
         offset = squared_means @ self._inverse_scale**2
         return bool(
             ((low < spreads) & (spreads < high)).all()
-            and offset < _LIMITS.float32_offset * self.typical_variances.sum()
+            and offset < _FLOAT32_OFFSET * self.typical_variances.sum()
         )
 
     def with_all_genes(self, vectors: Array) -> Array:
@@ -205,7 +198,7 @@ class BatchMixture(Mixture):
             return False
         # The compiled kernels form the genes × genes product of sparse cells at little cost.
         share = 0.5 if self._products.source.repays_compiling else 1.0
-        return self._n_cells <= min(share * self.shape[0], _LIMITS.few_cells)
+        return self._n_cells <= min(share * self.shape[0], _FEW_CELLS)
 
     @property
     def _is_one_dense_block(self) -> bool:

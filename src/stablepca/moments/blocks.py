@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -20,20 +20,16 @@ from .triangle import FLOAT32_SQUARES, Triangle
 Block: TypeAlias = Array | sparse.csr_array
 
 
-class _Thresholds(NamedTuple):
-    """Where one way of multiplying a block gives way to another."""
+# Where one way of multiplying a block gives way to another.
 
-    dense_enough: float = 0.4
-    """Above this share of stored values, BLAS on the densified block beats the sparse kernel."""
-    task_rows: int = 500
-    """Rows of a d × d matrix that make a task worth handing to a thread."""
-    cells_for_a_rough_mean: int = 256
-    """Enough to tell which genes have a mean far beyond their spread."""
-    few_offsets: float = 0.05
-    """Up to this share of the genes, multiplying them again costs less than centring all."""
-
-
-_THRESHOLDS = _Thresholds()
+# Above this share of stored values, BLAS on the densified block beats the sparse kernel.
+_DENSE_ENOUGH = 0.4
+# Rows of a d × d matrix that make a task worth handing to a thread.
+_TASK_ROWS = 500
+# Enough to tell which genes have a mean far beyond their spread.
+_CELLS_FOR_A_ROUGH_MEAN = 256
+# Up to this share of the genes, multiplying them again costs less than centring all.
+_FEW_OFFSETS = 0.05
 
 
 def as_block(matrix: Any, columns: Array | None = None) -> Block:
@@ -106,7 +102,7 @@ def transposed_times(block: Block | SparseRows, dense: Array, *, compiled: bool)
 
 def times_on_threads(matrix: Array, dense: Array) -> Array:
     """Return matrix @ dense, some rows at a time."""
-    parts = np.array_split(matrix, max(len(matrix) // _THRESHOLDS.task_rows, 1))
+    parts = np.array_split(matrix, max(len(matrix) // _TASK_ROWS, 1))
     return np.vstack(list(ordered_map(lambda rows: rows @ dense, parts)))
 
 
@@ -173,7 +169,7 @@ def summarise_products(
     """Summarise a block with its d × d products, summed in float64 and kept as `dtype`."""
     total, largest_count = float(weights.sum()), _largest_count(block)
     n_cells, n_genes = block.shape
-    is_sparse = sparse.issparse(block) and block.size < _THRESHOLDS.dense_enough * n_cells * n_genes
+    is_sparse = sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes
     if compiled and is_sparse and kernels_work():
         mean, squares, products = mean_and_products(block, weights, dtype)
         # Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
@@ -189,7 +185,7 @@ def summarise_products(
 
 def _float32_products(block: Array, center: Array) -> tuple[Array, Array]:
     """Return the sums and the products of block − center, copying only what the centre moves."""
-    if len(genes := np.flatnonzero(center)) > _THRESHOLDS.few_offsets * len(center):
+    if len(genes := np.flatnonzero(center)) > _FEW_OFFSETS * len(center):
         block, genes = block - center, genes[:0]
     # The column of ones yields the sums.
     moved = np.c_[block[:, genes] - center[genes], np.ones(len(block), np.float32)]
@@ -202,7 +198,7 @@ def _float32_products(block: Array, center: Array) -> tuple[Array, Array]:
 @np.errstate(invalid="ignore", over="ignore")
 def summarise_in_float32(block: Array) -> Summary:
     """Summarise dense float32 cells with products that are good to about seven digits."""
-    n_cells, first = len(block), block[: _THRESHOLDS.cells_for_a_rough_mean].astype(float)
+    n_cells, first = len(block), block[:_CELLS_FOR_A_ROUGH_MEAN].astype(float)
     # Only an offset well beyond the spread costs digits, and zeros that stay zeros add no error.
     is_offset = np.abs(first.mean(axis=0)) > 2 * first.std(axis=0)
     center = np.where(is_offset, first.mean(axis=0), 0).astype(np.float32)

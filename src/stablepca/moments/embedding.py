@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,17 +14,12 @@ from .blocks import Block
 from .sources import Source
 from .statistics import refuse_non_finite
 
+# When dense float32 cells are multiplied as they are, and not in float64.
 
-class _Float32(NamedTuple):
-    """When dense float32 cells are multiplied as they are, and not in float64."""
-
-    fewest_values: int = 2**25
-    """A smaller matrix saves no time that a user would notice."""
-    largest_offset: int = 10
-    """A digit is lost where the centre lies this many times as far out as the cells spread."""
-
-
-_FLOAT32 = _Float32()
+# A smaller matrix saves no time that a user would notice.
+_FEWEST_VALUES = 2**25
+# A digit is lost where the centre lies this many times as far out as the cells spread.
+_LARGEST_OFFSET = 10
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -44,7 +39,7 @@ def _float32_coordinates(
     if block.dtype == np.float32:
         narrow = loadings.astype(np.float32), shifts.astype(np.float32)
         coordinates = _coordinates(*narrow, np.float32, False, block, batches)
-        if offset < _FLOAT32.largest_offset * np.abs(coordinates).mean(axis=0).min() < np.inf:
+        if offset < _LARGEST_OFFSET * np.abs(coordinates).mean(axis=0).min() < np.inf:
             return coordinates
     return _coordinates(loadings, shifts, np.float32, False, block, batches)
 
@@ -60,11 +55,7 @@ def embed(
     """Return (x − centers[batch]) @ loadings for every cell: lazily, if the source is lazy."""
     shifts = centers @ loadings
     function = partial(_coordinates, loadings, shifts, dtype, source.repays_compiling)
-    if (
-        not source.is_sparse
-        and source.n_stored >= _FLOAT32.fewest_values
-        and np.dtype(dtype) == np.float32
-    ):
+    if not source.is_sparse and source.n_stored >= _FEWEST_VALUES and np.dtype(dtype) == np.float32:
         offset = np.sqrt((centers**2 @ loadings**2).max())
         function = partial(_float32_coordinates, loadings, shifts, offset)
     embedding = source.map(function, batches, loadings.shape[1], dtype)

@@ -1,4 +1,4 @@
-"""The one pass over X that every fit starts with."""
+"""The one pass over X that every fit starts with, and the centring and scaling that it gives."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Centering
 from . import blocks
 from .blocks import Block, Summary
 from .products import MAX_EXPLICIT_GENES, Products, Stack, StackedProducts, StreamedProducts
@@ -22,6 +22,9 @@ from .sources import Source
 _FEW_GROUPS = 128
 
 _Found: TypeAlias = tuple[Summary, list[tuple[Drawn, Array]]]
+
+# A spread this small beside the mean is rounding error.
+_CONSTANT = 1e-14
 
 
 @dataclass(frozen=True)
@@ -154,3 +157,47 @@ def refuse_non_finite(source: Source, genes: Array) -> None:
         f"The fitted genes hold {counts.sum():,} NaN or infinite values, for example in the gene "
         f"{str(genes[counts.argmax()])!r}. Replace them, or leave those cells or genes out."
     )
+
+
+def has_spread(variance: Array, mean: Array) -> Array:
+    """Tell true variance from what rounding leaves of a constant."""
+    return np.sqrt(variance) > _CONSTANT * np.abs(mean)
+
+
+@dataclass(frozen=True)
+class Standardization:
+    """z = (x − centers[batch]) / scale."""
+
+    mean: Array
+    scale: Array
+    centers: Array
+    is_informative: Array
+    """For each gene, whether z is anything but zero in the training cells."""
+    batch_varies: Array
+    """For each batch, whether its training cells differ from each other at all."""
+
+    @classmethod
+    def estimate(
+        cls, statistics: Statistics, training: Array, center: Centering, scale: bool
+    ) -> Standardization:
+        """Pool the groups in the mask `training`."""
+        counts = statistics.batch_counts(training)
+        # A batch that is held out whole has no training cells, and is centred on all of its own.
+        own = training | (counts == 0)[statistics.batch]
+        means = statistics.batch_means(own, statistics.means)
+        offsets = statistics.means - means[statistics.batch]
+        variances = statistics.batch_means(training, statistics.variances + offsets**2)
+        varies = has_spread(variances, means)
+
+        shares, anchor = counts / counts.sum(), means[counts.argmax()]
+        mean = anchor + shares @ (means - anchor)  # exact for a constant gene
+        variance = shares @ (variances + (means - mean) ** 2)
+        is_variable = has_spread(variance, mean)
+        divisor = np.sqrt(np.where(is_variable & bool(scale), variance, 1.0))
+
+        if center == "batch":
+            return cls(mean, divisor, means, varies.any(axis=0), varies.any(axis=1))
+        if center == "none":
+            is_variable, mean = is_variable | (mean != 0), np.zeros_like(mean)
+        centers = np.broadcast_to(mean, means.shape)
+        return cls(mean, divisor, centers, is_variable, varies.any(axis=1))

@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, cycle, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._anndata import reading
+from .._cells.columns import cross, is_placeholder, label_text, labels_of
 from .._checks import UnknownKeyError, unknown_choice
+from .._store.reading import column, read_expression, read_var
 from .._types import Array
-from ..fitting.batches import cross, label_text, labels_of
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ._colors import default_colors, label_colors
-from ._transferred import Transferred, transferred_keys
+from ..scoring.baseline import previews_scanpy_2
+
+# From the palette of Okabe and Ito, which suits colour-blind readers.
+BLUE, ORANGE, VERMILION = "#0072b2", "#e69f00", "#d55e00"
+# Cells in the background are light, so that "Unknown" cells show on top of them.
+GREY, UNKNOWN_GREY = "#d3d3d3", "#8c8c8c"
+_IN_PLACE_OF_GREYS = ("#393b79", "#843c39", "#637939")
+
+_TITLES = {
+    "predicted": "Predicted {}",
+    "accepted": "Accepted {}",
+    "majority": "Commonest {} in each cluster",
+    "probability": "Probability that the {} is right",
+    "confidence": "Confidence in the {}",
+    "reason": "Whether the {} was accepted",
+}
 
 
 @dataclass(frozen=True)
@@ -45,13 +60,13 @@ def read_coloring(
         raise TypeError(f"`color` takes names of `obs` columns or genes, not {name!r:.80}.")
     if name not in list(adata.obs.columns):
         return Coloring(name, _expression(adata, name, **genes))
-    values = reading.column(adata.obs, name, "color")
+    values = column(adata.obs, name, "color")
     if values.dtype.kind not in "iuf" or name in batch_key:
         return read_groups(adata, [name], reference=reference)
     numbers = values.to_numpy(dtype=float, na_value=np.nan)
-    column = Transferred.of(adata, name)
-    if column and column.is_score and not ((numbers < 0) | (numbers > 1)).any():
-        return Coloring(column.title, numbers, is_score=True)
+    part = Transferred.of(adata, name)
+    if part and part.is_score and not ((numbers < 0) | (numbers > 1)).any():
+        return Coloring(part.title, numbers, is_score=True)
     return Coloring(name, numbers)
 
 
@@ -59,7 +74,7 @@ def read_groups(
     adata: AnnData, names: Sequence[str], what: str = "color", reference: AnnData | None = None
 ) -> Coloring:
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
-    factors = [_factor(reading.column(adata.obs, name, what)) for name in names]
+    factors = [_factor(column(adata.obs, name, what)) for name in names]
     known = np.all([factor.codes >= 0 for factor in factors], axis=0)
     factors = [factor[known] for factor in factors]
     codes = np.full(adata.n_obs, -1)
@@ -67,23 +82,21 @@ def read_groups(
     labels = labels_of(factors, first_cells)
     if len(names) > 1:
         return Coloring(" | ".join(names), codes, labels, default_colors(len(labels)))
-    palette, column = _palette(adata, names[0], reference), Transferred.of(adata, names[0])
-    title = column.title if column else names[0]
+    palette, part = _palette(adata, names[0], reference), Transferred.of(adata, names[0])
+    title = part.title if part else names[0]
     return Coloring(title, codes, labels, [palette[label] for label in labels])
 
 
 def _palette(adata: AnnData, name: str, reference: AnnData | None = None) -> dict[str, Any]:
     """Colour every category of a column. Transferred labels keep the reference's colours."""
-    labels = [
-        label_text(each) for each in _factor(reading.column(adata.obs, name, "color")).categories
-    ]
+    labels = [label_text(each) for each in _factor(column(adata.obs, name, "color")).categories]
     given = dict(zip(labels, stored_colors(adata, name, len(labels)) or [], strict=False))
-    column = Transferred.of(adata, name)
-    label_key = column.label_key if column and column.is_label else name
+    part = Transferred.of(adata, name)
+    label_key = part.label_key if part and part.is_label else name
     predicted, theirs = f"{label_key}_predicted", {}
     if reference is not None and label_key in list(reference.obs.columns):
         theirs = _palette(reference, label_key)
-    elif label_key in transferred_keys(adata) and name != predicted and (column or not given):
+    elif label_key in transferred_keys(adata) and name != predicted and (part or not given):
         theirs = _palette(adata, predicted)  # which has all of the reference's categories
     return label_colors(labels, theirs if theirs.keys() & set(labels) else given)
 
@@ -126,22 +139,104 @@ def _expression(
     tries_both = use_raw is None and layer is None and adata.raw is not None
     choices = list(adata.obs.columns)
     for in_raw in [True, False] if tries_both else [bool(use_raw)]:
-        var = reading.read_var(adata, in_raw)
+        var = read_var(adata, in_raw)
         names = var.index
         if gene_symbols is not None and gene not in names:
             if gene_symbols not in var:  # it may have been added after `.raw` was set
-                var = reading.read_var(adata).groupby(level=0).first().reindex(names)
-            names = pd.Index(reading.column(var, gene_symbols, "`var` column").astype(str))
+                var = read_var(adata).groupby(level=0).first().reindex(names)
+            names = pd.Index(column(var, gene_symbols, "`var` column").astype(str))
         if len(positions := np.flatnonzero(names == gene)) > 1:
             raise ValueError(
                 f"{len(positions)} genes are named {gene!r}. Name one by its ID, or run "
                 "`adata.var_names_make_unique()`."
             )
         if len(positions):  # an embedding on one gene streams it from any kind of matrix
-            source = open_source(reading.read_expression(adata, layer, in_raw)[0], positions)
+            source = open_source(read_expression(adata, layer, in_raw)[0], positions)
             batches, center = np.zeros(adata.n_obs, np.int32), np.zeros((1, 1))
             return np.asarray(embed(source, batches, center, np.eye(1), float, np.array([gene])))[
                 :, 0
             ]
         choices += list(names)
     raise UnknownKeyError(unknown_choice("`obs` column or gene", gene, dict.fromkeys(choices)))
+
+
+def scanpy_plots() -> Any:
+    """Return the module of scanpy's matplotlib plots."""
+    import scanpy as sc
+
+    return sc.pl.legacy if previews_scanpy_2() else sc.pl
+
+
+def default_colors(count: int) -> list[Any]:
+    """Return the colours that scanpy gives so many groups, but no grey, which means "Unknown"."""
+    from matplotlib import rcParams
+    from matplotlib.colors import to_rgb
+
+    named = scanpy_plots().palettes
+    own = rcParams["axes.prop_cycle"].by_key().get("color", [])
+    fitting = (each for each in (own, named.default_20, named.default_28) if len(each) >= count)
+    spare = iter(_IN_PLACE_OF_GREYS)
+    palette = [
+        next(spare, color) if len(set(to_rgb(color))) == 1 else color
+        for color in next(fitting, named.default_102)
+    ]
+    return list(islice(cycle(palette), count))
+
+
+def label_colors(labels: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Colour "Unknown" and its like grey, and other labels as `given` or in colours still free.
+
+    "Unknown" takes no turn in the palette, so adding it changes no other label's colour.
+    """
+    from matplotlib.colors import to_hex
+
+    is_unknown = dict(zip(labels, is_placeholder(labels), strict=True))
+    new = [label for label in labels if not is_unknown[label] and label not in given]
+    taken = {to_hex(color) for label, color in given.items() if not is_placeholder([label])[0]}
+    palette = default_colors(len(taken) + len(new))
+    free = chain((color for color in palette if to_hex(color) not in taken), palette)
+    colors = {**given, **dict(zip(new, free, strict=False))}
+    return {label: UNKNOWN_GREY if is_unknown[label] else colors[label] for label in labels}
+
+
+@dataclass(frozen=True)
+class Transferred:
+    """The column `f"{label_key}_{part}"` of a query."""
+
+    label_key: str
+    part: str
+
+    @classmethod
+    def of(cls, adata: AnnData, name: str) -> Transferred | None:
+        """Recognise such a column by the prediction that stands beside it."""
+        label_key, _, part = name.rpartition("_")
+        is_one = part in _TITLES and label_key in transferred_keys(adata)
+        return cls(label_key, part) if is_one else None
+
+    @property
+    def title(self) -> str:
+        """The column's meaning in words."""
+        return _TITLES[self.part].format(self.label_key.replace("_", " "))
+
+    @property
+    def is_score(self) -> bool:
+        """Whether the values run from 0 to 1."""
+        return self.part in {"probability", "confidence"}
+
+    @property
+    def is_label(self) -> bool:
+        """Whether the values are the reference's labels."""
+        return self.part in {"predicted", "accepted", "majority"}
+
+
+def transferred_keys(adata: AnnData) -> list[str]:
+    """List the reference's columns that were transferred to these cells."""
+    columns = [str(name) for name in adata.obs.columns]
+    keys = [name.removesuffix("_predicted") for name in columns if name.endswith("_predicted")]
+    return [key for key in keys if f"{key}_confidence" in columns]
+
+
+def final_labels(adata: AnnData, label_key: str) -> str:
+    """Name the column that can say "Unknown", or the predictions of a query that lacks it."""
+    accepted = f"{label_key}_accepted"
+    return accepted if accepted in list(adata.obs.columns) else f"{label_key}_predicted"

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._cells.columns import label_text
 from .._types import Array
-from ..fitting.batches import label_text
-from ._coloring import Coloring
-from ._colors import GREY, default_colors, scanpy_plots
-from ._figure import TEXT_SIZE, name_axes
-from ._labels import readable, write
+from ._coloring import GREY, Coloring, default_colors, scanpy_plots
+from ._figure import TEXT_SIZE, name_axes, readable, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

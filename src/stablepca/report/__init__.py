@@ -1,1 +1,1 @@
-"""A result in plain sentences, and the HTML page that holds them. `pl` adds the figures."""
+"""A result's verdict, and the HTML page that holds it."""

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._anndata.keys import Keys
-from .._anndata.stored import StoredFit
 from .._checks import counted
+from .._store.fits import Keys, StoredFit
 from ..fitting.options import FitOptions
+from ..mapping.alignment import NOT_ALIGNED
 from ..mapping.query import Reading
-from ..mapping.verdicts import NOT_ALIGNED
-from .assessment import stored_texts
-from .content import Block, Code, Finding, Items, Page, Prose, Section, Verdict
+from .page import Block, Code, Finding, Items, Page, Prose, Section, Verdict
+from .verdicts import stored_texts
 
 _PACKAGES = ("anndata", "scanpy", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 _DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}

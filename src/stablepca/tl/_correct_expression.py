@@ -13,16 +13,16 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _messages
-from .._anndata import reading
-from .._anndata.stored import StoredFit, read_fit
-from .._anndata.writing import repeated_names_allowed
 from .._checks import UnknownKeyError, listing, unknown_choice
+from .._store.fits import StoredFit, read_fit
+from .._store.reading import Default, read_batches, read_expression, read_mask
+from .._store.writing import repeated_names_allowed
 from .._types import Array
-from ..comparison.inputs import read_conditions, read_points
-from ..fitting.limits import memory_limit
-from ..integration import correction
+from ..fitting import correction
+from ..fitting.route import memory_limit
+from ..mapping.scales import Preparation
 from ..moments.sources import is_lazy, open_source
-from ..preparation.record import Preparation
+from ..scoring.compare import read_conditions, read_points
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
 _WORKING_ARRAYS = 10
@@ -90,7 +90,7 @@ def correct_expression(
     if adata.n_obs == 0:
         raise ValueError("There are no cells. Check the filters that came before.")
     layer = fit.uns["params"].get("layer") if layer is None and not use_raw else layer
-    matrix, var = reading.read_expression(adata, layer, use_raw)
+    matrix, var = read_expression(adata, layer, use_raw)
     columns = _fitted_genes(fit, var, use_raw) if genes is None else _chosen_genes(genes, var.index)
     dtype = np.dtype(np.float64 if matrix.dtype == np.float64 else np.float32)
     pairs = _pairs(fit) if len(fit.integration["factors"]) else None
@@ -111,8 +111,8 @@ def correct_expression(
 
 def _fitted_genes(fit: StoredFit, var: pd.DataFrame, use_raw: bool) -> Array:
     if fit.obsm is not None:  # no gene was fitted
-        mask = reading.Default.HIGHLY_VARIABLE
-        return np.arange(len(var)) if use_raw else reading.read_mask(fit.adata, mask)
+        mask = Default.HIGHLY_VARIABLE
+        return np.arange(len(var)) if use_raw else read_mask(fit.adata, mask)
     with repeated_names_allowed():
         positions = fit.positions_in(AnnData(var=var[[]]))
     if positions is None:
@@ -149,7 +149,7 @@ def _chosen_genes(genes: Any, names: pd.Index) -> Array:
 def _pairs(fit: StoredFit) -> correction.Pairs:
     """Group the cells that are alike, and whose batches the fit compared."""
     adata, fitted = fit.adata, pd.Index(np.asarray(fit.uns["batches"], object))
-    batches = reading.read_batches(adata, fit.batch_key, to_fit=False)
+    batches = read_batches(adata, fit.batch_key, to_fit=False)
     if ((positions := fitted.get_indexer(batches.labels)) < 0).any():
         raise ValueError(
             f"The fit has not seen these batches: {listing(batches.labels[positions < 0])}. "

@@ -1,4 +1,4 @@
-"""`tl.evaluate`."""
+"""`tl.evaluate`, and its table in plain words."""
 
 from __future__ import annotations
 
@@ -12,23 +12,30 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._anndata import reading
-from .._anndata.features import Features
-from .._anndata.keys import EVALUATION, checked_key
-from .._anndata.reading import Default
-from .._anndata.writing import check_can_store, store
 from .._checks import check_choice, check_count, checked_rng, listing
+from .._diagnosis import convergence_remedy, value_advice
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
+from .._store.fits import EVALUATION, checked_key
+from .._store.reading import Default, Features, column, read_batches, read_design
+from .._store.writing import check_can_store, store
 from .._types import Array, Method, Objective
-from ..evaluation.held_out import Protocol, SplitScores
-from ..evaluation.held_out_cells import CellScorer
-from ..evaluation.splits import HELD_OUT_FOLD, split_batches, split_cells
-from ..evaluation.summary import summarise
-from ..fitting.advice import convergence_remedy, value_advice
 from ..fitting.options import FitOptions, resolve_n_comps
 from ..fitting.route import read_statistics
-from ..fitting.shrinkage import n_cell_folds
-from ..preparation.record import Inspection
+from ..fitting.training import n_cell_folds
+from ..mapping.scales import Inspection
+from ..scoring.held_out import (
+    HELD_OUT_FOLD,
+    CellScorer,
+    Protocol,
+    SplitScores,
+    split_batches,
+    split_cells,
+)
+
+_SETTINGS = {
+    "in_dist": "on held-out cells of the training batches",
+    "out_dist": "on held-out batches",
+}
 
 
 def evaluate(
@@ -143,8 +150,8 @@ def evaluate(
     features, labels = Features.find(adata, layer, obsm, mask_var), _label_codes(adata, label_key)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
     options = _with_design(options, condition_key=condition_key, guide_key=guide_key)
-    designs = {name: reading.read_design(adata, each) for name, each in options.items()}
-    batches = reading.read_batches(adata, batch_key)
+    designs = {name: read_design(adata, each) for name, each in options.items()}
+    batches = read_batches(adata, batch_key)
     for each in options.values():
         each.prior_weights(batches.labels)
 
@@ -206,7 +213,7 @@ def evaluate(
 def _label_codes(adata: AnnData, label_key: str | None) -> Array | None:
     if label_key is None:
         return None
-    codes, kinds = pd.factorize(reading.column(adata.obs, label_key, "label key"))
+    codes, kinds = pd.factorize(column(adata.obs, label_key, "label key"))
     if not len(kinds):
         raise ValueError(f"No cell has a label in {label_key!r}. Name a column of cell types.")
     return codes
@@ -330,3 +337,73 @@ def _warn(protocol: Protocol, scores: list[SplitScores], splits: Array) -> None:
             f"The table may understate some methods: {n_unconverged:,} fits did not converge. "
             + convergence_remedy({each.solver for each in protocol.methods.values()})
         )
+
+
+def summarise(table: pd.DataFrame, baselines: Mapping[str, str], n_distinct: int) -> str:
+    """Give each method's figures, against the PCA that `baselines` names for it."""
+    is_integrated = table.get("integrated", pd.Series(False, table.index))
+    plain, width = table[~is_integrated], max(map(len, table["method"]))
+    notes = {method: " (PCA)" for method, baseline in baselines.items() if method == baseline}
+    # Beside integrated fits, PCA's variance alone would be compared with nothing.
+    has_variances = not is_integrated.any() or not plain["method"].isin(notes).all()
+    notes |= {
+        name: " (integrated)" for name in table["method"][is_integrated] if name != "integrated"
+    }
+    lines = [*_variance_lines(plain, baselines, notes, width)] if has_variances else []
+    lines += _score_lines(table, notes, width)
+    if n_distinct < (n_splits := table["split"].nunique()):
+        lines.append(f"The {n_splits:,} random splits include repeats: {n_distinct:,} distinct.")
+    if is_integrated.any():
+        lines.append(
+            "An integrated fit removes variance on purpose, so it is judged by mixing and label "
+            "transfer alone."
+            + (
+                ""
+                if "transfer" in table
+                else " Pass `label_key` to see whether cell types are kept."
+            )
+        )
+    if alone := [method for method in plain["method"].unique() if method not in baselines]:
+        lines.append(
+            f"To compare {listing(alone)} with PCA, add a 'pooled' method with the same "
+            "`center`, `scale` and `normalize`."
+        )
+    return "\n".join(lines)
+
+
+def _sections(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    for setting, words in _SETTINGS.items():
+        for k, rows in table[table["setting"] == setting].groupby("n_comps"):
+            yield f"{words}, {k} components:", rows
+
+
+def _line(method: str, cells: list[str], notes: Mapping[str, str], width: int) -> str:
+    return f"    {method:<{width}}  {', '.join(cells)}{notes.get(method, '')}"
+
+
+def _variance_lines(
+    table: pd.DataFrame, baselines: Mapping[str, str], notes: Mapping[str, str], width: int
+) -> Iterator[str]:
+    for words, rows in _sections(table):
+        yield f"Explained variance in the worst batch, {words}"
+        variance = rows.groupby("method", sort=False)["explained_variance"]
+        figures = pd.DataFrame({"median": variance.median(), "worst split": variance.min()})
+        for method, own in figures.iterrows():
+            cells = [f"{name} {value:.4g}" for name, value in own.items()]
+            if (baseline := baselines.get(method, method)) != method:
+                changes = own / figures.loc[baseline] - 1
+                cells = [
+                    f"{cell} ({change:+z.1%} against PCA)"
+                    for cell, change in zip(cells, changes, strict=True)
+                ]
+            yield _line(method, cells, notes, width)
+
+
+def _score_lines(table: pd.DataFrame, notes: Mapping[str, str], width: int) -> Iterator[str]:
+    names = [name for name in ("mixing", "transfer") if name in table]
+    what = "Mixing and label transfer" if len(names) == 2 else "Mixing"
+    for words, rows in _sections(table[table[names].notna().any(axis=1)]):
+        yield f"{what} (medians; 1 is best), {words}"
+        for method, own in rows.groupby("method", sort=False)[names].median().iterrows():
+            cells = [f"{name} {value:.2f}" for name, value in own.items()]
+            yield _line(method, cells, notes, width)

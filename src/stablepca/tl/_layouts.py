@@ -10,11 +10,11 @@ import numpy as np
 from anndata import AnnData
 
 from .. import _messages
-from .._anndata.stored import read_embedded
-from .._anndata.writing import check_can_store, store
+from .._cells.layouts import tsne_of, umap_of
 from .._checks import check_count, check_number
+from .._store.fits import read_embedded
+from .._store.writing import check_can_store, store
 from .._types import Array
-from ..neighbors.layouts import tsne_of, umap_of
 
 
 def umap(

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from ... import datasets, pl, tl
-from ..._anndata.stored import read_fit
+from ..._store.fits import read_fit
 from .._console import Console
 from .._describe import WEIGHTS, certificate, fit_summary, records, scores_text, table_text
 from ..files.figures import save_plot

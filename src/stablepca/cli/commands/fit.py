@@ -11,16 +11,13 @@ from typing import Any
 import pandas as pd
 
 from ... import _messages, pl, tl
-from ..._anndata.keys import Keys
-from ..._anndata.projected import record_key
-from ..._anndata.reading import read_var
-from ..._anndata.stored import StoredFit, read_fit
-from ..._anndata.writing import warn_of_stale_layouts
+from ..._cells.columns import is_placeholder
+from ..._cells.graph import leiden_clusters
 from ..._checks import counted
-from ...fitting.batches import is_placeholder
-from ...neighbors.graph import leiden_clusters
-from ...report.assessment import Assessment, stored_texts
-from ...report.fit_verdict import fit_verdict
+from ..._store.fits import Keys, StoredFit, read_fit, record_key
+from ..._store.reading import read_var
+from ..._store.writing import warn_of_stale_layouts
+from ...report.verdicts import Assessment, fit_verdict, stored_texts
 from .._console import Console
 from .._describe import batches_text, fit_summary, records, scores_text
 from .._left_out import for_all_cells

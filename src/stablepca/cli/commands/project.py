@@ -11,12 +11,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ... import pl, tl
-from ..._anndata.projected import read_record, record_key
-from ..._anndata.stored import StoredFit, read_fit
-from ..._anndata.writing import warn_of_stale_layouts
-from ...labels.acceptance import UNKNOWN
-from ...labels.reading import read_labels
-from ...labels.transfer import earlier_results
+from ..._store.fits import StoredFit, read_fit, read_record, record_key
+from ..._store.writing import warn_of_stale_layouts
+from ...mapping.labels import UNKNOWN, earlier_results, read_reference_labels
 from ...mapping.references import LAYOUTS
 from .._console import Console
 from .._describe import records, table_text
@@ -99,7 +96,7 @@ def _read_reference(
     if labels and fit.obsm is not None:
         fit.adata.obsm.update(stored.read("obsm", [fit.obsm]))
     for label in labels:
-        read_labels(fit.adata, label)
+        read_reference_labels(fit.adata, label)
     if needs_umap and fit.keys.layout("umap") not in fit.adata.obsm:
         raise ValueError(
             f"{args.reference} has no UMAP to draw the cells on. Make the reference with "

@@ -16,10 +16,10 @@ from anndata import AnnData
 from anndata.experimental import read_dispatched
 from anndata.io import read_elem, sparse_dataset, write_elem
 
-from ..._anndata.reading import check_layer
 from ..._checks import UnknownKeyError, unknown_choice
+from ..._store.reading import check_layer
+from ...mapping.normalization import RECIPE
 from ...moments.intact import DamagedMatrixError, check_intact, check_offsets
-from ...preparation.recipe_record import RECIPE
 from .causes import unreadable
 
 _STORAGE_LIBRARIES = ("h5py", "zarr", "numcodecs", "anndata._io")

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,21 +19,16 @@ from ..problem import RestrictedProblem
 from ..spectrum import Eigenpairs, eigenpairs
 from .base import Relaxation, Start, initial_smoothing, weight_metric
 
+# The limits of an epoch, which is the run of steps between two restarts.
 
-class _Restarts(NamedTuple):
-    """The limits of an epoch, which is the run of steps between two restarts."""
-
-    shortest_epoch: int = 2
-    """Each restart fits the geometry anew, which pays while progress is fast."""
-    longest_epoch: int = 6
-    """Where eigenvalues tie at λ_k the iterates circle the optimum, about once in six steps."""
-    lowest_log_occupation: float = -20.0
-    """Without a floor, empty directions sink until M can no longer turn towards them."""
-    max_backtracks: int = 40
-    """After so many cuts to a third, a step is below rounding error."""
-
-
-_RESTARTS = _Restarts()
+# Each restart fits the geometry anew, which pays while progress is fast.
+_SHORTEST_EPOCH = 2
+# Where eigenvalues tie at λ_k the iterates circle the optimum, about once in six steps.
+_LONGEST_EPOCH = 6
+# Without a floor, empty directions sink until M can no longer turn towards them.
+_LOWEST_LOG_OCCUPATION = -20.0
+# After so many cuts to a third, a step is below rounding error.
+_MAX_BACKTRACKS = 40
 
 
 @dataclass(frozen=True)
@@ -83,7 +77,7 @@ def _extra_gradient_pair(
     ⟨F(middle), middle − next⟩ ≤ D(next, current).
     """
     middle_scores = problem.scores(middle_point.matrix)
-    for _ in range(_RESTARTS.max_backtracks):
+    for _ in range(_MAX_BACKTRACKS):
         middle_weights = geometry.step_weights(problem, current.weights, current.scores)
         point = geometry.step_point(problem, current.point, middle_weights)
         weights = geometry.step_weights(problem, current.weights, middle_scores)
@@ -99,7 +93,7 @@ def _restarted(
     problem: RestrictedProblem, log_occupations: Array, vectors: Array, weights: Array
 ) -> _Iterate:
     """Lift M's empty directions to a floor, but keep its shares of the tied ones."""
-    floored = np.maximum(log_occupations, _RESTARTS.lowest_log_occupation)
+    floored = np.maximum(log_occupations, _LOWEST_LOG_OCCUPATION)
     point = FantopePoint.from_exponent(floored, vectors, problem.k)
     return _Iterate(point, weights, problem.scores(point.matrix))
 
@@ -135,7 +129,7 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
     smoothing = start.smoothing or 0.3 * initial_smoothing(values, problem.k)
     bound = Bound.from_spectrum(start.weights, values, problem.k, problem.offsets)
     logs = capped_log_occupations(values / smoothing, problem.k)
-    eta_omega, epoch, n_iter, last_gap = 1.0, _RESTARTS.shortest_epoch, 0, np.inf
+    eta_omega, epoch, n_iter, last_gap = 1.0, _SHORTEST_EPOCH, 0, np.inf
     while True:
         current = _restarted(problem, logs, vectors, bound.weights)
         value = problem.worst_case(current.scores)
@@ -144,7 +138,7 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
         rounding_error = 1e-14 * (bound.top_sum + abs(bound.value))
         gap = max(bound.value - value, rounding_error)
         if gap > 0.4 * last_gap:
-            epoch = min(2 * epoch, _RESTARTS.longest_epoch)
+            epoch = min(2 * epoch, _LONGEST_EPOCH)
         if n_iter and bound.value - current.weights @ current.scores > 0.5 * gap:
             # M lags behind its best response to ω, so raise η_M.
             smoothing = max(smoothing / 4, min(smoothing, 0.02 * gap))
@@ -174,4 +168,4 @@ def mirror_prox(problem: RestrictedProblem, start: Start) -> Iterator[Relaxation
         yield Relaxation(matrix, mean_value, mean_bound, n_iter, smoothing)
         if mean_bound.value - mean_value < bound.value - value:
             (occupations, vectors), bound = eigenpairs(matrix), mean_bound
-            logs = np.log(np.maximum(occupations, np.exp(_RESTARTS.lowest_log_occupation)))
+            logs = np.log(np.maximum(occupations, np.exp(_LOWEST_LOG_OCCUPATION)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,20 +22,16 @@ T = TypeVar("T")
 SLAB_BYTES = 2**29
 
 
-class _Sizes(NamedTuple):
-    """How a matrix is cut into tasks, and when it counts as large."""
+# How a matrix is cut into tasks, and when it counts as large.
 
-    block_rows: int = 16384
-    """Enough cells to repay a block's d × d matrix, and few enough to share among the cores."""
-    dense_block_values: int = 2**24
-    """A dense block is copied to float64, which at this size takes 130 MB."""
-    compiled_values: float = 4e7
-    """One product with fewer stored values than this does not repay compiling the kernels."""
-    assumed_density: float = 0.1
-    """The share of a sparse matrix that is taken to be stored, where counting means reading it."""
-
-
-_SIZES = _Sizes()
+# Enough cells to repay a block's d × d matrix, and few enough to share among the cores.
+_BLOCK_ROWS = 16384
+# A dense block is copied to float64, which at this size takes 130 MB.
+_DENSE_BLOCK_VALUES = 2**24
+# One product with fewer stored values than this does not repay compiling the kernels.
+_COMPILED_VALUES = 4e7
+# The share of a sparse matrix that is taken to be stored, where counting means reading it.
+_ASSUMED_DENSITY = 0.1
 
 
 class Source(ABC):
@@ -48,18 +44,18 @@ class Source(ABC):
     @property
     def n_stored(self) -> float:
         """About how many values the matrix stores."""
-        return self.shape[0] * self.shape[1] * (_SIZES.assumed_density if self.is_sparse else 1)
+        return self.shape[0] * self.shape[1] * (_ASSUMED_DENSITY if self.is_sparse else 1)
 
     @cached_property
     def repays_compiling(self) -> bool:
         """Whether to use the compiled kernels. A fit, which has more work for them, sets it."""
-        return self.is_sparse and self.n_stored >= _SIZES.compiled_values
+        return self.is_sparse and self.n_stored >= _COMPILED_VALUES
 
     @cached_property
     def block_rows(self) -> int:
         """The most cells in one task."""
-        most = _SIZES.block_rows if self.is_sparse else _SIZES.dense_block_values // self.shape[1]
-        return min(max(most, 1), _SIZES.block_rows)
+        most = _BLOCK_ROWS if self.is_sparse else _DENSE_BLOCK_VALUES // self.shape[1]
+        return min(max(most, 1), _BLOCK_ROWS)
 
     def for_many_products(self) -> Source:
         """Return the same cells, in blocks that serve only `blocks.times` and its transpose."""

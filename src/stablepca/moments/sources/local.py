@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -25,18 +25,14 @@ T = TypeVar("T")
 SMALL_VALUES = 2**25
 
 
-class _Products(NamedTuple):
-    """How cells in memory are laid out for many products."""
+# How cells in memory are laid out for many products.
 
-    dense_for_scipy: float = 0.13
-    """Above this share of stored values, BLAS on a dense copy beats SciPy's sparse product."""
-    n_tasks: int = 4
-    """Enough tasks to share among a few cores. A fixed number keeps results the same on any."""
-    task_rows: tuple[int, int] = (512, 4096)
-    """Fewer cells do not repay a task, and the coordinates of more do not stay in cache."""
-
-
-_PRODUCTS = _Products()
+# Above this share of stored values, BLAS on a dense copy beats SciPy's sparse product.
+_DENSE_FOR_SCIPY = 0.13
+# Enough tasks to share among a few cores. A fixed number keeps results the same on any.
+_N_TASKS = 4
+# Fewer cells do not repay a task, and the coordinates of more do not stay in cache.
+_TASK_ROWS = (512, 4096)
 
 
 class LocalSource(Source):
@@ -107,12 +103,12 @@ class MemorySource(LocalSource):
         """Return the same cells, in the form in which they are multiplied fastest."""
         other, size = copy(self), self.shape[0] * self.shape[1]
         other.block_rows = min(
-            int(np.clip(-(-self.shape[0] // _PRODUCTS.n_tasks), *_PRODUCTS.task_rows)),
+            int(np.clip(-(-self.shape[0] // _N_TASKS), *_TASK_ROWS)),
             self.block_rows,
         )
         if self.is_sparse and self.repays_compiling and kernels_work():
             other._matrix = SparseRows.of(self._matrix)
-        elif size <= SMALL_VALUES and self.n_stored > _PRODUCTS.dense_for_scipy * size:
+        elif size <= SMALL_VALUES and self.n_stored > _DENSE_FOR_SCIPY * size:
             dtype = np.float32 if np.can_cast(self._matrix.dtype, np.float32) else np.float64
             cells = take_columns(self._matrix, self._columns).astype(dtype, copy=False)
             other._matrix = cells.toarray() if self.is_sparse else np.ascontiguousarray(cells)

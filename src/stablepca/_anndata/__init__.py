@@ -1,1 +1,0 @@
-"""Reading from an AnnData and writing to it, in the stored format."""

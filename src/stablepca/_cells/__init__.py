@@ -1,0 +1,1 @@
+"""Working with cells: reading their labels, and sampling, clustering and searching them."""

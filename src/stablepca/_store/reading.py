@@ -1,0 +1,252 @@
+"""Reading the inputs from an AnnData: its matrices, and the genes that go with them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._cells.columns import Batches
+from .._checks import UnknownKeyError, check_flag, listing, unknown_choice
+from .._types import Array
+from ..fitting.options import Design, FitOptions, design_of
+from ..moments.sources import Source, open_source
+
+_VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
+
+
+class Default(Enum):
+    """The default of `mask_var`, for which `None` already means all genes."""
+
+    HIGHLY_VARIABLE = "highly_variable"
+
+    def __repr__(self) -> str:
+        return "<highly_variable if present>"
+
+
+MaskVar: TypeAlias = ArrayLike | str | Default | None
+
+# What Cell Ranger and the NeurIPS multi-omics sets call a gene, beside antibodies, guides or peaks.
+_GENE_TYPES = ("gene expression", "gex", "rna")
+
+
+def check_is_anndata(adata: object) -> None:
+    """Refuse anything else."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"Expected an AnnData, not a {type(adata).__name__}. "
+            "For a plain matrix, use `stablepca.StablePCA`."
+        )
+
+
+def column(table: Any, name: str, what: str) -> pd.Series:
+    """Read one column of `obs` or `var`, which may be lazy."""
+    if name not in list(table.columns):
+        raise UnknownKeyError(unknown_choice(what, name, table.columns))
+    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+
+
+def read_batches(adata: AnnData, batch_key: str | Sequence[str], *, to_fit: bool = True) -> Batches:
+    """Read the batches from one `obs` column, or from several crossed."""
+    names = [batch_key] if isinstance(batch_key, str) else batch_key
+    is_names = np.ndim(names) == 1 and len(names) and all(isinstance(each, str) for each in names)
+    if not is_names or (len(names) == adata.n_obs > len(adata.obs.columns) + 1):  # the labels
+        raise TypeError(
+            "`batch_key` must be the name of an `obs` column, or a list of such names, "
+            f"not {batch_key!r:.80}."
+        )
+    columns = {name: column(adata.obs, name, "batch key") for name in names}
+    return Batches.from_columns(columns, to_fit=to_fit)
+
+
+def read_design(adata: AnnData, options: FitOptions) -> Design:
+    """Read the columns that `condition_key` and `guide_key` name."""
+    guides = [] if options.guide_key is None else [options.guide_key]
+    return design_of(
+        {name: column(adata.obs, name, "condition key") for name in options.condition_columns},
+        {name: column(adata.obs, name, "guide key") for name in guides},
+    )
+
+
+def read_matrix(adata: AnnData, layer: str | None) -> Any:
+    """Return X or a layer, as it is."""
+    matrix = adata.X if layer is None else None
+    # Newer anndata lists X among the layers, under None.
+    check_layer(layer, [name for name in adata.layers if name is not None], matrix is not None)
+    return matrix if layer is None else adata.layers[layer]
+
+
+def read_expression(adata: AnnData, layer: str | None, use_raw: bool) -> tuple[Any, pd.DataFrame]:
+    """Return X, a layer or the matrix in `.raw`, with the table of its genes."""
+    check_flag("use_raw", use_raw)
+    if not use_raw:
+        return read_matrix(adata, layer), read_var(adata, False)
+    if layer is not None:
+        raise ValueError("`.raw` has no layers. Pass only one of `layer` and `use_raw`.")
+    if adata.raw is None:
+        raise ValueError("There is no `.raw`. Leave out `use_raw`, or name a `layer`.")
+    return adata.raw.X, read_var(adata, True)
+
+
+def matrix_name(layer: str | None, use_raw: bool) -> str:
+    """Name what `read_expression` reads."""
+    return "raw.X" if use_raw else "X" if layer is None else f"layers[{layer!r}]"
+
+
+def read_var(adata: AnnData, use_raw: bool = False) -> pd.DataFrame:
+    """Return the table of genes, in memory."""
+    var: Any = adata.raw.var if use_raw and adata.raw is not None else adata.var
+    var = var if isinstance(var, pd.DataFrame) else var.to_memory()
+    if "_index" in var.columns:  # SeuratDisk numbers the rows of `.raw`, and puts the names here
+        var = var.set_index(var["_index"].astype(str).rename(None)).drop(columns="_index")
+    return var
+
+
+def read_gene_mask(var: Any) -> Array:
+    """Tell genes from the antibodies, guides or peaks that were measured with them."""
+    for name in ("feature_types", "feature_type"):
+        if name in list(var.columns):
+            types = column(var, name, "column")
+            is_gene = types.astype(str).str.lower().isin(_GENE_TYPES)
+            if is_gene.any():  # otherwise it holds something else, such as CELLxGENE's biotypes
+                return (is_gene | types.isna()).to_numpy(bool)
+    return np.ones(len(var), bool)
+
+
+def check_layer(layer: str | None, layers: Sequence[str], has_x: bool) -> None:
+    """Refuse a layer, or X, that is not there."""
+    if layer is not None and layer not in layers:
+        raise UnknownKeyError(unknown_choice("layer", layer, layers))
+    if layer is None and not has_x:
+        raise ValueError(f"There is no X. Pass `layer`, which can be one of: {listing(layers)}.")
+
+
+def mask_name(adata: AnnData, mask_var: MaskVar) -> str | None:
+    """Name the `var` column that `mask_var` stands for, if any."""
+    if isinstance(mask_var, Default):
+        return mask_var.value if mask_var.value in adata.var.columns else None
+    return mask_var if isinstance(mask_var, str) else None
+
+
+def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
+    """Return the positions of the genes to fit."""
+    if (name := mask_name(adata, mask_var)) is not None:
+        mask, what = column(adata.var, name, "mask column").to_numpy(), f"`var[{name!r}]`"
+    elif mask_var is None or isinstance(mask_var, Default):
+        mask, what = np.ones(adata.n_vars, bool), "`var`"
+    else:
+        mask, what = np.asarray(mask_var), "`mask_var`"
+    if mask.shape != (adata.n_vars,):
+        raise ValueError(
+            f"The mask {what} has the shape {mask.shape}, but there are {adata.n_vars:,} genes. "
+            "Its length must be the number of genes."
+        )
+    if n_missing := pd.isna(mask).sum():
+        raise ValueError(
+            f"The mask {what} has {n_missing:,} missing values, as after joining objects with "
+            "different genes, and must be boolean. To leave those genes out, fill them in with "
+            "`pd.Series(mask).fillna(False).astype(bool)`."
+        )
+    if mask.dtype != bool and not all(flag in (0, 1) for flag in mask):
+        raise ValueError(
+            f"The mask {what} must be boolean: True or False, or 1 or 0, for every gene."
+        )
+    mask = mask.astype(bool)
+    if not mask.any():
+        raise ValueError(
+            f"The mask is empty: {what} selects no genes. Select some, or pass `mask_var=None`."
+        )
+    return np.flatnonzero(mask)
+
+
+def read_result(
+    adata: AnnData, key: str, is_result: Callable[[Any], bool], what: str, *, made_by: str
+) -> Any:
+    """Return `uns[key]`, or name the function in `tl` that makes it, and the keys that would do."""
+    check_is_anndata(adata)
+    if not is_result(result := adata.uns.get(key)):
+        others = [name for name, entry in adata.uns.items() if is_result(entry)]
+        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
+        raise UnknownKeyError(
+            f"There is no {what} in `uns[{key!r}]`. Run `stablepca.tl.{made_by}` first{hint}."
+        )
+    return result
+
+
+def read_obsm(adata: AnnData, obsm: str) -> Any:
+    """Return an `obsm` entry as a matrix of cells × features."""
+    if not isinstance(obsm, str) or obsm not in adata.obsm:
+        raise UnknownKeyError(unknown_choice("`obsm` entry", obsm, adata.obsm))
+    matrix = adata.obsm[obsm]
+    matrix = matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix
+    if len(matrix.shape) != 2 or matrix.shape[1] == 0:
+        raise ValueError(
+            f"`obsm[{obsm!r}]` has the shape {matrix.shape}. Name a matrix of cells × features."
+        )
+    return matrix
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns to fit, with their names."""
+
+    adata: AnnData
+    layer: str | None
+    obsm: str | None
+    positions: Array
+    names: Array
+
+    @classmethod
+    def find(cls, adata: AnnData, layer: str | None, obsm: str | None, mask: MaskVar) -> Features:
+        """Resolve the options, without reading any values."""
+        if obsm is None:
+            positions = read_mask(adata, mask)
+            return cls(adata, layer, None, positions, adata.var_names[positions].to_numpy(object))
+        if layer is not None or not (mask is None or isinstance(mask, Default)):
+            raise ValueError(
+                "`obsm` is fitted whole, in place of the genes, so leave out `layer` and "
+                "`mask_var`."
+            )
+        positions = np.arange(read_obsm(adata, obsm).shape[1])
+        names = getattr(adata.obsm[obsm], "columns", [f"{obsm}_{i + 1}" for i in positions])
+        return cls(adata, None, obsm, positions, np.array(list(map(str, names)), dtype=object))
+
+    def open(self) -> Source:
+        """Start reading."""
+        if self.obsm is None:
+            return open_source(read_matrix(self.adata, self.layer), self.positions)
+        return open_source(read_obsm(self.adata, self.obsm), self.positions)
+
+
+def name_columns(var: pd.DataFrame) -> dict[str, pd.Index]:
+    """Return the columns that name the genes, as symbols or IDs do: text that rarely repeats."""
+    return {
+        str(name): names_in(var, name)
+        for name, values in var.items()
+        if values.dtype.kind in "OU" and values.nunique() > len(var) / 2
+    }
+
+
+def names_in(var: pd.DataFrame, name: Any) -> pd.Index:
+    """Read a column as gene names. A gene that has none there keeps its own."""
+    values = column(var, name, "`var` column")
+    return pd.Index(np.where(values.isna(), var.index, values.astype(str)), dtype=object)
+
+
+def unversioned(names: Any) -> pd.Index:
+    """Drop the suffix that counts an Ensembl gene's revisions. "AL627309.1" keeps its own."""
+    text = map(str, np.asarray(names, dtype=object).tolist())
+    bare = [_VERSIONED.sub(r"\1\2", each) if "." in each else each for each in text]
+    return pd.Index(bare, dtype=object)
+
+
+def is_among(names: Any, others: Any) -> Array:
+    """Tell for each name whether `others` has that gene, in any version."""
+    return unversioned(names).isin(unversioned(others))

@@ -1,1 +1,0 @@
-"""An AnnData's embeddings, set beside its PCA."""

@@ -1,1 +1,0 @@
-"""Scoring methods on held-out cells and batches."""

@@ -1,0 +1,137 @@
+"""Expression without the batch effect, from each batch's means within groups of like cells.
+
+A gene's mean among batch l's cells of group c is modelled as μ_c + p_c δ_l + ε_cl. The batch's
+shift δ_l acts in proportion to p_c, the share of the group's cells in which the gene is seen, so
+a group that does not express a gene keeps its zeros. ε_cl is the batch's own effect on that group.
+"""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+from scipy.cluster.vq import vq
+
+from .._cells.clusters import group_means, group_sums
+from .._types import Array
+from ..moments.blocks import Block
+from ..moments.sources import Source
+
+# The sizes that the correction works with.
+
+# Small, or batches that differ in their subtypes would lose those differences too.
+_CELLS_PER_CLUSTER = 40
+# More than most tissues have types, so that few clusters hold two.
+_MOST_CLUSTERS = 50
+# The centres come from a sample of this size.
+_CELLS_CLUSTERED = 20_000
+# A batch with this many cells gets half of its shift δ, since the rest is likely noise.
+_PRIOR_CELLS_OF_BATCH = 5
+# The same for ε, which is smaller, and is more easily mistaken for a difference in types.
+_PRIOR_CELLS_OF_GROUP = 10
+# Of k-means, and of fitting μ and δ in turn. More change little.
+_N_ROUNDS = 10
+# The size of a dense block of cells, of which each thread holds a few.
+_VALUES_AT_ONCE = 2**24
+
+
+def cluster(embedding: Array) -> Array:
+    """Group cells by k-means. Seeds that are spread out give a rare type a cluster of its own."""
+    from sklearn.cluster import kmeans_plusplus
+
+    rows = np.random.default_rng(0).permutation(len(embedding))[:_CELLS_CLUSTERED]
+    sample = embedding[rows].astype(float)
+    count = int(np.clip(len(embedding) // _CELLS_PER_CLUSTER, 1, _MOST_CLUSTERS))
+    centers = kmeans_plusplus(sample, count, random_state=0)[0]
+    for _ in range(_N_ROUNDS):
+        taken, nearest = np.unique(vq(sample, centers)[0], return_inverse=True)
+        centers = group_means(sample, nearest, len(taken))
+    return vq(embedding, centers)[0]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs of a batch and a group that hold any cells, in the order of the batches."""
+
+    of_cell: Array
+    batch: Array
+    group: Array
+
+    @classmethod
+    def of(cls, batches: Array, groups: Array) -> Pairs:
+        """Take each cell's batch and group."""
+        groups = np.unique(groups, return_inverse=True)[1]
+        n_groups = int(groups.max()) + 1
+        pairs, of_cell = np.unique(batches * np.int64(n_groups) + groups, return_inverse=True)
+        batch, group = np.divmod(pairs, n_groups)
+        return cls(of_cell, np.unique(batch, return_inverse=True)[1], group)
+
+    @property
+    def is_shared(self) -> Array:
+        """For each pair, whether another batch has cells in its group."""
+        return (np.bincount(self.group) > 1)[self.group]
+
+
+def _sums(starts: Array, batch_of_pair: Array, block: Block, pairs: Array) -> Array:
+    """Add up the values, and count those that are not zero, in each pair of one batch."""
+    batch = batch_of_pair[pairs[0]]
+    own, count = pairs - starts[batch], starts[batch + 1] - starts[batch]
+    members = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (count, len(own)))
+    totals = [members @ each for each in (block, block != 0)]
+    return np.stack([each.toarray() if sparse.issparse(each) else each for each in totals])
+
+
+def pair_sums(source: Source, pairs: Pairs) -> tuple[Array, Array]:
+    """Return each gene's sum in each pair, and in how many of its cells it is seen, in one pass."""
+    starts = np.r_[0, np.bincount(pairs.batch).cumsum()]
+    summarise = partial(_sums, starts, pairs.batch)
+    found = source.reduce(pairs.batch[pairs.of_cell], pairs.of_cell, summarise, operator.add)
+    sums, n_seen = np.concatenate([found[batch] for batch in sorted(found)], axis=1)
+    return sums, n_seen
+
+
+def batch_effects(sums: Array, n_seen: Array, pairs: Pairs) -> Array:
+    """Return p_c δ_l + ε_cl for each pair and gene, by least squares with shrinkage.
+
+    A batch that shares no group with another gets exactly zero.
+    """
+    by_group = partial(group_sums, groups=pairs.group, n_groups=pairs.group.max() + 1)
+    by_batch = partial(group_sums, groups=pairs.batch, n_groups=pairs.batch.max() + 1)
+    sizes = np.bincount(pairs.of_cell)[:, None].astype(float)
+    group_sizes, means = by_group(sizes), sums / sizes
+    seen = (by_group(n_seen) / group_sizes)[pairs.group]
+    # A group that lies in one batch says nothing of that batch's shift, but is moved with it.
+    is_shared = pairs.is_shared[:, None]
+    weights = sizes * is_shared * seen
+    evidence = by_batch(weights * seen)
+    evidence += _PRIOR_CELLS_OF_BATCH * np.average(seen**2, axis=0, weights=sizes[:, 0])
+    evidence[evidence == 0] = 1
+
+    effects = np.zeros_like(means)
+    for _ in range(_N_ROUNDS):
+        residuals = means - (by_group(sums - sizes * effects) / group_sizes)[pairs.group]
+        effects = seen * (by_batch(weights * residuals) / evidence)[pairs.batch]
+    own_share = is_shared * sizes / (sizes + _PRIOR_CELLS_OF_GROUP)
+    return effects + own_share * (residuals - effects)
+
+
+def _subtract(effects: Array | None, dtype: DTypeLike, block: Block, pairs: Array) -> Array:
+    values = (
+        np.array(block, dtype) if isinstance(block, np.ndarray) else block.astype(dtype).toarray()
+    )
+    if effects is not None:
+        values -= effects[pairs]
+    return values
+
+
+def without_effects(source: Source, pairs: Array, effects: Array | None, dtype: DTypeLike) -> Any:
+    """Return the cells as a dense matrix, each less its pair's `effects`: lazily, if they are."""
+    n_genes = source.shape[1]
+    source.block_rows = min(source.block_rows, max(_VALUES_AT_ONCE // n_genes, 1))
+    effects = None if effects is None else effects.astype(dtype)
+    return source.map(partial(_subtract, effects, dtype), pairs, n_genes, dtype)

@@ -1,1 +1,0 @@
-"""Learning the batch effect, and taking it out."""

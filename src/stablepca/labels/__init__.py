@@ -1,1 +1,0 @@
-"""Labelling a query's cells from a reference."""

@@ -1,1 +1,0 @@
-"""Finding similar cells, by search and by clustering."""

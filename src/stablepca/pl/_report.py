@@ -1,0 +1,81 @@
+"""`pl.report`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from anndata import AnnData
+
+from .. import _messages
+from .._store.fits import read_embedded, read_record
+from .._store.reading import column
+
+
+def report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    label_key: str | None = None,
+    key: str | None = None,
+    title: str | None = None,
+) -> Path:
+    """Write what a fit did, or how a query was mapped, as one HTML file to send or to keep.
+
+    The page opens with a verdict in plain sentences, and loads nothing from outside. Large data
+    are sampled, and the UMAPs are computed here. See :doc:`/report`.
+
+    Parameters
+    ----------
+    adata
+        The cells after :func:`stablepca.tl.stable_pca`, or a query after
+        :func:`stablepca.tl.project`. They may be backed or lazy, and are not changed.
+    path
+        The `.html` file to write. An earlier one is replaced once the new one is whole.
+    label_key
+        An `obs` column of cell types. Without it, a fit is audited in clusters, which shows
+        less. A query shows every column that was transferred, or only this one; any other column
+        is taken for your own clusters, and set against the transferred labels.
+    key
+        The `key_added` of the fit.
+    title
+        The page's heading.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.pbmc68k_protocols()
+    >>> spc.tl.stable_pca(adata, "batch", 20, integrate=True)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = spc.pl.report(adata, f"{folder}/blood.html", label_key="cell_type")
+    ...     "Before and after" in file.read_text(encoding="utf-8")
+    True
+    """
+    # The pages use the other plots, so they can load only once this package has.
+    from ..report.fit_page import fit_page
+    from ..report.page import page_style, page_writer
+    from ..report.query_page import query_page
+
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`path` must be the name of an .html file, not {path!r:.80}.")
+    if not isinstance(label_key, str | None):
+        raise TypeError(f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}.")
+    fit = read_embedded(adata, key)
+    record = read_record(adata, fit.keys)
+    is_query = bool(record) or not fit.uns
+    if label_key is not None and not is_query:
+        column(adata.obs, label_key, "label key")
+    file = Path(path).expanduser()
+    with page_writer(file) as write, page_style():
+        if is_query:
+            write(query_page(fit, record, label_key, title or "Mapping report"))
+        else:
+            write(fit_page(fit, label_key, title or "Integration report"))
+    _messages.info(f"saved the report to {file}")
+    return file

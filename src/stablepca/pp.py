@@ -1,0 +1,159 @@
+"""Preprocessing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from ._checks import listing
+from ._messages import hint
+from ._store.reading import read_gene_mask
+from ._store.writing import repeated_names_allowed
+from .mapping.normalization import COUNTS, DEFAULT_TARGET_SUM, RECIPE
+from .mapping.recipe import Preprocessed, preprocess, submatrix
+
+# Left by other ways of selecting genes; they would contradict the new flags.
+_STALE_COLUMNS = [
+    "highly_variable_intersection",
+    "highly_variable_nbatches",
+    "highly_variable_rank",
+]
+
+
+def recipe(
+    adata: AnnData,
+    n_top_genes: int = 1000,
+    *,
+    min_genes: int = 200,
+    min_cells: int = 3,
+    target_sum: float = DEFAULT_TARGET_SUM,
+    batch_key: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    subset: bool = False,
+    copy: bool = False,
+) -> AnnData | None:
+    """Preprocess counts as in section 8 of the StablePCA paper.
+
+    As scanpy would: filter cells, then genes, normalise each cell's total, apply `log1p`, and
+    flag highly variable genes (flavor ``"seurat"``). A call that fails leaves `adata` as it was.
+    A later fit remembers these steps, so that :func:`stablepca.tl.project` can take raw counts.
+
+    Parameters
+    ----------
+    adata
+        Counts, cells × genes, in memory. They may be fractional; log-transformed values are
+        refused. Features that `var["feature_types"]` marks as antibodies, guides or peaks stay,
+        but count neither towards the totals nor as variable genes.
+    n_top_genes
+        How many genes to flag. All are flagged if there are no more than this.
+    min_genes
+        Drop cells in which fewer genes are detected.
+    min_cells
+        Drop genes detected in fewer of the remaining cells.
+    target_sum
+        Each cell's total after normalisation.
+    batch_key
+        An `obs` column, or several to cross. If given, genes are ranked within each batch, and
+        those variable in the most batches are flagged.
+    layer
+        Read the counts from this layer instead of `X`. The result replaces `X` either way.
+    use_raw
+        Read the counts from `.raw`. If it has other genes than `X`, its `var` replaces `var`.
+    subset
+        Keep only the flagged genes.
+    copy
+        Return the result and leave `adata` alone.
+
+    Returns
+    -------
+    AnnData or None
+        The result if `copy`; otherwise `adata` is filtered in place. These fields are written:
+
+        ``X``
+            Log-normalised expression.
+        ``layers["counts"]``
+            The counts. If that layer exists with other values, the call is refused.
+        ``var["highly_variable"]``, ``var["means"]``, ``var["dispersions"]``, ...
+            The flags and scanpy's statistics.
+        ``obs["n_genes"]``, ``var["n_cells"]``
+            The numbers that the filters were applied to.
+        ``uns["log1p"]``, ``uns["hvg"]``
+            Scanpy's records of the steps.
+        ``uns["stablepca_recipe"]``
+            The total, the genes that make it up, and the genes that were dropped as undetected.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, stablepca as spc
+    >>> rng = np.random.default_rng(0)
+    >>> adata = anndata.AnnData(rng.poisson(rng.uniform(1, 5, 300), (100, 300)))
+    >>> spc.pp.recipe(adata, 50)
+    >>> int(adata.var["highly_variable"].sum())
+    50
+    """
+    done = preprocess(
+        adata,
+        n_top_genes=n_top_genes,
+        min_genes=min_genes,
+        min_cells=min_cells,
+        target_sum=target_sum,
+        batch_key=batch_key,
+        layer=layer,
+        use_raw=use_raw,
+    )
+    with repeated_names_allowed():
+        start = _from_raw(adata, done, in_place=not copy) if use_raw else adata
+        result = _assemble(start, done, layer, subset)
+    hint(f"added var['highly_variable'], layers[{COUNTS!r}] and uns[{RECIPE!r}]")
+    if copy:
+        return result
+    # Only the constructor can give an AnnData another shape. It takes over the arrays as they are.
+    with repeated_names_allowed():
+        AnnData.__init__(adata, result)
+    return None
+
+
+def _from_raw(adata: AnnData, done: Preprocessed, *, in_place: bool) -> AnnData:
+    """Return `adata` with the matrix and the genes of its `.raw`, sharing their memory."""
+    assert adata.raw is not None
+    per_gene: dict[str, Any] = {
+        slot: {name: each for name, each in getattr(adata, slot).items() if name is not None}
+        for slot in ("layers", "varm", "varp")
+    }
+    var = done.adata.var
+    if var.index.equals(adata.var_names):
+        added = {str(name): var[name].array for name in var if name not in adata.var}
+        var = pd.DataFrame(adata.var).assign(**added)
+    else:
+        lost = [f"{slot}[{name}]" for slot, entries in per_gene.items() for name in entries]
+        if lost and in_place:
+            raise ValueError(
+                f"`.raw` has other genes than X, so {listing(lost)} would be lost. Delete them, "
+                "or pass `copy=True` for a result without them."
+            )
+        per_gene = {}
+    raw = {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
+    per_cell: dict[str, Any] = {"obsm": dict(adata.obsm), "obsp": dict(adata.obsp)}
+    return AnnData(adata.raw.X, adata.obs, var, adata.uns, raw=raw, **per_cell, **per_gene)
+
+
+def _assemble(adata: AnnData, done: Preprocessed, layer: str | None, subset: bool) -> AnnData:
+    """Write the recipe's results into a filtered copy of the input."""
+    cells = done.kept_cells
+    genes = done.variable_genes if subset else done.kept_genes | ~read_gene_mask(done.adata.var)
+    result = adata[cells, genes].copy()
+    if COUNTS not in result.layers:
+        counts: Any = result.X if layer is None else result.layers[layer]
+        result.layers[COUNTS] = counts if layer is None else counts.copy()
+    result.X = None  # or anndata may write into the array that now holds the counts
+    result.X = submatrix(done.adata.X, cells, genes)
+    result.obs["n_genes"] = done.n_genes[cells]
+    result.var = result.var[[name for name in result.var if name not in _STALE_COLUMNS]].copy()
+    for name, values in done.statistics.items():
+        result.var[name] = values.to_numpy()[genes]
+    result.uns.update(done.adata.uns, log1p={"base": None}, hvg={"flavor": "seurat"})
+    return result

@@ -1,5 +1,0 @@
-"""Preprocessing."""
-
-from ._recipe import recipe
-
-__all__ = ["recipe"]

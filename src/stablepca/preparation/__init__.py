@@ -1,1 +1,0 @@
-"""Knowing how a matrix of expression is made from counts."""

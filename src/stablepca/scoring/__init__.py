@@ -1,0 +1,1 @@
+"""Scoring embeddings: beside their PCA, by cell type, and on held-out batches."""

@@ -1,0 +1,192 @@
+"""How well an embedding mixes batches and keeps labels apart. Codes are integers from 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._cells.clusters import members_of, within_unit_box
+from .._types import Array
+
+N_NEIGHBORS = 30
+N_VOTERS = 10
+# An F1 of fewer cells moves by more than 0.05 with each of them.
+_FEWEST_FOR_F1 = 10
+_DISTANCES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a column of `tl.compare` is explained to the user."""
+
+    heading: str
+    meaning: str
+    needs: str
+    """What the data must hold for it to be computed."""
+
+
+# Warnings, the command and the report all read this.
+SCORES = {
+    "mixing": Score(
+        "Mixing",
+        "how often a cell's neighbours are from other batches, against a random mix",
+        f"a label with {N_VOTERS} cells in other batches",
+    ),
+    "purity": Score(
+        "Purity",
+        "the share of a cell's neighbours that have its label",
+        f"a label with {N_NEIGHBORS} cells",
+    ),
+    "transfer": Score(
+        "Transfer",
+        "how well the cells of other batches predict a cell's label",
+        f"a label with {N_VOTERS} cells in other batches",
+    ),
+    "neighbors_kept": Score(
+        "Neighbours kept",
+        "how far each batch keeps the neighbourhoods that it has in PCA",
+        "a batch with 10 cells",
+    ),
+}
+
+
+def nearest_neighbors(
+    points: Array,
+    n: int,
+    *,
+    apart: Array | None = None,
+    among: Array | None = None,
+    cells: Array | None = None,
+) -> Array:
+    """List each row's `n` nearest rows, nearest first, exactly; −1 where there are too few.
+
+    A row is never its own neighbour, nor that of a row with the same code in `apart`.
+    Only rows in the mask `among` can be neighbours, and only those in `cells` are given any.
+    """
+    centred = within_unit_box(points).astype(np.float32)
+    apart = np.arange(len(points)) if apart is None else apart
+    allowed = np.arange(len(points)) if among is None else np.flatnonzero(among)
+    others, found = centred[allowed], np.full((len(points), n), -1)
+    half_squares, n = (others**2).sum(axis=1) / 2, min(n, len(allowed))
+    asked = np.arange(len(points)) if cells is None else np.flatnonzero(cells)
+    for rows in np.array_split(asked, 1 + len(asked) * len(allowed) // _DISTANCES_AT_ONCE):
+        distances = half_squares - centred[rows] @ others.T
+        distances[apart[rows, None] == apart[allowed]] = np.inf
+        closest = np.argpartition(distances, n - 1, axis=1)[:, :n]
+        distances = np.take_along_axis(distances, closest, axis=1)
+        closest = np.take_along_axis(closest, distances.argsort(axis=1, kind="stable"), axis=1)
+        found[rows, :n] = np.where(np.isfinite(np.sort(distances, axis=1)), allowed[closest], -1)
+    return found
+
+
+def has_label_elsewhere(batches: Array, labels: Array) -> Array:
+    """Flag the cells whose label could fill a vote from other batches.
+
+    No embedding could mix the other cells with their own kind, or transfer their label.
+    """
+    return _count_elsewhere(batches, labels) >= N_VOTERS
+
+
+def _count_elsewhere(batches: Array, labels: Array) -> Array:
+    pairs = labels.astype(np.int64) * (int(batches.max()) + 1) + batches
+    pairs = np.unique(pairs, return_inverse=True)[1]
+    return np.bincount(labels)[labels] - np.bincount(pairs)[pairs]
+
+
+def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None = None) -> float:
+    """Count neighbours with a cell's label and another batch, over the number due by chance.
+
+    0 is fully apart and 1 fully mixed. `cells` is a mask of the cells to score.
+    """
+    groups = np.zeros_like(labels) if cells is None else 1 - cells
+    return float(mixing_by_group(neighbors, batches, labels, groups, 2)[0])
+
+
+def mixing_by_group(
+    neighbors: Array, batches: Array, labels: Array, groups: Array, n_groups: int
+) -> Array:
+    """Return the `mixing` of each group of cells, or NaN if it has nothing to mix with."""
+    same_label = (labels[neighbors] == labels[:, None]) & (neighbors >= 0)
+    found = (same_label & (batches[neighbors] != batches[:, None])).sum(axis=1)
+    elsewhere = _count_elsewhere(batches, labels)
+    expected = same_label.sum(axis=1) * elsewhere / np.maximum(np.bincount(labels)[labels] - 1, 1)
+    scored = elsewhere >= N_VOTERS
+    found, expected = (np.bincount(groups, each * scored, n_groups) for each in (found, expected))
+    return found / np.where(expected > 0, expected, np.nan)
+
+
+def purity(neighbors: Array, labels: Array) -> float:
+    """Average, over the labels, the share of a cell's neighbours that have its label."""
+    is_real = neighbors >= 0
+    shares = ((labels[neighbors] == labels[:, None]) & is_real).sum(axis=1)
+    shares = shares / np.maximum(is_real.sum(axis=1), 1)
+    sizes = np.bincount(labels)
+    scored = sizes >= N_NEIGHBORS  # a rarer label could not fill a neighbourhood
+    return (
+        float(np.mean(np.bincount(labels, shares)[scored] / sizes[scored]))
+        if scored.any()
+        else np.nan
+    )
+
+
+def transfer(voters: Array, labels: Array, cells: Array | None = None) -> float:
+    """Return the macro F1 of a vote among each cell's `voters`, which are in other batches.
+
+    `cells` is a mask of the cells to score, and should lie within `has_label_elsewhere`.
+    """
+    scored = (voters[:, 0] >= 0) & (True if cells is None else cells)
+    voters, truth, n_labels = voters[scored], labels[scored], int(labels.max()) + 1
+    votes = labels[voters]
+    support = ((votes[:, :, None] == votes[:, None, :]) & (voters >= 0)[:, None, :]).sum(axis=2)
+    # A tie goes to the nearest voter, which comes first.
+    predicted = votes[np.arange(len(votes)), np.where(voters >= 0, support, 0).argmax(axis=1)]
+    hits, n_true, n_predicted = (
+        np.bincount(each, minlength=n_labels)
+        for each in (truth[truth == predicted], truth, predicted)
+    )
+    counted = n_true >= _FEWEST_FOR_F1
+    return (
+        float(np.mean(2 * hits[counted] / (n_true + n_predicted)[counted]))
+        if counted.any()
+        else np.nan
+    )
+
+
+def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
+    """Tell how far each batch keeps the neighbourhoods that it has in `original`, without labels.
+
+    A cell's nearest cells in its own batch are kept if they stay among three times as many.
+    0 is what chance would keep, and 1 is all.
+    """
+    kept, total = 0.0, 0
+    for rows in members_of(batches, batches.max() + 1):
+        # In a small batch the neighbourhoods shrink, so that chance keeps at most a third.
+        if (n := min(N_VOTERS, (len(rows) - 1) // 9)) > 0:
+            before, after = (
+                nearest_neighbors(original[rows], n),
+                nearest_neighbors(points[rows], 3 * n),
+            )
+            share = (before[:, :, None] == after[:, None, :]).any(axis=2).mean()
+            chance = 3 * n / (len(rows) - 1)
+            kept, total = kept + len(rows) * (share - chance) / (1 - chance), total + len(rows)
+    return float(kept / total) if total else np.nan
+
+
+def with_labels(points: Array, batches: Array, labels: Array) -> dict[str, float]:
+    """Score an embedding of cells that all have a label."""
+    neighbors = nearest_neighbors(points, N_NEIGHBORS)
+    voters = nearest_neighbors(points, N_VOTERS, apart=batches)
+    return {
+        "mixing": mixing(neighbors, batches, labels),
+        "purity": purity(neighbors, labels),
+        "transfer": transfer(voters, labels, has_label_elsewhere(batches, labels)),
+    }
+
+
+def without_labels(points: Array, original: Array, batches: Array) -> dict[str, float]:
+    """Score an embedding as if all cells were of one type, and against the `original` one."""
+    return {
+        "mixing": mixing(nearest_neighbors(points, N_NEIGHBORS), batches, np.zeros_like(batches)),
+        "neighbors_kept": neighbors_kept(points, original, batches),
+    }

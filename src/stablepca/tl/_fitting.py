@@ -1,0 +1,402 @@
+"""Making a fit, and the tools that only read one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import DTypeLike
+
+from .. import _messages
+from .._diagnosis import advice, findings
+from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_fit, to_uns
+from .._store.reading import Default, Features, MaskVar, mask_name, read_batches, read_design
+from .._store.writing import check_can_store, store, warn_if_layouts_go_stale
+from .._types import Array, Centering, Objective, Order, SolverName
+from ..fitting.fit import fit_all_cells
+from ..fitting.options import DESIGN_OPTIONS, FitOptions, Prior, Shrinkage, resolve_n_comps
+from ..mapping.known_cells import alignment_entries
+from ..mapping.scales import Inspection
+from ..moments.embedding import embed
+from ..scoring.baseline import COPIED_FROM, PCA_KEYS, previews_scanpy_2
+
+
+def stable_pca(
+    adata: AnnData,
+    batch_key: str | Sequence[str],
+    n_comps: int | None = None,
+    *,
+    integrate: bool | float = False,
+    condition_key: str | Sequence[str] | None = None,
+    guide_key: str | None = None,
+    objective: Objective = "stable",
+    center: Centering = "global",
+    scale: bool = False,
+    normalize: bool = False,
+    prior: Prior = None,
+    shrinkage: Shrinkage = 0.0,
+    radius: float | None = None,
+    solver: SolverName = "mirror_prox",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    order: Order = "variance",
+    layer: str | None = None,
+    obsm: str | None = None,
+    mask_var: MaskVar = Default.HIGHLY_VARIABLE,
+    key_added: str | None = None,
+    dtype: DTypeLike = "float32",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the subspace that explains the most variance in the worst batch.
+
+    Call it where you would call :func:`scanpy.pp.pca`. The method is StablePCA (Wang et al.,
+    arXiv:2505.00940); `integrate` is this package's own addition to it.
+    X may be dense, sparse, backed or a Dask array, and is never changed.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes, normalised and log-transformed.
+    batch_key
+        The `obs` column of batch labels, or several columns to cross.
+    n_comps
+        The number of components. By default 50, or fewer if the data are smaller.
+    integrate
+        Mix the batches: first damp the directions in which similar cells differ between them.
+        A number sets the strength, and `True` is 1. Without evidence of a batch effect nothing is
+        damped, and batches that cannot be compared are left apart. See :doc:`/integration`.
+    condition_key
+        With `integrate`: the `obs` column of a treatment, disease or time point, or several
+        columns to cross. Differences between conditions stay if they exceed those between the
+        samples of one condition. Without it, a condition that coincides with the batches is
+        removed with them.
+    guide_key
+        With `integrate`: an `obs` column of cell types, which say which cells are alike. They may
+        be rough, and may be missing or `"Unknown"` for some cells.
+    objective
+        What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
+        error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
+        `"pooled"` is ordinary PCA.
+    center
+        Subtract the mean of all cells (`"global"`), each batch's own mean, or nothing.
+    scale
+        Give each gene unit variance, without densifying X.
+    normalize
+        Judge each batch by the share of its variance that is explained, and not by the amount.
+    prior
+        The batch weights that `shrinkage`, `radius` and `"pooled"` refer to:
+        `{batch label: weight}`, in which a batch not named gets 0, or `"uniform"`. By default,
+        the shares of the cells.
+    shrinkage
+        From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out batches,
+        which guards against learning the noise of small batches.
+    radius
+        Keep the batch weights within this Euclidean distance of `prior`. Not with `shrinkage`.
+    solver
+        `"mirror_prox"`, or `"newton"`, which is often a little faster. `"mirror_prox_fixed"` and
+        `"mirror_descent"` are the paper's Algorithms 1 and 2, with fixed steps, and far slower.
+    tol
+        Stop when the fit is proven this close to the best possible, as a share of the variance
+        that the components explain.
+    max_iter
+        The most solver iterations. The default depends on the solver.
+    order
+        `"variance"` sorts the components as PCA does. With `"worst_case"`, the first few
+        components also serve the worst batch as well as they can. Both give the same distances
+        between cells.
+    layer
+        Fit this layer in place of X.
+    obsm
+        Fit this `obsm` matrix in place of X, such as a model's embedding or LSI.
+    mask_var
+        The genes to fit: a boolean array, or the name of a `var` column. By default
+        `var["highly_variable"]` if it exists. `None` means all genes.
+    key_added
+        Store the result under this key in `obsm`, `varm` and `uns`.
+    dtype
+        The float type of the embedding. The loadings and the certificate are in float64.
+    copy
+        Return a copy in place of changing `adata`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if `copy=True`. These fields are set:
+
+        `obsm["X_stablepca"]`
+            The embedding. It is lazy if X is a Dask array.
+        `varm["stablepca"]`
+            The loadings, which are zero outside the mask. With `obsm`, they are in
+            `uns["stablepca"]["loadings"]`.
+        `uns["stablepca"]`
+            The batch `weights`, the certificate (`value`, `upper_bound`, `gap`, `tau`) and the
+            variances. :doc:`/stored-format` lists every field.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(4)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> adata.obsm["X_stablepca"].shape
+    (8000, 3)
+    >>> adata.uns["stablepca"]["gap"] <= 1e-4
+    True
+    """
+    started = time.perf_counter()
+    check_can_store(adata, copy=copy)
+    options = FitOptions(
+        objective=objective,
+        center=center,
+        scale=scale,
+        normalize=normalize,
+        prior=prior,
+        shrinkage=shrinkage,
+        radius=radius,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        integrate=integrate,
+        order=order,
+        condition_key=condition_key,
+        guide_key=guide_key,
+    )
+    keys, dtype = Keys.of(key_added), _float_dtype(dtype)
+    batches = read_batches(adata, batch_key)
+    design = read_design(adata, options)
+    features = Features.find(adata, layer, obsm, mask_var)
+    if obsm == keys.obsm:
+        raise ValueError(f"The result would replace `obsm[{obsm!r}]`. Pass another `key_added`.")
+    genes, positions = features.names, features.positions
+    k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
+
+    _messages.info("computing StablePCA")
+    inspection = Inspection(features)
+    source = inspection.open()
+    fit = fit_all_cells(source, batches, genes, k, options, design)
+    centers = fit.standardization.centers
+    embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
+    del source
+    preparation = inspection.preparation()
+    kind, description = preparation.units.kind, preparation.to_uns()
+    _refuse_underflow(embedding)
+    # Before anything is written, since warnings may be set to raise.
+    warnings = [
+        *preparation.warnings(),
+        *advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind),
+    ]
+    for message in warnings:
+        _messages.warn(message)
+    for message in findings(fit, batches.labels):
+        _messages.finding(message)
+    description["warnings"] = np.array(warnings, dtype=object)
+    warn_if_layouts_go_stale(adata, keys, embedding)
+
+    params = _storable(options, batches.labels) | {
+        "batch_key": batch_key if isinstance(batch_key, str) else np.array(batch_key, dtype=object),
+        "n_comps": k,
+        "shrinkage": fit.shrinkage,
+        "layer": layer,
+        "mask_var": mask_name(adata, mask_var) if obsm is None else None,
+        "key_added": key_added,
+        "dtype": dtype.name,
+    }
+    entries = {("obsm", keys.obsm): embedding}
+    if obsm is None:
+        entries["varm", keys.varm] = np.zeros((adata.n_vars, k))
+        entries["varm", keys.varm][positions] = fit.loadings
+    else:
+        params["obsm"] = obsm
+    entries["uns", keys.uns] = to_uns(fit, params, batches.labels, genes, positions) | description
+    if fit.integration is not None:
+        entries["uns", keys.uns]["integration"] |= alignment_entries(fit, batches)
+    adata = adata.copy() if copy else adata
+    store(adata, entries)
+    if obsm is not None:
+        adata.varm.pop(keys.varm, None)  # an earlier fit's loadings would pass for this one's
+    _messages.info(
+        f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
+        f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
+    )
+    _messages.hint("added " + ", ".join(f"{slot}[{key!r}]" for slot, key in entries))
+    return adata if copy else None
+
+
+def _float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    try:
+        if (resolved := np.dtype(dtype)).kind == "f":
+            return resolved
+    except TypeError:
+        pass
+    raise ValueError(f"`dtype` must be a float type such as 'float32' or 'float64', not {dtype!r}.")
+
+
+def _refuse_underflow(embedding: Any) -> None:
+    if isinstance(embedding, np.ndarray) and (
+        np.abs(embedding[:, 0]).max() < np.finfo(embedding.dtype).smallest_normal
+    ):
+        raise ValueError(
+            f"The values are too small for an embedding in {embedding.dtype}. "
+            "Multiply the matrix by a constant, or pass `dtype='float64'`."
+        )
+
+
+def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
+    """Return the options as plain values, with a mapping `prior` in the order of the batches."""
+    params = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in vars(options).items()
+    }
+    params["integrate"] = options.strength
+    if not isinstance(options.condition_key, str | None):
+        params["condition_key"] = np.array(options.condition_columns, dtype=object)
+    # Readers take an absent `integrate` to mean a plain fit.
+    for name in ("integrate", "order", *DESIGN_OPTIONS):
+        if np.array_equal(params[name], getattr(FitOptions, name)):
+            del params[name]
+    if not isinstance(options.prior, str) and (prior := options.prior_weights(labels)) is not None:
+        params["prior"] = prior / prior.sum()
+    return params
+
+
+def batch_genes(adata: AnnData, *, key: str | None = None) -> pd.DataFrame:
+    """List the genes that an integrated fit took for the batch effect.
+
+    A gene is listed if the batch filter damps it, and its level in similar cells differs between
+    the batches by more than chance. If these genes are the biology that you study, it coincides
+    with the batches: name it in `condition_key`, and fit again.
+
+    Parameters
+    ----------
+    adata
+        An object fitted with `integrate=True`, or its :func:`reference`.
+    key
+        The `key_added` of the fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per gene, the most damped first. `variance_removed` is the share of the gene's
+        variance that the filter removes. The table is empty if no batch effect was found.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.pbmc68k_protocols()
+    >>> spc.tl.stable_pca(adata, "batch", 20, integrate=True)
+    >>> genes = spc.tl.batch_genes(adata)
+    >>> bool(genes["variance_removed"].between(0, 1).all()), 0 < len(genes) < adata.n_vars
+    (True, True)
+    """
+    fit = read_fit(adata, key)
+    positions, damping = damped_genes(fit)
+    index = pd.Index(fit.genes[positions], dtype=object, name="gene")
+    return pd.DataFrame({"variance_removed": damping}, index)
+
+
+def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = False) -> None:
+    """Copy a fit to where scanpy keeps its PCA, so that scanpy's functions use it by default.
+
+    Afterwards `sc.pp.neighbors`, `sc.pl.pca`, `sc.pl.pca_loadings`, `sc.pl.pca_variance_ratio`
+    and scanpy's Harmony need no extra arguments. The copy does not follow a later refit.
+
+    Parameters
+    ----------
+    adata
+        Cells embedded by :func:`stable_pca` or :func:`project`.
+    key
+        The `key_added` of the fit.
+    overwrite
+        Replace a PCA that is there.
+
+    Returns
+    -------
+    None
+        Sets the following. Under scanpy's preview of version 2, all three keys are `"pca"`.
+
+        `obsm["X_pca"]`
+            The embedding.
+        `varm["PCs"]`
+            The loadings, unless the cells were projected or an `obsm` matrix was fitted. As in
+            scanpy, they multiply X as it is, so after `scale=True` each gene's are divided by its
+            standard deviation. After `center="batch"`, map new cells with :func:`project`, since
+            `sc.tl.ingest` cannot centre each batch.
+        `uns["pca"]`
+            `params` and, unless the cells were projected, `variance` and `variance_ratio`.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.simulate_shared_subspace(3, n_cells=60, n_genes=60)
+    >>> spc.tl.stable_pca(adata, "batch", 3)
+    >>> spc.tl.use_as_pca(adata)
+    >>> adata.obsm["X_pca"].shape, adata.varm["PCs"].shape
+    ((180, 3), (60, 3))
+    """
+    import scanpy as sc
+
+    check_can_store(adata)
+    fit, target = read_embedded(adata, key), PCA_KEYS[previews_scanpy_2()]
+    if fit.keys.uns == target.uns:
+        raise ValueError(
+            f"The fit is stored under {key!r}, where its copy would replace it. "
+            "Fit again with another `key_added`."
+        )
+    embedding = np.array(fit.embedding())
+    places = [(slot, name) for keys in PCA_KEYS for slot, name in vars(keys).items()]
+    taken = [(slot, name) for slot, name in dict.fromkeys(places) if name in getattr(adata, slot)]
+    earlier: list[Any] = [adata.obsm[name] for slot, name in taken if slot == "obsm"]
+    is_there = earlier and all(np.array_equal(each, embedding) for each in earlier)
+    if taken and not (overwrite or is_there):
+        raise ValueError(
+            f"There is a PCA in `{taken[0][0]}[{taken[0][1]!r}]` already. "
+            "Pass `overwrite=True` to replace it."
+        )
+    if adata.n_vars <= sc.settings.N_PCS:
+        _messages.warn(
+            f"The copy is usable, but pass `use_rep={target.obsm!r}` to `sc.pp.neighbors`: with "
+            f"only {adata.n_vars} genes, it reads X in place of any PCA."
+        )
+
+    # The loadings have a row for every gene, so `sc.tl.ingest` needs no mask.
+    is_centred = not fit.uns or fit.uns["params"]["center"] != "none"
+    params = {"zero_center": is_centred, "use_highly_variable": False, "mask_var": None}
+    uns: dict[str, Any] = {"params": params | {COPIED_FROM: fit.keys.obsm}}
+    entries = {("obsm", target.obsm): embedding, ("uns", target.uns): uns}
+    if fit.uns:
+        uns.update({name: np.array(fit.uns[name]) for name in ("variance", "variance_ratio")})
+        if (loadings := _loadings_for_x(fit)) is not None:
+            entries["varm", target.varm] = loadings
+    store(adata, entries)
+    for slot, name in set(taken) - set(entries):  # parts of the old PCA would pass for the new
+        del getattr(adata, slot)[name]
+    _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
+
+
+def _loadings_for_x(fit: StoredFit) -> Array | None:
+    """Fold the fit's scaling into its loadings, and say what scanpy cannot do with them."""
+    if fit.keys.varm not in fit.adata.varm:
+        return None
+    loadings, params = np.array(fit.adata.varm[fit.keys.varm]), fit.uns["params"]
+    if params.get("scale"):
+        if (positions := fit.positions_in(fit.adata)) is None:
+            return None
+        loadings[positions] /= np.asarray(fit.uns["scale"])[:, None]
+        _messages.finding(
+            "The copied loadings apply to unscaled values, so `sc.pl.pca_loadings` will favour "
+            "genes that vary little. `stablepca.pl.loadings` shows the genes that matter most."
+        )
+    if params["center"] == "batch":
+        _messages.finding(
+            "This fit centred each batch on its own mean, which `sc.tl.ingest` does not do. "
+            "Map new cells with `stablepca.tl.project`."
+        )
+    if params.get("layer") is not None:
+        _messages.finding(
+            f"This fit read the layer {params['layer']!r}, and `sc.tl.ingest` reads X. "
+            "Map new cells with `stablepca.tl.project`."
+        )
+    return loadings

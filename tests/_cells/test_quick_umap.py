@@ -1,0 +1,47 @@
+"""The layout that comparisons and reports draw."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.manifold import trustworthiness
+from sklearn.neighbors import NearestNeighbors
+
+from stablepca._cells.quick_umap import quick_umap
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_neighbours_stay_neighbours_and_no_point_is_thrown_out(scale):
+    points, digits = (each[:600] for each in load_digits(return_X_y=True))
+    layout = quick_umap(points * scale)
+    assert (
+        trustworthiness(points, layout)
+        > 0.98
+        > trustworthiness(points, PCA(2).fit_transform(points))
+    )
+    distances, nearest = NearestNeighbors(n_neighbors=5).fit(layout).kneighbors()
+    assert np.mean(digits[nearest] == digits[:, None]) > 0.95
+    assert distances[:, 0].max() < np.ptp(layout) / 10
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "points",
+    [np.ones((1, 5)), np.eye(3), np.eye(4), np.ones((40, 3)), np.arange(40.0)[:, None] // 20],
+    ids=["one", "three", "four", "all alike", "twins on a line"],
+)
+def test_any_points_get_a_layout_that_repeats(points):
+    layout = quick_umap(points)
+    assert (layout.shape, layout.dtype) == ((len(points), 2), np.float32)
+    assert np.isfinite(layout).all()
+    assert_array_equal(layout, quick_umap(points))
+
+
+@pytest.mark.slow
+def test_it_is_as_faithful_as_umap_learn():
+    from umap import UMAP
+
+    points = load_digits().data
+    theirs = UMAP(min_dist=0.5, random_state=0, n_jobs=1).fit_transform(points)
+    assert trustworthiness(points, quick_umap(points)) > trustworthiness(points, theirs) - 0.005
