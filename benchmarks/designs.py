@@ -15,6 +15,7 @@ import scanpy as sc
 from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts
 
 import stablepca as spc
+from stablepca._cells.search import nearest_neighbors
 from stablepca.scoring import scores
 
 K, MOST_CELLS = 50, 4000
@@ -37,7 +38,9 @@ def codes(column):
 
 
 def usual_scores(points, obs):
-    return scores.with_labels(points, codes(obs["batch"]), codes(obs["cell_type"]))
+    return scores.with_labels(
+        points, codes(obs["batch"]), codes(obs["cell_type"]), np.zeros(len(obs), int)
+    )
 
 
 @dataclass
@@ -128,7 +131,7 @@ def private_type(adata, rng):
 
         def own_type(points, obs, kind=kind):
             is_own = (obs["cell_type"] == kind).to_numpy(bool)
-            neighbors = scores.nearest_neighbors(points, 15, cells=is_own)[is_own]
+            neighbors = nearest_neighbors(points, 15, cells=is_own)[is_own]
             return {"own type": is_own[neighbors].mean()}
 
         elsewhere = [pair for pair in counts(adata).index if pair[1] == kind][1:]
@@ -138,7 +141,7 @@ def private_type(adata, rng):
 def condition_scores(points, obs):
     group = codes(obs["group"])
     within = usual_scores(points, obs.assign(cell_type=obs["cell_type"] + obs["group"]))
-    is_same = group == group[scores.nearest_neighbors(points, 15, apart=codes(obs["donor"]))].T
+    is_same = group == group[nearest_neighbors(points, 15, apart=codes(obs["donor"]))].T
     condition = pd.Series(is_same.mean(axis=0)).groupby(group).mean().mean()
     return usual_scores(points, obs) | {"mixing": within["mixing"], "condition": condition}
 
@@ -186,7 +189,7 @@ def with_rough_guide(adata, rng):
 
 
 def neighbours_kept(points, before):
-    first, second = (scores.nearest_neighbors(each, 30) for each in (points, before))
+    first, second = (nearest_neighbors(each, 30) for each in (points, before))
     return {"neighbours kept": np.mean(list(map(np.isin, first, second)))}
 
 

@@ -28,6 +28,7 @@ from common import (
 )
 
 import stablepca as spc
+from stablepca._cells.search import nearest_neighbors
 from stablepca.scoring import scores
 
 K, N_GENES, N_FOLDS, MOST_CELLS = 50, 2000, 3, 10_000
@@ -104,10 +105,10 @@ def mixing_and_transfer(old, new, old_labels, new_labels, batches):
     mixing = []
     for batch in np.unique(batches):
         points, labels, is_new = joined(batches == batch)
-        neighbors = scores.nearest_neighbors(points, scores.N_NEIGHBORS, cells=is_new)
+        neighbors = nearest_neighbors(points, scores.N_NEIGHBORS, cells=is_new)
         mixing.append(scores.mixing(neighbors, is_new * 1, labels, is_new))
     points, labels, is_new = joined(slice(None))
-    voters = scores.nearest_neighbors(points, scores.N_VOTERS, among=~is_new, cells=is_new)
+    voters = nearest_neighbors(points, scores.N_VOTERS, apart=is_new * 1, cells=is_new)
     scored = is_new & scores.has_label_elsewhere(is_new * 1, labels)
     return np.nanmean(mixing), scores.transfer(voters, labels, scored)
 

@@ -56,6 +56,12 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
         raise ValueError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
 
 
+def check_limit(name: str, value: object) -> None:
+    """Refuse anything but a count, or `None` for no limit."""
+    if value is not None:
+        check_count(name, value)
+
+
 def check_number(name: str, value: object, low: float, high: float = math.inf) -> None:
     """Refuse anything but a finite number from `low` to `high`."""
     if (

@@ -1,82 +1,250 @@
-"""Warnings after a fit, one per cause. Each first says whether the result is usable."""
+"""What happened to a fit, or to a query, worked out once from its stored record.
+
+The calls raise or log these findings, and the command and the report list them in their verdicts.
+Each warning first says whether the result is usable, and then what to do.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
-from ._checks import listing
+from ._cells.columns import column, recorded_groups
+from ._checks import counted, listing
+from ._messages import Finding, Level
+from ._store.fits import Embedded, StoredFit
+from ._store.formats import (
+    ALIGNED,
+    MISFIT,
+    NOT_ALIGNED,
+    Dropped,
+    FitRecord,
+    Integration,
+    Projection,
+)
 from ._types import Array
-from .fitting.constants import FEWEST_CELLS
-from .fitting.fit import Fit
-from .fitting.integration import Integration
-from .fitting.options import FitOptions
-
-_UNFIT_VALUES = {
-    "counts": (
-        "The most abundant genes dominate this result: the values look like raw counts, and were "
-        "fitted as given. Normalise and log-transform them first, for example with "
-        "`stablepca.pp.recipe`, or name another `layer`."
-    ),
-    "normalised": (
-        "The most abundant genes dominate this result: the values look normalised but not "
-        "log-transformed, and were fitted as given. Apply `sc.pp.log1p` first, or name another "
-        "`layer`."
-    ),
-    "partly logged": (
-        "This result is not usable: some cells look like raw counts and others log-transformed, "
-        "and they were fitted as given. Prepare all cells alike, and fit again."
-    ),
-}
+from .fitting.batch_effect import LEAST_EVIDENCE
+from .fitting.counterparts import FEWEST_CELLS
 
 _MOST_GROUPS_NAMED = 6
 
 
-def value_advice(kind: str, all_whole: bool) -> Iterator[str]:
-    """Warn of expression that is not ready to be fitted: by its `Units.kind`, or by every value."""
-    if message := _UNFIT_VALUES.get("counts" if all_whole else kind):
-        yield message
+def fit_batches(fit: FitRecord, n_cells: Array | None = None) -> pd.DataFrame:
+    """Give each batch a row. With `n_cells`, only those that have some of these cells."""
+    sizes = fit.n_cells if n_cells is None else n_cells
+    table = pd.DataFrame({"n_cells": sizes, "weight": fit.weights}, pd.Index(fit.batches, object))
+    if (stored := fit.integration) is None:
+        return table[sizes > 0]
+    columns = ("counterpart_share", "took_part", "family", "circle")
+    table = table.assign(**{name: getattr(stored, name) for name in columns})
+    table["n_compared"] = stored.compared.sum(axis=1) - stored.compared.diagonal()
+    table = table[sizes > 0].copy()
+    # A gap lies between families that the conditions alone would not have kept apart.
+    families = table["family"].where(table["took_part"])
+    table["has_gap"] = table["took_part"] & (
+        families.groupby(table["circle"]).transform("nunique") > 1
+    )
+    table["is_apart"] = table["has_gap"] & (table["n_compared"] == 0)
+    return table
 
 
-def advice(
-    fit: Fit,
-    labels: Array,
-    options: FitOptions,
-    *,
-    is_expression: bool = True,
-    kind: str = "unknown",
-) -> Iterator[str]:
-    """Yield the warnings that a fit calls for."""
-    if len(labels) == 1:
-        yield (
-            f"This result is ordinary PCA, since there is only one batch, {labels[0]!r}. "
-            "Check the batch key if you expected more."
+def fitted_cells(fit: StoredFit) -> tuple[pd.DataFrame, list[Finding]]:
+    """Return the `fit_batches` of the cells that the object has now, and say if it has others."""
+    adata, codes = fit.adata, fit.batch_codes()
+    if fit.keys.fitted in list(adata.obs.columns):  # the command keeps the cells that it dropped
+        codes = codes[column(adata.obs, fit.keys.fitted, "column").to_numpy(bool, na_value=True)]
+    sizes = np.bincount(codes[codes >= 0], minlength=len(fit.batches))
+    if not (n_others := len(codes) - int(np.minimum(sizes, fit.n_cells).sum())):
+        return fit_batches(fit, sizes), []
+    text = (
+        f"The fit has no record of {counted(n_others, 'cell')} of these, so they were added, or "
+        "their batches renamed, after it was made. The scores cover all cells, but what is said of "
+        "the batches covers only the fitted ones. Unless the others were projected onto this fit, "
+        "fit again."
+    )
+    return fit_batches(fit, sizes if sizes.any() else None), [Finding(text, Level.CAUTION)]
+
+
+def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterator[Finding]:
+    """Say all that is known of a fit without its cells, for some of its `fit_batches` or all."""
+    batches = fit_batches(fit) if batches is None else batches
+    yield from _dropped_cells(fit.dropped)
+    if len(fit.batches) == 1:
+        yield Finding(
+            f"This result is ordinary PCA, since there is only one batch, {fit.batches[0]!r}. "
+            "Check the batch key if you expected more.",
+            Level.WARNING,
         )
-    if len(fit.left_out):
-        yield (
+    if left_out := [each for each in fit.left_out or () if each in batches.index]:
+        yield Finding(
             "The result is usable, but merge or remove the batches that have one cell or no "
-            f"variance: {listing(labels[fit.left_out])}. They were left out of the worst case, "
-            "with weight 0, and their cells are still embedded."
+            f"variance: {listing(left_out)}. They were left out of the worst case, "
+            "with weight 0, and their cells are still embedded.",
+            Level.WARNING,
         )
-    if is_expression:
-        yield from value_advice(kind, fit.looks_like_counts)
-    if fit.choice is not None and fit.shrinkage == 1:
-        yield (
+    if (choice := fit.auto_shrinkage) is not None and choice.chosen == 1:
+        yield Finding(
             "Use this result as you would use `sc.pp.pca`. `shrinkage='auto'` chose ordinary PCA, "
-            f"since StablePCA did not do reliably better on held-out {fit.choice.held_out}."
+            f"since StablePCA did not do reliably better on held-out {choice.held_out}.",
+            Level.WARNING,
         )
-    if fit.integration is None:
-        yield from _learnt_noise(fit, labels, options)
-    elif len(labels) > 1:
-        yield from integration_warnings(fit.integration, labels)
-    yield from _missed_tolerance(fit, options)
+    if len(fit.batches) > 1 and fit.integration is None:
+        yield from _learnt_noise(fit)
+        yield Finding("To remove a batch effect, fit again with `integrate=True`.")
+    elif len(fit.batches) > 1 and fit.integration is not None:
+        yield from _conditions(fit.integration)
+        yield from _gaps(batches, is_guided=fit.params.guide_key is not None)
+        yield from _removal(fit, batches)
+    yield from _missed_tolerance(fit)
 
 
-def findings(fit: Fit, labels: Array) -> Iterator[str]:
-    """Yield what a fit found that is no fault of the input."""
-    if fit.integration is not None and len(labels) > 1:
-        yield from integration_findings(fit.integration, labels)
+def _dropped_cells(dropped: Dropped | None) -> Iterator[Finding]:
+    if dropped is None:
+        return
+    text = (
+        f"The recipe dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, for having fewer "
+        f"genes than `min_genes={dropped.min_genes}`."
+    )
+    is_gutted = dropped.dropped_by_label > dropped.cells_by_label / 2
+    if dropped.look_empty:
+        yield Finding(f"{text} They have as few counts as empty droplets do.")
+    elif is_gutted.any() or dropped.is_most:
+        where = f" That is most of {listing(dropped.labels[is_gutted])}." * bool(is_gutted.any())
+        remedy = "For a panel of genes, or a shallow sample, lower it and start again."
+        yield Finding(f"{text}{where} The result covers only the rest. {remedy}", Level.CAUTION)
+    else:
+        yield Finding(text)
+
+
+def _learnt_noise(fit: FitRecord) -> Iterator[Finding]:
+    params, n_fitted = fit.params, len(fit.batches) - len(fit.left_out or ())
+    is_pca = params.objective == "pooled" or params.shrinkage == 1 or params.radius == 0
+    if is_pca or fit.auto_shrinkage is not None or n_fitted == 1:
+        return
+    noise = fit.weights**2 / fit.n_cells
+    if (effective := 1 / noise.sum()) < len(fit.genes):
+        order = np.argsort(-noise, kind="stable")
+        culprits = order[: np.searchsorted(noise[order].cumsum(), 0.9 * noise.sum()) + 1]
+        yield Finding(
+            "The result is usable for these cells, but may suit new ones less well than PCA. For "
+            f"those, try `shrinkage='auto'`. The fit rests on about {effective:,.0f} cells' worth "
+            f"of data for {len(fit.genes):,} genes, mostly from {listing(fit.batches[culprits])}, "
+            "so it may have learnt their noise.",
+            Level.WARNING,
+        )
+
+
+def _conditions(stored: Integration) -> Iterator[Finding]:
+    """Say which differences between conditions stayed, and which went with the batch effect."""
+    if (names := stored.conditions) is None or (groups := stored.condition_groups) is None:
+        if len(stored.factors):
+            yield Finding(
+                "Any condition that coincides with the batches was removed with them. To keep "
+                "one, name it with `condition_key`."
+            )
+        return
+    if stored.has_one_sample is not None and stored.has_one_sample.any():
+        yield Finding(
+            "Nothing can tell a condition from a batch effect where it has only one sample, as "
+            f"here: {listing(names[stored.has_one_sample])}. Such a sample was left apart, "
+            "so what sets it off may be either. To mix it with the others, leave out "
+            "`condition_key`.",
+            Level.WARNING,
+        )
+    mixed = np.flatnonzero(np.bincount(groups) > 1)
+    for group in mixed if stored.compared.any() else ():
+        yield Finding(
+            f"The conditions {listing(names[groups == group])} differ no more than the samples of "
+            "one condition do, so they were mixed like batches.",
+            Level.NEWS,
+        )
+    if stored.conditions_kept:
+        which = "the other conditions" if len(mixed) else f"the conditions {listing(names)}"
+        yield Finding(f"The differences between {which} were kept.")
+
+
+def _gaps(batches: pd.DataFrame, *, is_guided: bool) -> Iterator[Finding]:
+    """Name the batches that were left apart."""
+    by_family = batches[batches["has_gap"]].groupby("family").groups
+    families = sorted((list(each) for each in by_family.values()), key=len)
+    start = "Some batches could not be compared, and were left apart:"
+    if families and not is_guided:
+        yield Finding(
+            f"{start} {_named(families)}. They share too few cell populations to tell a batch "
+            "effect from biology, as with sorted samples or a single cluster. If some of their "
+            "cells are of one type, name a column of cell types in `guide_key`; rough or partial "
+            "ones will do.",
+            Level.WARNING,
+        )
+    elif len(alone := batches.index[batches["is_apart"]]):
+        yield Finding(
+            f"{start} {_named([[each] for each in alone])}. By `guide_key`, no other batch has "
+            "their cell types. If one does, give those cells the same label in both.",
+            Level.WARNING,
+        )
+    elif families:
+        yield Finding(
+            f"The batches form {len(families):,} groups that were left apart, since by `guide_key` "
+            f"they share no cell type: {_named(families)}.",
+            Level.CAUTION,
+        )
+
+
+def _named(families: list[list[str]]) -> str:
+    names = [
+        listing(each, 4) + " (compared with each other)" * (len(each) > 1)
+        for each in families[:_MOST_GROUPS_NAMED]
+    ]
+    n_more = sum(map(len, families[_MOST_GROUPS_NAMED:]))
+    return "; ".join(names) + f"; and {n_more:,} more" * (n_more > 0)
+
+
+def _removal(fit: FitRecord, batches: pd.DataFrame) -> Iterator[Finding]:
+    """Say why nothing was removed, or which batches had no part in what was."""
+    assert fit.integration is not None
+    if fit.integration.took_part.sum() < 2:
+        yield Finding(
+            "The batches were not mixed, since fewer than two of them have the "
+            f"{FEWEST_CELLS} differing cells that it takes to show a batch effect. "
+            "Check the batch key, or merge small batches.",
+            Level.WARNING,
+        )
+    elif not fit.integration.compared.any():
+        return
+    elif cause := why_nothing_was_removed(fit):
+        yield Finding(f"{cause} The result is the same as without `integrate`.", Level.NEWS)
+    elif not batches["took_part"].all():
+        yield Finding(
+            "The batch filter was applied to all cells, but was learnt without these batches, "
+            f"which have too few: {listing(batches.index[~batches['took_part']])}.",
+            Level.NEWS,
+        )
+
+
+def why_nothing_was_removed(fit: FitRecord) -> str | None:
+    """Give the cause in one sentence, if an integrated fit has no filter."""
+    if (stored := fit.integration) is None or len(stored.factors):
+        return None
+    if len(fit.batches) == 1:
+        return "There is only one batch, so nothing was removed."
+    has_gaps = fit_batches(fit)["has_gap"].any()
+    if stored.compared.any() and stored.evidence >= LEAST_EVIDENCE:
+        return (
+            "A batch effect was found, but at the strength "
+            f"{fit.params.integrate:g} too little of it is damped to count, so nothing was removed."
+        )
+    if stored.compared.any():
+        among = " among the batches that could be compared" * bool(has_gaps)
+        return f"No batch effect was found{among}, so nothing was removed."
+    if stored.took_part.sum() < 2:
+        return "The batches were left apart: they are too small to be compared."
+    if has_gaps:
+        return "The batches were left apart: they have too little in common to be compared."
+    if stored.has_one_sample is None:
+        return "The batches were left apart. The fit's warnings say why."
+    return "The batches were left apart: each is the only sample of its condition."
 
 
 def convergence_remedy(solvers: Collection[str]) -> str:
@@ -85,109 +253,88 @@ def convergence_remedy(solvers: Collection[str]) -> str:
     return f"Raise `max_iter` or `tol`, or try `solver={other!r}`."
 
 
-def _learnt_noise(fit: Fit, labels: Array, options: FitOptions) -> Iterator[str]:
-    is_pca = options.objective == "pooled" or fit.shrinkage == 1 or options.radius == 0
-    if is_pca or fit.choice is not None or len(labels) - len(fit.left_out) == 1:
-        return
-    noise = fit.weights**2 / fit.n_cells
-    effective, n_genes = 1 / noise.sum(), len(fit.components)
-    if effective < n_genes:
-        order = np.argsort(-noise, kind="stable")
-        culprits = order[: np.searchsorted(noise[order].cumsum(), 0.9 * noise.sum()) + 1]
-        yield (
-            "The result is usable for these cells, but may suit new ones less well than PCA. For "
-            f"those, try `shrinkage='auto'`. The fit rests on about {effective:,.0f} cells' worth "
-            f"of data for {n_genes:,} genes, mostly from {listing(labels[culprits])}, so it may "
-            "have learnt their noise."
-        )
-
-
-def _missed_tolerance(fit: Fit, options: FitOptions) -> Iterator[str]:
-    result = fit.result
-    if not result.converged:
-        yield (
+def _missed_tolerance(fit: FitRecord) -> Iterator[Finding]:
+    if not fit.converged:
+        yield Finding(
             "The result is usable, but not the best possible: the solver did not converge. "
-            f"{convergence_remedy({options.solver})} After {result.n_iter} iterations the gap to "
-            f"the optimum is {result.gap:.1e}, above `tol` = {options.tol:g}."
+            f"{convergence_remedy({fit.params.solver})} After {fit.n_iter} iterations the gap to "
+            f"the optimum is {fit.gap:.1e}, above `tol` = {fit.params.tol:g}.",
+            Level.WARNING,
         )
-    elif result.gap > options.tol:
-        yield (
-            f"The result is usable, but is only proven to be within {result.gap:.1e} of the best "
-            f"possible, and not within `tol` = {options.tol:g}. Several directions tie for the "
-            "last component. Another `n_comps`, or some `shrinkage`, often closes the gap."
-        )
-
-
-def integration_warnings(integration: Integration, labels: Array) -> Iterator[str]:
-    """Warn of batches that were left apart, and of conditions that have one sample."""
-    if integration.took_part.sum() < 2:
-        yield (
-            "The batches were not mixed, since fewer than two of them have the "
-            f"{FEWEST_CELLS} differing cells that it takes to show a batch effect. "
-            "Check the batch key, or merge small batches."
-        )
-        return
-    conditions, names = integration.conditions, integration.design.condition_names
-    if conditions is not None and names is not None and conditions.has_one_sample.any():
-        yield (
-            "Nothing can tell a condition from a batch effect where it has only one sample, as "
-            f"here: {listing(names[conditions.has_one_sample])}. Such a sample was left apart, "
-            "so what sets it off may be either. To mix it with the others, leave out "
-            "`condition_key`."
-        )
-    apart = _families_apart(integration)
-    if apart and integration.design.guides is None:
-        yield (
-            f"Some batches could not be compared, and were left apart: {_named(apart, labels)}. "
-            "They share too few cell populations to tell a batch effect from biology, as with "
-            "sorted samples or a single cluster. If some of their cells are of one type, name a "
-            "column of cell types in `guide_key`; rough or partial ones will do."
-        )
-    elif alone := [each for each in apart if len(each) == 1]:
-        yield (
-            f"Some batches could not be compared, and were left apart: {_named(alone, labels)}. "
-            "By `guide_key`, no other batch has their cell types. If one does, give those cells "
-            "the same label in both."
+    elif fit.gap > fit.params.tol:
+        yield Finding(
+            f"The result is usable, but is only proven to be within {fit.gap:.1e} of the best "
+            f"possible, and not within `tol` = {fit.params.tol:g}. Several directions tie for the "
+            "last component. Another `n_comps`, or some `shrinkage`, often closes the gap.",
+            Level.WARNING,
         )
 
 
-def integration_findings(integration: Integration, labels: Array) -> Iterator[str]:
-    """Say what was left as it is for a good reason."""
-    if not integration.compared.any():
-        return
-    conditions, names = integration.conditions, integration.design.condition_names
-    if conditions is not None and names is not None:
-        for group in np.flatnonzero(np.bincount(conditions.groups) > 1):
-            yield (
-                f"The conditions {listing(names[conditions.groups == group])} differ no more than "
-                "the samples of one condition do, so they were mixed like batches."
-            )
-    if not len(integration.filter):
-        yield (
-            "No batch effect was found among the batches that could be compared, so nothing was "
-            "removed. The result is the same as without `integrate`."
+def query_batches(projection: Projection | None) -> pd.DataFrame:
+    """Give each batch that was projected a row. An older or concatenated query has none."""
+    if projection is None or projection.batches is None:
+        columns = {"n_cells": int, "verdict": object, "fit": float, "shift": float, "moved": float}
+        return pd.DataFrame(columns=list(columns)).astype(columns)
+    return pd.DataFrame(vars(projection.batches)).set_index("batch")
+
+
+def projected_rows(query: Embedded) -> Array:
+    """Return each cell's row in `query_batches`, or −1 if the record is not about that cell.
+
+    After a concatenation, `uns` holds the record of the first object alone.
+    """
+    table, n_cells = query_batches(query.projection), query.adata.n_obs
+    here = recorded_groups(query.adata, query.projection.batch_key if query.projection else ())
+    if not len(table) or (here is None and len(table) > 1):
+        return np.full(n_cells, -1)
+    rows = np.zeros(n_cells, int) if here is None else here.among(table.index.to_numpy())
+    has_grown = np.bincount(rows[rows >= 0], minlength=len(table)) > table["n_cells"].to_numpy()
+    return np.where(has_grown[rows], -1, rows)
+
+
+def query_findings(projection: Projection, batches: pd.DataFrame) -> Iterator[Finding]:
+    """Say what became of some `query_batches`."""
+    verdicts = batches["verdict"]
+    # On another scale no batch would fit, and a warning has named that cause already.
+    if projection.is_comparable and len(misfits := batches[verdicts == MISFIT]):
+        done = "They were not aligned"
+        if misfits["moved"].any():
+            done = "They were aligned all the same, since an earlier release made this fit"
+        yield Finding(
+            f"Query batch {listing(misfits.index)} does not fit the reference: its cells lie too "
+            "far off, and have too few cell types in common with it, to tell a batch effect from "
+            f"a cell type that the reference lacks or has few of. {done}. Check their marker genes "
+            "before you trust their labels. If they were sorted, give them one batch label with "
+            "other cells of the same run, and project them together.",
+            Level.WARNING,
         )
-    elif not integration.took_part.all():
-        yield (
-            "The batch filter was applied to all cells, but was learnt without these batches, "
-            f"which have too few: {listing(labels[~integration.took_part])}."
+    if n := int((verdicts == ALIGNED).sum()):
+        yield Finding(f"The batch effect of {counted(n, 'new batch')} was measured and removed.")
+    if n := int((verdicts == NOT_ALIGNED).sum()):
+        yield Finding(
+            f"{counted(n, 'batch')} {'was' if n == 1 else 'were'} not aligned to the reference, "
+            "so a batch effect may remain."
         )
 
 
-def _families_apart(integration: Integration) -> list[Array]:
-    """List the families that the conditions alone would not have kept apart, smallest first."""
-    family, apart = integration.family, []
-    for circle in np.unique(integration.circle[integration.took_part]):
-        members = integration.took_part & (integration.circle == circle)
-        if len(numbers := np.unique(family[members])) > 1:
-            apart += [np.flatnonzero(family == number) for number in numbers]
-    return sorted(apart, key=len)
+def unjudged_cells(rows: Array) -> Iterator[Finding]:
+    """Say how many cells have no verdict on their batch, given their `projected_rows`."""
+    if n := int((rows < 0).sum()):
+        yield Finding(
+            f"No verdict on their batch is stored for {n:,} of the {len(rows):,} cells, so it is "
+            "not known whether they fit the reference. That happens when objects are concatenated, "
+            "or batches renamed. Run `stablepca.tl.project` again to get one.",
+            Level.CAUTION,
+        )
 
 
-def _named(families: list[Array], labels: Array) -> str:
-    names = [
-        listing(labels[each], 4) + " (compared with each other)" * (len(each) > 1)
-        for each in families[:_MOST_GROUPS_NAMED]
-    ]
-    n_more = sum(map(len, families[_MOST_GROUPS_NAMED:]))
-    return "; ".join(names) + f"; and {n_more:,} more" * (n_more > 0)
+def foreign_batches(names: Sequence[str]) -> Iterator[Finding]:
+    """Name the batches that `tl.project` had no doubt about, but whose cells raise one."""
+    if len(names):
+        yield Finding(
+            f"Most cells of query batch {listing(names)} are unlike any in the reference, so do "
+            "not trust their labels. They may be of types that it lacks, or have been prepared in "
+            "another way. Check their marker genes. If the cause is a strong batch effect, the "
+            "reference needs to be fitted with `integrate=True`.",
+            Level.WARNING,
+        )

@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterable
+from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -15,17 +17,19 @@ _WARNING, _INFO, _HINT, _DEBUG = 1, 2, 3, 4
 _PROGRESS_DELAY_SECONDS = 2.0
 
 
+def scanpy_setting(name: str, default: Any) -> Any:
+    """Read a setting of scanpy's. Nobody can have changed it without importing scanpy."""
+    return getattr(getattr(sys.modules.get("scanpy"), "settings", None), name, default)
+
+
 def _verbosity() -> int:
-    # Nobody can have changed scanpy's setting without importing it, so we need not.
-    scanpy = sys.modules.get("scanpy")
-    return _WARNING if scanpy is None else int(scanpy.settings.verbosity)
+    return int(scanpy_setting("verbosity", _WARNING))
 
 
 def _write(level: int, message: str) -> None:
     if _verbosity() < level:
         return
-    scanpy = sys.modules.get("scanpy")
-    stream = sys.stderr if scanpy is None else scanpy.settings.logfile
+    stream = scanpy_setting("logfile", sys.stderr)
     if getattr(stream, "closed", False):  # scanpy keeps the stderr that it was imported under
         stream = sys.stderr
     print_line(message, stream)
@@ -71,6 +75,40 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+class Level(IntEnum):
+    """How loudly a finding is told."""
+
+    NOTE = 0
+    """It stands only in a verdict."""
+    NEWS = 1
+    """The call also logs it."""
+    CAUTION = 2
+    """The call logs it, and a verdict marks it as something to act on."""
+    WARNING = 3
+    """The call raises it as a warning, and a verdict marks it."""
+
+
+class Finding(NamedTuple):
+    """A sentence or two about a result."""
+
+    text: str
+    level: Level = Level.NOTE
+
+    @property
+    def is_caution(self) -> bool:
+        """Whether the reader should act on it."""
+        return self.level >= Level.CAUTION
+
+
+def tell(findings: Iterable[Finding]) -> list[str]:
+    """Warn of findings or log them, by their level. Return the warnings, to be stored."""
+    findings = list(findings)
+    for text, level in findings:
+        if level > Level.NOTE:
+            (warn if level == Level.WARNING else finding)(text)
+    return [text for text, level in findings if level == Level.WARNING]
 
 
 def _is_watched() -> bool:

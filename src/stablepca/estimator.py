@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from . import _messages
 from ._cells.columns import Batches
 from ._checks import listing
-from ._diagnosis import advice, findings
+from ._diagnosis import fit_findings
 from ._types import Array, Centering, Objective, Order, SolverName
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import (
@@ -31,6 +31,7 @@ from .fitting.options import (
     resolve_n_comps,
 )
 from .mapping.projection import batch_centers
+from .mapping.scales import value_findings
 from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
 from .moments.intact import check_intact
@@ -312,8 +313,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
 
     def _fit(self, X: Any, groups: ArrayLike | None, **columns: ArrayLike | None) -> None:
-        names = FitOptions.__dataclass_fields__.keys() - DESIGN_OPTIONS
-        options = FitOptions(**{name: getattr(self, name) for name in names})
+        shared = FitOptions.__dataclass_fields__.keys() - DESIGN_OPTIONS
+        options = FitOptions(**{name: getattr(self, name) for name in shared})
         source, _ = self._open(X, reset=True)
         batches = _read_groups(groups, source.shape[0])
         design = _read_design(columns, source.shape[0], options.strength > 0 and groups is not None)
@@ -324,14 +325,15 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 options, objective="pooled", prior=None, solver="mirror_prox", integrate=False
             )
         fit = fit_all_cells(source, batches, self._feature_names, k, options, design)
+        guide_key = None if design.guides is None else "guides"
+        names = {"batch_key": "groups", "guide_key": guide_key, "dtype": "float64"}
+        record = fit.record(batches.labels, self._feature_names, options, **names)
         if groups is not None:
-            for message in advice(fit, batches.labels, options):
-                _messages.warn(message)
-            for message in findings(fit, batches.labels):
-                _messages.finding(message)
+            _messages.tell([*value_findings(None, fit.looks_like_counts), *fit_findings(record)])
         self._options, self.groups_ = options, batches.labels
         self._by_group = options.center == "batch" and groups is not None
         self._keep(fit)
+        self.explained_variance_ratio_ = record.variance_ratio
 
     def _keep(self, fit: Fit) -> None:
         result, n = fit.result, int(fit.n_cells.sum())
@@ -346,13 +348,12 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if (integration := fit.integration) is not None:
             self.counterpart_share_ = integration.counterpart_share
             self.family_ = integration.family
-            self.filter_directions_ = integration.filter.directions.T
-            self.filter_factors_ = integration.filter.factors
+            self.filter_directions_ = integration.directions.T
+            self.filter_factors_ = integration.factors
 
         # scikit-learn divides variances by n − 1, where the objective divides by n.
         variance, unbiased = np.maximum(result.variance, 0), n / (n - 1)
         self.explained_variance_ = variance * unbiased
-        self.explained_variance_ratio_ = fit.variance_ratio
         self.singular_values_ = np.sqrt(variance * n)
         rest = max(float(fit.weights @ fit.batch_total_variance - variance.sum()), 0.0)
         n_rest = min(n, self.n_features_in_) - self.n_components_
@@ -444,17 +445,19 @@ def _warn_of_idle_options(options: FitOptions) -> None:
 def _read_groups(groups: Any, n_samples: int) -> Batches:
     if groups is None:
         return Batches.single(n_samples)
-    return Batches.from_columns({"groups": _one_per_sample("groups", groups, n_samples)})
+    return Batches.checked({"groups": _one_per_sample("groups", groups, n_samples)})
 
 
 def _read_design(columns: dict[str, Any], n_samples: int, integrates: bool) -> Design:
     given = {name: each for name, each in columns.items() if each is not None}
-    if given and not integrates:
-        name = next(iter(given))
-        raise ValueError(
-            f"`{name}` steer how groups are mixed, and this fit does not mix any. Set "
-            f"`integrate=True` and pass `groups`, or leave `{name}` out."
-        )
+    if not integrates:
+        # A search routes the same metadata to every candidate, also to those that do not mix.
+        if given and not sklearn.get_config()["enable_metadata_routing"]:
+            name = next(iter(given))
+            raise ValueError(
+                f"`{name}` steer how groups are mixed, and this fit does not mix any. Set `integrate=True` and pass `groups`, or leave `{name}` out."
+            )
+        return Design()
     read = {name: {name: _one_per_sample(name, each, n_samples)} for name, each in given.items()}
     return design_of(read.get("conditions", {}), read.get("guides", {}))
 

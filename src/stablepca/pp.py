@@ -10,9 +10,10 @@ from anndata import AnnData
 
 from ._checks import listing
 from ._messages import hint
+from ._store.fits import COUNTS, RECIPE
 from ._store.reading import read_gene_mask
 from ._store.writing import repeated_names_allowed
-from .mapping.normalization import COUNTS, DEFAULT_TARGET_SUM, RECIPE
+from .mapping.normalization import DEFAULT_TARGET_SUM
 from .mapping.recipe import Preprocessed, preprocess, submatrix
 
 # Left by other ways of selecting genes; they would contradict the new flags.
@@ -51,7 +52,8 @@ def recipe(
     n_top_genes
         How many genes to flag. All are flagged if there are no more than this.
     min_genes
-        Drop cells in which fewer genes are detected.
+        Drop cells in which fewer genes are detected. Lower it for a panel of genes. A warning says
+        if it drops most cells, unless they look like empty droplets.
     min_cells
         Drop genes detected in fewer of the remaining cells.
     target_sum
@@ -84,7 +86,7 @@ def recipe(
         ``uns["log1p"]``, ``uns["hvg"]``
             Scanpy's records of the steps.
         ``uns["stablepca_recipe"]``
-            The total, the genes that make it up, and the genes that were dropped as undetected.
+            The total, the genes that make it up, and what the filters dropped.
 
     Examples
     --------

@@ -10,8 +10,8 @@ from scipy import sparse
 from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
+from stablepca._cells.sampling import sample
 from stablepca.fitting.integration import wiener_filter
-from stablepca.moments.sample import sample_rows
 
 
 @pytest.mark.parametrize("shift", [0.6, 1, 3])
@@ -143,7 +143,7 @@ def test_the_filter_keeps_the_distances_of_the_least_squares_estimate():
 
 def test_the_sample_holds_every_batch():
     batches = np.repeat([0, 1, 2, 3], [50_000, 20_000, 300, 1])
-    sizes = np.bincount(batches[sample_rows(batches, 2301)])
+    sizes = np.bincount(batches[sample(np.arange(len(batches)), batches, 2301)])
     assert list(sizes) == [1000, 1000, 300, 1]
 
 

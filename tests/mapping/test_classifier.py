@@ -12,13 +12,12 @@ from counts import said
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import softmax
-from sklearn.linear_model import LogisticRegression
 from tissue import atlas, labelled, sample
 
 import stablepca as spc
 from stablepca.cli import main
 from stablepca.cli.files.tables import write_table
-from stablepca.mapping.classifier import LinearModel
+from stablepca.mapping.classifier import gene_model
 
 RESULTS = [
     f"type_{name}" for name in ("predicted", "confidence", "probability", "accepted", "reason")
@@ -35,15 +34,19 @@ def slim(reference):
     return spc.tl.reference(reference, "type")
 
 
+@pytest.mark.parametrize("n_labels", [2, 3])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_the_linear_model_is_scikit_learns(form):
-    rng = np.random.default_rng(0)
-    codes, importance = rng.integers(3, size=300), rng.uniform(0.5, 1.5, 300)
-    cells = 100 * rng.poisson(rng.uniform(0.5, 2, (3, 20))[codes]).astype(float)
-    ours = LinearModel.train(form(cells), codes, importance, flexibility=1, n_steps=200)
-    scaled = cells / np.sqrt(cells.var(axis=0).sum())
-    peer = LogisticRegression(tol=1e-8, max_iter=1000).fit(scaled, codes, importance)
-    assert_allclose(softmax(ours.log_odds(cells), axis=1), peer.predict_proba(scaled), atol=0.01)
+def test_the_gene_model_minimises_its_loss(monkeypatch, form, n_labels):
+    """With labels of equal size, the gradient of log loss + ‖weights‖² / 80 vanishes."""
+    monkeypatch.setattr("stablepca.mapping.classifier._TOLERANCE", 1e-6)
+    rng, codes = np.random.default_rng(0), np.arange(300) % n_labels
+    cells = 100 * rng.poisson(rng.uniform(0.5, 2, (n_labels, 20))[codes]).astype(float)
+    model, radius = gene_model(form(cells), codes), np.sqrt(cells.var(axis=0).sum())
+    errors = softmax(model.log_odds(cells), axis=1) - np.eye(n_labels)[codes]
+    penalty = radius * model.weights / 40
+    assert np.abs(penalty).max() > 0.05
+    assert_allclose((cells / radius).T @ errors + penalty, 0, atol=0.01)
+    assert_allclose(errors.mean(axis=0), 0, atol=2e-3)
 
 
 def test_the_genes_tell_apart_what_the_embedding_loses():

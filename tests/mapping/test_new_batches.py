@@ -9,6 +9,7 @@ from counts import KEY, assert_projects_to, expected_embedding, said
 from reference import whole_state
 
 import stablepca as spc
+from stablepca._store.formats import Landmarks
 from stablepca.mapping.alignment import Shift
 
 TYPES = 2.5 * np.random.default_rng(0).normal(size=(5, 80))
@@ -36,7 +37,7 @@ def reference():
 
 
 def alone(cells, reference):
-    landmarks = reference.uns["stablepca"]["integration"]["landmarks"]
+    landmarks = Landmarks(**reference.uns["stablepca"]["integration"]["landmarks"])
     linear = expected_embedding(cells, reference)
     return linear - Shift.learn(linear, landmarks).of(linear)
 

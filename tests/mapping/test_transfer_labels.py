@@ -158,11 +158,11 @@ def with_a_measurement(query, reference):
         (lambda query, _: query.obsm.pop(EMBEDDING), r"tl.project\(query, reference\)"),
         (lambda _, reference: reference.obsm.pop(EMBEDDING), "stable_pca"),
         (lambda query, _: query.obsm.update({EMBEDDING: np.ones((20, 3))}), "another fit"),
-        (lambda query, _: query.obsm[EMBEDDING].put(0, np.nan), "query's embedding holds NaN"),
-        (lambda _, reference: reference.obsm[EMBEDDING].put(0, np.inf), "reference cells have NaN"),
+        (lambda query, _: query.obsm[EMBEDDING].put(0, np.nan), "1 query cell has NaN"),
+        (lambda _, reference: reference.obsm[EMBEDDING].put(0, np.inf), "1 reference cell has NaN"),
         (lambda _, reference: reference.obs.insert(0, "Type", reference.obs.pop("type")), "'Type'"),
-        (without_labels, "No cell of the reference has a label"),
-        (with_a_measurement, "looks like a measurement"),
+        (without_labels, "No cell has a label"),
+        (with_a_measurement, "looks like a continuous measurement"),
     ],
 )
 def test_bad_input_is_refused_and_leaves_the_query_alone(spoil, message):

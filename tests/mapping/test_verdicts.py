@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from tissue import RECORD, atlas, labelled, sample, verdicts
 
 import stablepca as spc
-from stablepca.mapping.known_cells import KnownCells
+from stablepca.mapping.batches import KnownCells
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -94,11 +94,11 @@ def test_the_form_of_the_reference_does_not_matter(reference, tmp_path):
 def test_a_few_recognised_cells_stand_for_the_rest_of_a_large_reference():
     from stablepca._cells.columns import Batches
 
-    known = KnownCells(np.zeros((10, 4)), np.full(10, 20.0), lambda *_: np.inf)
+    known = KnownCells(np.zeros((10, 4)), np.full(10, 20.0), lambda *_: np.inf, np.array([]))
     twins = np.full(2100, -1)
     twins[[0, 1, 2, 3, 4, 100, 101, 102, 103, 104]] = np.arange(10)
     batches = Batches(np.repeat([0, 1], [100, 2000]), np.array(["own", "mostly new"]))
-    is_own = known.own_cells(twins, batches, np.array([False, False]))
+    is_own = known.own_cells(twins, batches)
     assert np.flatnonzero(is_own).tolist() == list(range(105))
 
 

@@ -112,7 +112,7 @@ def test_refusals(adata):
     adata.obsm["gaps"], adata.obs["empty"] = np.full((450, 4), np.nan), np.nan
     for options, message in [
         ({"label_key": "typo"}, "Did you mean 'type'"),
-        ({"label_key": "empty"}, "no cells with a label"),
+        ({"label_key": "empty"}, "No cell has a label"),
         ({"embeddings": ["clear"]}, "Did you mean 'clean'"),
         ({"embeddings": "gaps"}, "NaN"),
     ]:

@@ -100,7 +100,8 @@ def test_loadings_follow_the_genes_through_a_reordering(adata):
 
 @pytest.mark.parametrize("gaps", [[0.0], [0.3, 1e-3, 1e-17], [2.0, 0.01]])
 def test_convergence_shows_every_round_even_a_gap_of_zero(adata, gaps):
-    adata.uns["stablepca"]["history"]["gap"] = np.array(gaps)
+    history = adata.uns["stablepca"]["history"]
+    history.update(dict.fromkeys(history, np.array(gaps)))
     ax = spc.pl.convergence(adata, show=False)
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), gaps)
     low, high = ax.get_ylim()

@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 from scipy.stats import ortho_group
 
 import stablepca as spc
-from stablepca._cells import sampling
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning:test_audit")
 
@@ -35,7 +34,7 @@ def adata():
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(sampling, "_AUDITED_CELLS", 1500)
+    monkeypatch.setattr("stablepca.scoring.audit._AUDITED_CELLS", 1500)
 
 
 def test_a_merge_is_named_with_its_genes(adata, scanpy_log):
@@ -200,7 +199,7 @@ def test_refusals(adata):
         ({}, "stable_pca` first"),
         ({"embedding": "idea"}, "Did you mean 'ideal'"),
         ({"embedding": "gaps"}, "NaN"),
-        ({"label_key": "none"}, "No cell has a type"),
+        ({"label_key": "none"}, "No cell has a label"),
         ({"label_key": "type", "key_added": "cluster"}, "no clusters to store"),
         ({"embedding": "ideal", "key_added": "batch"}, "would replace"),
     ]:

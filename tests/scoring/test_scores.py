@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.metrics import f1_score
 
+from stablepca._cells.search import nearest_neighbors
 from stablepca.scoring import scores
 
 
@@ -34,7 +35,7 @@ def test_mixing_and_purity(cells):
         if (elsewhere := np.sum((labels == label) & (batches != batch))) >= 10:
             found += sum(batches[i] != batch for i in alike)
             expected += len(alike) * elsewhere / (np.sum(labels == label) - 1)
-    neighbors = scores.nearest_neighbors(1e6 + points, 30)
+    neighbors = nearest_neighbors(1e6 + points, 30)
     assert scores.mixing(neighbors, batches, labels) == pytest.approx(found / expected, abs=1e-3)
     purity = np.mean([np.mean(each) for each in shares.values() if len(each) >= 30])
     assert scores.purity(neighbors, labels) == pytest.approx(purity, abs=1e-3)
@@ -53,7 +54,7 @@ def test_transfer(cells, n_held_out):
             predicted.append(votes.most_common(1)[0][0])  # a tie goes to the first seen
     common = [label for label, count in Counter(truth).items() if count >= 10]
     assert 4 not in common
-    voters = scores.nearest_neighbors(points, 10, apart=batches, among=among)
+    voters = nearest_neighbors(points, 10, apart=among * 1 if n_held_out else batches)
     scored = asked & scores.has_label_elsewhere(among * 1 if n_held_out else batches, labels)
     expected = f1_score(truth, predicted, labels=common, average="macro")
     assert scores.transfer(voters, labels, scored) == pytest.approx(expected)
@@ -61,7 +62,7 @@ def test_transfer(cells, n_held_out):
 
 def test_too_few_neighbours_are_marked():
     points, batches = np.array([[0.0], [1], [3]]), np.array([0, 0, 1])
-    found = scores.nearest_neighbors(points, 3, apart=batches)
+    found = nearest_neighbors(points, 3, apart=batches)
     np.testing.assert_array_equal(found, [[2, -1, -1], [2, -1, -1], [1, 0, -1]])
 
 

@@ -1,32 +1,63 @@
-"""From columns of labels to numbered batches."""
+"""Reading a column of `obs` as groups of cells: batches, conditions, cell types or clusters."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._checks import UnknownKeyError, unknown_choice
 from .._types import Array
 
-_PLACEHOLDERS = {
-    *("", "-", "?", "<na>", "n/a", "na", "nan", "none", "null"),
-    *("unannotated", "unassigned", "unclassified", "unknown", "unlabeled", "unlabelled"),
-}
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
-# When a column is refused as batches. A value is lone if only one cell has it.
-
-# If more than this share of the values are lone, they name cells and not batches.
-_LONE_BARCODES = 0.5
-# Up to so many values pass even then, as in a small trial.
-_FEW_LABELS = 10
+# Labels that can only mean that a cell's type is not known.
+_UNKNOWN = {"unannotated", "unassigned", "unclassified", "unknown", "unlabeled", "unlabelled"}
+# These mean the same among cell types. Elsewhere, as for a treatment or a marker, they are labels.
+_BLANK = {"", "-", "?", "<na>", "n/a", "na", "nan", "none", "null"}
+# A column in which most cells have a value of their own holds barcodes, if it has more values than
+# this. Nothing can be fitted to lone cells, so only a small trial passes.
+FEW_TO_FIT = 10
+# But a small query may have one cell of each batch, and a reference one profile of each type.
+FEW_TO_MAP = 200
 # Up to so many distinct numbers may be doses, ages or days.
 _FEW_NUMBERS = 50
 # The extremes of a measurement, such as a cell's depth, are lone. Batch numbers seldom are.
 _LONE_MEASUREMENTS = 0.1
+_EXAMPLES = {
+    "batches": "the donor or the sample",
+    "conditions": "the treatment",
+    "cell types": "an annotation",
+}
+
+
+def column(table: Any, name: str, what: str) -> pd.Series:
+    """Read one column of `obs` or `var`, which may be lazy."""
+    if name not in list(table.columns):
+        raise UnknownKeyError(unknown_choice(what, name, table.columns))
+    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+
+
+def column_names(argument: str, key: Any) -> list[str]:
+    """Turn an argument that takes one `obs` column, or several, into a list."""
+    names = [key] if isinstance(key, str) else key
+    if np.ndim(names) != 1 or not all(isinstance(each, str) for each in names):
+        raise TypeError(
+            f"`{argument}` must be the name of an `obs` column, or a list of such names, "
+            f"not {key!r:.80}."
+        )
+    return list(map(str, names))
+
+
+def row_names(table: Any) -> pd.Index:
+    """Return the names in `obs` or `var`. A lazy table may show only row numbers in their place."""
+    return table.index if isinstance(table, pd.DataFrame) else table.true_index
 
 
 def label_text(label: object) -> str:
@@ -45,24 +76,31 @@ def _text(value: object) -> str:
     return str(value)
 
 
-def cross(factors: Sequence[pd.Categorical]) -> tuple[Array, Array]:
-    """Return each cell's combination of labels as a number, and each combination's first cell."""
-    codes = np.zeros(len(factors[0]), np.int64)
-    for factor in factors:
-        crossed = codes * len(factor.categories) + factor.codes
-        _, first_cells, codes = np.unique(crossed, return_index=True, return_inverse=True)
-    return codes, first_cells
+def cross(*codes: Array) -> Array:
+    """Give each combination of some codes a number, in ascending order and without gaps."""
+    crossed = np.zeros(len(codes[0]), np.int64)
+    for each in codes:  # −1 is a code like any other
+        size = int(each.max(initial=0)) + 2
+        crossed = pd.factorize(crossed * size + each + 1, sort=True)[0]
+    return crossed
 
 
-def labels_of(factors: Sequence[pd.Categorical], cells: Array) -> list[str]:
-    """Write the crossed labels of some cells."""
-    parts = [factor.categories[factor.codes[cells]] for factor in factors]
-    return [label_text(label) for label in zip(*parts, strict=True)]
+def cross_table(first: Array, second: Array, weights: Array | None = None) -> Array:
+    """Count the cells with each pair of codes."""
+    shape = (int(first.max(initial=0)) + 1, int(second.max(initial=0)) + 1)
+    places = np.ravel_multi_index((first, second), shape)
+    return np.bincount(places, weights, math.prod(shape)).reshape(shape)
+
+
+def n_alike(*codes: Array) -> Array:
+    """Count, for each cell, the cells that have all of its codes."""
+    crossed = cross(*codes)
+    return np.bincount(crossed)[crossed]
 
 
 @dataclass(frozen=True)
 class Batches:
-    """Each cell's batch, as an index into `labels`."""
+    """Each cell's batch or other group, as an index into `labels`; −1 where it has none."""
 
     codes: Array
     labels: Array
@@ -76,62 +114,128 @@ class Batches:
         return cls(np.zeros(n_cells, np.int32), np.array(["all"], dtype=object))
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, Any], *, to_fit: bool = True) -> Batches:
-        """Cross named columns of labels. Only combinations that occur become batches.
-
-        Batches of one cell are suspect only in a fit; a query may take a cell from each.
-        """
-        factors = [_factor(name, values) for name, values in columns.items()]
-        codes, first_cells = cross(factors)
-        if to_fit:
-            _refuse_non_batches(columns, factors, codes)
-        # Labels that read the same, such as 1 and "1", are one batch.
-        merged, labels = pd.factorize(np.array(labels_of(factors, first_cells), dtype=object))
-        return cls(merged[codes].astype(np.int32), np.asarray(labels, dtype=object))
-
-
-def _factor(name: str, values: Any) -> pd.Categorical:
-    factor = pd.Categorical(values)
-    if n_missing := int((factor.codes < 0).sum()):
-        raise ValueError(
-            f"{n_missing:,} of {len(factor):,} cells have no label in {name!r}. "
-            "Give them one, or leave them out."
+    def crossing(cls, columns: Iterable[Any]) -> Batches:
+        """Cross columns of labels. Only combinations that occur become groups."""
+        factors = [pd.Categorical(each) for each in columns]
+        rows = np.flatnonzero(np.all([each.codes >= 0 for each in factors], axis=0))
+        crossed = cross(*(each.codes[rows] for each in factors))
+        examples = np.empty(crossed.max(initial=-1) + 1, int)
+        examples[crossed] = rows
+        parts = (each.categories[each.codes[examples]] for each in factors)
+        # Labels that read the same, such as 1 and "1", are one group.
+        merged, labels = pd.factorize(
+            np.array([*map(label_text, zip(*parts, strict=True))], object)
         )
-    return factor
+        codes = np.full(len(factors[0]), -1, np.int32)
+        codes[rows] = merged[crossed]
+        return cls(codes, np.asarray(labels, dtype=object))
+
+    @classmethod
+    def checked(
+        cls,
+        columns: Mapping[str, Any],
+        what: str = "batches",
+        few: float = FEW_TO_FIT,
+        few_numbers: int | None = None,
+    ) -> Batches:
+        """Cross named columns in which every cell must have a label."""
+        groups = cls.crossing(columns.values())
+        for name, values in columns.items() if (groups.codes < 0).any() else ():
+            if n_missing := int(pd.isna(values).sum()):
+                raise ValueError(
+                    f"{n_missing:,} of {len(values):,} cells have no label in {name!r}. "
+                    "Give them one, or leave them out."
+                )
+        _refuse_non_groups(columns, groups.codes, what, few, few_numbers)
+        return groups
+
+    def among(self, labels: Array) -> Array:
+        """Return each cell's group as an index into other labels, or −1 if it is not there."""
+        return np.append(pd.Index(labels).get_indexer(pd.Index(self.labels)), -1)[self.codes]
 
 
-def _refuse_non_batches(
-    columns: Mapping[str, Any], factors: list[pd.Categorical], codes: Array
+def _refuse_non_groups(
+    columns: Mapping[str, Any], codes: Array, what: str, few: float, few_numbers: int | None = None
 ) -> None:
-    """Refuse a column that holds barcodes or a measurement."""
-    sizes = np.bincount(codes)
-    lone_share = np.mean(sizes == 1)
-    is_barcodes = lone_share > _LONE_BARCODES and len(sizes) > _FEW_LABELS
-    is_measured = any(
-        len(factor.categories) > _FEW_NUMBERS
-        and pd.api.types.is_numeric_dtype(pd.Series(columns[name]).dtype)
-        and (lone_share > _LONE_MEASUREMENTS or (factor.categories.to_numpy() % 1).any())
-        for name, factor in zip(columns, factors, strict=True)
-    )
-    if is_barcodes or is_measured:
-        looks_like = "a continuous measurement" if is_measured else "barcodes"
-        remedy = " If these are batches, convert them to categories." if not is_barcodes else ""
-        raise ValueError(
-            f"{' × '.join(map(repr, columns))} has {len(sizes):,} distinct values among "
-            f"{len(codes):,} cells, so it looks like {looks_like} and not like batches. "
-            f"Use a column such as the donor or the sample.{remedy}"
+    """Refuse barcodes, and measurements: with `few_numbers`, any numbers beyond so many."""
+    sizes = np.bincount(codes[codes >= 0])
+    sizes = sizes[sizes > 0]
+    if len(sizes) <= FEW_TO_FIT or math.isinf(few):
+        return
+
+    def is_measured(values: pd.Series) -> bool:
+        if values.dtype.kind not in "fiu":
+            return False
+        numbers = values.dropna().unique().astype(float)
+        if few_numbers is not None:
+            return len(numbers) > few_numbers
+        is_scattered = np.mean(sizes == 1) > _LONE_MEASUREMENTS and len(sizes) > few
+        return len(numbers) > _FEW_NUMBERS and bool(is_scattered or (numbers % 1).any())
+
+    if any(is_measured(pd.Series(each).infer_objects()) for each in columns.values()):
+        looks_like = "a continuous measurement"
+        remedy = (
+            ' `pandas.cut` turns a measurement into groups, and `.astype("category")` says that '
+            "numbers are categories already."
         )
+    elif len(sizes) > few and np.sum(sizes == 1) > sizes.sum() / 2:
+        looks_like, remedy = "barcodes", ""
+    else:
+        return
+    raise ValueError(
+        f"{' × '.join(map(repr, columns))} has {len(sizes):,} distinct values among "
+        f"{sizes.sum():,} cells, so it looks like {looks_like} and not like {what}. Name a column "
+        f"of groups, such as {_EXAMPLES[what]}.{remedy}"
+    )
 
 
-def is_placeholder(labels: Any) -> Array:
-    """Tell which of some distinct labels only say that a cell's type is not known."""
-    return np.array([str(each).strip().lower() in _PLACEHOLDERS for each in labels], bool)
+def read_batches(
+    adata: AnnData, batch_key: str | Sequence[str], few: float = FEW_TO_FIT
+) -> Batches:
+    """Read the batches from one `obs` column, or from several crossed."""
+    names = column_names("batch_key", batch_key)
+    if not names or len(names) == adata.n_obs > len(adata.obs.columns) + 1:  # each cell's label
+        raise TypeError(f"`batch_key` must be the name of an `obs` column, not {batch_key!r:.80}.")
+    return Batches.checked({name: column(adata.obs, name, "batch key") for name in names}, few=few)
 
 
-def shuffled_ranks(batches: Batches, rng: np.random.Generator) -> Array:
-    """Rank the cells within each batch, from zero, in random order."""
-    order = np.lexsort((rng.random(len(batches.codes)), batches.codes))
-    starts = np.r_[0, np.bincount(batches.codes).cumsum()]
-    ranks = np.empty(len(order), np.int64)
-    ranks[order] = np.arange(len(order)) - starts[batches.codes[order]]
-    return ranks
+def recorded_groups(adata: AnnData, names: Sequence[str]) -> Batches | None:
+    """Read again the columns that an earlier call accepted, or return `None` if one is gone."""
+    if not len(names) or not set(names) <= set(adata.obs.columns):
+        return None
+    return Batches.crossing(column(adata.obs, name, "column") for name in names)
+
+
+def says_unknown(labels: Iterable[object], *, of_types: bool = True) -> Array:
+    """Flag the labels that only say that a cell's type is not known."""
+    words = _UNKNOWN | _BLANK if of_types else _UNKNOWN
+    return np.array([str(each).strip().lower() in words for each in labels], bool)
+
+
+class NoTypesError(ValueError):
+    """A column of cell types holds none."""
+
+
+def cell_types(name: str, values: Any, few: float = FEW_TO_MAP) -> pd.Categorical:
+    """Read cell types. A cell with a placeholder, such as "Unknown", has none."""
+    given = pd.Categorical(values)
+    texts = np.array([*map(label_text, given.categories)], object)
+    _, first, same_text = np.unique(texts, return_index=True, return_inverse=True)
+    codes = np.append(np.where(says_unknown(texts), -1, first[same_text]), -1)[given.codes]
+    if not (codes >= 0).any():
+        raise NoTypesError(
+            f"No cell has a label in {name!r}, other than one such as 'Unknown'. Name a column of "
+            "cell types."
+        )
+    _refuse_non_groups({name: values}, codes, "cell types", few)
+    return pd.Categorical.from_codes(codes, dtype=given.dtype)
+
+
+def read_types(adata: AnnData, label_key: str) -> pd.Categorical:
+    """Read the `cell_types` in an `obs` column."""
+    if not isinstance(label_key, str):
+        raise TypeError(
+            f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}. "
+            "Take several columns one at a time."
+        )
+    return cell_types(label_key, column(adata.obs, label_key, "label key"))

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from .._parallel import ordered_map, single_threaded_blas
 from .._types import Array
-from .clusters import group_means, members_of
+from .clusters import (
+    cluster_centers,
+    distance_blocks,
+    k_means,
+    members_of,
+    nearest,
+    within_unit_box,
+)
 
 # No region has fewer cells, so each can answer any search.
 _MOST_NEIGHBORS = 32
@@ -17,8 +23,6 @@ _MOST_NEIGHBORS = 32
 _MOST_FOR_EXACT_SEARCH = 5_000
 # The nearest regions, in which a query cell finds over nine tenths of its neighbours.
 _REGIONS_VISITED = 12
-# They stay in the processor's cache.
-_DISTANCES_AT_ONCE = 2**19
 
 # As in scanpy's graph, and so in the layouts.
 N_REFERENCE_NEIGHBORS = 15
@@ -28,26 +32,38 @@ QUERIES_AT_ONCE = 2_500
 DISTANCE_ROUNDING = 1e-6
 
 
-def _distance_blocks(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
-    """Yield half the squared distances, less each query's own share, which changes no order."""
-    half_squares = np.einsum("ij,ij->i", points, points) / 2
-    step = max(_DISTANCES_AT_ONCE // len(points), 1)
-    for start in range(0, len(queries), step):
-        products = queries[start : start + step] @ points.T
-        yield slice(start, start + step), np.subtract(half_squares, products, out=products)
+def _n_nearest(
+    queries: Array, points: Array, n: int, codes: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """Return the `n` nearest points in no order, and the values that they were ranked by.
 
-
-def _nearest(queries: Array, points: Array) -> Array:
-    return np.concatenate([block.argmin(axis=1) for _, block in _distance_blocks(queries, points)])
-
-
-def _n_nearest(queries: Array, points: Array, n: int) -> tuple[Array, Array]:
-    """Return the `n` nearest points in no order, and the values that they were ranked by."""
+    With `codes` for both, a point is infinitely far from the queries that have its code.
+    """
     found, values = np.empty((len(queries), n), np.int32), np.empty((len(queries), n), np.float32)
-    for rows, block in _distance_blocks(queries, points):
+    for rows, block in distance_blocks(queries, points):
+        if codes is not None:
+            block[codes[0][rows, None] == codes[1]] = np.inf
         found[rows] = np.argpartition(block, n - 1, axis=1)[:, :n]
         values[rows] = np.take_along_axis(block, found[rows], axis=1)
     return found, values
+
+
+def nearest_neighbors(
+    points: Array, n: int, *, apart: Array | None = None, cells: Array | None = None
+) -> Array:
+    """List each row's `n` nearest rows, nearest first, exactly; −1 where there are too few.
+
+    A row is never its own neighbour, nor that of a row with the same code in `apart`.
+    Only the rows in the mask `cells` are given any.
+    """
+    centred, neighbors = within_unit_box(points).astype(np.float32), np.full((len(points), n), -1)
+    apart = np.arange(len(points)) if apart is None else apart
+    asked = slice(None) if cells is None else cells
+    found, values = _n_nearest(centred[asked], centred, min(n, len(points)), (apart[asked], apart))
+    order = values.argsort(axis=1, kind="stable")
+    found[np.isinf(values)] = -1
+    neighbors[asked, : found.shape[1]] = np.take_along_axis(found, order, axis=1)
+    return neighbors
 
 
 def _regions(points: Array) -> tuple[Array, Array]:
@@ -56,16 +72,13 @@ def _regions(points: Array) -> tuple[Array, Array]:
         return points[:1], np.zeros(len(points), int)
     n_regions = math.isqrt(len(points))
     sample = points[np.random.default_rng(0).permutation(len(points))[: 30 * n_regions]]
-    centers = sample[:n_regions]
-    for _ in range(3):
-        taken, regions = np.unique(_nearest(sample, centers), return_inverse=True)
-        centers = group_means(sample, regions, len(taken))
-    regions = _nearest(points, centers)
+    centers = cluster_centers(sample, k_means(sample, n_regions, seed=0, n_steps=3))
+    regions = nearest(points, centers)
     is_large = np.bincount(regions, minlength=len(centers)) >= _MOST_NEIGHBORS
     homeless, centers = ~is_large[regions], centers[is_large]
     regions = (is_large.cumsum() - 1)[regions]
     if homeless.any():
-        regions[homeless] = _nearest(points[homeless], centers)
+        regions[homeless] = nearest(points[homeless], centers)
     return centers, regions
 
 
@@ -114,18 +127,10 @@ class Neighborhoods:
         return ((embedding - self._center) / self._unit).clip(-1e15, 1e15).astype(np.float32)
 
 
-def check_finite(embedding: Array) -> None:
-    """Refuse a query with cells that have no coordinates."""
-    if embedding.size and not np.isfinite([embedding.min(), embedding.max()]).all():
-        raise ValueError(
-            "The query's embedding holds NaN or infinity. Embed all of its cells with "
-            "`stablepca.tl.project`, or leave those cells out."
-        )
-
-
 def place(query: Array, reference: Array, layout: Array) -> Array:
     """Put each query cell where most of its nearest reference cells are in `layout`."""
-    check_finite(query)
+    if not np.isfinite(query).all():  # only a lazy embedding gets here unchecked
+        raise ValueError("The query holds NaN or infinity. Replace them, or leave those cells out.")
     cells = Neighborhoods(reference)
 
     def position(block: Array) -> Array:

@@ -1,57 +1,33 @@
-"""Where results live in an AnnData."""
+"""Finding the results in an AnnData, and telling which fit an embedding comes from.
+
+An object may hold a fit of its own, and under the same key the embedding of another fit.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
+from .._cells.columns import recorded_groups, row_names
 from .._checks import UnknownKeyError, listing
 from .._types import Array
-from ..fitting.fit import Fit
-from ..fitting.training import GRID
-from ..moments.batch_filter import BatchFilter
-from .reading import check_is_anndata, read_result
+from .formats import FORMAT_VERSION, Filtering, FitRecord, Landmarks, Projection, Transfer
+from .reading import check_is_anndata, read_points
+from .records import LostFieldsError
 
+# Where `pp.recipe` leaves its record in `uns`, and the counts in `layers`.
+RECIPE, COUNTS = "stablepca_recipe", "counts"
+LAYOUTS = ("umap", "tsne")
 EVALUATION = "stablepca_eval"
-
-# A fit is written in the oldest format that can hold it, so that more releases can read it.
-# Format 2 has loadings that are not orthonormal, or that are not in `varm`.
-FORMAT_VERSION = 2
-_NEEDED = ("params", "batches", "genes", "gene_positions", "mean", "scale", "weights", "variance")
-_NEEDED_PARAMS = ("batch_key", "center", "n_comps", "dtype")
-_NEEDED_BY_INTEGRATED = ("directions", "factors", "counterpart_share", "landmarks")
-_SHAPES: Shapes = {
-    **dict.fromkeys(("gene_positions", "mean", "scale"), ("genes",)),
-    "weights": ("batches",),
-    "variance": ("comps",),
-}
-_INTEGRATION_SHAPES: Shapes = {
-    "directions": ("genes", "directions"),
-    "factors": ("directions",),
-    "landmarks": {
-        "origin": ("comps",),
-        **dict.fromkeys(("directions", "centers"), ("landmarks", "comps")),
-        "spread": ("one",),
-    },
-}
-_KNOWN_CELLS_SHAPES: Shapes = {
-    "coordinates": ("cells", "first comps"),
-    "batches": ("cells",),
-    "shifts": ("batches",),
-    **dict.fromkeys(("noise_cells", "noise"), ("sizes",)),
-}
-
-# For each array, a name for each of its dimensions. Equal names must have equal lengths.
-Shapes = Mapping[str, "tuple[str, ...] | Shapes"]
-
-# Marks an object's own fit once a projection has replaced its embedding. A new fit lacks the mark.
-_REPLACED = "embedding_replaced"
 
 
 @dataclass(frozen=True)
@@ -71,244 +47,22 @@ class Keys:
         """Name the `obsm` entry of a `"umap"` or `"tsne"` layout."""
         return f"{self.obsm}_{method}"
 
+    @property
+    def projection(self) -> str:
+        """The `uns` entry in which a query records its projection."""
+        return f"{self.obsm}_projected_with"
+
+    @property
+    def fitted(self) -> str:
+        """The column in which `stablepca fit --recipe` flags the cells and genes that it fitted."""
+        return f"{self.uns}_fitted"
+
 
 def checked_key(key: object) -> str:
     """Refuse a key that could not be written to h5ad or zarr."""
     if not isinstance(key, str) or key in {"", ".", ".."} or set(key) & set("/\\\0"):
         raise ValueError(f"A key must be a non-empty string without '/' or '\\', not {key!r}.")
     return key
-
-
-def to_uns(
-    fit: Fit, params: dict[str, Any], labels: Array, genes: Array, positions: Array
-) -> dict[str, Any]:
-    """Lay a fit out in values that survive h5ad and zarr. Labels are values, never keys."""
-    result = fit.result
-    uns = {
-        "format_version": 2 if {"integrate", "obsm"} & params.keys() else 1,
-        "params": params,
-        "batches": labels,
-        "n_cells": fit.n_cells,
-        "weights": fit.weights,
-        "value": result.value,
-        "upper_bound": result.upper_bound,
-        "gap": result.gap,
-        "tau": result.tau,
-        "eigengap": result.eigengap,
-        "converged": result.converged,
-        "n_iter": result.n_iter,
-        "history": {name: column.copy() for name, column in result.history.items()},
-        "variance": result.variance.copy(),
-        "variance_ratio": fit.variance_ratio,
-        "batch_variance": fit.batch_variance,
-        "batch_total_variance": fit.batch_total_variance,
-        "genes": genes,
-        "gene_positions": positions,
-        "mean": fit.standardization.mean,
-        "scale": fit.standardization.scale,
-    }
-    if "obsm" in params:
-        uns["loadings"] = fit.loadings
-    if fit.integration is not None:
-        uns["integration"] = fit.integration.to_uns()
-    if (choice := fit.choice) is not None:
-        uns["auto_shrinkage"] = {
-            "chosen": choice.shrinkage,
-            "held_out": choice.held_out,
-            "grid": GRID[::-1].copy(),
-            "gain": choice.gain[::-1].copy(),
-            "standard_error": choice.standard_error[::-1].copy(),
-        }
-    return uns
-
-
-@dataclass(frozen=True)
-class StoredFit:
-    """A fit found in an AnnData, in the current format."""
-
-    adata: AnnData
-    keys: Keys
-    uns: Mapping[str, Any]
-
-    @property
-    def genes(self) -> Array:
-        """The names of the fitted genes."""
-        return np.asarray(self.uns["genes"], dtype=object)
-
-    @property
-    def batch_key(self) -> list[str]:
-        """The `obs` columns that made the batches."""
-        return [str(name) for name in np.atleast_1d(self.uns["params"]["batch_key"])]
-
-    @property
-    def obsm(self) -> str | None:
-        """The `obsm` matrix that was fitted in place of X. Its columns stand in for `genes`."""
-        return self.uns["params"].get("obsm")
-
-    @property
-    def integration(self) -> Mapping[str, Any] | None:
-        """The entries of an integrated fit."""
-        return self.uns.get("integration")
-
-    @property
-    def batch_filter(self) -> BatchFilter:
-        """The filter that is folded into the loadings."""
-        if (stored := self.integration) is None:
-            return BatchFilter.identity(len(self.genes))
-        return BatchFilter(np.asarray(stored["directions"]), np.asarray(stored["factors"]))
-
-    @property
-    def has_own_embedding(self) -> bool:
-        """False once `tl.project` has replaced the embedding with that of another fit."""
-        return embedding_source(self.adata, self.keys) == fingerprint(self.uns)
-
-    def embedding(self) -> Array:
-        """Return the cells' coordinates, computed if they are lazy."""
-        if self.keys.obsm not in self.adata.obsm:
-            raise UnknownKeyError(
-                f"`obsm[{self.keys.obsm!r}]` is missing. Run `stablepca.tl.stable_pca` again."
-            )
-        return np.asarray(self.adata.obsm[self.keys.obsm])
-
-    def loadings(self) -> Array:
-        """Return one row per fitted gene, in the order of `genes`."""
-        if self.obsm is not None:
-            return np.asarray(self.uns["loadings"])
-        rows = self.positions_in(self.adata)
-        if rows is not None and self.keys.varm in self.adata.varm:
-            loadings = np.asarray(self.adata.varm[self.keys.varm])[rows].astype(float)
-            # Names alone would miss a fitted gene that left an unfitted namesake behind.
-            components = self.batch_filter.inverse().times(loadings)
-            if np.allclose(np.linalg.norm(components, axis=0), 1):
-                return loadings
-        raise ValueError(
-            f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or changed after the "
-            "fit, so it needs refitting. Run `stablepca.tl.stable_pca` again."
-        )
-
-    def positions_in(self, adata: AnnData) -> Array | None:
-        """Find the fitted genes: where they were, else by name. `None` if that is not possible."""
-        names, genes = adata.var_names, self.genes
-        for positions in (np.asarray(self.uns["gene_positions"]), np.arange(len(genes))):
-            if positions.max() < len(names) and (names[positions] == genes).all():
-                return positions
-        unique = np.flatnonzero(~names.duplicated(keep=False))
-        found = names[unique].get_indexer(genes)
-        return None if (found < 0).any() or len(set(genes)) < len(genes) else unique[found]
-
-
-def _is_fit(entry: object) -> bool:
-    return isinstance(entry, Mapping) and bool({"format_version", "gene_positions"} & entry.keys())
-
-
-def _lost_fields(uns: Mapping[str, Any]) -> list[str]:
-    params = uns.get("params", {})
-    needed = [(uns, ("format_version", *_NEEDED)), (params, _NEEDED_PARAMS)]
-    if "integration" in uns or "integrate" in params:
-        needed.append((uns.get("integration", {}), _NEEDED_BY_INTEGRATED))
-    if "obsm" in params:
-        needed.append((uns, ("loadings",)))
-    return [name for entry, names in needed for name in names if name not in entry]
-
-
-def _check_intact(uns: Mapping[str, Any], key: str) -> None:
-    shapes = dict(_SHAPES)
-    if "obsm" in uns["params"]:
-        shapes["loadings"] = ("genes", "comps")
-    if "integration" in uns:
-        shapes |= {"n_cells": ("batches",), "integration": _INTEGRATION_SHAPES}
-        if "known_cells" in uns["integration"]:
-            shapes["integration"] = {**_INTEGRATION_SHAPES, "known_cells": _KNOWN_CELLS_SHAPES}
-    lengths = {name: len(uns[name]) for name in ("genes", "batches")}
-    lengths |= {"comps": int(uns["params"]["n_comps"]), "one": 1}
-    remedy = "Get an intact copy of the file, or run `stablepca.tl.stable_pca` again."
-    check_arrays(uns, shapes, lengths, f"uns[{key!r}]", remedy)
-    if not (np.asarray(uns["scale"]) > 0).all():
-        raise ValueError(f"`uns[{key!r}]['scale']` is not positive, so it was damaged. {remedy}")
-
-
-def read_fit(adata: AnnData, key: str | None) -> StoredFit:
-    """Find a fit by its `key_added`. Each format so far extends the one before."""
-    keys = Keys.of(key)
-    uns = read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca")
-    if (version := int(uns.get("format_version", 1))) > FORMAT_VERSION:
-        raise ValueError(
-            f"This fit has format version {version}, and this stablepca reads up to "
-            f"{FORMAT_VERSION}. Please upgrade stablepca."
-        )
-    if lost := _lost_fields(uns):
-        raise ValueError(
-            f"The fit in `uns[{keys.uns!r}]` has lost {listing(lost)}, as happens when objects "
-            "with different fits are concatenated. It needs refitting: run "
-            "`stablepca.tl.stable_pca` again."
-        )
-    _check_intact(uns, keys.uns)
-    if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
-        keys = Keys.of(uns["params"].get("key_added"))
-    return StoredFit(adata, keys, uns)
-
-
-def read_embedded(adata: AnnData, key: str | None) -> StoredFit:
-    """Find the fit behind an embedding.
-
-    Projected or concatenated cells have only the embedding, and get an empty `uns`. So do cells
-    whose own fit is not the one that they were projected with.
-    """
-    check_is_anndata(adata)
-    keys = Keys.of(key)
-    entry = adata.uns.get(keys.uns)
-    if (entry is None or (_is_fit(entry) and _lost_fields(entry))) and keys.obsm in adata.obsm:
-        return StoredFit(adata, keys, {})
-    fit = read_fit(adata, key)
-    return fit if fit.has_own_embedding else StoredFit(adata, fit.keys, {})
-
-
-def damped_genes(fit: StoredFit) -> tuple[Array, Array]:
-    """Return those beyond chance, most damped first: their places in `genes`, and their shares."""
-    if fit.integration is None or "gene_damping" not in fit.integration:
-        raise ValueError(
-            "This fit has no batch filter to show. "
-            "Run `stablepca.tl.stable_pca` with `integrate=True` first."
-        )
-    damping = np.asarray(fit.integration["gene_damping"])
-    if (is_real := fit.integration.get("gene_beyond_chance")) is None:
-        _messages.finding(
-            "This fit was stored without a test of its genes, so some of those listed may be "
-            "damped by chance. Fit again to leave them out."
-        )
-    positions = np.flatnonzero((damping > 0) & (True if is_real is None else np.asarray(is_real)))
-    positions = positions[np.argsort(-damping[positions], kind="stable")]
-    return positions, damping[positions]
-
-
-def check_arrays(
-    entry: Any, shapes: Shapes, lengths: dict[str, int], path: str, remedy: str
-) -> None:
-    """Refuse a missing array, a wrong shape, or a value that is not a finite number.
-
-    `lengths` holds the dimensions that are known, and gains the others as they are met.
-    """
-    for name, dimensions in shapes.items():
-        where = f"{path}[{name!r}]"
-        if not isinstance(entry, Mapping) or name not in entry:
-            fault = "is missing"
-        elif isinstance(dimensions, Mapping):
-            check_arrays(entry[name], dimensions, lengths, where, remedy)
-            continue
-        elif not (fault := _fault(np.asarray(entry[name]), dimensions, lengths)):
-            continue
-        raise ValueError(f"`{where}` {fault}, so it was damaged after it was made. {remedy}")
-
-
-def _fault(array: Any, dimensions: tuple[str, ...], lengths: dict[str, int]) -> str:
-    if array.ndim != len(dimensions):
-        return f"has {array.ndim} dimensions in place of {len(dimensions)}"
-    shape = tuple(map(lengths.setdefault, dimensions, array.shape))
-    if array.shape != shape:
-        return f"has the shape {array.shape} in place of {shape}"
-    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-        return "holds NaN, infinity or text"
-    return ""
 
 
 def fingerprint(entry: object) -> str:
@@ -320,32 +74,247 @@ def fingerprint(entry: object) -> str:
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
-def record_key(keys: Keys) -> str:
-    """Name the `uns` entry in which a query records its projection."""
-    return f"{keys.obsm}_projected_with"
+def read_result(
+    adata: AnnData, key: str, is_result: Callable[[Any], bool], what: str, *, made_by: str
+) -> Any:
+    """Return `uns[key]`, or name the function in `tl` that makes it, and the keys that would do."""
+    check_is_anndata(adata)
+    if not is_result(result := adata.uns.get(key)):
+        others = [name for name, entry in adata.uns.items() if is_result(entry)]
+        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
+        raise UnknownKeyError(
+            f"There is no {what} in `uns[{key!r}]`. Run `stablepca.tl.{made_by}` first{hint}."
+        )
+    return result
 
 
-def record_entries(
-    query: AnnData, keys: Keys, fit: Mapping[str, Any], record: Mapping[str, Any]
-) -> dict[tuple[str, str], Any]:
-    """Return, for `store`, the record of a projection with `fit`."""
-    entries = {("uns", record_key(keys)): {"reference": fingerprint(fit), **record}}
-    own = query.uns.get(keys.uns, {})
-    if fingerprint(own) not in {"", fingerprint(fit)}:
-        entries["uns", keys.uns] = {**own, _REPLACED: True}
-    return entries
+@dataclass(frozen=True)
+class Embedded:
+    """Cells with an embedding, and what is stored of its origin.
+
+    Projected or concatenated cells have no `fit`. Nor do cells whose own fit is not the one that
+    they were projected with.
+    """
+
+    adata: AnnData
+    keys: Keys
+    fit: StoredFit | None
+
+    @cached_property
+    def projection(self) -> Projection | None:
+        """The record of the projection that made the embedding, unless a fit made it."""
+        name, own = self.keys.projection, self.adata.uns.get(self.keys.uns, {})
+        if not isinstance(entry := self.adata.uns.get(name), Mapping):
+            return None
+        found = Projection.read(entry, f"uns[{name!r}]")
+        is_current = fingerprint(own) in {"", found.reference, found.own}
+        return found if is_current or "embedding_replaced" in own else None
+
+    @property
+    def source(self) -> str:
+        """The fingerprint of the fit behind the embedding, or "" if nothing tells."""
+        if self.projection is not None:
+            return self.projection.reference
+        return fingerprint(self.adata.uns.get(self.keys.uns))
+
+    def points(self, rows: Array | slice = slice(None), noun: str = "cell") -> Array:
+        """Return the coordinates of some cells, which a refusal calls by `noun`."""
+        if self.keys.obsm not in self.adata.obsm:
+            raise UnknownKeyError(
+                f"`obsm[{self.keys.obsm!r}]` is missing. Run `stablepca.tl.stable_pca` again."
+            )
+        return read_points(self.adata, self.keys.obsm, rows, noun)
+
+    def transfers(self) -> dict[str, Transfer]:
+        """Return the record of each column that was transferred by way of this embedding."""
+        found = {key: read_transfer(self.adata, key) for key in transferred_keys(self.adata)}
+        return {
+            key: each for key, each in found.items() if each.embedding in (None, self.keys.obsm)
+        }
+
+    def stale_labels(self) -> list[str]:
+        """Name the columns that were transferred from another fit than the embedding's."""
+        earlier = self.projection.earlier_labels or () if self.projection else ()
+        return [
+            key
+            for key, each in self.transfers().items()
+            if (each.reference != self.source if each.reference and self.source else key in earlier)
+        ]
 
 
-def read_record(adata: AnnData, keys: Keys) -> Mapping[str, Any]:
-    """Return the record of the projection that made the embedding; empty if a fit made it."""
-    record, own = adata.uns.get(record_key(keys)), adata.uns.get(keys.uns, {})
-    if not isinstance(record, Mapping) or "reference" not in record:
-        return {}
-    # The first release named the query's own fit in the record, and did not mark that fit.
-    is_current = fingerprint(own) in {"", record["reference"], record.get("own")}
-    return record if is_current or _REPLACED in own else {}
+@dataclass(frozen=True, kw_only=True)
+class StoredFit(FitRecord):
+    """A whole fit, and the object in which it was found."""
+
+    adata: AnnData
+    keys: Keys
+
+    @cached_property
+    def embedded(self) -> Embedded:
+        """The object's cells, with this fit unless `tl.project` has replaced their embedding."""
+        cells = Embedded(self.adata, self.keys, self)
+        return cells if cells.source == self.fingerprint else replace(cells, fit=None)
+
+    @property
+    def fingerprint(self) -> str:
+        """A name that any copy of this fit shares."""
+        return fingerprint(vars(self))
+
+    @property
+    def landmarks(self) -> Landmarks | None:
+        """What new batches are aligned to, if the fit is an integrated one."""
+        return None if self.integration is None else self.integration.landmarks
+
+    @property
+    def noun(self) -> str:
+        """What the fitted columns are called. Those of an `obsm` matrix stand in for `genes`."""
+        return "gene" if self.params.obsm is None else "feature"
+
+    @cached_property
+    def rows(self) -> Array | None:
+        """The fitted genes' rows in `var`, if they can be found."""
+        return self.positions_in(row_names(self.adata.var))
+
+    def positions_in(self, names: pd.Index) -> Array | None:
+        """Find the fitted genes: where they were, else by name. `None` if that is not possible."""
+        for positions in (self.gene_positions, np.arange(len(self.genes))):
+            if positions.max() < len(names) and (names[positions] == self.genes).all():
+                return positions
+        unique = np.flatnonzero(~names.duplicated(keep=False))
+        found = names[unique].get_indexer(self.genes)
+        return None if (found < 0).any() or len(set(self.genes)) < len(found) else unique[found]
+
+    @cached_property
+    def gene_loadings(self) -> Array:
+        """One row for each fitted gene, in the order of `genes`."""
+        if self.loadings is not None:
+            return self.loadings
+        if self.rows is not None and self.keys.varm in self.adata.varm:
+            loadings = np.asarray(self.adata.varm[self.keys.varm])[self.rows].astype(float)
+            # Names alone would miss a fitted gene that left an unfitted namesake behind.
+            stored = self.integration
+            components = loadings if stored is None else stored.filter.inverse().times(loadings)
+            if np.allclose(np.linalg.norm(components, axis=0), 1):
+                return loadings
+        raise ValueError(
+            f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or changed after the "
+            "fit, so it needs refitting. Run `stablepca.tl.stable_pca` again."
+        )
+
+    @property
+    def scaled_loadings(self) -> Array:
+        """What a centred cell is multiplied by."""
+        return self.gene_loadings / self.scale[:, None]
+
+    def batch_codes(self) -> Array:
+        """Return each cell's index into `batches`, or −1 if its label is not among them."""
+        here = recorded_groups(self.adata, self.params.batch_columns)
+        return np.full(self.adata.n_obs, -1) if here is None else here.among(self.batches)
+
+    def conditions(self, *, only_kept: bool) -> Array:
+        """Return each cell's condition as a code. With `only_kept`, mixed ones share theirs."""
+        names, stored = self.params.condition_columns, self.integration
+        if not names or (only_kept and stored is not None and not stored.conditions_kept):
+            return np.zeros(self.adata.n_obs, int)
+        if (found := recorded_groups(self.adata, names)) is None:
+            raise UnknownKeyError(
+                f"The fit keeps the conditions in {listing(names)} apart, but `obs` has lost that "
+                "column. Put it back, or fit again."
+            )
+        if (
+            not (only_kept and stored)
+            or stored.conditions is None
+            or stored.condition_groups is None
+        ):
+            return found.codes
+        fitted = found.among(stored.conditions)
+        return stored.condition_groups[fitted] if (fitted >= 0).all() else found.codes  # renamed
 
 
-def embedding_source(adata: AnnData, keys: Keys) -> str:
-    """Return the fingerprint of the fit behind the embedding, or "" if nothing tells."""
-    return str(read_record(adata, keys).get("reference", fingerprint(adata.uns.get(keys.uns))))
+def _is_fit(entry: object) -> bool:
+    return isinstance(entry, Mapping) and bool({"format_version", "gene_positions"} & entry.keys())
+
+
+def read_fit(adata: AnnData, key: str | None) -> StoredFit:
+    """Find a fit by its `key_added`, check it, and bring it up to date."""
+    keys = Keys.of(key)
+    entry, path = (
+        read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca"),
+        f"uns[{keys.uns!r}]",
+    )
+    if (version := int(entry.get("format_version", 1))) > FORMAT_VERSION:
+        raise ValueError(
+            f"This fit has format version {version}, and this stablepca reads up to "
+            f"{FORMAT_VERSION}. Please upgrade stablepca."
+        )
+    lengths = {"one": 1}
+    if isinstance(params := entry.get("params"), Mapping) and "n_comps" in params:
+        lengths["comps"] = int(params["n_comps"])
+    fit = FitRecord.read(entry, path, lengths)
+    if fit.params.obsm is not None and fit.loadings is None:
+        raise FitRecord.lost(path, ["loadings"])
+    if fit.params.integrate and (fit.integration is None or fit.integration.landmarks is None):
+        raise FitRecord.lost(path, ["landmarks" if fit.integration else "integration"])
+    if not (fit.scale > 0).all():
+        raise FitRecord.damaged(f"{path}['scale']", "is not positive")
+    if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
+        keys = Keys.of(fit.params.key_added)
+    fit = replace(fit, integration=fit.integration and fit.integration.upgraded(fit.n_cells))
+    return StoredFit(**vars(fit), adata=adata, keys=keys)
+
+
+def read_embedded(adata: AnnData, key: str | None) -> Embedded:
+    """Find an embedding by its fit's `key_added`. The fit itself may be gone."""
+    check_is_anndata(adata)
+    keys = Keys.of(key)
+    try:
+        return read_fit(adata, key).embedded
+    except (UnknownKeyError, LostFieldsError) as error:
+        is_other = isinstance(error, UnknownKeyError) and keys.uns in adata.uns
+        if is_other or keys.obsm not in adata.obsm:
+            raise
+        return Embedded(adata, keys, None)
+
+
+def fits_in(adata: AnnData) -> dict[str, StoredFit]:
+    """Find the whole fits, by the key of their embedding."""
+    fits = {}
+    for key in [key for key, entry in adata.uns.items() if _is_fit(entry)]:
+        with suppress(ValueError):  # a fit that has lost fields
+            if (fit := read_fit(adata, key)).keys.obsm in adata.obsm:
+                fits[fit.keys.obsm] = fit
+    return fits
+
+
+def read_filtering(adata: AnnData) -> Filtering:
+    """Return what the recipe left out of this object, if it ran."""
+    return Filtering.read(adata.uns.get(RECIPE), f"uns[{RECIPE!r}]")
+
+
+def read_transfer(adata: AnnData, label_key: str) -> Transfer:
+    """Return the record of a transfer. The first release stored none."""
+    return Transfer.read(adata.uns.get(name := f"{label_key}_transfer"), f"uns[{name!r}]")
+
+
+def transferred_keys(adata: AnnData) -> list[str]:
+    """List the reference's columns that were transferred to these cells."""
+    columns = [str(name) for name in adata.obs.columns]
+    keys = [name.removesuffix("_predicted") for name in columns if name.endswith("_predicted")]
+    return [key for key in keys if f"{key}_confidence" in columns]
+
+
+def damped_genes(fit: FitRecord) -> tuple[Array, Array]:
+    """Return those beyond chance, most damped first: their places in `genes`, and their shares."""
+    if fit.integration is None or (damping := fit.integration.gene_damping) is None:
+        raise ValueError(
+            "This fit has no batch filter to show. "
+            "Run `stablepca.tl.stable_pca` with `integrate=True` first."
+        )
+    if (is_real := fit.integration.gene_beyond_chance) is None:
+        _messages.finding(
+            "This fit was stored without a test of its genes, so some of those listed may be "
+            "damped by chance. Fit again to leave them out."
+        )
+    positions = np.flatnonzero((damping > 0) & (True if is_real is None else is_real))
+    positions = positions[np.argsort(-damping[positions], kind="stable")]
+    return positions, damping[positions]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeAlias
@@ -13,10 +13,10 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._cells.columns import Batches
-from .._checks import UnknownKeyError, check_flag, listing, unknown_choice
+from .._cells.columns import column, row_names
+from .._checks import UnknownKeyError, check_flag, counted, listing, unknown_choice
 from .._types import Array
-from ..fitting.options import Design, FitOptions, design_of
+from ..moments.blocks import densely
 from ..moments.sources import Source, open_source
 
 _VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
@@ -44,35 +44,6 @@ def check_is_anndata(adata: object) -> None:
             f"Expected an AnnData, not a {type(adata).__name__}. "
             "For a plain matrix, use `stablepca.StablePCA`."
         )
-
-
-def column(table: Any, name: str, what: str) -> pd.Series:
-    """Read one column of `obs` or `var`, which may be lazy."""
-    if name not in list(table.columns):
-        raise UnknownKeyError(unknown_choice(what, name, table.columns))
-    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
-
-
-def read_batches(adata: AnnData, batch_key: str | Sequence[str], *, to_fit: bool = True) -> Batches:
-    """Read the batches from one `obs` column, or from several crossed."""
-    names = [batch_key] if isinstance(batch_key, str) else batch_key
-    is_names = np.ndim(names) == 1 and len(names) and all(isinstance(each, str) for each in names)
-    if not is_names or (len(names) == adata.n_obs > len(adata.obs.columns) + 1):  # the labels
-        raise TypeError(
-            "`batch_key` must be the name of an `obs` column, or a list of such names, "
-            f"not {batch_key!r:.80}."
-        )
-    columns = {name: column(adata.obs, name, "batch key") for name in names}
-    return Batches.from_columns(columns, to_fit=to_fit)
-
-
-def read_design(adata: AnnData, options: FitOptions) -> Design:
-    """Read the columns that `condition_key` and `guide_key` name."""
-    guides = [] if options.guide_key is None else [options.guide_key]
-    return design_of(
-        {name: column(adata.obs, name, "condition key") for name in options.condition_columns},
-        {name: column(adata.obs, name, "guide key") for name in guides},
-    )
 
 
 def read_matrix(adata: AnnData, layer: str | None) -> Any:
@@ -166,20 +137,6 @@ def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
     return np.flatnonzero(mask)
 
 
-def read_result(
-    adata: AnnData, key: str, is_result: Callable[[Any], bool], what: str, *, made_by: str
-) -> Any:
-    """Return `uns[key]`, or name the function in `tl` that makes it, and the keys that would do."""
-    check_is_anndata(adata)
-    if not is_result(result := adata.uns.get(key)):
-        others = [name for name, entry in adata.uns.items() if is_result(entry)]
-        hint = f", or pass one of these as `key`: {listing(others)}" if others else ""
-        raise UnknownKeyError(
-            f"There is no {what} in `uns[{key!r}]`. Run `stablepca.tl.{made_by}` first{hint}."
-        )
-    return result
-
-
 def read_obsm(adata: AnnData, obsm: str) -> Any:
     """Return an `obsm` entry as a matrix of cells × features."""
     if not isinstance(obsm, str) or obsm not in adata.obsm:
@@ -208,7 +165,9 @@ class Features:
         """Resolve the options, without reading any values."""
         if obsm is None:
             positions = read_mask(adata, mask)
-            return cls(adata, layer, None, positions, adata.var_names[positions].to_numpy(object))
+            return cls(
+                adata, layer, None, positions, row_names(adata.var)[positions].to_numpy(object)
+            )
         if layer is not None or not (mask is None or isinstance(mask, Default)):
             raise ValueError(
                 "`obsm` is fitted whole, in place of the genes, so leave out `layer` and "
@@ -250,3 +209,31 @@ def unversioned(names: Any) -> pd.Index:
 def is_among(names: Any, others: Any) -> Array:
     """Tell for each name whether `others` has that gene, in any version."""
     return unversioned(names).isin(unversioned(others))
+
+
+def read_rows(adata: AnnData, key: str, rows: Array | slice) -> Array:
+    """Load some rows of an `obsm` entry, in any order, without the rest of a lazy one."""
+    matrix = read_obsm(adata, key)
+    if isinstance(rows, slice) or isinstance(matrix, np.ndarray):
+        return np.asarray(densely(matrix[rows]))
+    return np.asarray(densely(matrix[np.sort(rows)]))[rows.argsort().argsort()]
+
+
+def read_points(
+    adata: AnnData, key: str, rows: Array | slice = slice(None), noun: str = "cell"
+) -> Array:
+    """Load some cells' coordinates, which must be finite numbers."""
+    points = read_rows(adata, key, rows)
+    if points.dtype.kind not in "biuf":
+        raise ValueError(f"`obsm[{key!r}]` holds text. Name an embedding.")
+    if n_bad := np.count_nonzero(~np.isfinite(points).all(axis=1)):
+        raise ValueError(
+            f"{counted(n_bad, noun)} {'has' if n_bad == 1 else 'have'} NaN or infinity in "
+            f"`obsm[{key!r}]`. Embed them with `stablepca.tl.project`, or leave them out."
+        )
+    return points
+
+
+def only_genes(var: pd.DataFrame) -> pd.Index:
+    """Blank the names of antibodies and their like, which may be those of genes."""
+    return pd.Index(np.where(read_gene_mask(var), var.index, ""), dtype=object)

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
 from .. import _messages
-from .fits import Keys
+from .fits import LAYOUTS, Keys
 from .reading import check_is_anndata
+
+Entries: TypeAlias = dict[tuple[str, str], Any]
+
+
+def check_has_cells(adata: AnnData) -> None:
+    """Refuse anything but an AnnData with cells."""
+    check_is_anndata(adata)
+    if adata.n_obs == 0:
+        raise ValueError("There are no cells. Check the filters that came before.")
 
 
 def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
     """Refuse, before any work, an object that could not take the result."""
-    check_is_anndata(adata)
-    if adata.n_obs == 0:
-        raise ValueError("There are no cells. Check the filters that came before.")
+    check_has_cells(adata)
     if adata.isbacked and (adata.is_view or copy):
         raise ValueError(
             "anndata cannot copy a backed object, or add to a view of one, without loading X. "
@@ -30,7 +37,7 @@ def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
 
 def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
     """Name the layouts that were drawn from an embedding that is being replaced."""
-    for method in ("umap", "tsne"):
+    for method in LAYOUTS:
         if (name := keys.layout(method)) in obsm_names:
             _messages.warn(
                 f"`obsm[{name!r}]` still shows the earlier embedding. "
@@ -59,31 +66,36 @@ def repeated_names_allowed() -> Iterator[None]:
         yield
 
 
-def discard(adata: AnnData, attribute: str, key: str) -> None:
-    """Remove an entry or a column, if it is there."""
-    entries = getattr(adata, attribute)
-    if key in entries and hasattr(entries, "__delitem__"):
-        del entries[key]
-    elif key in entries:  # a lazy table
-        setattr(adata, attribute, entries[[name for name in entries.columns if name != key]])
+def store(adata: AnnData, entries: Entries) -> None:
+    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
 
-
-def store(adata: AnnData, entries: Mapping[tuple[str, str], Any]) -> None:
-    """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted."""
-    absent, earlier = object(), []
+    A value of `None` removes the entry.
+    """
+    earlier = {}
     # anndata copies a view here, as it does for `sc.pp.pca`. Neither notice is news.
     with (
         repeated_names_allowed(),
         warnings.catch_warnings(action="ignore", category=ImplicitModificationWarning),
     ):
+        if adata.is_view and any(attribute == "obs" for attribute, _ in entries):
+            adata.obs = adata.obs.copy()  # or it would not notice a column added to a lazy `obs`
         try:
-            for (attribute, key), value in entries.items():
-                earlier.append((attribute, key, getattr(adata, attribute).get(key, absent)))
-                getattr(adata, attribute)[key] = value
+            for place, value in entries.items():
+                earlier[place] = getattr(adata, place[0]).get(place[1])
+                _put(adata, *place, value)
         except BaseException:
-            for attribute, key, value in earlier:
-                if value is absent:
-                    discard(adata, attribute, key)
-                else:
-                    getattr(adata, attribute)[key] = value
+            for place, value in earlier.items():
+                _put(adata, *place, value)
             raise
+    added = [f"{slot}[{key!r}]" for (slot, key), value in entries.items() if value is not None]
+    _messages.hint("added " + ", ".join(added))
+
+
+def _put(adata: AnnData, attribute: str, key: str, value: Any) -> None:
+    entries = getattr(adata, attribute)
+    if value is not None:
+        entries[key] = value
+    elif key in entries and hasattr(entries, "__delitem__"):
+        del entries[key]
+    elif key in entries:  # a lazy table
+        setattr(adata, attribute, entries[[name for name in entries.columns if name != key]])

@@ -9,8 +9,7 @@ import numpy as np
 from .._store.fits import StoredFit
 from .._store.reading import read_batches
 from .._types import Array
-from ..mapping.projection import batch_centers
-from ..mapping.query import scaled_loadings
+from ..mapping.projection import batch_centers, scaled_loadings
 from ..mapping.recipe import Preprocessed
 from ..mapping.references import placed_layouts
 from ..moments.embedding import embed

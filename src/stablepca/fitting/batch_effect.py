@@ -1,4 +1,7 @@
-"""Finding the batch effect B among some cells. The manual's method page lists the steps."""
+"""Finding the batch effect B among some cells. The manual's method page lists the steps.
+
+The constants of the learning, here and beside it, were chosen on `benchmarks/designs.py`.
+"""
 
 from __future__ import annotations
 
@@ -7,39 +10,57 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtri
 
-from .._cells.clusters import group_means, group_sums, k_means, unit_length
+from .._cells.clusters import cluster_centers, group_means, group_sums, k_means, unit_length
+from .._cells.columns import cross, cross_table
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
-from ..moments.blocks import Block
 from .conditions import Conditions
-from .constants import (
+from .counterparts import (
     FEWEST_CELLS,
-    FULL_CELLS,
-    FULL_TRUST,
-    HARMLESS_NOISE,
-    LEAKAGE,
-    LEAST_EVIDENCE,
-    LEAST_KINSHIP,
-    LIFT,
-    N_AVERAGED,
     N_CLUSTER_STEPS,
-    N_CLUSTERS,
-    N_CUTS,
-    N_MATCH_DIMENSIONS,
-    ROUND_WEIGHT,
-    SAME_PATTERN,
-    SIGNIFICANCE,
     SMALL_BATCH,
-    TOWARD_MIXED,
+    BatchPairs,
+    Guide,
+    Matches,
+    OwnClusters,
 )
-from .counterparts import BatchPairs, Guide, Matches, OwnClusters
 from .options import Design
 
+# Each batch is cut in this many ways, which averages out the luck of one clustering.
+_N_CUTS = 3
+# Batches without a cell type in common reach a likeness of 0.67 about their own means.
+_SAME_PATTERN = 0.75
+# Sorted samples of unrelated types stay below 0.65. Close relatives can pass at any level.
+_LEAST_KINSHIP = 0.8
+# Cells are matched in this many directions of variation within batches.
+_N_MATCH_DIMENSIONS = 30
+# Clusters within this many variances of the centre of all cells are alike in any direction. That is
+# about how far k-means pulls apart a single population.
+_LIFT = 10.0
+# Below this mean trust, the matches may all be luck, and the filter fades out.
+_FULL_TRUST = 0.15
+# In each round. Coarse clusters reach across a strong batch effect, and fine ones tell it from a
+# difference in the batches' mix of cell types.
+_N_CLUSTERS = (20, 40, 80, 120, 170)
+# The last round clusters in this many ways, and B is their mean.
+_N_AVERAGED = 2
+# B's weight between rounds. It is low, since what a round merges by mistake stays merged.
+_ROUND_WEIGHT = 2.5
+# With fewer cells there are fewer clusters, or each would hold only one batch.
+_FULL_CELLS = 1200
+# See `shift_scatter`: in the early rounds, and in the last.
+_TOWARD_MIXED = (1.0, 0.3)
+# The means of a few cells differ by chance. Beyond this share of the variance within clusters, as
+# with hundreds of batches, that noise is taken out of B.
+_HARMLESS_NOISE = 0.5
+# Clusters are not pure, so another mix of cell types leaves this share of a direction's variance
+# between the batches. Among many cells, that would pass for evidence.
+_LEAKAGE = 0.02
+# Without a batch effect the evidence stays below 1.25, and with a weak one it is about 2.
+LEAST_EVIDENCE = 1.4
 # A cluster is mutually nearest in about half of the batches that have its cells, so a quarter of
 # that is more than luck.
 _COUNTERPART_TRUST = 0.125
@@ -69,10 +90,9 @@ def families_of(compared: Array) -> Array:
     return connected_components(compared)[1]
 
 
-def _n_meetings(batches: Array, groups: Array, counts: Array | int) -> Array:
+def _n_meetings(batches: Array, groups: Array, weights: Array | None = None) -> Array:
     """Count, batches × batches, the pairs of cells that are in one group."""
-    table = np.zeros((batches.max() + 1, groups.max() + 1), np.float32)
-    np.add.at(table, (batches, groups), counts)
+    table = cross_table(batches, groups, weights).astype(np.float32)
     return table @ table.T
 
 
@@ -84,47 +104,43 @@ def _have_met(batches: Array, clusters: Array, is_trusted: Array) -> Array:
     return (_n_meetings(batches, clusters, is_trusted) >= enough) & ~np.eye(len(sizes), dtype=bool)
 
 
-def _crossed(first: Array, second: Array) -> Array:
-    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-
-
 def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEffect:
     """Find clusters and B in turn: each B lets the next clusters hold more batches."""
     study = Study(points, batches, design.guides)
-    families, fewer = families_of(study.compared)[batches], len(points) / FULL_CELLS
-    *rounds, n_fine = (math.ceil(n * min(fewer, 1) ** 0.5) for n in N_CLUSTERS)
+    families, fewer = families_of(study.compared)[batches], len(points) / _FULL_CELLS
+    *rounds, n_fine = (math.ceil(n * min(fewer, 1) ** 0.5) for n in _N_CLUSTERS)
 
     view, scatters = study.first_view, []
     for step, n_clusters in enumerate(rounds):
         if step % 2 == 0:  # trust changes slowly
             trust = study.trust(view)
-        clusters = _crossed(study.clusters(view, n_clusters, step), families)
-        scatters.append(study.scatter(clusters, trust, TOWARD_MIXED[0]))
+        clusters = cross(study.clusters(view, n_clusters, step), families)
+        scatters.append(study.scatter(clusters, trust, _TOWARD_MIXED[0]))
         view = study.view(np.mean(scatters[-2:], axis=0))
 
-    trust, counts = study.trust(view), [math.isqrt(len(points)), *[n_fine] * N_AVERAGED]
+    trust, counts = study.trust(view), [math.isqrt(len(points)), *[n_fine] * _N_AVERAGED]
     broad, *fine = ordered_map(
         lambda each: study.clusters(view, each[1], each[0]), enumerate(counts)
     )
-    broad = _crossed(broad, families)
+    broad = cross(broad, families)
     # So far conditions were mixed like batches, which is what lets us compare them.
     conditions, kept = None, np.zeros_like(batches)
     if design.conditions is not None and design.condition_names is not None:
         n_conditions = len(design.condition_names)
         conditions = Conditions.tested(points, batches, broad, design.conditions, n_conditions)
         kept = conditions.groups[design.conditions]
-    may_meet = _n_meetings(batches, kept, 1) > 0
+    may_meet = _n_meetings(batches, kept) > 0
     # With many batches, a batch's few partners may all be in other conditions than its own.
     related = np.equal.outer(*[families_of(study.compared)] * 2) if kept.any() else study.compared
     compared = related & may_meet & _have_met(batches, broad, trust >= _COUNTERPART_TRUST)
-    groups, is_compared = _crossed(families_of(compared)[batches], kept), compared.any(1)[batches]
+    groups, is_compared = cross(families_of(compared)[batches], kept), compared.any(1)[batches]
 
-    broad, scatter = _crossed(broad, groups), np.zeros_like(study.within)
+    broad, scatter = cross(broad, groups), np.zeros_like(study.within)
     found = evidence(points, batches, broad)
     if found >= LEAST_EVIDENCE and is_compared.any():
-        of_clusters = partial(study.scatter, trust=trust, toward_mixed=TOWARD_MIXED[1])
-        scatters = list(ordered_map(of_clusters, [_crossed(each, groups) for each in fine]))
-        boldness = min(trust[is_compared].mean() / FULL_TRUST, 1) ** 2
+        of_clusters = partial(study.scatter, trust=trust, toward_mixed=_TOWARD_MIXED[1])
+        scatters = list(ordered_map(of_clusters, [cross(each, groups) for each in fine]))
+        boldness = min(trust[is_compared].mean() / _FULL_TRUST, 1) ** 2
         scatter = boldness * np.mean(scatters, axis=0)
     has_counterpart = is_compared & (trust >= _COUNTERPART_TRUST)
     return BatchEffect(scatter, found, compared, may_meet, has_counterpart, broad, conditions)
@@ -135,7 +151,7 @@ class Study:
 
     def __init__(self, points: Array, batches: Array, guides: Array | None) -> None:
         self.points, self.batches, sizes = points, batches, np.bincount(batches)
-        seeds = range(N_CUTS)
+        seeds = range(_N_CUTS)
         self.cuts = list(ordered_map(partial(OwnClusters.find, points, batches), seeds))
         self.guide = Guide.checked(guides, self.cuts)
         means = group_means(points, batches, len(sizes))
@@ -144,7 +160,7 @@ class Study:
 
         self.pairs, plain = BatchPairs.among(means), self.view(0 * self.within)
         as_they_are = self.matches(plain)
-        are_akin = np.median([m.kinship() for m in as_they_are], axis=0) >= LEAST_KINSHIP
+        are_akin = np.median([m.kinship() for m in as_they_are], axis=0) >= _LEAST_KINSHIP
         are_shifted = self._are_shifted(means, plain, as_they_are)
         shifts = means[self.pairs.first[are_shifted]] - means[self.pairs.second[are_shifted]]
         known = scatter_of(shifts, np.full(len(shifts), 1 / len(are_shifted)))
@@ -166,7 +182,7 @@ class Study:
         centred = [replace(cut, centers=cut.centers - means[:, None]) for cut in self.cuts]
         likeness = np.mean([Matches.find(cut, self.pairs, view).likeness for cut in centred], 0)
         unshifted = np.mean([each.likeness for each in as_they_are], axis=0)
-        return likeness >= np.maximum(unshifted, SAME_PATTERN)
+        return likeness >= np.maximum(unshifted, _SAME_PATTERN)
 
     def view(self, effect: Array) -> Array:
         """Return the coordinates to match in: what varies most within batches, with B damped.
@@ -176,8 +192,8 @@ class Study:
         """
         within, size = self.within, len(self.within)
         ridge = 1e-6 * (np.trace(within) / size or 1) * np.eye(size)
-        damping = np.linalg.solve(within + ridge + ROUND_WEIGHT * effect, within)
-        k = min(N_MATCH_DIMENSIONS, max(3 * size // 4, 1))
+        damping = np.linalg.solve(within + ridge + _ROUND_WEIGHT * effect, within)
+        k = min(_N_MATCH_DIMENSIONS, max(3 * size // 4, 1))
         leading = eigenpairs(damping.T @ within @ damping).vectors[:, :k]
         return (damping @ leading).astype(np.float32)
 
@@ -189,7 +205,7 @@ class Study:
         """Return how surely other batches have cells like each cell, from 0 to 1."""
         support = (self.guide.labels >= 0) * self.compared.any(axis=1)[self.batches] * 1.0
         if len(self.pairs.first):
-            matched = np.mean([each.support() for each in self.matches(view, LIFT)], axis=0)
+            matched = np.mean([each.support() for each in self.matches(view, _LIFT)], axis=0)
             support[self.guide.is_open] = matched[self.guide.is_open]
         return support
 
@@ -216,7 +232,7 @@ def shift_scatter(
     """
     if not weights.any():
         return np.zeros((points.shape[1],) * 2)
-    clusters = np.unique(clusters, return_inverse=True)[1]
+    clusters = cross(clusters)
     n_batches, n_clusters = int(batches.max()) + 1, int(clusters.max()) + 1
     weights = weights / weights.mean()
     pairs, pair_of_cell = np.unique(clusters * n_batches + batches, return_inverse=True)
@@ -231,7 +247,7 @@ def shift_scatter(
     # Each mean carries 1 / n of the variance of its n cells, and the cluster's mean absorbs a part.
     one_over_n = np.bincount(pair_of_cell, weights**2) / np.maximum(sizes**2, 1e-300)
     absorbed = shares / np.maximum(np.bincount(cluster, shares)[cluster], 1e-300)
-    if (excess := shares * (1 - absorbed) @ one_over_n - HARMLESS_NOISE) > 0:
+    if (excess := shares * (1 - absorbed) @ one_over_n - _HARMLESS_NOISE) > 0:
         residuals = points - group_means(points, clusters, n_clusters, weights)[clusters]
         scatter -= excess * scatter_of(residuals, weights / len(points))
     return scatter
@@ -249,7 +265,7 @@ def _residuals(points: Array, clusters: Array) -> Array:
     In as many coordinates as cells, all directions would look alike, that of a shift too.
     """
     points = points[:, : max(len(points) // _CELLS_PER_COORDINATE, 1)]
-    residuals = points - group_means(points, clusters, clusters.max() + 1)[clusters]
+    residuals = points - cluster_centers(points, clusters)[clusters]
     spreads = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / len(points))
     return residuals / np.where(spreads > 0, spreads, 1)
 
@@ -273,27 +289,4 @@ def evidence(points: Array, batches: Array, clusters: Array) -> float:
         return labels
 
     chance = np.mean([strongest(shuffled()) for _ in range(_N_SHUFFLES)])
-    return strongest(batches) / float(chance + LEAKAGE * len(points))
-
-
-def genes_beyond_chance(cells: Block, batches: Array, clusters: Array) -> Array:
-    """Flag the genes whose level differs between batches within clusters, by a χ² test.
-
-    The threshold allows for the number of genes.
-    """
-
-    def members(groups: Array) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-
-    def dense(matrix: Block) -> Array:
-        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-    cells = cells.astype(float)
-    in_batch, in_cluster, sizes = members(batches), members(clusters), np.bincount(clusters)
-    means = dense(in_cluster @ cells) / sizes[:, None]
-    variances = (cells * cells).sum(axis=0) - sizes @ means**2
-    variances /= max(len(batches) - len(sizes), 1)
-    shifts = dense(in_batch @ cells) - (in_batch @ in_cluster.T) @ means
-    squares = (1 / np.bincount(batches)) @ shifts**2
-    limit = chdtri(batches.max(), SIGNIFICANCE / cells.shape[1])
-    return (squares > limit * variances) & (variances > 0)
+    return strongest(batches) / float(chance + _LEAKAGE * len(points))

@@ -14,9 +14,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._cells.clusters import group_means
+from .._cells.columns import cross_table
 from .._types import Array
-from .constants import FEWEST_CELLS, LEAST_CONDITION_RATIO, SIGNIFICANCE
+from .counterparts import FEWEST_CELLS
 
+# The chance of taking an idle condition, or any unaffected gene, for a real one.
+SIGNIFICANCE = 0.05
+# With too few samples for a test, conditions must lie this much further apart than they.
+_LEAST_CONDITION_RATIO = 1.25
 _MOST_DEALS = 1000
 # A batch's mean in a cluster counts half if it rests on this many cells.
 _HALF_WEIGHT_CELLS = 5
@@ -63,8 +68,7 @@ def _distances(points: Array, batches: Array, clusters: Array) -> Array:
 
     A strong effect on one cell type shows only in the second, since it splits that type's clusters.
     """
-    sizes = np.zeros((batches.max() + 1, clusters.max() + 1))
-    np.add.at(sizes, (batches, clusters), 1)
+    sizes = cross_table(batches, clusters)
     roots = np.sqrt(sizes / sizes.sum(axis=1, keepdims=True))
     parts = [_within_clusters(points, batches, clusters), 1 - roots @ roots.T]  # Hellinger's
     is_known = np.isfinite(parts[0])
@@ -115,4 +119,4 @@ def _differ(distances: Array, is_first: Array, level: float) -> bool:
     n_as_far = (excess[1:] >= excess[0] - 1e-9 * abs(excess[0])).sum()
     if (n_orders := 1 + (2 * n_first == n)) / (len(deals) - 1) <= level:
         return bool(n_as_far / (len(deals) - 1) <= level)
-    return bool(n_as_far <= n_orders and across[0] > LEAST_CONDITION_RATIO * within[0])
+    return bool(n_as_far <= n_orders and across[0] > _LEAST_CONDITION_RATIO * within[0])

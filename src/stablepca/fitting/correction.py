@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import sparse
-from scipy.cluster.vq import vq
 
-from .._cells.clusters import group_means, group_sums
+from .._cells.clusters import cluster_centers, group_sums, k_means, nearest
+from .._cells.columns import cross
 from .._types import Array
+from ..moments import blocks
 from ..moments.blocks import Block
 from ..moments.sources import Source
 
@@ -40,18 +40,11 @@ _N_ROUNDS = 10
 _VALUES_AT_ONCE = 2**24
 
 
-def cluster(embedding: Array) -> Array:
-    """Group cells by k-means. Seeds that are spread out give a rare type a cluster of its own."""
-    from sklearn.cluster import kmeans_plusplus
-
-    rows = np.random.default_rng(0).permutation(len(embedding))[:_CELLS_CLUSTERED]
-    sample = embedding[rows].astype(float)
+def cluster(embedding: Array, order: Array) -> Array:
+    """Group the cells, around centres that the first of the rows `order` give."""
+    sample = embedding[order[:_CELLS_CLUSTERED]].astype(float)
     count = int(np.clip(len(embedding) // _CELLS_PER_CLUSTER, 1, _MOST_CLUSTERS))
-    centers = kmeans_plusplus(sample, count, random_state=0)[0]
-    for _ in range(_N_ROUNDS):
-        taken, nearest = np.unique(vq(sample, centers)[0], return_inverse=True)
-        centers = group_means(sample, nearest, len(taken))
-    return vq(embedding, centers)[0]
+    return nearest(embedding, cluster_centers(sample, k_means(sample, count, n_steps=_N_ROUNDS)))
 
 
 @dataclass(frozen=True)
@@ -65,11 +58,9 @@ class Pairs:
     @classmethod
     def of(cls, batches: Array, groups: Array) -> Pairs:
         """Take each cell's batch and group."""
-        groups = np.unique(groups, return_inverse=True)[1]
-        n_groups = int(groups.max()) + 1
-        pairs, of_cell = np.unique(batches * np.int64(n_groups) + groups, return_inverse=True)
-        batch, group = np.divmod(pairs, n_groups)
-        return cls(of_cell, np.unique(batch, return_inverse=True)[1], group)
+        of_cell = cross(batches, groups)
+        examples = np.unique(of_cell, return_index=True)[1]
+        return cls(of_cell, cross(batches[examples]), cross(groups[examples]))
 
     @property
     def is_shared(self) -> Array:
@@ -77,29 +68,28 @@ class Pairs:
         return (np.bincount(self.group) > 1)[self.group]
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _sums(starts: Array, batch_of_pair: Array, block: Block, pairs: Array) -> Array:
-    """Add up the values, and count those that are not zero, in each pair of one batch."""
-    batch = batch_of_pair[pairs[0]]
+    batch, values = batch_of_pair[pairs[0]], block.astype(float)
     own, count = pairs - starts[batch], starts[batch + 1] - starts[batch]
-    members = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (count, len(own)))
-    totals = [members @ each for each in (block, block != 0)]
-    return np.stack([each.toarray() if sparse.issparse(each) else each for each in totals])
+    parts = values, (values != 0).astype(float), values * values
+    return np.stack([group_sums(each, own, count) for each in parts])
 
 
-def pair_sums(source: Source, pairs: Pairs) -> tuple[Array, Array]:
-    """Return each gene's sum in each pair, and in how many of its cells it is seen, in one pass."""
+def pair_sums(source: Source, pairs: Pairs) -> Array:
+    """Return, for each pair and gene: the sum, the cells in which it is seen, and its squares."""
     starts = np.r_[0, np.bincount(pairs.batch).cumsum()]
     summarise = partial(_sums, starts, pairs.batch)
     found = source.reduce(pairs.batch[pairs.of_cell], pairs.of_cell, summarise, operator.add)
-    sums, n_seen = np.concatenate([found[batch] for batch in sorted(found)], axis=1)
-    return sums, n_seen
+    return np.concatenate([found[batch] for batch in sorted(found)], axis=1)
 
 
-def batch_effects(sums: Array, n_seen: Array, pairs: Pairs) -> Array:
+def batch_effects(totals: Array, pairs: Pairs) -> Array:
     """Return p_c δ_l + ε_cl for each pair and gene, by least squares with shrinkage.
 
     A batch that shares no group with another gets exactly zero.
     """
+    sums, n_seen, squares = totals
     by_group = partial(group_sums, groups=pairs.group, n_groups=pairs.group.max() + 1)
     by_batch = partial(group_sums, groups=pairs.batch, n_groups=pairs.batch.max() + 1)
     sizes = np.bincount(pairs.of_cell)[:, None].astype(float)
@@ -116,14 +106,22 @@ def batch_effects(sums: Array, n_seen: Array, pairs: Pairs) -> Array:
     for _ in range(_N_ROUNDS):
         residuals = means - (by_group(sums - sizes * effects) / group_sizes)[pairs.group]
         effects = seen * (by_batch(weights * residuals) / evidence)[pairs.batch]
-    own_share = is_shared * sizes / (sizes + _PRIOR_CELLS_OF_GROUP)
-    return effects + own_share * (residuals - effects)
+    residuals -= effects
+    # Where a batch's groups disagree on δ by more than noise, it would give each the others'
+    # difference. So ε is believed at least as far as it makes up their disagreement.
+    n_free = np.maximum(by_group(sizes - 1), 1)
+    noise = (by_group(np.maximum(squares - sums * means, 0)) / n_free)[pairs.group] / sizes
+    counted = sizes * is_shared
+    excess = by_batch(counted * (residuals**2 - noise)) / np.maximum(by_batch(counted), 1)
+    excess = np.maximum(excess, 0)[pairs.batch]
+    own_share = np.maximum(
+        sizes / (sizes + _PRIOR_CELLS_OF_GROUP), excess / np.maximum(excess + noise, 1e-300)
+    )
+    return effects + is_shared * own_share * residuals
 
 
 def _subtract(effects: Array | None, dtype: DTypeLike, block: Block, pairs: Array) -> Array:
-    values = (
-        np.array(block, dtype) if isinstance(block, np.ndarray) else block.astype(dtype).toarray()
-    )
+    values = blocks.densely(block.astype(dtype))
     if effects is not None:
         values -= effects[pairs]
     return values

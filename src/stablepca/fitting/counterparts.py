@@ -6,26 +6,41 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 from scipy.special import expit
 
 from .._cells.clusters import group_means, k_means, members_of, unit_length
+from .._cells.columns import cross, cross_table, n_alike
 from .._types import Array
-from .constants import (
-    CLUSTER_CELLS,
-    CLUSTER_RANGE,
-    COSINE_SOFTNESS,
-    DOUBTFUL_COSINE,
-    LEAST_AGREEMENT,
-    LEAST_UNLIKENESS,
-    N_CLUSTER_STEPS,
-    N_CUT_DIMENSIONS,
-    N_PARTNERS,
-    OUTLYING,
-    OVERLAP,
-    SMALL_BATCH,
-)
 
+# A smaller batch cannot show its populations, so it takes no part in the learning.
+FEWEST_CELLS = 12
+# The size of a batch's own clusters: enough to average out the noise of single cells.
+_CLUSTER_CELLS = 25
+# Fewer own clusters would mix the main cell types, and more would only cost time.
+_CLUSTER_RANGE = (6, 40)
+# Own clusters are found in as many components as an ordinary analysis uses.
+_N_CUT_DIMENSIONS = 50
+# Of k-means. Clusters only have to hold similar cells, so they need not converge.
+N_CLUSTER_STEPS = 2
+# Smaller batches count for more per cell, or they would stay apart; but only down to here.
+SMALL_BATCH = 50
+# Each batch is compared with at most this many, so the cost is linear in their number.
+_N_PARTNERS = 16
+# Two samples of one population share no pattern. They are akin if they overlap, for which this many
+# variances of a cluster count as shared.
+_OVERLAP = 2.0
+# Related types look alike from afar, so likeness beyond 0.8 says no more.
+_LEAST_UNLIKENESS = 0.2
+# Clusters with this cosine, in batches this alike on average, are half believed to match.
+_DOUBTFUL_COSINE = 0.82
+# The belief in a match changes e-fold over this range of the cosine.
+_COSINE_SOFTNESS = 0.05
+# A match whose squared shift is this many times that of the same batches' closer matches is not
+# believed. Each patient's own tumour gives itself away so.
+_OUTLYING = 2.2
+# A guide's label is taken for a slip if a smaller share of its own cluster has it.
+_LEAST_AGREEMENT = 0.2
 # So many cells of a type, in each of two batches, link them. Fewer may be slips that agree.
 _LINKING_CELLS = 5
 
@@ -49,21 +64,21 @@ class OwnClusters:
         n_cells = np.bincount(batches)
         n_slots, of_cell = _n_clusters(int(n_cells.max())), np.zeros(len(points), int)
         for batch, rows in enumerate(members_of(batches, len(n_cells))):
-            own = points[rows, :N_CUT_DIMENSIONS]
+            own = points[rows, :_N_CUT_DIMENSIONS]
             own -= own.mean(axis=0)
             clusters = k_means(own, _n_clusters(len(rows)), seed, N_CLUSTER_STEPS)
             of_cell[rows] = batch * n_slots + clusters
         sizes = np.bincount(of_cell, minlength=len(n_cells) * n_slots).reshape(-1, n_slots)
         centers = group_means(points, of_cell, sizes.size)
-        leading = slice(N_CUT_DIMENSIONS)
+        leading = slice(_N_CUT_DIMENSIONS)
         squares = np.square(points[:, leading] - centers[of_cell, leading]).mean(axis=1)
         spread = squares.sum() / max(len(points) - int(np.count_nonzero(sizes)), 1)
         return cls(of_cell, sizes, centers.reshape(*sizes.shape, -1), float(spread))
 
 
 def _n_clusters(n_cells: int) -> int:
-    fewest, most = CLUSTER_RANGE
-    return min(max(n_cells // CLUSTER_CELLS, min(fewest, n_cells // 4), 1), most)
+    fewest, most = _CLUSTER_RANGE
+    return min(max(n_cells // _CLUSTER_CELLS, min(fewest, n_cells // 4), 1), most)
 
 
 class BatchPairs(NamedTuple):
@@ -78,8 +93,8 @@ class BatchPairs(NamedTuple):
 
         The nearest find a rare kind of sample its like. The others link unlike protocols.
         """
-        n, half = len(batch_means), N_PARTNERS // 2
-        if n <= N_PARTNERS + 1:
+        n, half = len(batch_means), _N_PARTNERS // 2
+        if n <= _N_PARTNERS + 1:
             return cls(*np.nonzero(~np.eye(n, dtype=bool)))
         distances = np.square(batch_means).sum(axis=1) - 2 * batch_means @ batch_means.T
         np.fill_diagonal(distances, np.inf)
@@ -144,8 +159,8 @@ class Matches:
         left_mean, right_mean = mean(left), mean(right)
         shared = mean((left * right).sum(axis=1))[:, 0] - (left_mean * right_mean).sum(axis=1)
         shift = np.square(left_mean - right_mean).sum(axis=1)
-        doubt = np.maximum(1 - self.likeness, LEAST_UNLIKENESS) * np.maximum(shift, 1e-12)
-        return (np.maximum(shared, 0) + OVERLAP * cut.spread) / doubt
+        doubt = np.maximum(1 - self.likeness, _LEAST_UNLIKENESS) * np.maximum(shift, 1e-12)
+        return (np.maximum(shared, 0) + _OVERLAP * cut.spread) / doubt
 
     def belief(self) -> Array:
         """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.
@@ -153,12 +168,12 @@ class Matches:
         Where two batches are alike throughout, a looser match will do. Where they are not, they
         hold different cell types, and a loose match is likely to be a relative.
         """
-        doubtful = DOUBTFUL_COSINE
+        doubtful = _DOUBTFUL_COSINE
         margin = self.cosine + self.likeness[:, None] - 2 * doubtful
         # Whether a match is mutual is luck with one partner, and evidence with many.
         luck = 1 / np.bincount(self.pairs.first)[self.pairs.first, None] ** 2
-        belief = np.maximum(self.is_mutual, luck) * expit(margin / COSINE_SOFTNESS)
-        return belief * (self._relative_shifts() < OUTLYING)
+        belief = np.maximum(self.is_mutual, luck) * expit(margin / _COSINE_SOFTNESS)
+        return belief * (self._relative_shifts() < _OUTLYING)
 
     def _relative_shifts(self) -> Array:
         """Return each match's squared length, over that of its pair's closer mutual matches."""
@@ -194,38 +209,27 @@ class Guide:
         if labels is None:
             return cls(np.full(n_cells, -1), np.ones(n_cells, bool))
         known, agreement, coverage = labels >= 0, np.zeros(n_cells), np.zeros(n_cells)
+        # Ties go to the lower code, so the codes follow the sample's order and not the names.
+        labels = np.where(known, pd.factorize(labels)[0], -1)
         for cut in cuts:
             labelled = np.bincount(cut.of_cell, known)[cut.of_cell]
-            agreement += np.where(labelled > 1, _n_alike(cut.of_cell, labels) - 1, 1) / np.maximum(
+            agreement += np.where(labelled > 1, n_alike(cut.of_cell, labels) - 1, 1) / np.maximum(
                 labelled - 1, 1
             )
             coverage += labelled / cut.sizes.ravel()[cut.of_cell]
-        agrees = agreement / len(cuts) >= LEAST_AGREEMENT
-        is_open = ~known & (coverage / len(cuts) < LEAST_AGREEMENT)
+        agrees = agreement / len(cuts) >= _LEAST_AGREEMENT
+        is_open = ~known & (coverage / len(cuts) < _LEAST_AGREEMENT)
         return cls(np.where(known & agrees, labels, -1), is_open)
 
     def links(self, batches: Array) -> Array:
         """Tell, batches × batches, which have a label in common."""
-        cells = (self.labels >= 0) & (_n_alike(batches, self.labels) >= _LINKING_CELLS)
-        has = _table(batches[cells], self.labels[cells], batches.max() + 1)
-        return (has @ has.T).toarray() > 0
+        cells = (self.labels >= 0) & (n_alike(batches, self.labels) >= _LINKING_CELLS)
+        has = cross_table(batches, self.labels + 1, cells)
+        return has @ has.T > 0
 
     def split(self, clusters: Array) -> Array:
         """Split clusters by label. Cells without one go with their cluster's commonest."""
         if not (known := self.labels >= 0).any():
             return clusters
-        commonest = _table(clusters[known], self.labels[known], clusters.max() + 1).argmax(axis=1)
-        return clusters * (self.labels.max() + 1) + np.where(
-            known, self.labels, commonest[clusters]
-        )
-
-
-def _n_alike(groups: Array, labels: Array) -> Array:
-    """Count, for each cell, the cells with its group and label."""
-    pairs = np.unique(groups * (labels.max() + 2) + labels + 1, return_inverse=True)[1]
-    return np.bincount(pairs)[pairs]
-
-
-def _table(rows: Array, labels: Array, n_rows: int) -> sparse.csr_array:
-    shape = (n_rows, labels.max(initial=0) + 1)
-    return sparse.csr_array((np.ones(len(rows)), (rows, labels)), shape)
+        commonest = cross_table(clusters, self.labels + 1)[:, 1:].argmax(axis=1)
+        return cross(clusters, np.where(known, self.labels, commonest[clusters]))

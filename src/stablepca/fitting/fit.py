@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .. import _messages
-from .._cells.columns import Batches, shuffled_ranks
+from .._cells.columns import Batches
+from .._cells.sampling import shuffled_ranks
 from .._parallel import single_threaded_blas
+from .._store.formats import FitRecord, History, Integration, ShrinkageChoice
 from .._types import Array
 from ..core.components import with_positive_peaks
 from ..core.problem import ExplicitMoments
@@ -18,10 +21,9 @@ from ..core.workspace import Workspace
 from ..moments.sample import Sample
 from ..moments.sources import Source
 from ..moments.statistics import Standardization
-from .integration import Integration
 from .options import Design, FitOptions
 from .route import read_statistics
-from .training import ShrinkageChoice, Training, choose_shrinkage, n_cell_folds
+from .training import Training, choose_shrinkage, n_cell_folds
 
 # The tolerance of each step. It decides only the order within the span, so it can be loose.
 _STEP_TOL = 1e-3
@@ -54,10 +56,32 @@ class Fit:
         """What the centred cells are multiplied by."""
         return self.loadings / self.standardization.scale[:, None]
 
-    @property
-    def variance_ratio(self) -> Array:
-        """Each component's share of the total variance under the mixture."""
-        return self.result.variance / (self.weights @ self.batch_total_variance or 1.0)
+    def record(self, labels: Array, genes: Array, options: FitOptions, **params: Any) -> FitRecord:
+        """Lay the fit out as it is stored. `params` are those that `options` does not hold."""
+        result, (n_genes, k) = self.result, self.loadings.shape
+        used = options.as_params(labels, n_comps=k, shrinkage=self.shrinkage, **params)
+        certificate = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
+        return FitRecord(
+            format_version=2 if used.integrate or used.obsm is not None else 1,
+            params=used,
+            batches=labels,
+            genes=genes,
+            gene_positions=np.arange(n_genes),
+            mean=self.standardization.mean,
+            scale=self.standardization.scale,
+            n_cells=self.n_cells,
+            weights=self.weights,
+            variance=result.variance.copy(),
+            variance_ratio=result.variance / (self.weights @ self.batch_total_variance or 1.0),
+            batch_variance=self.batch_variance,
+            batch_total_variance=self.batch_total_variance,
+            **{name: getattr(result, name) for name in certificate},
+            history=History(**{name: each.copy() for name, each in result.history.items()}),
+            left_out=list(labels[self.left_out]) or None,
+            loadings=None if used.obsm is None else self.loadings,
+            auto_shrinkage=self.choice,
+            integration=self.integration,
+        )
 
 
 def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
@@ -66,7 +90,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
     choice, shrinkage = None, 1.0 if options.shrinkage == "auto" else float(options.shrinkage)
     if options.chooses_shrinkage and len(moments.batches) > 1:
         choice = choose_shrinkage(training, options, show=show)
-        shrinkage = choice.shrinkage
+        shrinkage = choice.chosen
 
     with _messages.progress("Solving", None, "rounds", show=show) as bar:
 
@@ -118,7 +142,7 @@ def fit_all_cells(
     prior = options.prior_weights(batches.labels)
     folds = np.zeros(source.shape[0], np.int8)
     if (n_folds := n_cell_folds(options, int((np.bincount(batches.codes) > 1).sum()))) > 1:
-        folds = shuffled_ranks(batches, np.random.default_rng(0)) % n_folds
+        folds = shuffled_ranks(batches.codes, np.random.default_rng(0)) % n_folds
     with single_threaded_blas():
         statistics = read_statistics(
             source, batches, folds, genes, k, [options], draws_sample=bool(options.strength)

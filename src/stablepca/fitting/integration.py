@@ -2,64 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
+from .._cells.clusters import cluster_centers, group_sums
+from .._cells.columns import cross_table
+from .._store.formats import Integration
 from .._types import Array
 from ..core.spectrum import eigenpairs
 from ..moments.batch_filter import BatchFilter
+from ..moments.blocks import Block
 from ..moments.sample import Sample
 from ..moments.statistics import Standardization
-from .batch_effect import families_of, find_batch_effect, genes_beyond_chance
-from .conditions import Conditions
-from .constants import EFFECT_WEIGHT, FEWEST_CELLS, LARGEST_FACTOR, LEAST_UNEXPLAINED
+from .batch_effect import families_of, find_batch_effect
+from .conditions import SIGNIFICANCE
+from .counterparts import FEWEST_CELLS
 from .options import Design
 from .rough_pca import RoughPCA, rough_pca
 
-
-@dataclass(frozen=True)
-class Integration:
-    """A batch filter, and what is known of how far to trust it. See the stored format's page."""
-
-    filter: BatchFilter
-    took_part: Array
-    """For each batch, whether it had enough cells to learn from."""
-    compared: Array
-    circle: Array
-    """A number for each batch, which it shares with those that the conditions allow it to meet."""
-    counterpart_share: Array
-    gene_damping: Array
-    gene_beyond_chance: Array
-    design: Design
-    """That of the sample."""
-    evidence: float = 0.0
-    conditions: Conditions | None = None
-
-    @property
-    def family(self) -> Array:
-        """A number for each batch, which it shares with those that it was compared with."""
-        return families_of(self.compared)
-
-    def to_uns(self) -> dict[str, Any]:
-        """Return the entries that a stored fit has for this."""
-        entries = {
-            "directions": self.filter.directions,
-            "factors": self.filter.factors,
-            "evidence": self.evidence,
-            "compared": self.compared,
-            "family": self.family,
-            "counterpart_share": self.counterpart_share,
-            "gene_damping": self.gene_damping,
-            "gene_beyond_chance": self.gene_beyond_chance,
-        }
-        if self.conditions is not None:
-            entries["conditions"] = self.design.condition_names
-            entries["condition_groups"] = self.conditions.groups
-            entries["conditions_kept"] = bool(self.conditions.groups.any())
-        return entries
+# At strength 1, a unit of batch effect counts as much as this many units of anything else.
+_EFFECT_WEIGHT = 25.0
+# B is a weighted estimate, so it can seem to explain all of a direction's variance.
+_LEAST_UNEXPLAINED = 0.05
+# A direction that keeps more than this is not worth its cost in the fit.
+_LARGEST_FACTOR = 0.99
 
 
 def learn(
@@ -71,35 +40,43 @@ def learn(
     took_part = (sizes >= FEWEST_CELLS) & standardization.batch_varies
     chosen = took_part[sample.batches]
     sample, design = sample.subset(chosen), design[chosen]
-    compared, shares = np.zeros((n_batches, n_batches), bool), np.zeros(n_batches)
-    circle = np.zeros(n_batches, int)
-    nothing = Integration(
-        BatchFilter.identity(n_genes),
-        took_part,
-        compared,
-        circle,
-        shares,
-        np.zeros(n_genes),
-        np.zeros(n_genes, bool),
-        design,
+    found = Integration(
+        **vars(BatchFilter.identity(n_genes)),
+        took_part=took_part,
+        compared=np.zeros((n_batches, n_batches), bool),
+        family=np.arange(n_batches),
+        circle=np.zeros(n_batches, int),
+        counterpart_share=np.zeros(n_batches),
+        gene_damping=np.zeros(n_genes),
+        gene_beyond_chance=np.zeros(n_genes, bool),
     )
     if took_part.sum() < 2 or not len((pca := rough_pca(sample, standardization)).variances):
-        return nothing
+        return found
+
     # The sample's order follows from its values, so these numbers do not depend on the names.
     batches, present = pd.factorize(sample.batches)
     effect = find_batch_effect(pca.points, batches, design)
-    compared[np.ix_(present, present)] = effect.compared
-    circle[present] = families_of(effect.may_meet)
-    shares[present] = np.bincount(batches, effect.has_counterpart) / sizes[present]
-    found = replace(nothing, evidence=effect.evidence, conditions=effect.conditions)
+    found.compared[np.ix_(present, present)] = effect.compared
+    found.circle[present] = families_of(effect.may_meet)
+    found.counterpart_share[present] = np.bincount(batches, effect.has_counterpart) / sizes[present]
+    found = replace(found, evidence=effect.evidence, family=families_of(found.compared))
+    if (conditions := effect.conditions) is not None:
+        found = replace(
+            found,
+            conditions=design.condition_names,
+            condition_groups=conditions.groups,
+            conditions_kept=bool(conditions.groups.any()),
+            has_one_sample=conditions.has_one_sample,
+        )
     if not effect.scatter.any():
         return found
     vectors, factors = wiener_filter(effect.scatter, pca.variances, strength)
     return replace(
         found,
-        filter=BatchFilter(pca.basis @ vectors, factors),
+        directions=pca.basis @ vectors,
+        factors=factors,
         gene_damping=_gene_damping(pca, vectors, factors),
-        gene_beyond_chance=genes_beyond_chance(sample.cells, batches, effect.clusters),
+        gene_beyond_chance=_genes_beyond_chance(sample.cells, batches, effect.clusters),
     )
 
 
@@ -120,11 +97,26 @@ def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Arr
     """
     spreads = np.sqrt(variances)
     shares, axes = eigenpairs(shifts / np.outer(spreads, spreads))
-    odds = np.maximum(shares, 0) / np.maximum(1 - shares, LEAST_UNEXPLAINED)
-    kept = 1 / (1 + EFFECT_WEIGHT * strength * odds)
+    odds = np.maximum(shares, 0) / np.maximum(1 - shares, _LEAST_UNEXPLAINED)
+    kept = 1 / (1 + _EFFECT_WEIGHT * strength * odds)
     # Chance alone puts some B in every direction, so only what exceeds the typical one is damped.
     kept = np.minimum(kept / np.median(kept), 1)
     estimator = spreads[:, None] * (axes * kept @ axes.T) / spreads
     _, factors, directions = np.linalg.svd(estimator)
-    damped = np.flatnonzero(factors < LARGEST_FACTOR)[::-1]
+    damped = np.flatnonzero(factors < _LARGEST_FACTOR)[::-1]
     return directions[damped].T, factors[damped]
+
+
+def _genes_beyond_chance(cells: Block, batches: Array, clusters: Array) -> Array:
+    """Flag the genes whose level differs between batches within clusters, by a χ² test.
+
+    The threshold allows for the number of genes.
+    """
+    cells, table = cells.astype(float), cross_table(batches, clusters)
+    means, sizes = cluster_centers(cells, clusters), table.sum(axis=0)
+    variances = (cells * cells).sum(axis=0) - sizes @ means**2
+    variances /= max(len(batches) - len(sizes), 1)
+    shifts = group_sums(cells, batches, len(table)) - table @ means
+    squares = (1 / table.sum(axis=1)) @ shifts**2
+    limit = chdtri(batches.max(), SIGNIFICANCE / cells.shape[1])
+    return (squares > limit * variances) & (variances > 0)

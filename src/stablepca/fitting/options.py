@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
-import pandas as pd
 
-from .._cells.columns import Batches, is_placeholder, label_text
-from .._checks import check_choice, check_count, check_number, listing, unknown_choice
+from .._cells.columns import FEW_TO_FIT, Batches, cell_types, column, column_names, label_text
+from .._checks import check_choice, check_count, check_flag, check_number, listing, unknown_choice
+from .._store.formats import Params
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..core.settings import Settings
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
 Shrinkage: TypeAlias = float | Literal["auto"]
@@ -22,6 +25,8 @@ DESIGN_OPTIONS = ("condition_key", "guide_key")
 _DEFAULT_N_COMPS = 50
 # Far past any use, and short of where the filter would lose digits.
 _MAX_STRENGTH = 1e6
+# A few numbers may be doses or time points. More are taken for a measurement, such as age.
+_MOST_NUMERIC_CONDITIONS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +64,7 @@ class FitOptions:
             )
         self._check_design()
         for name in ("scale", "normalize"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+            check_flag(name, getattr(self, name))
         if isinstance(self.prior, str):
             check_choice("prior", self.prior, ["uniform"])
         elif self.prior is not None and not hasattr(self.prior, "items"):
@@ -73,14 +77,8 @@ class FitOptions:
         self.settings(1.0 if self.shrinkage == "auto" else self.shrinkage)
 
     def _check_design(self) -> None:
-        names = self.condition_columns
-        if self.condition_key is not None and not (
-            names and all(isinstance(each, str) for each in names)
-        ):
-            raise TypeError(
-                "`condition_key` must be the name of an `obs` column, or a list of such names, "
-                f"not {self.condition_key!r:.80}."
-            )
+        if self.condition_key is not None and not self.condition_columns:
+            raise TypeError("`condition_key` is empty. Name an `obs` column, or leave it out.")
         if not isinstance(self.guide_key, str | None):
             raise TypeError(
                 f"`guide_key` must be the name of an `obs` column, not {self.guide_key!r:.80}."
@@ -108,9 +106,7 @@ class FitOptions:
     def condition_columns(self) -> tuple[str, ...]:
         """The names in `condition_key`."""
         key = self.condition_key
-        if isinstance(key, list | tuple | np.ndarray):
-            return tuple(key)
-        return (key,) if isinstance(key, str) else ()
+        return () if key is None else tuple(column_names("condition_key", key))
 
     @property
     def units(self) -> tuple[object, ...]:
@@ -138,6 +134,18 @@ class FitOptions:
             tol=self.tol,
             max_iter=self.max_iter,
         )
+
+    def as_params(self, labels: Array, **others: Any) -> Params:
+        """Record the options, with a mapping `prior` in the order of the batches."""
+        values: dict[str, Any] = vars(self) | {
+            "integrate": self.strength or None,
+            "order": None if self.order == "variance" else self.order,
+        }
+        if not isinstance(self.condition_key, str | None):
+            values["condition_key"] = list(self.condition_columns)
+        if not isinstance(self.prior, str) and (prior := self.prior_weights(labels)) is not None:
+            values["prior"] = list(prior / prior.sum())
+        return Params(**values | others)
 
     def prior_weights(self, labels: Array) -> Array | None:
         """Line the prior up with the batches. `None` stands for their shares of the cells."""
@@ -195,45 +203,19 @@ class Design:
         return replace(self, conditions=conditions, guides=guides)
 
 
-# A few numbers may be doses or time points. More are taken for a measurement, such as age.
-_MOST_NUMERIC_CONDITIONS = 20
-
-
 def design_of(conditions: Mapping[str, Any], guides: Mapping[str, Any]) -> Design:
     """Cross the named columns of `conditions`, and read the one of `guides`. Both may be empty."""
-    guide_codes = next((_guide_codes(*each) for each in guides.items()), None)
+    types = next((cell_types(*each, FEW_TO_FIT).codes.astype(int) for each in guides.items()), None)
     if not conditions:
-        return Design(guides=guide_codes)
-    for name, values in conditions.items():
-        _refuse_non_groups(name, values, "conditions", _MOST_NUMERIC_CONDITIONS)
-    crossed = Batches.from_columns(conditions, to_fit=False)
-    return Design(crossed.codes, crossed.labels, guide_codes)
+        return Design(guides=types)
+    crossed = Batches.checked(conditions, "conditions", few_numbers=_MOST_NUMERIC_CONDITIONS)
+    return Design(crossed.codes, crossed.labels, types)
 
 
-def _guide_codes(name: str, values: Any) -> Array:
-    _refuse_non_groups(name, values, "cell types", np.inf)
-    codes, kinds = pd.factorize(pd.Series(values))
-    texts = np.array([label_text(each) for each in kinds], dtype=object)
-    merged = np.where(is_placeholder(texts), -1, pd.factorize(texts)[0])
-    codes = np.append(merged, -1)[codes]
-    if (codes < 0).all():
-        raise ValueError(
-            f"No cell has a label in {name!r}, so it can guide nothing. Name a column of cell "
-            "types, or leave the guide out."
-        )
-    return codes.astype(np.int32)
-
-
-def _refuse_non_groups(name: str, values: Any, what: str, most_whole_numbers: float) -> None:
-    column = pd.Series(values).infer_objects()
-    sizes = column.value_counts().loc[lambda n: n > 0]
-    is_measured = column.dtype.kind in "fiu" and len(sizes) > (
-        _MOST_NUMERIC_CONDITIONS if (sizes.index.to_numpy(float) % 1).any() else most_whole_numbers
+def read_design(adata: AnnData, options: FitOptions) -> Design:
+    """Read the columns that `condition_key` and `guide_key` name."""
+    guides = [] if options.guide_key is None else [options.guide_key]
+    return design_of(
+        {name: column(adata.obs, name, "condition key") for name in options.condition_columns},
+        {name: column(adata.obs, name, "guide key") for name in guides},
     )
-    if is_measured or (len(sizes) > 10 and (sizes == 1).mean() > 0.5):
-        looks_like = "a continuous measurement" if column.dtype.kind in "fiu" else "barcodes"
-        raise ValueError(
-            f"{name!r} has {len(sizes):,} distinct values, so it looks like {looks_like} and not "
-            f"like {what}. Name a column of groups. `pandas.cut` turns a measurement into groups, "
-            'and `.astype("category")` says that numbers are groups already.'
-        )

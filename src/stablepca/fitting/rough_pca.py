@@ -17,8 +17,11 @@ from ..core.spectrum import eigenpairs
 from ..moments import blocks
 from ..moments.sample import Sample
 from ..moments.statistics import Standardization
-from .constants import N_DIMENSIONS, N_POWER_STEPS
 
+# The principal components in which all is learnt. Few batch effects reach beyond them.
+_N_DIMENSIONS = 200
+# These find a space that holds the strong directions; exact eigenvectors are not needed.
+_N_POWER_STEPS = 2
 _DENSE_ENOUGH = 0.25
 # Centring after a float32 product would lose the digits of a gene whose mean is this many
 # standard deviations.
@@ -55,8 +58,7 @@ class _Cells:
         """Deal the cells into groups, and return their sums as columns."""
         groups = np.arange(len(self.batches)) % n_groups
         members = sparse.csr_array(np.arange(n_groups)[:, None] == groups, dtype=np.float32)
-        sums = members @ self.values
-        sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
+        sums = blocks.densely(members @ self.values)
         counts = np.zeros((n_groups, len(self.offsets)), np.float32)
         np.add.at(counts, (groups, self.batches), 1)
         return (sums - counts @ self.offsets).T
@@ -76,10 +78,10 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     keys = np.sqrt(np.arange(len(sample.batches)) + 1.0) @ sample.cells
     genes = genes[np.argsort(keys[genes], kind="stable")]
     cells, gene_variances = _standardized(sample, standardization, genes)
-    n_vectors = min(N_DIMENSIONS, len(genes), len(sample.batches))
+    n_vectors = min(_N_DIMENSIONS, len(genes), len(sample.batches))
     # Sums of random cells lean toward the strong directions already, and cost almost nothing.
     image: Any = sum(each.sums(n_vectors) for each in cells)
-    for _ in range(1 if n_vectors == len(genes) else N_POWER_STEPS):
+    for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
         products = list(ordered_map(partial(_Cells.times, vectors=basis), cells))
         image = sum(each for _, each in products) / np.float32(len(sample.batches))

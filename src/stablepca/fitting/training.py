@@ -10,6 +10,7 @@ import numpy as np
 
 from .._messages import progress
 from .._parallel import ordered_map
+from .._store.formats import Integration, ShrinkageChoice
 from .._types import Array
 from ..core.settings import Settings
 from ..core.workspace import Workspace
@@ -17,7 +18,7 @@ from ..moments.batch_filter import BatchFilter
 from ..moments.batch_moments import BatchMoments
 from ..moments.sample import Sample
 from ..moments.statistics import Standardization, Statistics
-from .integration import Integration, learn
+from .integration import learn
 from .options import Design, FitOptions
 
 # Descending, because each fit starts from the one before and the first is ordinary PCA.
@@ -115,17 +116,6 @@ class Training:
         return self._workspaces[leaves_out]
 
 
-@dataclass(frozen=True)
-class ShrinkageChoice:
-    """The chosen shrinkage, and the curve behind it."""
-
-    shrinkage: float
-    held_out: Literal["batches", "cells"]
-    gain: Array
-    """For each value of `GRID`, the mean log of held-out explained variance over PCA's."""
-    standard_error: Array
-
-
 def n_cell_folds(options: FitOptions, n_batches: int) -> int:
     """Say into how many folds each batch's cells must be split before X is read."""
     holds_out_cells = options.chooses_shrinkage and n_batches < _FEWEST_BATCHES
@@ -186,9 +176,15 @@ def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> 
     variance = np.vstack([np.empty((0, len(GRID))), *tables])
     variance = variance[(variance > 0).all(axis=1)]
     if len(variance) < 2:
-        return ShrinkageChoice(1.0, held_out, np.zeros(len(GRID)), np.zeros(len(GRID)))
+        variance = np.ones((2, len(GRID)))  # nothing tells the values apart
     gains = np.log(variance / variance[:, :1])
     gain, error = gains.mean(axis=0), gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
     # Gains that differ only by rounding error tie, and the one nearest to PCA wins.
     best = np.argmax((gain - _CAUTION * error).round(9))
-    return ShrinkageChoice(float(GRID[best]), held_out, gain, error)
+    return ShrinkageChoice(
+        chosen=float(GRID[best]),
+        held_out=held_out,
+        grid=GRID[::-1].copy(),
+        gain=gain[::-1].copy(),
+        standard_error=error[::-1].copy(),
+    )

@@ -6,19 +6,14 @@ a batch of one cell type is moved toward that type.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import softmax
 
-from .._cells.clusters import group_means, k_means, members_of, unit_length
-from .._checks import listing
+from .._cells.clusters import cluster_centers, k_means, radius, unit_length
+from .._store.formats import Landmarks
 from .._types import Array
-
-Landmarks: TypeAlias = Mapping[str, Array]
-
 
 # More than the cell types of most tissues.
 _MOST_LANDMARKS = 50
@@ -40,12 +35,9 @@ _STATE_VARIANCE = 0.3
 _OUTLYING = 2.0
 # By then, hardly any cell still changes its landmark.
 _N_ROUNDS = 5
-# More cells of a batch do not change its shift.
-_LEARNING_CELLS = 2000
 # Bounds the memory that moving a batch takes.
 _CELLS_AT_ONCE = 20_000
 
-ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
 # A batch fits from this score on.
 FITS = 0.5
 
@@ -62,31 +54,21 @@ _ALLOWED_OF_USUAL_SHIFT = 2.0
 _ALLOWED_OF_VARIETY = 0.8
 
 
-def find_landmarks(embedding: Array) -> dict[str, Array]:
+def find_landmarks(embedding: Array) -> Landmarks:
     """Summarise a sample of the reference in a few small arrays, which are stored with the fit."""
     origin = embedding.mean(axis=0, dtype=float)
     rows = np.random.default_rng(0).permutation(len(embedding))[:_SUMMARISED_CELLS]
     points = embedding[rows] - origin
     n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, 1), _MOST_LANDMARKS)
     clusters = k_means(unit_length(points), n_landmarks, seed=0, n_steps=10)
-    directions = unit_length(group_means(points, clusters, clusters.max() + 1))
+    directions = unit_length(cluster_centers(points, clusters))
     shares = _memberships(points, directions)
     # The centres are fitted by least squares, so that the reference's own cells show no shift.
     # Two landmarks may have the same cells, so a penalty of 1% keeps the solution unique.
     penalty = np.diag(0.01 * shares.sum(axis=0) + 1e-9)
     centers = np.linalg.solve(shares.T @ shares + penalty, 1.01 * shares.T @ points)
     spread = np.sqrt(np.square(points - shares @ centers).sum(axis=1).mean(keepdims=True))
-    return {"origin": origin, "directions": directions, "centers": centers, "spread": spread}
-
-
-def spread_of(landmarks: Landmarks) -> float:
-    """Return the usual distance between a reference cell and the centre of its population."""
-    return float(landmarks["spread"][0]) or 1.0
-
-
-def radius(vectors: Array) -> float:
-    """Return the root mean square length of some rows."""
-    return float(np.sqrt(np.square(vectors, dtype=float).sum(axis=1).mean()))
+    return Landmarks(origin=origin, directions=directions, centers=centers, spread=spread)
 
 
 def _memberships(points: Array, directions: Array) -> Array:
@@ -103,13 +85,13 @@ class Shift:
     @classmethod
     def learn(cls, cells: Array, landmarks: Landmarks) -> Shift:
         """Assign cells to landmarks and smooth their mean offsets over the landmarks, in turn."""
-        directions, centers = landmarks["directions"], landmarks["centers"]
-        moved = points = cells - landmarks["origin"]
+        directions, centers = landmarks.directions, landmarks.centers
+        moved = points = cells - landmarks.origin
         covariance = 1 + np.exp((directions @ directions.T - 1) / _SHIFT_RANGE)
         for _ in range(_N_ROUNDS):
             shares = _memberships(moved, directions)
             expected = shares @ centers
-            distances = np.square((moved - expected) / spread_of(landmarks)).sum(axis=1)
+            distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
             weights = shares / (1 + (distances / _OUTLYING) ** 2)[:, None]
             sizes = weights.sum(axis=0) + 1e-6
             offsets = weights.T @ (points - expected) / sizes[:, None]
@@ -120,15 +102,15 @@ class Shift:
 
     def of(self, cells: Array) -> Array:
         """Return each cell's own shift: that of the landmarks near which it lands."""
-        points, shifts = cells - self.landmarks["origin"], self.at_landmarks.mean(axis=0)
+        points, shifts = cells - self.landmarks.origin, self.at_landmarks.mean(axis=0)
         for _ in range(2):
-            shifts = _memberships(points - shifts, self.landmarks["directions"]) @ self.at_landmarks
+            shifts = _memberships(points - shifts, self.landmarks.directions) @ self.at_landmarks
         return shifts
 
     def destinations(self, cells: Array) -> Array:
         """Return the centre of the reference's population on which each cell would land."""
-        points = cells - self.of(cells) - self.landmarks["origin"]
-        return _memberships(points, self.landmarks["directions"]) @ self.landmarks["centers"]
+        points = cells - self.of(cells) - self.landmarks.origin
+        return _memberships(points, self.landmarks.directions) @ self.landmarks.centers
 
     def remove(self, embedding: Array, rows: Array) -> None:
         """Move some rows, in place."""
@@ -137,26 +119,15 @@ class Shift:
             embedding[some] -= self.of(embedding[some])
 
 
-def learning_rows(rows: Array) -> Array:
-    """Choose enough of a batch's rows to learn its shift."""
-    return np.random.default_rng(0).permutation(rows)[:_LEARNING_CELLS]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What became of one query batch. Distances are in units of a population's spread."""
-
-    batch: str
-    n_cells: int
-    verdict: str
-    fit: float = np.nan
-    shift: float = np.nan
-    moved: float = 0.0
-
-
 def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]:
-    """Return how well a batch fits, from 0 to 1, and its shift's size."""
-    places, spread = shift.destinations(cells), spread_of(shift.landmarks)
+    """Return how well a batch fits, from 0 to 1, and its shift's size.
+
+    Alignment would move a sorted sample of a new type onto its nearest neighbour, and hide it. The
+    filter has already removed the directions in which the reference's batches differ, so this
+    shift lies in another. It is believed if it is small, if the reference's own batches show as
+    much, or if several distinct populations of the batch agree on it.
+    """
+    places, spread = shift.destinations(cells), shift.landmarks.unit
     allowed = max(
         _ALLOWED_OF_SPREAD * spread,
         _ALLOWED_OF_USUAL_SHIFT * usual_shift,
@@ -164,62 +135,3 @@ def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]
     )
     distance = radius(shift.of(cells))
     return 1 / (1 + (distance / allowed) ** 2), distance / spread
-
-
-def as_columns(verdicts: Sequence[Verdict]) -> dict[str, Any]:
-    """Lay the verdicts out as arrays that survive h5ad and zarr."""
-    columns = {
-        name: np.array([vars(each)[name] for each in verdicts]) for name in vars(verdicts[0])
-    }
-    return columns | {name: columns[name].astype(object) for name in ("batch", "verdict")}
-
-
-def misfit_warnings(verdicts: Sequence[Verdict]) -> list[str]:
-    """Word the warning about the batches that do not fit, if there are any."""
-    if not (misfits := [each for each in verdicts if each.verdict == MISFIT]):
-        return []
-    done = (
-        "They were aligned all the same, since an earlier release made this fit"
-        if any(each.moved for each in misfits)
-        else "They were not aligned"
-    )
-    return [
-        f"Query batch {listing(each.batch for each in misfits)} does not fit the reference: its "
-        "cells lie too far off, and have too few cell types in common with it, to tell a batch "
-        f"effect from a cell type that the reference lacks or has few of. {done}. Check their "
-        "marker genes before you trust their labels. If they were sorted, give them one batch "
-        "label with other cells of the same run, and project them together."
-    ]
-
-
-@dataclass(frozen=True)
-class AsIfAligned:
-    """Gives the coordinates of some rows at a time, so that the embedding is never copied."""
-
-    embedding: Array
-    batches: Array
-    shifts: dict[int, Shift]
-    misfits: dict[int, float]
-    """How well each batch fits that does not fit, and so has no shift."""
-
-    @classmethod
-    def learn(cls, embedding: Array, batches: Array, reference: Array) -> AsIfAligned:
-        """Learn the shift of each batch that fits. Cells of the batch −1 stay where they are."""
-        shifts, misfits = {}, {}
-        if (batches >= 0).any():
-            landmarks = find_landmarks(reference)
-            for code, rows in enumerate(members_of(batches + 1, batches.max() + 2)[1:]):
-                if len(cells := embedding[learning_rows(rows)]):
-                    shift = Shift.learn(cells, landmarks)
-                    if (fit := judge(cells, shift, usual_shift=0.0)[0]) >= FITS:
-                        shifts[code] = shift
-                    else:
-                        misfits[code] = fit
-        return cls(embedding, batches, shifts, misfits)
-
-    def at(self, rows: Array) -> Array:
-        """Return some cells' coordinates."""
-        cells, batches = self.embedding[rows], self.batches[rows]
-        for code in self.shifts.keys() & set(batches.tolist()):
-            self.shifts[code].remove(cells, np.flatnonzero(batches == code))
-        return cells

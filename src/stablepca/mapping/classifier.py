@@ -7,40 +7,41 @@ that, and their model is a small matrix that a reference can carry without any e
 from __future__ import annotations
 
 import hashlib
-import operator
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import minimize, minimize_scalar
-from scipy.special import log_softmax, softmax
+from scipy.optimize import minimize_scalar
+from scipy.special import softmax
 
-from .._cells.clusters import group_means
+from .._cells.clusters import cluster_centers
+from .._cells.columns import cross, recorded_groups
+from .._cells.sampling import sample, shuffled
 from .._parallel import single_threaded_blas
-from .._store.fits import Shapes, StoredFit, check_arrays
-from .._store.reading import read_batches
+from .._store.fits import Embedded, StoredFit
+from .._store.formats import ClassifierRecord, GeneModel, LinearModel, Reading
 from .._types import Array
-from ..moments.blocks import Block, stack_rows
-from ..moments.sample import sample_rows
+from ..moments import blocks
+from ..moments.blocks import Block
 from .query import Proof, agree, readings
-from .references import reference_embedding, thinned
 
 # From 5 to 30, accuracy on held-out batches of real sets is the same.
 _EMBEDDING_FLEXIBILITY = 10.0
 # Likewise from 10 to 40, where rare types fare best.
 _GENE_FLEXIBILITY = 40.0
-# Further steps of the solver change no score.
-_EMBEDDING_STEPS = 40
-_GENE_STEPS = 20
 # A cell counts by its label's size to minus this power. At 0 rare types would be lost, and at 1
 # they would be called far more often than they occur.
 _BALANCE = 0.5
 # A label's odds are also multiplied by its size to minus this power. A few cells are always told
 # apart from the rest too neatly, so new cells of their type fall short of them.
 _RARITY_BONUS = 0.25
+# Of the solver. Further steps change no score.
+_TOLERANCE = 1e-3
 
 # Each third of the batches is held out in turn.
 _N_FOLDS = 3
@@ -54,24 +55,43 @@ _POWER_CAUTION = 4.0
 
 # With all cells of rare labels. More hardly raise the accuracy, and each costs time.
 _TRAINING_CELLS = 12_000
-# A column with more, such as a barcode, is kept in a reference without a classifier.
-MOST_LABELS = 1000
-
-CLASSIFIERS = "classifiers"
 
 
-def _trained(cells: Block, codes: Array, flexibility: float, n_steps: int) -> LinearModel:
-    sizes = np.bincount(codes)
-    importance = sizes[codes] ** -_BALANCE
-    importance /= importance.mean()
-    model = LinearModel.train(cells, codes, importance, flexibility=flexibility, n_steps=n_steps)
-    return replace(model, intercepts=model.intercepts - _RARITY_BONUS * np.log(sizes))
+def _trained(cells: Block, codes: Array, flexibility: float) -> LinearModel:
+    """Fit a logistic regression to `codes`, which number the labels without gaps.
+
+    The cells are divided by their radius, so `flexibility` means the same for values of any size.
+    """
+    from sklearn.linear_model import LogisticRegression
+
+    summary, sizes = blocks.summarise_diagonal(cells := blocks.as_block(cells)), np.bincount(codes)
+    unit = float(np.sqrt(summary.squares.sum() / len(codes))) or 1.0
+    weights, intercepts = np.zeros((cells.shape[1], len(sizes))), np.zeros(len(sizes))
+    if len(sizes) > 1:
+        origin = 0 * summary.mean if sparse.issparse(cells) else summary.mean
+        points = (cells if sparse.issparse(cells) else cells - origin) / unit
+        # For two labels it fits only their difference, which at twice the flexibility is the same.
+        is_pair, importance = len(sizes) == 2, sizes[codes] ** -_BALANCE
+        # Heavier cells weaken the penalty, whose own parameter changes its name between releases.
+        importance *= flexibility * (1 + is_pair) / importance.mean()
+        model = LogisticRegression(tol=_TOLERANCE, max_iter=10_000)
+        # It warns of labels with one cell each, such as the types' mean profiles.
+        with (
+            warnings.catch_warnings(action="ignore")
+            if 2 * len(sizes) > len(codes)
+            else nullcontext()
+        ):
+            model.fit(points.astype(np.float32), codes, importance)
+        halves = np.array([-0.5, 0.5]) if is_pair else np.ones(1)
+        weights = model.coef_.T * halves / unit
+        intercepts = model.intercept_ * halves + (summary.mean - origin) @ weights
+    intercepts = intercepts - _RARITY_BONUS * np.log(sizes)
+    return LinearModel(center=summary.mean, weights=weights, intercepts=intercepts)
 
 
 def gene_model(cells: Block, codes: Array) -> LinearModel:
     """Train the half of the classifier that does not depend on a fit."""
-    codes = np.unique(codes, return_inverse=True)[1]
-    return _trained(cells, codes, _GENE_FLEXIBILITY, _GENE_STEPS)
+    return _trained(cells, cross(codes), _GENE_FLEXIBILITY)
 
 
 @dataclass(frozen=True)
@@ -89,8 +109,7 @@ class Classifier:
     def train(cls, embedding: Array, codes: Array, on_genes: LinearModel | None) -> Classifier:
         """Train the model of the embedding. `on_genes` is the `gene_model` of the same cells."""
         present, codes = np.unique(codes, return_inverse=True)
-        settings = _EMBEDDING_FLEXIBILITY, _EMBEDDING_STEPS
-        return cls(present, _trained(embedding, codes, *settings), on_genes)
+        return cls(present, _trained(embedding, codes, _EMBEDDING_FLEXIBILITY), on_genes)
 
     def probabilities(self, embedding: Array, gene_odds: Array | None = None) -> Array:
         """Return cells × labels. `gene_odds` are the log odds that `on_genes` gives the cells."""
@@ -111,77 +130,10 @@ def sharpened(probabilities: Array, power: float) -> Array:
     return raised / raised.sum(axis=1, keepdims=True)
 
 
-@dataclass(frozen=True)
-class LinearModel:
-    """A cell's log odds of each label are (x − center) @ weights + intercepts."""
-
-    center: Array
-    weights: Array
-    """Features × labels."""
-    intercepts: Array
-
-    @classmethod
-    def train(
-        cls, cells: Block, codes: Array, importance: Array, *, flexibility: float, n_steps: int
-    ) -> LinearModel:
-        """Minimise the weighted log loss plus ‖weights‖² / (2 · flexibility).
-
-        `codes` number the labels without gaps. The weights are measured in units of the cells'
-        radius, so `flexibility` means the same for values of any size.
-        """
-        points, mean, center, radius = _in_own_units(cells)
-        rows, shape = np.arange(len(codes)), (cells.shape[1] + 1, codes.max() + 1)
-        importance = importance.astype(np.float32)
-        # An intercept's gradient sums over all cells, a weight's over few. This evens the steps.
-        intercept_step = 0.2
-
-        def loss(flat: Array) -> tuple[float, Array]:
-            parameters = flat.reshape(shape).astype(np.float32)
-            weights, intercepts = parameters[:-1], intercept_step * parameters[-1]
-            logs = log_softmax(points @ weights + (intercepts - mean @ weights), axis=1)
-            errors = np.exp(logs.clip(-50))  # smaller numbers are subnormal, and slow
-            errors[rows, codes] -= 1
-            errors *= importance[:, None]
-            totals = errors.sum(axis=0)
-            gradient = points.T @ errors - np.outer(mean, totals) + weights / flexibility
-            value = np.square(weights).sum(dtype=float) / (2 * flexibility)
-            value -= (importance * logs[rows, codes]).sum(dtype=float)
-            return value, np.vstack([gradient, intercept_step * totals], dtype=float).ravel()
-
-        options = {"maxiter": n_steps, "maxcor": 5, "ftol": 1e-5}
-        start = np.zeros(shape).ravel()
-        found = minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x.reshape(shape)
-        return cls(center, found[:-1] / radius, intercept_step * found[-1])
-
-    def log_odds(self, cells: Block) -> Array:
-        """Return cells × labels."""
-        return cells @ self.weights + (self.intercepts - self.center @ self.weights)
-
-
-def _in_own_units(cells: Block) -> tuple[Block, Array, Array, float]:
-    """Return the cells over their radius in float32, and their mean; then the centre and radius.
-
-    Dense cells are also centred, so that a large offset costs no digits.
-    """
-    if isinstance(cells, np.ndarray):
-        center = cells.mean(axis=0, dtype=float)
-        points, mean = cells - center, np.zeros(cells.shape[1])
-        variance = np.einsum("ij,ij->", points, points) / len(points)
-    else:
-        points = sparse.csr_array(cells.copy(), dtype=float)
-        points.sum_duplicates()
-        center = mean = points.mean(axis=0)
-        variance = points.data @ points.data / points.shape[0] - mean @ mean
-    radius = float(np.sqrt(max(variance, 0))) or 1.0
-    return (points / radius).astype(np.float32), (mean / radius).astype(np.float32), center, radius
-
-
 def folds_of(batches: Array) -> Iterator[Array]:
-    """Flag the cells of each fold: some batches, or where there is only one, some cells."""
-    groups = np.unique(batches, return_inverse=True)[1]
-    if not groups.any():
-        groups = np.random.default_rng(0).permutation(len(groups))
-    folds = groups % _N_FOLDS
+    """Flag each fold of some shuffled cells: some batches, or where there is one, some cells."""
+    groups = cross(batches)
+    folds = (groups if groups.any() else np.arange(len(groups))) % _N_FOLDS
     return (folds == fold for fold in np.unique(folds))
 
 
@@ -196,8 +148,7 @@ def sharpness(
         tests = np.flatnonzero(is_held_out & np.isin(codes, codes[trains]))
         if not len(tests):
             continue
-        trains = trains[sample_rows(codes[trains], _CALIBRATION_CELLS)]
-        tests = np.random.default_rng(0).permutation(tests)[:_SCORED_CELLS]
+        trains, tests = sample(trains, codes, _CALIBRATION_CELLS), tests[:_SCORED_CELLS]
         on_genes = None if cells is None else gene_model(cells[trains], codes[trains])
         model = Classifier.train(embedding[trains], codes[trains], on_genes)
         truth = np.searchsorted(model.codes, codes[tests])
@@ -226,15 +177,18 @@ def _typical(powers: list[float]) -> float:
     return round(float(np.median(powers)), 2) if powers else 1.0
 
 
-def train(fit: StoredFit, codes: Array) -> Classifier:
+def _train(reference: Embedded, codes: Array) -> Classifier:
     """Learn the labels `codes`, which are −1 where missing, also from the genes if it can."""
-    rows = np.flatnonzero(codes >= 0)
+    fit, rows = (
+        reference.fit,
+        sample(shuffled(reference.adata.obs), codes, _TRAINING_CELLS, fewest=1),
+    )
     # Numbered as they come, so that neither the labels' names nor their order change the result.
     numbers, code_of = pd.factorize(codes[rows])
-    chosen = thinned(numbers, _TRAINING_CELLS)
-    rows, numbers = rows[chosen], numbers[chosen]
-    embedding, batches = reference_embedding(fit, rows).astype(float), _batches(fit)[rows]
-    cells = _fitted_values(fit, rows, embedding, batches)
+    here = None if fit is None else recorded_groups(fit.adata, fit.params.batch_columns)
+    batches = np.zeros(len(rows), int) if here is None else pd.factorize(here.codes[rows])[0]
+    embedding = reference.points(rows).astype(float)
+    cells = None if fit is None else _fitted_values(fit, rows, embedding, batches)
     with single_threaded_blas():
         on_genes = None if cells is None else gene_model(cells, numbers)
         model = Classifier.train(embedding, numbers, on_genes)
@@ -242,35 +196,16 @@ def train(fit: StoredFit, codes: Array) -> Classifier:
     return replace(model, codes=code_of[model.codes], sharpness=powers)
 
 
-def _batches(fit: StoredFit) -> Array:
-    try:
-        return pd.factorize(read_batches(fit.adata, fit.batch_key, to_fit=False).codes)[0]
-    except (KeyError, ValueError):  # there is only an embedding, or the column was dropped
-        return np.zeros(fit.adata.n_obs, int)
-
-
 def _fitted_values(fit: StoredFit, rows: Array, embedding: Array, batches: Array) -> Block | None:
     """Read some cells' fitted genes, if the object still has the values that were fitted."""
-    keys = np.full(fit.adata.n_obs, -1, np.int8)
-    keys[rows] = 0
-    for cells in readings(fit.adata, fit, {}) if fit.uns else ():
-        parts = cells.source.reduce(keys, np.arange(len(keys)), _copied, operator.add)[0]
-        parts.sort(key=lambda part: part[1][0])
-        values = stack_rows([block for block, _ in parts])
+    for cells in readings(fit.adata, fit, Reading()):
+        values = cells.source.take(rows)
         errors = Proof.of(fit, cells).errors(values, embedding)
-        if fit.uns["params"]["center"] == "batch":
-            errors -= group_means(errors, batches, batches.max() + 1)[batches]
+        if fit.params.center == "batch":
+            errors -= cluster_centers(errors, batches)[batches]
         if np.isfinite(errors).all() and agree(np.linalg.norm(errors, axis=1), embedding):
             return values
     return None
-
-
-def _copied(block: Block, rows: Array) -> list[tuple[Block, Array]]:
-    return [(block.copy(), rows)]  # a view would keep its whole slab in memory
-
-
-def _model_shapes(features: str) -> Shapes:
-    return {"center": (features,), "weights": (features, "labels"), "intercepts": ("labels",)}
 
 
 def grouping(codes: Array) -> str:
@@ -286,40 +221,24 @@ def classifier_to_uns(classifier: Classifier, codes: Array) -> dict[str, Any]:
     renamed, while one that was merged, split or dropped never meets a classifier that is stale.
     """
     present, first_cells = np.unique(codes, return_index=True)
-    entry = {
-        "examples": first_cells[np.searchsorted(present, classifier.codes)],
-        "sharpness": np.array(classifier.sharpness),
-        "on_embedding": dict(vars(classifier.on_embedding)),
-    }
-    if classifier.on_genes is not None:
-        entry["on_genes"] = dict(vars(classifier.on_genes))
-    return {grouping(codes): entry}
-
-
-def read_classifier(fit: StoredFit, codes: Array) -> Classifier | None:
-    """Return the classifier of these labels, if the reference carries one."""
-    name = grouping(codes)
-    if (entry := fit.uns.get(CLASSIFIERS, {}).get(name)) is None:
-        return None
-    shapes: Shapes = {
-        "examples": ("labels",),
-        "sharpness": ("two",),
-        "on_embedding": _model_shapes("comps"),
-        **({"on_genes": _model_shapes("genes")} if "on_genes" in entry else {}),
-    }
-    lengths = {"two": 2, "genes": len(fit.genes), "comps": int(fit.uns["params"]["n_comps"])}
-    remedy = "Get an intact copy of the file, or run `stablepca.tl.reference` again."
-    check_arrays(
-        entry, shapes, lengths, f"uns[{fit.keys.uns!r}][{CLASSIFIERS!r}][{name!r}]", remedy
+    record = ClassifierRecord(
+        examples=first_cells[np.searchsorted(present, classifier.codes)],
+        sharpness=np.array(classifier.sharpness),
+        on_embedding=classifier.on_embedding,
+        on_genes=None if classifier.on_genes is None else GeneModel(**vars(classifier.on_genes)),
     )
-    alone, with_genes = np.asarray(entry["sharpness"]).tolist()
+    return {grouping(codes): record.to_uns()}
+
+
+def classifier_of(reference: Embedded, codes: Array) -> Classifier:
+    """Return the classifier of these labels that the reference carries, or else train one."""
+    fit, name = reference.fit, grouping(codes)
+    if fit is None or name not in (entries := fit.classifiers or {}):
+        return _train(reference, codes)
+    lengths = {"two": 2, "genes": len(fit.genes), "comps": fit.params.n_comps}
+    path = f"uns[{fit.keys.uns!r}]['classifiers'][{name!r}]"
+    stored = ClassifierRecord.read(entries[name], path, lengths)
+    alone, with_genes = stored.sharpness.tolist()
     return Classifier(
-        codes[np.asarray(entry["examples"])],
-        _model(entry["on_embedding"]),
-        _model(entry["on_genes"]) if "on_genes" in entry else None,
-        (alone, with_genes),
+        codes[stored.examples], stored.on_embedding, stored.on_genes, (alone, with_genes)
     )
-
-
-def _model(entry: Mapping[str, Any]) -> LinearModel:
-    return LinearModel(*(np.asarray(entry[name]) for name in _model_shapes("")))

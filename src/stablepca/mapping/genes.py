@@ -1,4 +1,4 @@
-"""Finding a fit's genes in a query, whichever way the two objects name them."""
+"""Finding a fit's genes in a query, however the two name them, and those that it never measured."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from .._cells.clusters import members_of
 from .._cells.columns import Batches
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._store.fits import StoredFit
-from .._store.reading import is_among, name_columns, names_in, read_var, unversioned
+from .._store.formats import Reading
+from .._store.reading import is_among, name_columns, names_in, read_gene_mask, read_var, unversioned
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import Source
@@ -60,25 +61,23 @@ class GeneMatch:
 
 
 def match_genes(
-    fit: StoredFit,
-    var: pd.DataFrame,
-    gene_symbols: str | None,
-    undetected_names: Any,
-    missing_genes: str,
+    fit: StoredFit, var: pd.DataFrame, reading: Reading, undetected_names: Any
 ) -> GeneMatch:
     """Match the fitted genes to the rows of a query's `var`, or say why that fails."""
-    rows, all_var = fit.positions_in(fit.adata), read_var(fit.adata)
+    rows, all_var = fit.rows, read_var(fit.adata)
     assert rows is not None  # or the loadings would have been refused
-    names, genes, all_genes = var.index, pd.Index(fit.genes, dtype=object), fit.adata.var_names
-    if gene_symbols is not None:
-        names, all_genes = _named_by(gene_symbols, var, all_var, rows)
+    names, genes, all_genes = var.index, pd.Index(fit.genes, dtype=object), all_var.index
+    if reading.gene_symbols is not None:
+        names, all_genes = _named_by(reading.gene_symbols, var, all_var, rows)
         genes = all_genes[rows]
 
     # With the same genes in the same order, even repeated names are clear.
-    positions = rows if np.array_equal(names, all_genes) else _positions(genes, names)
+    is_same = np.array_equal(names, all_genes)
+    names = _of_the_fitted_kind(names, read_gene_mask(var), genes, read_gene_mask(all_var)[rows])
+    positions = rows if is_same and (names[rows] == genes).all() else _positions(genes, names)
     undetected = (positions < 0) & is_among(genes, undetected_names)
     absent = genes[(positions < 0) & ~undetected]
-    if (positions < 0).all() or (len(absent) and missing_genes == "raise"):
+    if (positions < 0).all() or (len(absent) and reading.missing_genes == "raise"):
         absent = genes if (positions < 0).all() else absent
         hint = _column_hint(len(absent), var, all_var, rows) or _naming_hint(absent, names)
         remedy = "" if len(absent) == len(genes) else f" {_IMPUTE} {FIT_ON_PANEL}"
@@ -90,6 +89,20 @@ def match_genes(
     if are_row_numbers(genes):
         warning = _row_number_warning(var, all_var, rows, positions)
     return GeneMatch(names, positions, undetected, warning)
+
+
+def _of_the_fitted_kind(
+    names: pd.Index, is_gene: Array, fitted: pd.Index, fitted_are_genes: Array
+) -> pd.Index:
+    """Blank a query's antibodies if genes were fitted, or its genes if antibodies were.
+
+    An antibody may have its gene's name. Without feature types, the reference's names decide.
+    """
+    if is_gene.all() or 0 < fitted_are_genes.mean() < 1:
+        return names
+    of_genes, of_others = (is_among(fitted, names[each]) for each in (is_gene, ~is_gene))
+    wants_genes = fitted_are_genes.all() and of_genes.sum() >= of_others.sum()
+    return pd.Index(np.where(is_gene == wants_genes, names, ""), dtype=object)
 
 
 def _named_by(
@@ -233,18 +246,3 @@ def _is_padded(n_cells: float, sums: Array, n_detected: Array, mean: Array, basi
     is_due = n_cells * np.minimum(expected / usual_value, 1) >= _DUE_CELLS
     n_absent = (is_due & (n_detected == 0)).sum()
     return bool(n_absent >= max(_ABSENT_SHARE * is_due.sum(), _FEWEST_GENES))
-
-
-def padding_warnings(unmeasured: Array, batches: Batches, genes: Array, mean: Array) -> list[str]:
-    """Word the warning about the padded batches, if there are any."""
-    if not unmeasured.any():
-        return []
-    examples = np.argsort(-mean * unmeasured.any(axis=0), kind="stable")[:5]
-    return [
-        f"The embedding is less exact: up to {unmeasured.sum(axis=1).max():,} of the "
-        f"{len(genes):,} fitted genes are zero in every cell of query batch "
-        f"{listing(batches.labels[unmeasured.any(axis=1)])}, though the reference expresses many "
-        f"of them widely, such as {listing(genes[examples])}. They look unmeasured, as after "
-        '`anndata.concat(join="outer")`, so they count as missing and were taken to be at their '
-        f"mean. {FIT_ON_PANEL}"
-    ]

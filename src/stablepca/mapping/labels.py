@@ -1,8 +1,7 @@
-"""A query's labels: predicted, weighed against the reference, and laid out to be stored."""
+"""A query's labels: predicted, weighed against the reference, and accepted or called unknown."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,26 +10,31 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import _messages
 from .._cells.clusters import members_of
-from .._cells.columns import is_placeholder
-from .._cells.search import check_finite
-from .._checks import listing
+from .._cells.columns import Batches
+from .._cells.sampling import sample, shuffled
+from .._diagnosis import projected_rows, query_batches, unjudged_cells
 from .._messages import finding
-from .._store.fits import StoredFit, read_record
-from .._store.reading import column, read_batches
+from .._store.fits import Embedded, StoredFit, read_transfer
+from .._store.formats import MISFIT, NOT_ALIGNED, Projection
+from .._store.writing import Entries
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import open_source
-from .alignment import MISFIT, NOT_ALIGNED, AsIfAligned
-from .classifier import CLASSIFIERS, Classifier, read_classifier, train
+from .alignment import find_landmarks
+from .batches import Alignment
+from .classifier import Classifier, classifier_of
 from .novelty import familiarity
 from .query import Proof, agree, readings
-from .references import REFERENCE_CELLS, check_same_fit, reference_embedding, thinned
+from .references import check_same_fit
 
 # A warning names a batch in which this share of the cells is unlike the reference.
 _MOSTLY = 0.8
 # Fewer cells may all be odd by chance.
 _ENOUGH_CELLS = 30
+# More of a reference's cells than these hardly change a label, and each costs time and memory.
+_REFERENCE_CELLS = 20_000
 
 UNKNOWN, UNKNOWN_COLOR = "Unknown", "#8c8c8c"
 REASONS = ("accepted", "between types", "unlike the reference", "batch does not fit")
@@ -47,19 +51,17 @@ _FAMILIARITY_POWER = 1.8
 # Most cells of a type that the reference has reach this without any alignment.
 _AT_HOME = 0.8
 
-# Beyond this many values, a column of fractions is taken for a measurement.
-_MOST_FRACTIONAL_LABELS = 50
-
 
 @dataclass(frozen=True)
-class Transfer:
+class Labelling:
     """The labels of a query's cells."""
 
     labels: pd.CategoricalDtype
     prediction: Prediction
     confidence: Array
     reasons: Array
-    warnings: list[str]
+    foreign_batches: list[str]
+    """Those in which most cells are unlike the reference, though `tl.project` had no doubt."""
 
     def columns(self, clusters: Array | None) -> dict[str, Any]:
         """Return the `obs` columns by their suffixes. `clusters` are codes, or −1."""
@@ -84,66 +86,79 @@ class Transfer:
 
 
 def label_cells(
-    query: AnnData,
-    fit: StoredFit,
+    adata: AnnData,
+    reference: Embedded,
     labels: pd.Categorical,
     *,
     min_confidence: float,
     all_probabilities: bool,
-) -> Transfer:
+) -> Labelling:
     """Label a projected query, without writing to it."""
-    rows = np.flatnonzero(labels.codes >= 0)
-    rows = rows[thinned(labels.codes[rows], REFERENCE_CELLS)]
-    known = reference_embedding(fit, rows)
-    check_same_fit(query, fit)
-    check_finite(embedding := np.asarray(query.obsm[fit.keys.obsm]))
-    record = read_record(query, fit.keys)
-    batches, table = _recorded_batches(query, record)
+    sampled = sample(shuffled(reference.adata.obs), labels.codes, _REFERENCE_CELLS, fewest=1)
+    known, query = reference.points(sampled, "reference cell"), check_same_fit(adata, reference)
+    embedding, order, rows = (
+        query.points(noun="query cell"),
+        shuffled(adata.obs),
+        projected_rows(query),
+    )
+    record = query.projection or Projection()
+    if query.projection is not None and reference.fit and reference.fit.integration:
+        _messages.tell(unjudged_cells(rows))
 
-    classifier = read_classifier(fit, labels.codes) or train(fit, labels.codes)
+    # 1. Name each cell's likeliest label.
+    classifier = classifier_of(reference, labels.codes)
     predictor = Predictor(classifier, embedding, len(labels.categories) * all_probabilities)
-    prediction = predictor.predict(query, fit, record, batches)
-    if fit.uns and not prediction.uses_genes:
-        finding(_without_genes(fit, has_gene_model=classifier.on_genes is not None))
+    prediction = predictor.predict(adata, reference.fit, record, rows)
+    if reference.fit is not None and not prediction.uses_genes:
+        finding(_without_genes(reference.fit, has_gene_model=classifier.on_genes is not None))
 
-    # A batch effect that was left in would make every cell look unlike the reference.
-    is_left = (table["verdict"] == NOT_ALIGNED).to_numpy(bool) & record.get("is_comparable", True)
-    cells = AsIfAligned.learn(embedding, np.where(is_left[batches], batches, -1), known)
-    alone, together = familiarity(cells.at, prediction.codes, known, labels.codes[rows])
-    is_told = (table["verdict"] == MISFIT).to_numpy(bool) | (not record.get("is_comparable", True))
-    for row, score in cells.misfits.items():
-        table.loc[row, ["verdict", "fit"]] = MISFIT, score
-    likeness = alone * relative_familiarity(together, batches, table)
-    is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[batches]
+    # 2. Measure how like the reference it is. A batch effect that the projection left in would
+    # make every cell look unlike it, so that is taken out first.
+    table = query_batches(record).reset_index(names="batch")
+    table.loc[len(table)] = ["all", 0, "", np.nan, np.nan, 0.0]  # row −1, for the unjudged cells
+    batches = Batches(rows % len(table), table["batch"].to_numpy(object))
+    is_told = (table["verdict"] == MISFIT).to_numpy(bool) | (not record.is_comparable)
+    is_left = (table["verdict"] == NOT_ALIGNED).to_numpy(bool) & record.is_comparable
+    alignment = Alignment.of_none(batches)
+    if is_left.any():
+        alignment = Alignment.judged(
+            embedding, batches, order, find_landmarks(known), stays=~is_left[rows]
+        )
+    alone, together = familiarity(
+        lambda some: alignment.move(embedding[some], some),
+        order,
+        prediction.codes,
+        known,
+        labels.codes[sampled],
+    )
+
+    # 3. Accept the labels that are both likely and familiar.
+    misfits = alignment.verdicts.verdict == MISFIT
+    table.loc[misfits, "verdict"], table.loc[misfits, "fit"] = (
+        MISFIT,
+        alignment.verdicts.fit[misfits],
+    )
+    likeness = alone * relative_familiarity(together, batches.codes, table)
+    is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[rows]
     reasons = reason_codes(prediction.probability, likeness, is_misfit, min_confidence)
-    warnings = _foreign_batch_warnings((likeness < 0.5) & ~is_told[batches], batches, table)
-    return Transfer(labels.dtype, prediction, prediction.probability * likeness, reasons, warnings)
+    sizes, n_unlike = (
+        np.bincount(batches.codes, each, len(table)) for each in (None, likeness < 0.5)
+    )
+    is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS) & ~is_told
+    confidence = prediction.probability * likeness
+    return Labelling(
+        labels.dtype, prediction, confidence, reasons, list(batches.labels[is_foreign])
+    )
 
 
-def earlier_results(uns: Mapping[str, Any], label_key: str) -> set[tuple[str, str]]:
-    """Name the optional results of an earlier transfer, which would contradict new labels."""
+def earlier_results(adata: AnnData, label_key: str) -> Entries:
+    """Name for removal the optional results of a transfer, which would contradict new labels."""
     places = [("uns", f"{name}_colors") for name in ("predicted", "accepted")]
-    if (earlier := uns.get(f"{label_key}_transfer")) is not None:
+    if f"{label_key}_transfer" in adata.uns:
         places.append(("obsm", "probabilities"))
-        if "cluster_key" in earlier:
+        if read_transfer(adata, label_key).cluster_key is not None:
             places += [("obs", "majority"), ("uns", "majority_colors")]
-    return {(slot, f"{label_key}_{name}") for slot, name in places}
-
-
-def _recorded_batches(query: AnnData, record: Mapping[str, Any]) -> tuple[Array, pd.DataFrame]:
-    """Return each cell's row in the table of verdicts, whose last row is for all unknown cells."""
-    blank = {"batch": "all", "verdict": "", "fit": np.nan, "moved": 0.0}
-    stored = record.get("batches", dict.fromkeys(blank, ()))
-    table = pd.DataFrame({name: [*np.asarray(stored[name]), blank[name]] for name in blank})
-    unknown = np.full(query.n_obs, -1, np.int32)
-    if len(table) <= 2:  # one batch at most, which needs no column
-        return unknown + len(table) - 1, table
-    try:
-        batches = read_batches(query, np.asarray(record["batch_key"]).tolist(), to_fit=False)
-    except ValueError:  # the column was dropped or changed after the projection
-        return unknown, table
-    rows = pd.Index(table["batch"][:-1]).get_indexer(pd.Index(batches.labels))
-    return rows.astype(np.int32)[batches.codes], table
+    return {(slot, f"{label_key}_{name}"): None for slot, name in places}
 
 
 def _without_genes(fit: StoredFit, *, has_gene_model: bool) -> str:
@@ -153,26 +168,12 @@ def _without_genes(fit: StoredFit, *, has_gene_model: bool) -> str:
             "in `uns`. Project it again first"
         )
     else:
-        changed = " for these labels as they are now" if CLASSIFIERS in fit.uns else ""
+        changed = " for these labels as they are now" if fit.classifiers else ""
         cause = (
             f"the reference holds neither the fitted values nor a model of the genes{changed}. "
             "Make it again with `stablepca.tl.reference`, from the object that was fitted"
         )
     return f"The labels come from the embedding alone, which is a little less accurate: {cause}."
-
-
-def _foreign_batch_warnings(is_unlike: Array, batches: Array, table: pd.DataFrame) -> list[str]:
-    """Name the batches that `tl.project` had no doubt about, but whose cells raise one."""
-    rows = batches % len(table)
-    sizes, n_unlike = (np.bincount(rows, each, len(table)) for each in (None, is_unlike))
-    if not (is_foreign := (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS)).any():
-        return []
-    return [
-        f"Most cells of query batch {listing(table['batch'][is_foreign])} are unlike any in the "
-        "reference, so do not trust their labels. They may be of types that it lacks, or have "
-        "been prepared in another way. Check their marker genes. If the cause is a strong batch "
-        "effect, the reference needs to be fitted with `integrate=True`."
-    ]
 
 
 def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame) -> Array:
@@ -182,7 +183,7 @@ def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame
     lies among reference cells without having been moved.
     """
     relative = np.empty_like(familiarity)
-    groups = members_of(batches % len(table), len(table))
+    groups = members_of(batches, len(table))
     for rows, (_, batch) in zip(groups, table.iterrows(), strict=True):
         if len(own := familiarity[rows]):
             usual = np.quantile(own, _USUAL_QUANTILE)
@@ -229,7 +230,7 @@ class Predictor:
     """The number of the reference's categories, or 0 to keep only the highest probability."""
 
     def predict(
-        self, query: AnnData, fit: StoredFit, record: Mapping[str, Any], batches: Array
+        self, query: AnnData, fit: StoredFit | None, record: Projection, batches: Array
     ) -> Prediction:
         """Use the query's genes too, if it still has the values that were projected.
 
@@ -237,18 +238,20 @@ class Predictor:
         """
         model, rows = self.classifier.on_genes, np.arange(query.n_obs)
         width = 3 + self.n_probabilities
-        unmeasured = np.asarray(record.get("unmeasured", False))
-        is_usable = model is not None and not (unmeasured.any() and (batches < 0).any())
-        for cells in readings(query, fit, record) if is_usable else ():
+        unmeasured = np.asarray(False if record.unmeasured is None else record.unmeasured)
+        is_usable = not (unmeasured.any() and (batches < 0).any())
+        for cells in readings(query, fit, record.reading) if fit and model and is_usable else ():
+            assert fit is not None
             assert model is not None
             # A gene that was not measured is taken at its mean, where it changes no odds.
-            is_counted = np.atleast_2d((cells.present | cells.undetected) & ~unmeasured)
+            is_counted = np.atleast_2d((cells.present | cells.genes.undetected) & ~unmeasured)
             intercepts = model.intercepts - (is_counted * model.center) @ model.weights
             odds = partial(_odds, model.weights[cells.present], intercepts, batches)
             function = partial(self._with_genes, odds, Proof.of(fit, cells))
             table = np.asarray(cells.source.map(function, rows, width, np.float32))
-            largest_move = float(record.get("largest_move", 0))
-            if np.isfinite(table[:, 1]).all() and agree(table[:, 2], self.embedding, largest_move):
+            if np.isfinite(table[:, 1]).all() and agree(
+                table[:, 2], self.embedding, record.largest_move
+            ):
                 return _prediction(table, uses_genes=True)
             del table
         source = open_source(self.embedding, np.arange(self.embedding.shape[1]))
@@ -279,38 +282,3 @@ def _odds(weights: Array, intercepts: Array, batches: Array, block: Block, rows:
 
 def _prediction(table: Array, *, uses_genes: bool) -> Prediction:
     return Prediction(table[:, 0].astype(np.int32), table[:, 1].copy(), table[:, 3:], uses_genes)
-
-
-def read_reference_labels(reference: AnnData, label_key: str) -> tuple[pd.Categorical, list[str]]:
-    """Return the labels, with placeholders such as "Unknown" missing, and the warnings."""
-    if not isinstance(label_key, str):
-        raise TypeError(
-            f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}. "
-            "Transfer several columns one at a time."
-        )
-    values = column(reference.obs, label_key, "label")
-    given = pd.Categorical(values)
-    is_blank = np.append(is_placeholder(given.categories), False)[given.codes]
-    labels = pd.Categorical.from_codes(np.where(is_blank, -1, given.codes), dtype=given.dtype)
-    if not (labels.codes >= 0).any():
-        raise ValueError(
-            f"No cell of the reference has a label in {label_key!r}. "
-            f"Use a reference with labelled cells: `stablepca.tl.reference(adata, {label_key!r})`."
-        )
-    if (
-        pd.api.types.is_float_dtype(values.dtype)
-        and len(labels.categories) > _MOST_FRACTIONAL_LABELS
-        and (labels.categories.to_numpy(float) % 1).any()
-    ):
-        raise ValueError(
-            f"{label_key!r} has {len(labels.categories):,} distinct values, so it looks like a "
-            "measurement and not like labels. Cut it into classes with `pandas.cut`, or, if these "
-            "are labels, convert them to categories."
-        )
-    if not is_blank.any():
-        return labels, []
-    return labels, [
-        f"{is_blank.sum():,} reference cells have {listing(given[is_blank].unique())} in "
-        f"{label_key!r}, which is taken to mean that their type is not known. They were left out, "
-        "and no query cell gets that label. If it is a real label, rename it."
-    ]

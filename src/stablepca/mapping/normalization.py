@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -14,19 +14,20 @@ from anndata import AnnData
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from .._store.fits import RECIPE
+from .._store.formats import Recipe, Scale
 from .._store.reading import is_among, name_columns, read_gene_mask, read_var
+from .._store.records import LostFieldsError
 from .._types import Array
 from ..moments.blocks import Block, as_block
 from ..moments.intact import check_intact
 from ..moments.sources import Source, open_source
-from .units import Units, unlogged_totals
+from .units import unlogged_totals
 
 T = TypeVar("T")
 
 DEFAULT_TARGET_SUM = 1e4
 
-# Where `pp.recipe` leaves its record in `uns`, and the counts in `layers`.
-RECIPE, COUNTS = "stablepca_recipe", "counts"
 # Wide enough for values kept as float16, or a few counted genes that were dropped later.
 _TOLERANCE = 0.01
 
@@ -77,9 +78,9 @@ class Normalization:
     base: float = math.e
 
     @property
-    def units(self) -> Units:
-        """The units of the result."""
-        return Units("logged", self.base, self.target_sum)
+    def scale(self) -> Scale:
+        """That of the result."""
+        return Scale(kind="logged", base=self.base, total=self.target_sum)
 
     def applied(self, block: Block, columns: Array) -> Block:
         """Return some columns of a block of counts, log-normalised."""
@@ -130,88 +131,67 @@ class NormalizedSource(Source):
         return self._counts.map(partial(_after, self._prepare, function), labels, width, dtype)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Each cell was scaled so that the counted genes sum to `target_sum`, and then logged."""
-
-    target_sum: float
-    spellings: Array
-    """The counted genes: a row of their `var_names`, and a row for each column of names."""
-    shares: Array
-    """Each counted gene's share of the average cell's total."""
-
-    @classmethod
-    def of(cls, target_sum: float, var: pd.DataFrame, counted: Array, shares: Array) -> Recipe:
-        """Name the genes of the mask `counted` in every way that `var` does."""
-        rows = [var.index, *name_columns(var).values()]
-        distinct = dict.fromkeys(tuple(names[counted]) for names in rows)
-        return cls(target_sum, np.array(list(distinct), dtype=object), shares)
-
-    @classmethod
-    def read(cls, entry: object) -> Recipe | None:
-        """Read a stored record. The first ones had only the total and the genes."""
-        if not isinstance(entry, Mapping) or not {"target_sum", "counted_genes"} <= entry.keys():
-            return None
-        genes = np.asarray(entry["counted_genes"]).astype(object)
-        others = np.asarray(entry.get("other_names", [])).astype(object).reshape(-1, len(genes))
-        shares = np.asarray(entry.get("gene_shares", np.full(len(genes), 1 / len(genes))))
-        return cls(float(np.asarray(entry["target_sum"])), np.vstack([genes, others]), shares)
-
-    @classmethod
-    def find(cls, adata: AnnData) -> Recipe | None:
-        """Read the record in `uns`, and follow genes that were renamed since."""
-        if (recipe := cls.read(adata.uns.get(RECIPE))) is None:
-            return None
-        var = read_var(adata)
-        is_gene = read_gene_mask(var)
-        if is_gene.sum() != len(recipe.shares):
-            return recipe
-        current = cls.of(recipe.target_sum, var, is_gene, recipe.shares)
-        is_in_order = (current.spellings[:, None] == recipe.spellings).mean(axis=2).max() > 0.5
-        is_reordered = not is_in_order and recipe.share_in(var.index) > 0.5
-        return recipe if is_reordered else current
-
-    def to_uns(self) -> dict[str, Any]:
-        """Lay the record out in values that survive h5ad and zarr."""
-        others = {"other_names": self.spellings[1:]} if len(self.spellings) > 1 else {}
-        return {
-            "target_sum": self.target_sum,
-            "counted_genes": self.spellings[0],
-            "gene_shares": self.shares,
-            **others,
-        }
-
-    def _spelt_like(self, names: Any) -> Array:
-        if len(self.spellings) == 1:
-            return self.spellings[0]
-        return max(self.spellings, key=lambda spelling: is_among(spelling, names).sum())
-
-    def counted(self, names: Any) -> Array:
-        """Tell which of some genes count towards a cell's total."""
-        return is_among(names, self._spelt_like(names))
-
-    def share_in(self, names: Any) -> float:
-        """Return the share of the average cell's total that some genes hold."""
-        return float(self.shares[is_among(self._spelt_like(names), names)].sum())
-
-    def made(self, cells: sparse.csr_array, names: pd.Index, units: Units) -> bool:
-        """Tell whether a few cells, of the genes `names`, still hold the recipe's values."""
-        totals = unlogged_totals(cells[:, self.counted(names)], math.e) / self.target_sum
-        totals = totals[totals > 0]
-        if cells.data.min(initial=0) < 0 or not len(totals) or totals.max() > 1 + _TOLERANCE:
-            return False
-        is_full, share = np.mean(totals > 1 - _TOLERANCE) > 0.9, self.share_in(names)
-        if is_full:  # if genes were dropped since, the rest were normalised again
-            return share > 1 - _TOLERANCE
-        if units.kind not in ("logged", "unknown") or units.base not in (None, math.e):
-            return False
-        if units.total is not None:
-            return abs(units.total / self.target_sum - 1) < _TOLERANCE
-        return bool(share < 1 - _TOLERANCE / 10 and 2 / 3 < totals.mean() / share < 3 / 2)
+def recipe_of(target_sum: float, var: pd.DataFrame, counted: Array, shares: Array | None) -> Recipe:
+    """Name the genes of the mask `counted` in every way that `var` does."""
+    rows = [var.index, *name_columns(var).values()]
+    first, *others = dict.fromkeys(tuple(names[counted]) for names in rows)
+    return Recipe(
+        target_sum=target_sum,
+        counted_genes=np.array(first, object),
+        other_names=np.array(others, object) if others else None,
+        gene_shares=shares,
+    )
 
 
-def undetected_genes(adata: AnnData) -> Array:
-    """Return every name of the genes that the recipe dropped for being in too few cells."""
-    entry = adata.uns.get(RECIPE)
-    names = entry.get("undetected_genes", []) if isinstance(entry, Mapping) else []
-    return np.asarray(names).astype(object)
+def find_recipe(adata: AnnData) -> Recipe | None:
+    """Read the record in `uns`, and follow genes that were renamed since."""
+    try:
+        recipe = Recipe.read(adata.uns.get(RECIPE), f"uns[{RECIPE!r}]")
+    except LostFieldsError:
+        return None
+    is_gene = read_gene_mask(var := read_var(adata))
+    if is_gene.sum() != len(recipe.counted_genes):
+        return recipe
+    current = recipe_of(recipe.target_sum, var, is_gene, recipe.gene_shares)
+    is_in_order = (_spellings(current)[:, None] == _spellings(recipe)).mean(axis=2).max() > 0.5
+    is_reordered = not is_in_order and share_in(recipe, var.index) > 0.5
+    return recipe if is_reordered else current
+
+
+def _spellings(recipe: Recipe) -> Array:
+    others: Any = [] if recipe.other_names is None else recipe.other_names
+    return np.array([recipe.counted_genes, *others], object)
+
+
+def _spelt_like(recipe: Recipe, names: Any) -> Array:
+    if recipe.other_names is None:
+        return recipe.counted_genes
+    return max(_spellings(recipe), key=lambda spelling: is_among(spelling, names).sum())
+
+
+def counted_in(recipe: Recipe, names: Any) -> Array:
+    """Tell which of some genes count towards a cell's total."""
+    return is_among(names, _spelt_like(recipe, names))
+
+
+def share_in(recipe: Recipe, names: Any) -> float:
+    """Return the share of the average cell's total that some genes hold."""
+    return float(
+        np.average(is_among(_spelt_like(recipe, names), names), weights=recipe.gene_shares)
+    )
+
+
+def was_made_by(recipe: Recipe, cells: sparse.csr_array, names: pd.Index, scale: Scale) -> bool:
+    """Tell whether a few cells, of the genes `names`, still hold the recipe's values."""
+    totals = unlogged_totals(cells[:, counted_in(recipe, names)], math.e) / recipe.target_sum
+    totals = totals[totals > 0]
+    if cells.data.min(initial=0) < 0 or not len(totals) or totals.max() > 1 + _TOLERANCE:
+        return False
+    is_full, share = np.mean(totals > 1 - _TOLERANCE) > 0.9, share_in(recipe, names)
+    if is_full:  # if genes were dropped since, the rest were normalised again
+        return share > 1 - _TOLERANCE
+    if scale.kind not in ("logged", "unknown") or scale.base not in (None, math.e):
+        return False
+    if scale.total is not None:
+        return abs(scale.total / recipe.target_sum - 1) < _TOLERANCE
+    return bool(share < 1 - _TOLERANCE / 10 and 2 / 3 < totals.mean() / share < 3 / 2)

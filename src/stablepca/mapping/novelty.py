@@ -46,12 +46,12 @@ class _Offsets(NamedTuple):
 
 
 def familiarity(
-    query: Callable[[Array], Array], predicted: Array, reference: Array, labels: Array
+    query: Callable[[Array], Array], order: Array, predicted: Array, reference: Array, labels: Array
 ) -> tuple[Array, Array]:
     """Tell from 0 to 1 how near the reference each query cell lies, and how near its population.
 
-    `query` gives the coordinates of some rows. `predicted` and `labels` are the codes of the two
-    objects' cells.
+    `query` gives the coordinates of some rows, and `order` is its rows, shuffled. `predicted` and
+    `labels` are the codes of the two objects' cells.
     """
     cells, sizes = Neighborhoods(reference), np.bincount(labels, minlength=predicted.max() + 1)
     chance = np.maximum(1 / np.maximum(sizes, 1) - 1 / N_REFERENCE_NEIGHBORS, 0)
@@ -66,8 +66,7 @@ def familiarity(
         variances = _variance_within_labels(around, labels[neighbors]) + DISTANCE_ROUNDING
         return _Offsets(points, points - means, variances, chance[predicted[rows]])
 
-    order = np.random.default_rng(0).permutation(len(predicted))
-    first, rest = np.sort(order[:_MOST_PROBES]), np.sort(order[_MOST_PROBES:])
+    first, rest = order[:_MOST_PROBES], np.sort(order[_MOST_PROBES:])
     parts = list(ordered_map(measure, _blocks(first)))
     probes = _Offsets(*map(np.concatenate, zip(*parts, strict=True)))
     index = NeighborIndex(probes.points)

@@ -1,134 +1,130 @@
-"""A query's way onto a fit: open it, embed it, align it, and record what was done."""
+"""A query's way onto a fit, from top to bottom."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
 from .. import _messages
-from .._cells.columns import Batches
-from .._store.fits import StoredFit, fingerprint, record_entries
-from .._store.reading import read_batches
+from .._cells.columns import FEW_TO_MAP, Batches, column_names, read_batches
+from .._cells.sampling import shuffled
+from .._checks import listing
+from .._diagnosis import query_batches, query_findings
+from .._messages import Finding, Level
+from .._store.fits import Embedded, StoredFit, fingerprint
+from .._store.formats import ALIGNED, MISFIT, MOVES_ALL, SAMPLES_BY_NAME, Projection, Reading
+from .._store.writing import Entries
 from .._types import Array
 from ..moments.embedding import embed
 from ..moments.sources import Source
 from ..moments.statistics import collect_diagonal
-from .alignment import ALIGNED, MISFIT, NOT_ALIGNED, Verdict, as_columns, misfit_warnings
-from .genes import padding_warnings, unmeasured_genes
-from .known_cells import Aligner, KnownCells, landmarks_of
-from .own_scale import own_scale_warnings
-from .query import Query, Reading, open_query, scaled_loadings
+from .batches import Alignment, KnownCells
+from .genes import unmeasured_genes
+from .query import Query, open_query
 from .references import placed_layouts
+from .scales import assumptions, compare, own_scale
 
 
-def projection(
+def project_cells(
     query: AnnData,
     fit: StoredFit,
     reading: Reading,
     *,
     batch_key: str | Sequence[str] | None,
     align: bool,
-) -> dict[tuple[str, str], Any]:
+) -> Entries:
     """Return what `tl.project` stores, and raise its warnings, without writing to the query."""
-    mean, loadings = np.asarray(fit.uns["mean"]), scaled_loadings(fit)
-    by_batch, aligns = fit.uns["params"]["center"] == "batch", align and fit.integration is not None
-    batches, batch_columns = _batches(query, fit, batch_key, are_needed=by_batch or aligns)
+    # 1. Open the query's values of the fitted genes, normalised as the reference's were.
+    aligns, loadings = align and fit.integration is not None, fit.scaled_loadings
+    batches, batch_columns = _query_batches(query, fit, batch_key, aligns=aligns)
     cells = open_query(query, fit, reading)
-    present, genes = cells.present, fit.genes[cells.present]
-    # The checks that read the values are left out where they would compute a lazy embedding.
+    # What reads all values is left out where it would compute a lazy embedding.
     is_read = aligns or not cells.is_lazy
-    is_fitted = fingerprint(query.uns.get(fit.keys.uns)) == fingerprint(fit.uns)
-    is_checked = is_read and not is_fitted
+    is_checked = is_read and fingerprint(query.uns.get(fit.keys.uns)) != fit.fingerprint
 
-    unmeasured = np.zeros((len(batches), len(genes)), bool)
-    if is_checked and fit.obsm is None:
-        unmeasured = unmeasured_genes(cells.source, batches, mean[present], loadings[present])
-        cells = cells.with_genes_unmeasured() if unmeasured.any() else cells
-    if by_batch:
-        centers = batch_centers(cells.source, batches, genes, fitted={})
-    else:
-        # An unmeasured gene is all zeros. Subtracting nothing puts it at the reference's mean.
-        centers = np.where(unmeasured, 0, mean[present])
-    dtype = np.dtype(str(fit.uns["params"]["dtype"]))
-    embedding = embed(cells.source, batches.codes, centers, loadings[present], dtype, genes)
-    undetected = mean[cells.undetected] @ loadings[cells.undetected] * (not by_batch)
-    if undetected.any():
-        embedding -= undetected.astype(dtype)
-    offsets = (centers - mean[present]) @ loadings[present] + undetected
+    # 2. Find the genes that were not measured, and compare the values with the reference's.
+    padded = np.zeros((len(batches), cells.source.shape[1]), bool)
+    if is_checked and fit.params.obsm is None:
+        padded = unmeasured_genes(
+            cells.source, batches, fit.mean[cells.present], loadings[cells.present]
+        )
+    unmeasured = padded | cells.is_zeroed
+    mismatch = compare(cells, query, fit, is_padded=bool(unmeasured.any()))
 
-    warnings = cells.warnings + padding_warnings(unmeasured, batches, genes, mean[present])
-    sizes, largest_move = np.bincount(batches.codes).tolist(), 0.0
-    is_comparable = cells.is_comparable
-    verdicts = [Verdict(*each, NOT_ALIGNED) for each in zip(batches.labels, sizes, strict=True)]
+    # 3. Apply the fit's linear map.
+    embedding, largest_offset = _embedded(cells, fit, batches, unmeasured)
+
+    # 4. Judge each batch, and move the new ones onto the reference.
+    alignment = Alignment.of_none(batches)
     if is_read:
-        embedding = _computed(embedding)
-        known = KnownCells.of(fit)
-        if (
-            is_checked
-            and is_comparable
-            and (own_scale := own_scale_warnings(cells, fit, embedding, known))
-        ):
-            warnings, is_comparable = warnings + own_scale, False
+        embedding, known = _computed(embedding), KnownCells.of(fit)
+        if is_checked and mismatch is None:
+            mismatch = own_scale(cells, fit, embedding, known)
         if fit.integration is not None:
-            verdicts, largest_move = _aligned(embedding, batches, fit, known, moves=align)
-    # On another scale no batch would fit, and a warning has named that cause already.
-    if is_comparable:
-        warnings += misfit_warnings(verdicts)
-    for message in warnings:
-        _messages.warn(message)
+            alignment = _aligned(embedding, query, batches, fit, known, moves=align)
 
-    record = {
-        **{name: each for name, each in asdict(cells.reading).items() if each is not None},
-        "batch_key": np.array(batch_columns, dtype=object),
-        "batches": as_columns(verdicts),
-        "n_missing_genes": int((~present & ~cells.undetected).sum() + unmeasured.any(axis=0).sum()),
-        "largest_move": float(largest_move + np.linalg.norm(offsets, axis=1).max()),
-        "is_comparable": is_comparable,
-        "warnings": np.array(warnings, dtype=object),
-        **({"unmeasured": _on_all_genes(unmeasured, cells)} if unmeasured.any() else {}),
-    }
-    return {
+    # 5. Say what happened, and record it.
+    on_all_genes = np.zeros((len(batches), len(fit.genes)), bool)
+    on_all_genes[:, cells.present] = unmeasured
+    record = Projection(
+        **vars(cells.reading),
+        reference=fit.fingerprint,
+        batch_key=batch_columns,
+        batches=alignment.verdicts,
+        n_missing_genes=int(cells.genes.missing.sum() + unmeasured.any(axis=0).sum()),
+        unmeasured=on_all_genes if unmeasured.any() else None,
+        largest_move=float(alignment.largest_move + largest_offset),
+        is_comparable=mismatch is None,
+        earlier_labels=_earlier_labels(query, fit) or None,
+    )
+    texts = filter(None, [mismatch, *assumptions(cells, fit, padded, batches)])
+    findings = [Finding(text, Level.WARNING) for text in texts]
+    told = _messages.tell([*findings, *query_findings(record, query_batches(record))])
+    entries: Entries = {
         ("obsm", fit.keys.obsm): embedding,
-        **record_entries(query, fit.keys, fit.uns, record),
-        **({} if query is fit.adata else placed_layouts(fit, embedding)),
+        ("uns", fit.keys.projection): replace(record, warnings=told).to_uns(),
     }
+    if fingerprint(own := query.uns.get(fit.keys.uns, {})) not in {"", fit.fingerprint}:
+        entries["uns", fit.keys.uns] = {**own, "embedding_replaced": True}
+    return entries if query is fit.adata else entries | placed_layouts(fit, embedding)
 
 
-def _batches(
-    query: AnnData, fit: StoredFit, batch_key: str | Sequence[str] | None, *, are_needed: bool
+def _query_batches(
+    query: AnnData, fit: StoredFit, batch_key: str | Sequence[str] | None, *, aligns: bool
 ) -> tuple[Batches, list[str]]:
     """Return the query's batches, and the columns that they were read from."""
+    few = max(FEW_TO_MAP, len(fit.batches))
     if batch_key is not None:
-        return read_batches(query, batch_key, to_fit=False), np.atleast_1d(batch_key).tolist()
-    if set(fit.batch_key) <= set(query.obs.columns):
+        return read_batches(query, batch_key, few), column_names("batch_key", batch_key)
+    if set(columns := fit.params.batch_columns) <= set(query.obs.columns):
         # Where the batches change no coordinates, a gap in their column is no reason to refuse.
-        with suppress(*([] if are_needed else [ValueError])):
-            return read_batches(query, fit.batch_key, to_fit=False), fit.batch_key
+        with suppress(*([] if aligns or fit.params.center == "batch" else [ValueError])):
+            return read_batches(query, columns, few), columns
     return Batches.single(query.n_obs), []
 
 
-def _aligned(
-    embedding: Array, batches: Batches, fit: StoredFit, known: KnownCells, *, moves: bool
-) -> tuple[list[Verdict], float]:
-    """Judge each batch and move it in place. Return the verdicts, and the largest move."""
-    names = frozenset(map(str, np.asarray(fit.uns["batches"])))
-    is_named = np.array([label in names for label in batches.labels])
-    # A fit of the first release moved every new batch, and must project as it did.
-    moved = (ALIGNED,) if "known_cells" in (fit.integration or {}) else (ALIGNED, MISFIT)
-    aligner = Aligner(landmarks_of(fit), known, names, moved if moves else ())
-    is_own = known.own_cells(known.find(embedding), batches, is_named)
-    return aligner.align(embedding, batches, is_own), aligner.largest_move
-
-
-def _on_all_genes(flags: Array, cells: Query) -> Array:
-    spread = np.zeros((len(flags), len(cells.present)), bool)
-    spread[:, cells.present] = flags
-    return spread
+def _embedded(
+    cells: Query, fit: StoredFit, batches: Batches, unmeasured: Array
+) -> tuple[Any, float]:
+    """Return the coordinates, and how far they may lie from those of the plain formula."""
+    present, undetected, dtype = cells.present, cells.genes.undetected, np.dtype(fit.params.dtype)
+    genes, loadings, of_undetected = fit.genes[present], fit.scaled_loadings, np.zeros(1)
+    if fit.params.center == "batch":
+        centers = batch_centers(cells.source, batches, genes, fitted={})
+    else:
+        # An unmeasured gene is all zeros. Subtracting nothing puts it at the reference's mean.
+        centers = np.where(unmeasured, 0, fit.mean[present])
+        of_undetected = fit.mean[undetected] @ loadings[undetected]
+    embedding = embed(cells.source, batches.codes, centers, loadings[present], dtype, genes)
+    if of_undetected.any():
+        embedding -= of_undetected.astype(dtype)
+    offsets = (centers - fit.mean[present]) @ loadings[present] + of_undetected
+    return embedding, float(np.linalg.norm(offsets, axis=1).max())
 
 
 def _computed(embedding: Any) -> Array:
@@ -141,6 +137,44 @@ def _computed(embedding: Any) -> Array:
                 "Replace them, or leave those cells out."
             )
     return embedding
+
+
+def _aligned(
+    embedding: Array,
+    query: AnnData,
+    batches: Batches,
+    fit: StoredFit,
+    known: KnownCells,
+    *,
+    moves: bool,
+) -> Alignment:
+    """Judge each batch and move it in place, by the rules of the release that made the fit."""
+    assert fit.integration is not None
+    assert fit.landmarks is not None
+    rules = fit.integration.alignment
+    moved = (ALIGNED, MISFIT) if rules == MOVES_ALL else (ALIGNED,)
+    alignment = Alignment.judged(
+        embedding,
+        batches,
+        shuffled(query.obs) if rules >= SAMPLES_BY_NAME else None,
+        fit.landmarks,
+        known=known,
+        stays=known.own_cells(known.find(embedding), batches),
+        moves=moved if moves else (),
+    )
+    alignment.move(embedding)
+    if namesakes := sorted(set(batches.labels[alignment.verdicts.moved > 0]) & set(fit.batches)):
+        _messages.finding(
+            f"The reference also has a batch named {listing(namesakes)}, but the query's cells "
+            "lie apart from it, so they were aligned as a new batch. `align=False` leaves them."
+        )
+    return alignment
+
+
+def _earlier_labels(query: AnnData, fit: StoredFit) -> list[str]:
+    """Name the transferred columns that will not belong to the new embedding."""
+    before = Embedded(query, fit.keys, None)
+    return before.stale_labels() if before.source == fit.fingerprint else list(before.transfers())
 
 
 def batch_centers(

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
+from itertools import chain, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +14,15 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._cells.columns import Batches, column, read_batches
 from .._checks import check_count, check_number, listing
 from .._messages import finding, info, warn
+from .._store.fits import COUNTS, RECIPE, read_filtering
+from .._store.formats import Dropped, Filtering
 from .._store.reading import (
     check_is_anndata,
     matrix_name,
     name_columns,
-    read_batches,
     read_expression,
     read_gene_mask,
     read_var,
@@ -26,21 +30,16 @@ from .._store.reading import (
 from .._store.writing import repeated_names_allowed
 from .._types import Array
 from ..moments.intact import check_intact
-from .normalization import (
-    COUNTS,
-    DEFAULT_TARGET_SUM,
-    RECIPE,
-    Recipe,
-    cell_totals,
-    float_copy,
-    log_normalize,
-    undetected_genes,
-)
-from .scales import few_cells, is_cheap_to_sample
+from .inspection import few_cells, is_cheap_to_sample
+from .normalization import DEFAULT_TARGET_SUM, cell_totals, float_copy, log_normalize, recipe_of
 from .units import LOGGED, UNLOGGED, units_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+
+# An empty droplet has less than this share of a cell's counts: an order of magnitude fewer.
+_EMPTY_DROPLET = 0.1
 
 
 @dataclass(frozen=True)
@@ -106,9 +105,17 @@ def preprocess(
     variable = statistics["highly_variable"].to_numpy()
 
     undetected = is_gene & ~genes
-    recipe = Recipe.of(float(target_sum), var, genes, (shares / shares.sum()).astype(np.float32))
-    names = _all_names(var, undetected, undetected_genes(adata))
-    record = recipe.to_uns() | {"undetected_genes": names}
+    recipe = recipe_of(float(target_sum), var, genes, (shares / shares.sum()).astype(np.float32))
+    names = _all_names(var, undetected, read_filtering(adata).undetected_genes)
+    dropped = _dropped(adata, cells, totals, min_genes)
+    record = recipe.to_uns() | Filtering(undetected_genes=names, dropped=dropped).to_uns()
+    if dropped and dropped.is_most:
+        warn(
+            f"Most of the cells are gone: `min_genes={min_genes}` drops {dropped.n_dropped:,} of "
+            f"{dropped.n_cells:,}, though they have too many counts for empty droplets. The median "
+            f"cell has {np.median(n_genes):,.0f} genes. For a panel of genes, or shallow samples, "
+            "start again from the counts with a lower `min_genes`."
+        )
     log = info if cells.all() else finding  # lost cells should not go unnoticed
     log(
         f"recipe: the filters left out {(~cells).sum():,} of {len(cells):,} cells and "
@@ -141,6 +148,29 @@ def _filter(
             f"{n_cells[is_gene].max():,} cells. Lower `min_cells`."
         )
     return n_genes, cells, n_cells, genes
+
+
+def _dropped(adata: AnnData, kept: Array, totals: Array, min_genes: int) -> Dropped | None:
+    """Count the dropped cells by each column that a later fit might take for the batches."""
+    if kept.all():
+        return None
+    rows: list[tuple[Any, ...]] = []
+    for name in adata.obs.columns:
+        with suppress(ValueError, TypeError):  # barcodes, a measurement or a column with gaps
+            groups = Batches.checked({name: column(adata.obs, name, "column")})
+            sizes, n_dropped = (np.bincount(groups.codes, each) for each in (None, ~kept))
+            rows += zip(repeat(str(name)), groups.labels, sizes, n_dropped)
+    columns, labels, sizes, n_dropped = np.array(rows, object).reshape(-1, 4).T
+    return Dropped(
+        min_genes=int(min_genes),
+        n_cells=len(kept),
+        n_dropped=int((~kept).sum()),
+        look_empty=bool(np.median(totals[~kept]) < _EMPTY_DROPLET * np.median(totals[kept])),
+        columns=columns,
+        labels=labels,
+        cells_by_label=sizes.astype(int),
+        dropped_by_label=n_dropped.astype(int),
+    )
 
 
 def submatrix(matrix: Any, cells: Array, genes: Array) -> Any:
@@ -190,10 +220,10 @@ def _for_all_features(ranked: pd.DataFrame, genes: Array, n_cells: Array) -> pd.
     return pd.DataFrame(table)
 
 
-def _all_names(var: pd.DataFrame, genes: Array, earlier: Array) -> Array:
+def _all_names(var: pd.DataFrame, genes: Array, earlier: Sequence[str]) -> list[str]:
     """List every name of some genes, symbols and IDs alike, with those an earlier run dropped."""
     names = [var.index[genes], *(each[genes] for each in name_columns(var).values())]
-    return pd.unique(np.concatenate([earlier, *names], dtype=object))
+    return list(dict.fromkeys(map(str, chain(earlier, *names))))
 
 
 def read_counts(adata: AnnData, layer: str | None, use_raw: bool = False) -> Any:

@@ -1,33 +1,39 @@
-"""Reading a few cells with all their genes, to see what kind of values a matrix holds."""
+"""What is wrong with the values that are fitted or projected.
+
+Every warning about a matrix's scale, or about a query's genes, is worded here.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
-from functools import partial
-from typing import Any, TypeVar
+import operator
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import DTypeLike
+from anndata import AnnData
 from scipy import sparse
 
-from .._store.reading import Features, read_matrix
+from .._cells.columns import Batches
+from .._checks import listing
+from .._messages import Finding, Level
+from .._store.fits import COUNTS, StoredFit, read_filtering
+from .._store.formats import Scale
+from .._store.reading import read_var
 from .._types import Array
-from ..moments.blocks import Block, as_block, stack_columns, stack_rows
-from ..moments.intact import check_intact
-from ..moments.sources import Source, is_lazy, open_source
-from ..moments.sources.disk import StoredMatrix
-from .normalization import Recipe
-from .units import CENTRED, UNLOGGED, Units, distinct_totals, tidied, units_of, unlogged_totals
-
-T = TypeVar("T")
-
-
-# Spread over the matrix, so that they reach many batches.
-_N_RUNS = 10
-# Neighbouring cells are cheap to read from a file.
-_RUN_CELLS = 10
+from ..moments.blocks import Block, densified
+from ..moments.statistics import collect_diagonal
+from .batches import KnownCells
+from .genes import FIT_ON_PANEL
+from .inspection import Preparation
+from .normalization import share_in
+from .query import Query
+from .units import (
+    CENTRED,
+    UNLOGGED,
+    described,
+    fitted_scale,
+    unlogged_totals,
+)
 
 # Totals that differ by less move a cell by a few percent, as does a stricter gene filter.
 _TOTAL_TOLERANCE = 0.05
@@ -46,179 +52,200 @@ _GENES_FOR_MEANS = 20
 # A few centred values may all be positive by chance.
 _VALUES_FOR_SIGN = 100
 
-_LOOKS = {
-    "counts": "raw counts",
-    "normalised": "counts that were normalised but not log-transformed",
-    "logged counts": "counts that were log-transformed but not normalised",
-    "partly logged": "raw counts in some cells, and log-transformed ones in others",
-    "z-scores": "z-scores, as from `sc.pp.scale`",
-    "residuals": "residuals, as from Pearson residuals or SCTransform",
-    "centred": "centred values, such as z-scores or residuals",
+
+# In standard errors. By chance, one value in 125 is this small.
+_TOO_REGULAR = 0.01
+# So many must be, and not all, since clipping z-scores moves the means of rare genes.
+_REGULAR_SHARE = 0.25
+# Fewer may be so by chance.
+_FEWEST_REGULAR = 4
+# Their 66 pairs are enough to show columns that were made orthogonal.
+_COMPARED_COLUMNS = 12
+# A gene whose lowest z-score so many cells share was not detected in them.
+_TIED_CELLS = 10
+# Two samples of one tissue differ by less in a leading component, in standard deviations.
+_SPREAD_ALIKE = 0.25
+
+
+# With more of the fitted genes missing, their sum in a cell no longer shows its scale.
+_MOST_MISSING = 0.1
+_UNFIT_VALUES = {
+    "counts": (
+        "The most abundant genes dominate this result: the values look like raw counts, and were "
+        "fitted as given. Normalise and log-transform them first, for example with "
+        "`stablepca.pp.recipe`, or name another `layer`."
+    ),
+    "normalised": (
+        "The most abundant genes dominate this result: the values look normalised but not "
+        "log-transformed, and were fitted as given. Apply `sc.pp.log1p` first, or name another "
+        "`layer`."
+    ),
+    "partly logged": (
+        "This result is not usable: some cells look like raw counts and others log-transformed, "
+        "and they were fitted as given. Prepare all cells alike, and fit again."
+    ),
 }
+_INCOMPARABLE = "The embedding cannot be compared with the reference's:"
 
 
-def is_cheap_to_sample(matrix: Any) -> bool:
-    """Tell whether a few cells can be read without computing chunks or reading a whole file."""
-    is_stored_by_gene = getattr(matrix, "format", None) == "csc" and not sparse.issparse(matrix)
-    return not (is_stored_by_gene or is_lazy(matrix))
-
-
-def few_cells(matrix: Any) -> sparse.csr_array:
-    """Read the same hundred cells of any matrix; of a Dask array, from its first chunk."""
-    if not (sparse.issparse(matrix) and matrix.dtype.kind in "biuf"):
-        open_source(matrix, np.arange(1))  # refuses what cannot be read
-    if is_lazy(matrix):
-        return tidied(_from_first_chunk(matrix))
-    if isinstance(matrix, np.ndarray) or sparse.issparse(matrix):
-        return tidied(_take(matrix))
-    stored = StoredMatrix(matrix)
-    if is_cheap_to_sample(matrix):
-        runs = (stored.read(run[0], run[-1] + 1) for run in _runs(matrix.shape[0]))
-        return tidied(stack_rows(list(map(as_block, runs))))
-    return tidied(stack_columns([_take(stored.read(*run)) for run in stored.runs()]))
-
-
-def _runs(n_cells: int) -> list[Array]:
-    if n_cells <= _N_RUNS * _RUN_CELLS:
-        return [np.arange(n_cells)]
-    starts = np.linspace(0, n_cells - _RUN_CELLS, _N_RUNS).astype(int)
-    return [start + np.arange(_RUN_CELLS) for start in starts]
-
-
-def _take(matrix: Any) -> Block:
-    check_intact(matrix)
-    return as_block(matrix[np.concatenate(_runs(matrix.shape[0]))])
-
-
-def _from_first_chunk(matrix: Any) -> Block:
-    import dask
-
-    chunks = matrix.to_delayed()[np.flatnonzero(matrix.chunks[0])[0]]
-    return stack_columns(list(dask.compute(*map(dask.delayed(_take), chunks))))
-
-
-def _with_cells(
-    summarise: Callable[[Block, Array], T], n_cells: int, block: Block, labels: Array
-) -> tuple[T, sparse.csr_array]:
-    return summarise(block, labels), tidied(block[:n_cells])
-
-
-def _merged_with_cells(
-    merge: Callable[[T, T], T], first: tuple[T, Any], second: tuple[T, Any]
-) -> tuple[T, sparse.csr_array]:
-    return merge(first[0], second[0]), max(first[1], second[1], key=lambda cells: cells.shape[0])
-
-
-class WatchedSource(Source):
-    """Puts a few cells of its first pass into `seen`, where `few_cells` would cost another."""
-
-    def __init__(self, source: Source, seen: list[sparse.csr_array]) -> None:
-        self._source, self._seen = source, seen
-        self.shape, self.is_sparse = source.shape, source.is_sparse
-
-    def reduce(
-        self,
-        keys: Array,
-        labels: Array,
-        summarise: Callable[[Block, Array], T],
-        merge: Callable[[T, T], T],
-    ) -> dict[int, T]:
-        """Reduce the cells of each key, in one pass."""
-        if self._seen:
-            return self._source.reduce(keys, labels, summarise, merge)
-        per_key = -(-_N_RUNS * _RUN_CELLS // (int(keys.max()) + 1))
-        totals = self._source.reduce(
-            keys,
-            labels,
-            partial(_with_cells, summarise, per_key),
-            partial(_merged_with_cells, merge),
+def value_findings(preparation: Preparation | None, all_whole: bool) -> Iterator[Finding]:
+    """Warn of expression that is not ready to be fitted: by a few cells, or by every value."""
+    if preparation is not None and preparation.mixed_totals:
+        *others, last = (f"{total:,.0f}" for total in preparation.mixed_totals)
+        yield Finding(
+            "Do not rely on this result: the cells were normalised to different totals, "
+            f"{', '.join(others)} and {last}, which can split cells of one type. This happens "
+            "when files are normalised before they are joined. Normalise all the counts "
+            "together, for example with `stablepca.pp.recipe`, and fit again.",
+            Level.WARNING,
         )
-        self._seen.append(sparse.csr_array(stack_rows([cells for _, cells in totals.values()])))
-        return {key: summary for key, (summary, _) in totals.items()}
-
-    def map(
-        self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
-    ) -> Any:
-        """Turn each cell into `width` numbers."""
-        return self._source.map(function, labels, width, dtype)
+    kind = preparation.scale.kind if preparation and preparation.scale else "unknown"
+    if text := _UNFIT_VALUES.get("counts" if all_whole else kind):
+        yield Finding(text, Level.WARNING)
 
 
-@dataclass(frozen=True)
-class Scale:
-    """The units of a matrix, and how much of a cell lies in the fitted genes."""
-
-    units: Units
-    n_genes: int
-    fitted_total: float | None
-    """The median cell's sum over the fitted genes, before the logarithm."""
-
-    @classmethod
-    def of(cls, fitted: sparse.csr_array, whole: sparse.csr_array | None, n_genes: int) -> Scale:
-        """Judge a few cells by the fitted genes. The others may hold anything, so they only add."""
-        units = units_of(fitted)
-        if whole is not None and whole.shape[1] > fitted.shape[1] and units.total is None:
-            wider = units_of(whole)
-            is_mostly_others = whole.shape[1] >= 2 * fitted.shape[1]
-            if wider.total is not None or (units.kind == "unknown" and is_mostly_others):
-                units = wider
-        return cls.measured(units, fitted, n_genes)
-
-    @classmethod
-    def measured(cls, units: Units, fitted: sparse.csr_array, n_genes: int) -> Scale:
-        """Describe a few cells whose units are known."""
-        is_known = units.base is not None or units.kind == "normalised"
-        return cls(units, n_genes, _median_total(fitted, units.base) if is_known else None)
+def compare(cells: Query, adata: AnnData, fit: StoredFit, *, is_padded: bool) -> str | None:
+    """Say why a query's values cannot be compared with the reference's, if a few cells show it."""
+    if cells.few is None or cells.genes.warning:
+        return cells.genes.warning
+    if looks := _difference(cells, cells.few, fit):
+        reference = fitted_scale(fit)
+        theirs = (
+            "."
+            if reference.kind == "unknown"
+            else f", and the reference's like {described(reference)}."
+        )
+        return (
+            f"{_INCOMPARABLE} the query's values were projected as given, but look like "
+            f"{looks}{theirs} {_remedy(cells, adata, fit)}"
+        )
+    # Genes that were not measured would explain a total that is too small.
+    return (
+        None if is_padded or cells.genes.missing.any() else _other_genes_totalled(cells, adata, fit)
+    )
 
 
-def _median_total(cells: sparse.csr_array, base: float | None) -> float:
-    return float(np.median(unlogged_totals(cells, base)))
+def assumptions(cells: Query, fit: StoredFit, padded: Array, batches: Batches) -> Iterator[str]:
+    """Say what had to be assumed of a query. `padded` is the result of `unmeasured_genes`."""
+    genes, mean, reference = fit.genes[cells.present], fit.mean[cells.present], fitted_scale(fit)
+    start = "The embedding is less exact:"
+    if (
+        cells.reading.from_counts
+        and reference.total is None
+        and reference.kind in ("logged", "unknown")
+    ):
+        yield (
+            "The embedding is right only if the reference was normalised to a total of "
+            f"{cells.scale.total:,.0f}. Its fit does not show its total, so that was assumed for "
+            "the query's counts. To be sure, normalise and log-transform the query as you did the "
+            "reference, and project it with `from_counts=False`."
+        )
+    if n_missing := cells.genes.missing.sum():
+        yield (
+            f"{start} {n_missing:,} of {len(fit.genes):,} fitted genes are not in the query, and "
+            "were taken to be at their mean. This draws the cells towards the centre. Bring all "
+            f"genes of the query if you can. {FIT_ON_PANEL}"
+        )
+    if (is_zeroed := np.asarray(cells.is_zeroed)).any():
+        yield (
+            f"{start} {is_zeroed.sum():,} of {len(fit.genes):,} fitted genes, such as "
+            f"{listing(genes[is_zeroed], 5)}, were set to zero in the query, as its "
+            "`var['feature_is_filtered']` says. They were taken to be at their mean. A file from "
+            "CELLxGENE has their counts in `.raw`: project those with `use_raw=True`."
+        )
+    if (padded := padded & ~is_zeroed).any():
+        examples = np.argsort(-mean * padded.any(axis=0), kind="stable")[:5]
+        yield (
+            f"{start} up to {padded.sum(axis=1).max():,} of the {len(genes):,} fitted genes are "
+            f"zero in every cell of query batch {listing(batches.labels[padded.any(axis=1)])}, "
+            "though the reference expresses many of them widely, such as "
+            f"{listing(genes[examples])}. They look unmeasured, as after "
+            '`anndata.concat(join="outer")`, so they count as missing and were taken to be at '
+            f"their mean. {FIT_ON_PANEL}"
+        )
 
 
-def described(units: Units) -> str:
-    """Say how values were made, to follow "look like"."""
-    total = "" if units.total is None else f" to a total of {units.total:,.0f}"
-    if units.kind == "normalised":
-        return f"counts that were normalised{total} but not log-transformed"
-    if units.kind != "logged":
-        return _LOOKS[units.kind]
-    base = "" if units.base == math.e else f" in base {units.base:.3g}"
-    return f"counts that were normalised{total} and log-transformed{base}"
-
-
-def difference(
-    query: Units, fitted: sparse.csr_array, reference: Units, scale: Scale | None, mean: Array
-) -> str | None:
-    """Say what a query looks like, if that is not the reference's kind of values.
-
-    `fitted` holds a few of its cells, and `mean` the reference's mean of the same genes.
-    """
+def _difference(cells: Query, few: sparse.csr_array, fit: StoredFit) -> str | None:
+    """Say what a query looks like, if that is not the reference's kind of values."""
+    query, reference, mean = cells.scale, fitted_scale(fit), fit.mean[cells.present]
+    is_measured = fit.input is not None and cells.genes.missing.mean() <= _MOST_MISSING
     if reference.kind == "unknown":
-        differs = query.kind in UNLOGGED and (query.kind == "counts" or scale is None)
+        differs = query.kind in UNLOGGED and (query.kind == "counts" or not is_measured)
         # Unless the reference was centred too, its genes have positive means.
         if query.kind in CENTRED and len(mean) >= _GENES_FOR_MEANS:
-            differs = mean.min() >= 0 and mean.max() > np.abs(fitted.data).mean() / 4
+            differs = mean.min() >= 0 and mean.max() > np.abs(few.data).mean() / 4
         return described(query) if differs else None
     if reference.kind in CENTRED:
         if query.kind == "unknown":
-            is_unsigned = fitted.nnz >= _VALUES_FOR_SIGN and fitted.data.min() > 0
+            is_unsigned = few.nnz >= _VALUES_FOR_SIGN and few.data.min() > 0
             return "values that were not centred" if is_unsigned else None
         is_other = {query.kind, reference.kind} == {"z-scores", "residuals"}
         return described(query) if query.kind not in CENTRED or is_other else None
-
-    if query.kind != "unknown" and not _is_same_kind(query, reference, fitted.shape[0]):
+    if query.kind != "unknown" and not _is_same_kind(query, reference, few.shape[0]):
         return described(query)
     if query.total is not None and reference.total is not None:
         is_same = abs(query.total / reference.total - 1) < _TOTAL_TOLERANCE
         return None if is_same else described(query)
-    if scale is not None and scale.fitted_total and fitted.shape[0] >= _CELLS_FOR_TOTAL:
-        ratio = _median_total(fitted, reference.base) / scale.fitted_total
+    if is_measured and reference.fitted_total and few.shape[0] >= _CELLS_FOR_TOTAL:
+        ratio = np.median(unlogged_totals(few, reference.base)) / reference.fitted_total
         if ratio > _NATURAL_RATIO or 0 < ratio < 1 / _NATURAL_RATIO:
             size = "larger" if ratio > 1 else "smaller"
             return f"values that were normalised in another way, and are much {size}"
     return None
 
 
-def _is_same_kind(query: Units, reference: Units, n_cells: int) -> bool:
+def _remedy(cells: Query, adata: AnnData, fit: StoredFit) -> str:
+    reference, has_counts = (
+        fitted_scale(fit),
+        COUNTS in adata.layers and cells.reading.layer != COUNTS,
+    )
+    where = f" (`layer={COUNTS!r}`)" * has_counts
+    if fit.recipe is not None:
+        return f"Project its raw counts{where}, which are normalised as the reference was."
+    if reference.kind == "logged" and (total := reference.total) is not None:
+        base = "" if reference.base == math.e else f"(query, base={reference.base:.3g})"
+        return (
+            f"Project its raw counts{where} with `from_counts=True`, to normalise them as you did "
+            f"the reference, or apply `sc.pp.normalize_total(query, target_sum={total:.0f})` "
+            f"and `sc.pp.log1p{base}` to them yourself."
+        )
+    if reference.kind == "z-scores":
+        return (
+            "Fit the reference's log-transformed values with `scale=True`, which scales a query "
+            "as it did the reference."
+        )
+    if cells.scale.kind == "counts" and reference.kind not in CENTRED:
+        return (
+            "Normalise and log-transform them as you did the reference (`sc.pp.normalize_total`, "
+            "`sc.pp.log1p`), or name another `layer`."
+        )
+    return "Prepare the query as you did the reference, or name another `layer`."
+
+
+def _other_genes_totalled(cells: Query, adata: AnnData, fit: StoredFit) -> str | None:
+    """Warn if the totals of the two objects were taken over very different sets of genes."""
+    query, reference, n_fitted = cells.scale, fitted_scale(fit), len(fit.genes)
+    if cells.is_totalled_here and fit.recipe is not None:
+        share = share_in(fit.recipe, [*cells.genes.names, *read_filtering(adata).undetected_genes])
+        is_cut = 0 < share < (_ENOUGH_SHARE if query.n_genes > n_fitted else _WHOLE_SHARE)
+    else:
+        is_cut = _totalled_over_fewer(query, reference, n_fitted, is_whole=cells.is_totalled_here)
+    if is_cut:
+        return (
+            f"{_INCOMPARABLE} the query has only {query.n_genes:,} genes, so each cell's total is "
+            "too small, and its normalised values are too large. Bring all genes of the query, "
+            "and let `project` pick its own."
+        )
+    if _totalled_over_fewer(reference, query, n_fitted, is_whole=False):
+        return (
+            f"{_INCOMPARABLE} the reference was normalised over only {reference.n_genes:,} genes "
+            "and the query over more, so the query's values are too small. Normalise the counts "
+            "of both over the same genes."
+        )
+    return None
+
+
+def _is_same_kind(query: Scale, reference: Scale, n_cells: int) -> bool:
     if query.base is not None and reference.base is not None:
         # A few cells may be as deep as the total by chance, and so look as if not normalised.
         is_same = query.kind == reference.kind or n_cells < 3
@@ -226,102 +253,100 @@ def _is_same_kind(query: Units, reference: Units, n_cells: int) -> bool:
     return query.kind == reference.kind
 
 
-def lacks_genes(share: float, n_genes: int, n_fitted: int) -> bool:
-    """Tell whether genes that hold this `share` of the reference's counts are too few to total."""
-    return share < (_ENOUGH_SHARE if n_genes > n_fitted else _WHOLE_SHARE)
-
-
-def totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole: bool) -> bool:
+def _totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole: bool) -> bool:
     """Tell whether `first` was normalised after a cut to few genes, and `second` was not.
 
     `is_whole` says that the genes of `first` are known to make up its total.
     """
-    if not (first.fitted_total and second.fitted_total and first.units.total):
+    if not (first.fitted_total and second.fitted_total and first.total):
         return False
-    share = first.fitted_total / first.units.total
-    other_share = second.fitted_total / (second.units.total or first.units.total)
+    share = first.fitted_total / first.total
+    other_share = second.fitted_total / (second.total or first.total)
     if share > _WHOLE_SHARE and first.n_genes == n_fitted:
         return other_share < _ENOUGH_SHARE
     is_cut = is_whole and first.n_genes < min(second.n_genes / 2, 4 * n_fitted)
     return is_cut and share > 1.5 * other_share
 
 
-@dataclass(frozen=True)
-class Preparation:
-    """The scale of the fitted values, and the recipe if it made them."""
+def own_scale(cells: Query, fit: StoredFit, embedding: Array, known: KnownCells) -> str | None:
+    """Warn of a query that was standardised or embedded on its own cells, at the cost of a pass.
 
-    scale: Scale | None = None
-    recipe: Recipe | None = None
-    mixed_totals: tuple[float, ...] = ()
-    """The cells' totals before the logarithm, if they have several. A fit does not store them."""
-
-    def warnings(self) -> Iterator[str]:
-        """Warn of cells that were not prepared alike."""
-        if self.mixed_totals:
-            *others, last = (f"{total:,.0f}" for total in self.mixed_totals)
-            yield (
-                "Do not rely on this result: the cells were normalised to different totals, "
-                f"{', '.join(others)} and {last}, which can split cells of one type. This happens "
-                "when files are normalised before they are joined. Normalise all the counts "
-                "together, for example with `stablepca.pp.recipe`, and fit again."
-            )
-
-    @property
-    def units(self) -> Units:
-        """The kind of the fitted values."""
-        if self.recipe is not None:
-            return Units("logged", math.e, self.recipe.target_sum)
-        return Units("unknown") if self.scale is None else self.scale.units
-
-    @classmethod
-    def read(cls, uns: Mapping[str, Any]) -> Preparation:
-        """Read a stored fit. An older one has neither entry, or only the command's recipe."""
-        scale, entry = None, uns.get("input")
-        if isinstance(entry, Mapping) and {"kind", "n_genes"} <= entry.keys():
-            values = {name: np.asarray(each).item() for name, each in entry.items()}
-            units = Units(values["kind"], values.get("base"), values.get("total"))
-            scale = Scale(units, values["n_genes"], values.get("fitted_total"))
-        return cls(scale, Recipe.read(uns.get("recipe")))
-
-    def to_uns(self) -> dict[str, Any]:
-        """Return the entries that a fit adds to its `uns`."""
-        entries = {} if self.recipe is None else {"recipe": self.recipe.to_uns()}
-        if self.scale is not None:
-            values = asdict(self.scale)
-            values |= values.pop("units") | asdict(self.units)
-            entries["input"] = {name: each for name, each in values.items() if each is not None}
-        return entries
+    Such values look like the reference's, but a zero or a column means something else in each.
+    They give themselves away by means or correlations that are far nearer zero than chance allows.
+    """
+    is_signed = cells.few is not None and cells.few.data.min(initial=0) < 0
+    if fit.params.obsm is not None and (_is_centred(cells, fit) or _is_orthogonal(cells)):
+        text = (
+            f"the query's `obsm[{fit.params.obsm!r}]` looks like a PCA or LSI of its own cells, "
+            "whose columns mean other things than the reference's. Compute it with the loadings "
+            "or the model that made the reference's, or fit the reference on its genes."
+        )
+    elif (
+        is_signed
+        and fit.params.center != "batch"  # which centres every batch on its own cells anyway
+        and (_has_other_zeros(cells, fit) or _is_centred(cells, fit))
+        and not _are_spread_alike(embedding, known.coordinates)
+    ):
+        text = (
+            "the query's genes were centred on its own cells, as by `sc.pp.scale`, which removes "
+            "what sets its cell types apart from the reference's. Scale it with the reference's "
+            "means and standard deviations. Or fit the reference's log-transformed values with "
+            "`scale=True`, and project the query's."
+        )
+    else:
+        return None
+    # Values that were scaled together with the reference's cells are on its scale.
+    return None if known.are_among(known.find(embedding)) else f"{_INCOMPARABLE} {text}"
 
 
-class Inspection:
-    """Looks at a few of the cells that are fitted, without a pass of its own over the matrix."""
+def _are_spread_alike(query: Array, reference: Array) -> bool:
+    """Tell whether a query has the reference's cell types in its shares, and so its z-scores."""
+    if not len(reference):
+        return False
+    shares = np.linspace(0.01, 0.99, 50)
+    theirs, ours = (
+        np.quantile(each[:, : reference.shape[1]], shares, axis=0) for each in (query, reference)
+    )
+    return bool((np.abs(theirs - ours).mean(axis=0) < _SPREAD_ALIKE * ours.std(axis=0)).all())
 
-    def __init__(self, features: Features) -> None:
-        self._features = features
-        self._matrix = None if features.obsm else read_matrix(features.adata, features.layer)
-        self._seen: list[sparse.csr_array] = []
 
-    def open(self) -> Source:
-        """Start reading the features."""
-        source = self._features.open()
-        if self._matrix is None or is_cheap_to_sample(self._matrix):
-            return source
-        return WatchedSource(source, self._seen)
+def _are_too_regular(standard_errors: Array) -> bool:
+    n_regular = int((np.abs(standard_errors) < _TOO_REGULAR).sum())
+    return n_regular >= max(_REGULAR_SHARE * len(standard_errors), _FEWEST_REGULAR)
 
-    def preparation(self) -> Preparation:
-        """Describe the input, once the source has been read."""
-        adata, positions = self._features.adata, self._features.positions
-        if self._matrix is None:
-            return Preparation()
-        if self._seen:
-            cells, names = self._seen[0], adata.var_names[positions]
-            scale = Scale.of(cells, None, adata.n_vars)
-        else:
-            cells, names = few_cells(self._matrix), adata.var_names
-            scale = Scale.of(cells[:, positions], cells, adata.n_vars)
-        recipe = Recipe.find(adata)
-        if recipe is None or not recipe.made(cells, names, scale.units):
-            return Preparation(scale, mixed_totals=distinct_totals(cells, scale.units))
-        # Antibodies are logged with the genes, but a query's would not be comparable.
-        is_of_genes = recipe.counted(adata.var_names)[positions].mean() > 0.5
-        return Preparation(scale, recipe if is_of_genes else None)
+
+def _is_centred(cells: Query, fit: StoredFit) -> bool:
+    n_cells = cells.source.shape[0]
+    found = collect_diagonal(cells.source, np.zeros(n_cells, np.int8), fit.genes[cells.present])
+    varies = found.variances[0] > 0
+    return _are_too_regular(found.means[0, varies] / np.sqrt(found.variances[0, varies] / n_cells))
+
+
+def _products(block: Block, _: Array) -> Array:
+    columns = densified(block[:, :_COMPARED_COLUMNS])
+    return np.array([columns.T @ columns, np.square(columns).T @ np.square(columns)])
+
+
+def _is_orthogonal(cells: Query) -> bool:
+    everything = np.zeros(cells.source.shape[0], np.int8)
+    products, squares = cells.source.reduce(everything, everything, _products, operator.add)[0]
+    pairs = np.triu(squares > 0, 1)
+    return _are_too_regular(products[pairs] / np.sqrt(squares[pairs]))
+
+
+def _has_other_zeros(cells: Query, fit: StoredFit) -> bool:
+    """Compare the z-score of an undetected gene with the one that `sc.pp.scale` recorded.
+
+    This also shows a query from which cells were dropped after it was scaled.
+    """
+    var, rows = read_var(fit.adata), fit.rows
+    is_recorded = all(name in var and var[name].dtype.kind == "f" for name in ("mean", "std"))
+    if cells.few is None or rows is None or not is_recorded:
+        return False
+    mean, deviation = (var[name].to_numpy(float)[rows[cells.present]] for name in ("mean", "std"))
+    values = cells.few.toarray()
+    lowest = values.min(axis=0)
+    shows = (lowest < 0) & ((values == lowest).sum(axis=0) >= _TIED_CELLS)
+    if not (mean >= 0).all() or shows.sum() < _FEWEST_REGULAR:  # scaled twice, or unclear
+        return False
+    return bool(np.isclose(lowest * deviation, -mean, rtol=0.02)[shows].mean() < 0.5)

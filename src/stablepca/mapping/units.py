@@ -8,30 +8,28 @@ and 2, and normalised cells share one total. Without such evidence, the kind is 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._store.formats import FitRecord, Kind, Scale
 from .._types import Array
 
-Kind = Literal[
-    "counts",
-    "normalised",
-    "logged",
-    "logged counts",
-    "partly logged",
-    "z-scores",
-    "residuals",
-    "centred",
-    "unknown",
-]
 UNLOGGED = ("counts", "normalised")
 LOGGED = ("logged", "logged counts", "partly logged")
 CENTRED = ("z-scores", "residuals", "centred")
-
+_LOOKS = {
+    "counts": "raw counts",
+    "normalised": "counts that were normalised but not log-transformed",
+    "logged counts": "counts that were log-transformed but not normalised",
+    "partly logged": "raw counts in some cells, and log-transformed ones in others",
+    "z-scores": "z-scores, as from `sc.pp.scale`",
+    "residuals": "residuals, as from Pearson residuals or SCTransform",
+    "centred": "centred values, such as z-scores or residuals",
+}
 _USUAL_BASES = (math.e, 2.0, 10.0)
 
 
@@ -76,34 +74,50 @@ _MOST_DEPTHS = 60
 _DISTINCT = 1.2
 
 
-@dataclass(frozen=True)
-class Units:
-    """The kind of the values, with the logarithm's base and each cell's total where they show."""
+def describe(fitted: sparse.csr_array, whole: sparse.csr_array | None, n_genes: int) -> Scale:
+    """Judge a few cells by their `fitted` genes. The others may hold anything, so they only add."""
+    scale = units_of(fitted)
+    if whole is not None and whole.shape[1] > fitted.shape[1] and scale.total is None:
+        wider, is_mostly_others = units_of(whole), whole.shape[1] >= 2 * fitted.shape[1]
+        if wider.total is not None or (scale.kind == "unknown" and is_mostly_others):
+            scale = wider
+    return measured(scale, fitted, n_genes)
 
-    kind: Kind
-    base: float | None = None
-    total: float | None = None
+
+def measured(scale: Scale, fitted: sparse.csr_array, n_genes: int) -> Scale:
+    """Add to a known scale how much of a cell lies in the fitted genes."""
+    is_known = scale.base is not None or scale.kind == "normalised"
+    total = float(np.median(unlogged_totals(fitted, scale.base))) if is_known else None
+    return replace(scale, n_genes=n_genes, fitted_total=total)
 
 
-def units_of(cells: Any) -> Units:
+def fitted_scale(fit: FitRecord) -> Scale:
+    """Return the scale of a stored fit. An older one has none, or only the command's recipe."""
+    scale = fit.input or Scale(kind="unknown")
+    if fit.recipe is None:
+        return scale
+    return replace(scale, kind="logged", base=math.e, total=fit.recipe.target_sum)
+
+
+def units_of(cells: Any) -> Scale:
     """Judge about a hundred cells, dense or sparse. They may be cut to any set of genes."""
     cells = tidied(cells)
     values = cells.data
     if not len(values):
-        return Units("unknown")
+        return Scale(kind="unknown")
     if values.min() < 0:
-        return Units(_signed_kind(cells))
+        return Scale(kind=_signed_kind(cells))
     cells = cells[np.diff(cells.indptr) > 0]
     is_whole = np.logical_and.reduceat(values == np.rint(values), cells.indptr[:-1])
     if is_whole.all():
         # Zeros and ones may be anything, and from 2²³ on every float32 is a whole number.
-        return Units("counts" if 1 < values.max() < 2**23 else "unknown")
+        return Scale(kind="counts" if 1 < values.max() < 2**23 else "unknown")
     if len(values) == math.prod(cells.shape):  # expression has zeros
-        return Units("unknown")
+        return Scale(kind="unknown")
     with np.errstate(all="ignore"):
         units = _fractional_units(cells[~is_whole])
     is_mixed = units.kind in LOGGED and is_whole.mean() > _UNLOGGED_SHARE
-    return Units("partly logged") if is_mixed else units
+    return Scale(kind="partly logged") if is_mixed else units
 
 
 def tidied(cells: Any) -> sparse.csr_array:
@@ -139,35 +153,35 @@ def _signed_kind(cells: sparse.csr_array) -> Kind:
     return "residuals" if tied < _TIED_RESIDUALS else "centred"
 
 
-def _fractional_units(cells: sparse.csr_array) -> Units:
+def _fractional_units(cells: sparse.csr_array) -> Scale:
     if cells.shape[0] > 2:  # a feature with a large offset would pass for a shared total
         is_offset = cells.min(axis=0).toarray() > 0.99 * cells.max(axis=0).toarray()
         if not (cells := cells[:, ~is_offset.ravel()]).nnz:
-            return Units("unknown")
+            return Scale(kind="unknown")
     one, two = _lowest_levels(cells)
     implied = _implied_log_bases(one, two)
     if (base := _agreed_base(implied)) is not None:
         log_base = math.log(base)
         single_counts = np.expm1(log_base * one[_close(implied, log_base)])
         if _close(single_counts, 1).all():
-            return Units("logged counts", base)
+            return Scale(kind="logged counts", base=base)
         totals = unlogged_totals(cells, base)
         total = _shared(totals, _EXACT_TOTAL)
         if total is None and base in _USUAL_BASES:
             total = _common_multiple(single_counts)
         are_many = len(totals) >= _CELLS_FOR_FILTERED_TOTAL
         tolerance = _FILTERED_TOTAL if are_many else _CLOSE_TOTAL
-        return Units("logged", base, total or _shared(totals, tolerance))
+        return Scale(kind="logged", base=base, total=total or _shared(totals, tolerance))
     if total := _shared(unlogged_totals(cells, None), _EXACT_TOTAL):
-        return Units("normalised", None, total)
+        return Scale(kind="normalised", total=total)
     for base in _USUAL_BASES:
         if total := _shared(unlogged_totals(cells, base), _CLOSE_TOTAL):
-            return Units("logged", base, total)
+            return Scale(kind="logged", base=base, total=total)
     # Without a logarithm, the second level is twice the first.
     is_linear = (two / one > 2 - 1e-4) & (two / one < 2.02)
     if len(one) and is_linear.mean() > 0.5:
-        return Units("counts" if _close(one[is_linear], 1).mean() > 0.5 else "normalised")
-    return Units("counts" if _are_fractional_counts(cells) else "unknown")
+        return Scale(kind="counts" if _close(one[is_linear], 1).mean() > 0.5 else "normalised")
+    return Scale(kind="counts" if _are_fractional_counts(cells) else "unknown")
 
 
 def _are_fractional_counts(cells: sparse.csr_array) -> bool:
@@ -249,7 +263,7 @@ def _common_multiple(single_counts: Array) -> float | None:
     return None if any(math.log10(total / factor) % 1 == 0 for factor in (2, 3, 4, 6)) else total
 
 
-def distinct_totals(cells: sparse.csr_array, units: Units) -> tuple[float, ...]:
+def distinct_totals(cells: sparse.csr_array, units: Scale) -> tuple[float, ...]:
     """Return the totals of some logged cells, if they have several; otherwise nothing.
 
     The cells are split wherever their sums leave a gap. A gap may also lie between cell types, so
@@ -264,3 +278,14 @@ def distinct_totals(cells: sparse.csr_array, units: Units) -> tuple[float, ...]:
         return ()
     totals = sorted({total for rows in groups if (total := units_of(cells[rows]).total)})
     return tuple(totals) if totals and totals[-1] > _DISTINCT * totals[0] else ()
+
+
+def described(scale: Scale) -> str:
+    """Say how values were made, to follow "look like"."""
+    total = "" if scale.total is None else f" to a total of {scale.total:,.0f}"
+    if scale.kind == "normalised":
+        return f"counts that were normalised{total} but not log-transformed"
+    if scale.kind != "logged":
+        return _LOOKS[scale.kind]
+    base = "" if scale.base == math.e else f" in base {scale.base:.3g}"
+    return f"counts that were normalised{total} and log-transformed{base}"

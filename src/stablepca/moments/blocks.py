@@ -243,3 +243,8 @@ def count_non_finite(block: Block) -> Array:
     if isinstance(block, np.ndarray):
         return (~np.isfinite(block)).sum(axis=0)
     return np.bincount(block.indices[~np.isfinite(block.data)], minlength=block.shape[1])
+
+
+def densely(matrix: Any) -> Any:
+    """Expand a sparse matrix, and leave any other as it is."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -124,10 +124,6 @@ class _Coordinates:
         return np.bincount(groups, lengths, len(self.weights))
 
 
-def _listed(block: Block, groups: Array) -> list[tuple[Block, Array]]:
-    return [(block, groups)]
-
-
 @dataclass(frozen=True)
 class StreamedProducts:
     """The matrix-free route: each request is one pass over the cells that it concerns."""
@@ -194,9 +190,8 @@ class StreamedProducts:
 
     def cells(self, chosen: Array) -> tuple[Block, Array]:
         """Load the cells of the chosen groups, with each one's group."""
-        found = self.source.reduce(self._keys(chosen), self.groups, _listed, operator.add)[0]
-        parts, groups = zip(*found, strict=True)
-        return blocks.stack_rows(list(parts)), np.concatenate(groups)
+        rows = np.flatnonzero(chosen[self.groups])
+        return self.source.take(rows), self.groups[rows]
 
     def by_slabs(self, targets: Array) -> Iterator[tuple[Array, StreamedProducts]]:
         """Yield as many targets as fit in memory at a time, so that they share one pass."""

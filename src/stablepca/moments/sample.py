@@ -2,47 +2,20 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._cells.sampling import quota, ranks_within
 from .._types import Array
 from . import blocks
 from .sources import Source
 
 # Enough to give each of 100 clusters a dozen cells from each of ten batches.
 SAMPLE_CELLS = 12_000
-# Each batch needs this many to show a shift, even if there are so many that the sample grows.
-_FEWEST_PER_BATCH = 30
-
-
-def _quota(sizes: Array, n_cells: int) -> int:
-    """Return the most cells that one batch may give, if the smaller ones give all of theirs."""
-    ascending = np.sort(sizes)
-    left = n_cells - (ascending.cumsum() - ascending)
-    return max(int((left / np.arange(len(sizes), 0, -1)).max()), _FEWEST_PER_BATCH)
-
-
-def _first_of_each(order: Array, batches: Array, quota: int) -> Array:
-    """Flag the cells that are among the first `quota` of their batch, in the given order."""
-    sizes, chosen = np.bincount(batches), np.zeros(len(batches), bool)
-    # NumPy sorts narrow integers in linear time.
-    order = order[np.argsort(batches[order].astype(np.min_scalar_type(len(sizes))), kind="stable")]
-    chosen[order] = np.arange(len(order)) - (sizes.cumsum() - sizes)[batches[order]] < quota
-    return chosen
-
-
-def sample_rows(batches: Array, n_cells: int = SAMPLE_CELLS) -> Array:
-    """Choose ascending rows: small batches whole, and equally many from each of the rest."""
-    if len(batches) <= n_cells:
-        return np.arange(len(batches))
-    order = np.random.default_rng(0).permutation(len(batches))
-    return np.flatnonzero(_first_of_each(order, batches, _quota(np.bincount(batches), n_cells)))
 
 
 def _lots(block: blocks.Block) -> Array:
@@ -86,8 +59,8 @@ class Lottery:
     @classmethod
     def of(cls, batches: Array, n_cells: int = SAMPLE_CELLS) -> Lottery:
         """Plan a sample of about `n_cells`, given each cell's batch."""
-        quota = _quota(sizes := np.bincount(batches), n_cells)
-        return cls(quota, (quota + 5 * quota**0.5) / np.maximum(sizes, 1))
+        most = quota(sizes := np.bincount(batches), n_cells)
+        return cls(most, (most + 5 * most**0.5) / np.maximum(sizes, 1))
 
     def draw(self, block: blocks.Block, batches: Array | int) -> Drawn:
         """Copy the candidates from a block, given the batch of all its cells or of each."""
@@ -95,27 +68,34 @@ class Lottery:
         places = np.flatnonzero(lots <= self.highest_lots[batches])
         return Drawn(block[places], places, lots[places])
 
-    def sample(self, parts: Iterable[tuple[Drawn, Array]], batches: Array) -> Sample:
+    def sample(
+        self, parts: Iterable[tuple[Drawn, Array]], batches: Array, source: Source
+    ) -> Sample:
         """Join the candidates, each part with their rows in X. `batches` is that of all cells."""
         drawn, found = zip(*parts, strict=True)
         rows, lots = np.concatenate(found), np.concatenate([each.lots for each in drawn])
-        order = np.lexsort((rows, lots))
-        order = order[_first_of_each(order, batches[rows], self.quota)[order]]
-        # Sorting by lot would put large batches first, since their winning lots are lower. The
-        # lots' later digits are still uniform, so they shuffle the sample.
-        order = order[np.argsort(lots[order] * 2**24 % 1, kind="stable")]
-        cells = blocks.stack_rows([each.cells for each in drawn])[order]
+        if self._is_fair(batches, rows, lots):
+            order = np.lexsort((rows, lots))
+            order = order[ranks_within(batches[rows[order]]) < self.quota]
+            # Sorting by lot would put large batches first, since their winning lots are lower. The
+            # lots' later digits are still uniform, so they shuffle the sample.
+            order = order[np.argsort(lots[order] * 2**24 % 1, kind="stable")]
+            cells, rows = blocks.stack_rows([each.cells for each in drawn])[order], rows[order]
+        else:  # at the cost of a pass, and of depending on the cells' order
+            rows = np.random.default_rng(0).permutation(len(batches))
+            cells = source.take(rows := rows[ranks_within(batches[rows]) < self.quota])
         if sparse.issparse(cells) and cells.dtype.kind != "f":
             cells = cells.astype(float)
-        return Sample(cells, rows[order], batches[rows[order]])
+        return Sample(cells, rows, batches[rows])
 
-
-def _draw_with_rows(
-    lottery: Lottery, block: blocks.Block, labels: Array
-) -> list[tuple[Drawn, Array]]:
-    rows, batches = np.divmod(labels, len(lottery.highest_lots))
-    drawn = lottery.draw(block, batches)
-    return [(drawn, rows[drawn.places])]
+    def _is_fair(self, batches: Array, rows: Array, lots: Array) -> bool:
+        """Tell whether the lots differ enough. Cells of ranks all hold the same values."""
+        sizes, distinct = (
+            np.bincount(batches),
+            np.unique(batches[rows] + lots, return_index=True)[1],
+        )
+        n_distinct = np.bincount(batches[rows[distinct]], minlength=len(sizes))
+        return bool((n_distinct >= self.quota / 2)[sizes > self.quota].all())
 
 
 @dataclass(frozen=True)
@@ -125,14 +105,6 @@ class Sample:
     cells: blocks.Block
     rows: Array
     batches: Array
-
-    @classmethod
-    def read(cls, source: Source, batches: Array, n_cells: int = SAMPLE_CELLS) -> Sample:
-        """Draw the sample in a pass of its own."""
-        lottery, keys = Lottery.of(batches, n_cells), np.zeros(len(batches), np.int8)
-        labels = np.arange(len(batches)) * len(lottery.highest_lots) + batches
-        parts = source.reduce(keys, labels, partial(_draw_with_rows, lottery), operator.add)
-        return lottery.sample(parts[0], batches)
 
     def subset(self, chosen: Array) -> Sample:
         """Keep the cells in a mask."""

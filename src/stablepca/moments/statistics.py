@@ -130,7 +130,7 @@ def collect(
         if stacked
         else StreamedProducts(source, groups, counts, means, stack),
         looks_like_counts=_look_like_counts(summaries),
-        sample=lottery.sample(chain.from_iterable(drawn), batches) if lottery else None,
+        sample=lottery.sample(chain.from_iterable(drawn), batches, source) if lottery else None,
     )
 
 

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.columns import cross, is_placeholder, label_text, labels_of
+from .._cells.columns import Batches, column, label_text, says_unknown
 from .._checks import UnknownKeyError, unknown_choice
-from .._store.reading import column, read_expression, read_var
+from .._store.fits import transferred_keys
+from .._store.reading import read_expression, read_var
 from .._types import Array
+from ..mapping.labels import UNKNOWN_COLOR
 from ..moments.embedding import embed
 from ..moments.sources import open_source
 from ..scoring.baseline import previews_scanpy_2
@@ -22,7 +24,7 @@ from ..scoring.baseline import previews_scanpy_2
 # From the palette of Okabe and Ito, which suits colour-blind readers.
 BLUE, ORANGE, VERMILION = "#0072b2", "#e69f00", "#d55e00"
 # Cells in the background are light, so that "Unknown" cells show on top of them.
-GREY, UNKNOWN_GREY = "#d3d3d3", "#8c8c8c"
+GREY = "#d3d3d3"
 _IN_PLACE_OF_GREYS = ("#393b79", "#843c39", "#637939")
 
 _TITLES = {
@@ -74,12 +76,8 @@ def read_groups(
     adata: AnnData, names: Sequence[str], what: str = "color", reference: AnnData | None = None
 ) -> Coloring:
     """Cross `obs` columns, labelled as a fit labels its batches. Unused categories drop out."""
-    factors = [_factor(column(adata.obs, name, what)) for name in names]
-    known = np.all([factor.codes >= 0 for factor in factors], axis=0)
-    factors = [factor[known] for factor in factors]
-    codes = np.full(adata.n_obs, -1)
-    codes[known], first_cells = cross(factors)
-    labels = labels_of(factors, first_cells)
+    groups = Batches.crossing(_factor(column(adata.obs, name, what)) for name in names)
+    codes, labels = groups.codes, list(groups.labels)
     if len(names) > 1:
         return Coloring(" | ".join(names), codes, labels, default_colors(len(labels)))
     palette, part = _palette(adata, names[0], reference), Transferred.of(adata, names[0])
@@ -190,13 +188,17 @@ def label_colors(labels: Sequence[str], given: Mapping[str, Any]) -> dict[str, A
     """
     from matplotlib.colors import to_hex
 
-    is_unknown = dict(zip(labels, is_placeholder(labels), strict=True))
+    is_unknown = dict(zip(labels, says_unknown(labels, of_types=False), strict=True))
     new = [label for label in labels if not is_unknown[label] and label not in given]
-    taken = {to_hex(color) for label, color in given.items() if not is_placeholder([label])[0]}
+    taken = {
+        to_hex(color)
+        for label, color in given.items()
+        if not says_unknown([label], of_types=False)[0]
+    }
     palette = default_colors(len(taken) + len(new))
     free = chain((color for color in palette if to_hex(color) not in taken), palette)
     colors = {**given, **dict(zip(new, free, strict=False))}
-    return {label: UNKNOWN_GREY if is_unknown[label] else colors[label] for label in labels}
+    return {label: UNKNOWN_COLOR if is_unknown[label] else colors[label] for label in labels}
 
 
 @dataclass(frozen=True)
@@ -227,13 +229,6 @@ class Transferred:
     def is_label(self) -> bool:
         """Whether the values are the reference's labels."""
         return self.part in {"predicted", "accepted", "majority"}
-
-
-def transferred_keys(adata: AnnData) -> list[str]:
-    """List the reference's columns that were transferred to these cells."""
-    columns = [str(name) for name in adata.obs.columns]
-    keys = [name.removesuffix("_predicted") for name in columns if name.endswith("_predicted")]
-    return [key for key in keys if f"{key}_confidence" in columns]
 
 
 def final_labels(adata: AnnData, label_key: str) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -93,7 +92,7 @@ class Panels:
             _messages.finding(f"saved the figure to {self._file}")
         if return_fig:
             return self.figure
-        if show := _scanpy_setting("autoshow", True) if show is None else show:
+        if show := _messages.scanpy_setting("autoshow", True) if show is None else show:
             plt.show()
         if self._file is not None:
             self._close()
@@ -118,16 +117,11 @@ class Panels:
         self.figure.set_size_inches(width.sum(), height.sum())
 
 
-def _scanpy_setting(name: str, default: bool) -> bool:
-    # Nobody can have changed scanpy's setting without importing it, so we need not.
-    return getattr(sys.modules["scanpy"].settings, name) if "scanpy" in sys.modules else default
-
-
 def _file_for(name: str, save: Save) -> Path | None:
     """Take a path as it is, and anything else as scanpy does, whose own `save` is deprecated."""
     from matplotlib.backend_bases import FigureCanvasBase
 
-    if (save := _scanpy_setting("autosave", False) if save is None else save) is False:
+    if (save := _messages.scanpy_setting("autosave", False) if save is None else save) is False:
         return None
     if not isinstance(save, bool | str | os.PathLike):
         raise TypeError(f"`save` must be True, the end of a file name or a path, not {save!r:.80}.")

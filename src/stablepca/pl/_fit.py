@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from .._checks import check_count
+from .._cells.columns import column
+from .._checks import check_count, check_limit
 from .._store.fits import StoredFit, damped_genes, read_fit
-from .._store.reading import column
+from .._store.formats import FitRecord
 from .._types import Array
 from ._coloring import BLUE, GREY, ORANGE, VERMILION, default_colors, read_groups, stored_colors
 from ._figure import (
@@ -83,10 +84,9 @@ def weights(
     >>> len(spc.pl.weights(adata, show=False).get_yticklabels())
     4
     """
-    if max_batches is not None:
-        check_count("max_batches", max_batches)
+    check_limit("max_batches", max_batches)
     fit = read_fit(adata, key)
-    weight, n_cells = np.asarray(fit.uns["weights"]), np.asarray(fit.uns["n_cells"])
+    weight, n_cells = fit.weights, fit.n_cells
     share, shown = n_cells / n_cells.sum(), heaviest_batches(fit, max_batches)
 
     panels = Panels("weights", ax, size=(3.4, max(0.24 * len(shown), 0.9)), save=save)
@@ -95,7 +95,7 @@ def weights(
         ax.barh(rows - 0.19, weight[shown], 0.38, color=BLUE),
         ax.barh(rows + 0.19, share[shown], 0.38, color=GREY),
     ]
-    name_rows(ax, readable(np.asarray(fit.uns["batches"])[shown]))
+    name_rows(ax, readable(fit.batches[shown]))
     side_legend(ax, [each[0] for each in bars], ["Weight in the fit", "Share of cells"])
     in_percent(ax)
     note = ""
@@ -104,7 +104,7 @@ def weights(
             f"{len(rest):,} of {len(weight):,} batches are left out, with\n"
             f"{weight[rest].sum():.1%} of the weight and {share[rest].sum():.1%} of the cells"
         )
-    name_axes(ax, x=note, title=f"Weights by {readable([' | '.join(fit.batch_key)])[0]}")
+    name_axes(ax, x=note, title=f"Weights by {readable([' | '.join(fit.params.batch_columns)])[0]}")
     return panels.finish(show, return_fig)
 
 
@@ -157,16 +157,15 @@ def variance_ratio(
     >>> len(spc.pl.variance_ratio(adata, cumulative=True, show=False).lines)
     5
     """
-    for name, value in {"n_comps": n_comps, "max_batches": max_batches}.items():
-        if value is not None:
-            check_count(name, value)
+    check_limit("n_comps", n_comps)
+    check_limit("max_batches", max_batches)
     fit = read_fit(adata, key)
-    totals = np.asarray(fit.uns["batch_total_variance"])[:, None]
-    by_batch = np.asarray(fit.uns["batch_variance"]) / np.where(totals > 0, totals, np.nan)
-    shares = np.vstack([by_batch, np.asarray(fit.uns["variance_ratio"])])[:, :n_comps]
+    totals = fit.batch_total_variance[:, None]
+    by_batch = fit.batch_variance / np.where(totals > 0, totals, np.nan)
+    shares = np.vstack([by_batch, fit.variance_ratio])[:, :n_comps]
     shares = shares.cumsum(axis=1) if cumulative else shares
     named = np.sort(heaviest_batches(fit, max_batches))
-    labels = [str(label) for label in np.asarray(fit.uns["batches"])[named]]
+    labels = list(fit.batches[named])
     colors, names = batch_colors(fit, labels), readable(labels)
 
     panels = Panels("variance_ratio", ax, size=(4.0, 2.8), save=save)
@@ -242,7 +241,7 @@ def loadings(
     check_count("n_genes", n_genes)
     check_count("ncols", ncols)
     fit = read_fit(adata, key)
-    matrix, genes = fit.loadings(), gene_names(fit, gene_symbols)
+    matrix, genes = fit.gene_loadings, gene_names(fit, gene_symbols)
     numbers = _numbers(components, matrix.shape[1])
 
     size = (1.8, max(0.19 * min(n_genes, len(genes)), 0.8))
@@ -263,13 +262,13 @@ def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
     """Name the fitted genes by a `var` column. One without a symbol keeps its name."""
     if gene_symbols is None:
         return fit.genes
-    if fit.obsm is not None:
+    if fit.params.obsm is not None:
         raise ValueError(
-            f"This is a fit of `obsm[{fit.obsm!r}]`, whose columns are not genes. "
+            f"This is a fit of `obsm[{fit.params.obsm!r}]`, whose columns are not genes. "
             "Leave out `gene_symbols`."
         )
     symbols = column(fit.adata.var, gene_symbols, "`var` column")
-    if (rows := fit.positions_in(fit.adata)) is None:
+    if (rows := fit.rows) is None:
         raise ValueError(
             "Fitted genes were dropped or renamed after the fit, so their symbols cannot be "
             "found. Leave out `gene_symbols`, or run `stablepca.tl.stable_pca` again."
@@ -325,9 +324,9 @@ def convergence(
     >>> spc.pl.convergence(adata, show=False).get_xlabel()
     'Round'
     """
-    uns = read_fit(adata, key).uns
-    gaps, final = np.asarray(uns["history"]["gap"]), float(uns["gap"])
-    tol, n_iter = float(uns["params"]["tol"]), int(uns["n_iter"])
+    if (fit := read_fit(adata, key)).history is None:
+        raise FitRecord.lost(f"uns[{fit.keys.uns!r}]", ["history"])
+    gaps, final, tol, n_iter = fit.history.gap, fit.gap, fit.params.tol, fit.n_iter
 
     panels = Panels("convergence", ax, size=(3.4, 2.4), save=save)
     [ax] = panels.axes
@@ -344,7 +343,7 @@ def convergence(
     ax.set_yscale("symlog", linthresh=10 ** np.floor(decades.min()))
     ax.set(xlim=(0.5, len(gaps) + 0.5), ylim=(0, 10 ** (np.floor(decades.max()) + 1)))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    outcome = "Converged" if uns["converged"] else "Not converged"
+    outcome = "Converged" if fit.converged else "Not converged"
     title = f"{outcome} after {n_iter:,} iteration{'s' * (n_iter != 1)}"
     name_axes(ax, x="Round", y="Duality gap", title=title)
     return panels.finish(show, return_fig)
@@ -398,11 +397,10 @@ def batch_effect(
     ['Genes that the batch filter damps most', 'Batches that were compared']
     """
     check_count("n_genes", n_genes)
-    if max_batches is not None:
-        check_count("max_batches", max_batches)
+    check_limit("max_batches", max_batches)
     fit = read_fit(adata, key)
     positions, damping = damped_genes(fit)
-    n_batches = len(fit.uns["batches"])
+    n_batches = len(fit.batches)
     n_named = min(n_batches, max_batches or n_batches)
     n_rows = max(min(len(positions), n_genes), n_named)
 
@@ -416,11 +414,10 @@ def batch_effect(
 
 
 def _draw_genes(ax: Axes, fit: StoredFit, names: Array, damping: Array, n_in_all: int) -> None:
-    what = "Genes" if fit.obsm is None else "Features"
-    title = f"{what} that the batch filter damps most"
+    title = f"{fit.noun.capitalize()}s that the batch filter damps most"
     if not n_in_all:
-        cause = f"No {what.lower()} stand out from chance."
-        text = cause if len(fit.batch_filter) else "Nothing was removed."
+        cause = f"No {fit.noun}s stand out from chance."
+        text = cause if fit.integration and len(fit.integration.factors) else "Nothing was removed."
         ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, size=TEXT_SIZE)
         ax.set(xticks=[], yticks=[])
         name_axes(ax, title=title)
@@ -436,11 +433,9 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    stored = fit.integration or {}
-    shares = np.asarray(stored["counterpart_share"])
-    # Before the pairs were stored, every batch was taken to be comparable with every other.
-    compared = np.asarray(stored.get("compared", np.ones((len(shares),) * 2, bool)))
-    family = np.asarray(stored.get("family", np.zeros(len(shares), int)))
+    stored = fit.integration
+    assert stored is not None
+    shares, compared, family = stored.counterpart_share, stored.compared, stored.family
     # Small families come first, so that the batches which were left apart are among those named.
     order = np.lexsort((family, np.bincount(family)[family]))
     states = np.where(compared, 2, family[:, None] == family)[np.ix_(order, order)]
@@ -452,7 +447,7 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     ax.pcolormesh(edges, edges, squares, cmap=colors, vmin=0, vmax=2, rasterized=not lines, **lines)
 
     rows = np.arange(0, len(order), -(-len(order) // n_named))
-    names = readable(np.asarray(fit.uns["batches"])[order[rows]])
+    names = readable(fit.batches[order[rows]])
     labels = [
         f"{name} ({share:.0%})" for name, share in zip(names, shares[order[rows]], strict=True)
     ]
@@ -470,16 +465,16 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
 
 def heaviest_batches(fit: StoredFit, limit: int | None) -> Array:
     """Rank the batches by weight, then by size. Past `limit`, keep only those that matter."""
-    weight = np.asarray(fit.uns["weights"])
+    weight = fit.weights
     weight = np.where(weight < _NEGLIGIBLE * weight.max(), 0, weight)
-    order = np.lexsort([-np.asarray(fit.uns["n_cells"]), -weight])
+    order = np.lexsort([-fit.n_cells, -weight])
     return order if limit is None or len(order) <= limit else order[weight[order] > 0][:limit]
 
 
 def batch_colors(fit: StoredFit, labels: list[str]) -> list[Any]:
     """Give batches the colours that they have in the scatter plots, where that is possible."""
-    if set(fit.batch_key) <= set(fit.adata.obs.columns):
-        groups = read_groups(fit.adata, fit.batch_key)
+    if set(fit.params.batch_columns) <= set(fit.adata.obs.columns):
+        groups = read_groups(fit.adata, fit.params.batch_columns)
         known = groups.labels or []
         # A few of very many default colours may look alike, so those few get their own.
         is_stored = stored_colors(fit.adata, groups.title, len(known)) is not None

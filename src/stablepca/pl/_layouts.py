@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from anndata import AnnData
 
+from .._cells.columns import column, column_names
 from .._cells.quick_umap import quick_umap
 from .._checks import UnknownKeyError, check_count
-from .._store.fits import StoredFit, read_embedded
-from .._store.reading import column
+from .._store.fits import Embedded, read_embedded
 from .._types import Array
 from ..mapping.references import check_same_fit, warn_if_misplaced
 from ..scoring.compare import Comparison, Embeddings
@@ -152,12 +152,12 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
     check_count("ncols", ncols := options.pop("ncols", 2))
     if grey := reference is not None and read_embedded(reference, key):
         check_same_fit(adata, grey)
-    fit = read_embedded(adata, key)
+    cells = read_embedded(adata, key)
     beneath = {each: _layout(grey, each, key, "reference") for each in methods} if grey else {}
-    layouts = {each: _layout(fit, each, key, "query" if grey else "adata") for each in methods}
+    layouts = {each: _layout(cells, each, key, "query" if grey else "adata") for each in methods}
     if grey:
-        warn_if_misplaced(fit, grey, methods[-1])
-    colorings = _colorings(fit, color, options, reference)
+        warn_if_misplaced(cells, grey, methods[-1])
+    colorings = _colorings(cells, color, options, reference)
     options["groups"] = chosen_groups(options.get("groups"), colorings)
     # Scanpy does not get to see `adata`, so what its options name is looked up here.
     if isinstance(mask := options.get("mask_obs"), str):
@@ -182,28 +182,28 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
     return panels.finish(show, return_fig)
 
 
-def _layout(fit: StoredFit, method: str, key: str | None, role: str) -> Array:
-    if (name := fit.keys.layout(method)) not in fit.adata.obsm:
+def _layout(cells: Embedded, method: str, key: str | None, role: str) -> Array:
+    if (name := cells.keys.layout(method)) not in cells.adata.obsm:
         arguments = "" if key is None else f", key={key!r}"
         call = "project(query, reference" if role == "query" else f"{method}({role}"
         raise UnknownKeyError(
             f"There is no layout in `{role}.obsm[{name!r}]`. "
             f"Run `stablepca.tl.{call}{arguments})` first."
         )
-    return np.asarray(fit.adata.obsm[name])
+    return np.asarray(cells.adata.obsm[name])
 
 
 def _colorings(
-    fit: StoredFit, color: Color, options: dict[str, Any], reference: AnnData | None
+    cells: Embedded, color: Color, options: dict[str, Any], reference: AnnData | None
 ) -> list[Coloring]:
     genes = {name: options.pop(name, None) for name in ("layer", "use_raw", "gene_symbols")}
     names: list[Any] = [color] if color is None or np.isscalar(color) else list(color)
     if not names:
         raise ValueError("`color` is an empty list. Name a column, or leave it out.")
-    batch_key = fit.batch_key if fit.uns else []
+    batch_key = cells.fit.params.batch_columns if cells.fit else []
     if reference is not None and not batch_key and names == [None]:
-        return [Coloring("Query on the reference", np.zeros(fit.adata.n_obs, int), ["query"])]
-    return [read_coloring(fit.adata, name, batch_key, reference, **genes) for name in names]
+        return [Coloring("Query on the reference", np.zeros(cells.adata.n_obs, int), ["query"])]
+    return [read_coloring(cells.adata, name, batch_key, reference, **genes) for name in names]
 
 
 def _graph(adata: AnnData, neighbors_key: str | None) -> Any:
@@ -265,7 +265,7 @@ def compare(
     """
     compared = Comparison.of(adata, batch_key, label_key, embeddings)
     table, names = compared.table, list(compared.points)
-    colorings = [read_groups(adata, [batch_key] if isinstance(batch_key, str) else batch_key)]
+    colorings = [read_groups(adata, column_names("batch_key", batch_key))]
     scores = [list(table.columns)]
     if label_key is not None:
         colorings.append(read_groups(adata, [label_key]))

@@ -8,8 +8,8 @@ from pathlib import Path
 from anndata import AnnData
 
 from .. import _messages
-from .._store.fits import read_embedded, read_record
-from .._store.reading import column
+from .._store.fits import read_embedded
+from .._store.writing import check_has_cells
 
 
 def report(
@@ -66,16 +66,13 @@ def report(
         raise TypeError(f"`path` must be the name of an .html file, not {path!r:.80}.")
     if not isinstance(label_key, str | None):
         raise TypeError(f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}.")
-    fit = read_embedded(adata, key)
-    record = read_record(adata, fit.keys)
-    is_query = bool(record) or not fit.uns
-    if label_key is not None and not is_query:
-        column(adata.obs, label_key, "label key")
+    check_has_cells(adata)
+    cells = read_embedded(adata, key)
     file = Path(path).expanduser()
     with page_writer(file) as write, page_style():
-        if is_query:
-            write(query_page(fit, record, label_key, title or "Mapping report"))
+        if cells.fit is None or cells.projection is not None:
+            write(query_page(cells, label_key, title or "Mapping report"))
         else:
-            write(fit_page(fit, label_key, title or "Integration report"))
+            write(fit_page(cells.fit, label_key, title or "Integration report"))
     _messages.info(f"saved the report to {file}")
     return file

@@ -11,21 +11,17 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import tl
-from .._cells.columns import is_placeholder
-from .._checks import UnknownKeyError, check_choice, check_count, listing, unknown_choice
-from .._store.fits import EVALUATION
-from .._store.reading import read_result
-from .._types import Array
-from ._coloring import (
-    BLUE,
-    GREY,
-    VERMILION,
-    Coloring,
-    Transferred,
-    final_labels,
-    read_groups,
-    transferred_keys,
+from .._cells.columns import cross_table, says_unknown
+from .._checks import (
+    UnknownKeyError,
+    check_choice,
+    check_limit,
+    listing,
+    unknown_choice,
 )
+from .._store.fits import EVALUATION, read_result, transferred_keys
+from .._types import Array
+from ._coloring import BLUE, GREY, VERMILION, Transferred, final_labels, read_groups
 from ._figure import (
     TEXT_SIZE,
     AxesLike,
@@ -108,8 +104,7 @@ def audit(
     >>> [ax.get_title() for ax in spc.pl.audit(adata, "batch", "cell_type", show=False)]
     ['Did its batches mix?', 'Did it stay itself?']
     """
-    if max_types is not None:
-        check_count("max_types", max_types)
+    check_limit("max_types", max_types)
     table = _table(adata, batch_key, label_key, embedding)
     shown = table.sort_values(["merged", "mixing"], ascending=[False, True])[:max_types]
     markers = shown["markers"] if "markers" in shown else [""] * len(shown)
@@ -386,17 +381,16 @@ def labels_by_cluster(
     >>> spc.pl.labels_by_cluster(query, "cell_type", "mine", show=False).get_ylabel()
     'mine (cells)'
     """
-    if max_clusters is not None:
-        check_count("max_clusters", max_clusters)
+    check_limit("max_clusters", max_clusters)
     labels = read_groups(adata, [_label_column(adata, label_key)])
     clusters = read_groups(adata, [cluster_key], "cluster key")
     label_names, cluster_names = (np.array(each.labels, object) for each in (labels, clusters))
-    counts = _cross_table(clusters, labels)
+    counts = cross_table(clusters.values + 1, labels.values + 1)[1:, 1:]  # without the gaps
     if not (sizes := counts.sum(axis=1)).any():
         raise ValueError(f"No cell has both a label and a cluster in {cluster_key!r}.")
     rows = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)][:max_clusters]
     columns = np.flatnonzero(counts[rows].any(axis=0))
-    columns = columns[np.argsort(is_placeholder(label_names[columns]), kind="stable")]
+    columns = columns[np.argsort(says_unknown(label_names[columns]), kind="stable")]
     # Sorted by their commonest label, the clusters that agree with the labels form a diagonal.
     rows = rows[np.argsort(counts[np.ix_(rows, columns)].argmax(axis=1), kind="stable")]
     shares = counts[np.ix_(rows, columns)] / sizes[rows, None]
@@ -428,13 +422,6 @@ def _label_column(adata: AnnData, label_key: str) -> str:
         f"The labels {label_key!r} were not transferred to these cells. "
         f"Run `stablepca.tl.transfer_labels` first{others}."
     )
-
-
-def _cross_table(first: Coloring, second: Coloring) -> Array:
-    counts = np.zeros((len(first.labels or []), len(second.labels or [])), int)
-    has_both = (first.values >= 0) & (second.values >= 0)
-    np.add.at(counts, (first.values[has_both], second.values[has_both]), 1)
-    return counts
 
 
 def _draw_shares(ax: Axes, shares: Array) -> None:

@@ -1,4 +1,4 @@
-"""What a page is made of. Every string is plain text, which the template escapes."""
+"""What a page is made of, and writing it as one HTML file. The template escapes every string."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
+from .._cells.sampling import shuffled
 from .._messages import printable
 from .._types import Array
 from ..pl._coloring import GREY, Coloring
 from ..pl._scatter import draw_cells
+from .verdicts import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,27 +39,6 @@ _QUOTED_OR_CODE = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1|`([^`]+)`""
 _DPI, _DOTS_PER_PIXEL = 192, 2
 _MAP_INCHES, _MOST_CELLS = 3.4, 5000
 _MOST_LEGEND_ENTRIES = 60
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A sentence or two of the verdict. A caution is something that the reader should act on."""
-
-    text: str
-    is_caution: bool = False
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The answer in one sentence, and the findings behind it."""
-
-    headline: str
-    findings: Sequence[Finding]
-
-    @property
-    def has_caution(self) -> bool:
-        """Whether any finding is a caution."""
-        return any(finding.is_caution for finding in self.findings)
 
 
 @dataclass(frozen=True)
@@ -237,9 +219,9 @@ def plotted(description: str, plot: Callable[..., Any], *arguments: Any, **optio
         plt.close(figure)
 
 
-def drawn_rows(n_cells: int) -> Array:
+def drawn_rows(adata: AnnData) -> Array:
     """Choose as many cells as a small picture can show."""
-    return np.sort(np.random.default_rng(0).permutation(n_cells)[:_MOST_CELLS])
+    return shuffled(adata.obs)[:_MOST_CELLS]
 
 
 def sample_note(rows: Array, n_cells: int) -> str:

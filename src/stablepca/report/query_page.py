@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
+from .._cells.columns import column
 from .._cells.quick_umap import quick_umap
 from .._checks import counted
-from .._store.fits import StoredFit
-from .._store.reading import column
-from ..pl._coloring import (
-    BLUE,
-    Coloring,
-    final_labels,
-    read_coloring,
-    read_groups,
-    transferred_keys,
-)
+from .._store.fits import Embedded, transferred_keys
+from .._store.formats import Projection
+from .._store.reading import read_rows
+from ..pl._coloring import BLUE, Coloring, final_labels, read_coloring, read_groups
 from ..pl._tables import labels_by_cluster
-from ..scoring.compare import read_points
 from .page import Block, Maps, Page, Prose, Section, Table, drawn_rows, maps, plotted, sample_note
 from .provenance import query_calls, with_provenance
-from .verdicts import label_table, query_batches, query_verdict, stored_texts
+from .verdicts import batches_here, label_table, query_verdict
 
 _LABELS = {
     "n_cells": ("Cells", ","),
@@ -47,64 +39,52 @@ _BATCHES = {
 }
 
 
-def query_page(
-    query: StoredFit, record: Mapping[str, Any], label_key: str | None, title: str
-) -> Page:
+def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
     """Show a query's labels, its unknown cells and the fit of its batches."""
-    adata, keys = query.adata, transferred_keys(query.adata)
-    own = None if label_key in keys else label_key
+    adata, record = query.adata, query.projection or Projection()
+    own = None if label_key in transferred_keys(adata) else label_key
     if own is not None:
         column(adata.obs, own, "label key")
-    keys = [
-        key
-        for key in keys
-        if _transfer(adata, key).get("embedding", query.keys.obsm) == query.keys.obsm
-    ]
-    keys = [key for key in keys if own is not None or label_key in (None, key)]
-    if not (record or keys):
+    transfers = {
+        key: each for key, each in query.transfers().items() if own or label_key in (None, key)
+    }
+    if query.projection is None and not transfers:
         raise ValueError(
             f"`obsm[{query.keys.obsm!r}]` has no fit or projection stored with it, as happens when "
             "objects are concatenated. Report on the object that was fitted or projected."
         )
-    tables = {key: label_table(adata, key) for key in keys}
-    batches = query_batches(record)
-    with _messages.progress("Report", 1 + len(keys), "steps") as progress:
-        sections = [_layouts(query, keys, stored_texts(record, "batch_key"), own)]
-        for key, table in tables.items():
+    tables = {key: label_table(adata, key) for key in transfers}
+    transfers = {key: each for key, each in transfers.items() if key not in query.stale_labels()}
+    with _messages.progress("Report", 1 + len(transfers), "steps") as progress:
+        sections = [_layouts(query, list(transfers), list(record.batch_key), own)]
+        for key, each in transfers.items():
             progress.update()
-            sections.append(
-                _labels(adata, key, table, own or _transfer(adata, key).get("cluster_key"))
-            )
+            sections.append(_labels(adata, key, tables[key], own or each.cluster_key))
     facts = [counted(adata.n_obs, "cell")]
-    if batches is not None:
+    if len(batches := batches_here(query)):
         sections.append(_batches(batches))
         facts.append(counted(len(batches), "batch"))
-    facts.append(counted(read_points(adata, query.keys.obsm, slice(1)).size, "component"))
-
-    transfers = {key: _transfer(adata, key) for key in keys}
-    warnings = [
-        text for each in (record, *transfers.values()) for text in stored_texts(each, "warnings")
+    facts.append(counted(query.points(slice(1)).size, "component"))
+    told = [
+        *(record.warnings or ()),
+        *(text for each in transfers.values() for text in each.warnings),
     ]
-    page = Page(title, facts, query_verdict(record, tables), sections)
-    calls = query_calls(query.keys, record, transfers, label_key)
-    return with_provenance(page, warnings if warnings or "warnings" in record else None, calls)
-
-
-def _transfer(adata: AnnData, label_key: str) -> Mapping[str, Any]:
-    return adata.uns.get(f"{label_key}_transfer", {})
+    page = Page(title, facts, query_verdict(query, tables), sections)
+    calls = query_calls(query, transfers, label_key)
+    return with_provenance(page, told if told or record.warnings is not None else None, calls)
 
 
 def _layouts(
-    query: StoredFit, label_keys: list[str], batch_key: list[str], own: str | None
+    query: Embedded, label_keys: list[str], batch_key: list[str], own: str | None
 ) -> Section:
     adata, name = query.adata, query.keys.layout("umap")
-    rows = drawn_rows(adata.n_obs)
+    rows = drawn_rows(adata)
     text = sample_note(rows, adata.n_obs)
     if name in adata.obsm:
-        layout = np.asarray(adata.obsm[name][rows])
+        layout = read_rows(adata, name, rows)
         text += " They lie on their stored UMAP, which `tl.project` takes from the reference."
     else:
-        layout = quick_umap(read_points(adata, query.keys.obsm, rows))
+        layout = quick_umap(query.points(rows))
         text += " They have no stored UMAP, so they are laid out on their own."
     blocks: list[Block] = [Prose(text)]
     for key in label_keys:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,16 +12,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.clusters import group_means
-from .._cells.columns import is_placeholder
-from .._cells.sampling import regions_of, stratified_sample
+from .._cells.clusters import cluster_centers, k_means, nearest
+from .._cells.columns import FEW_TO_MAP, column, cross, cross_table, read_batches, read_types
+from .._cells.sampling import quota, ranks_within, sample, shuffled
+from .._cells.search import nearest_neighbors
 from .._checks import counted, listing
-from .._store.fits import StoredFit, read_embedded
-from .._store.reading import check_is_anndata, read_batches
+from .._messages import Finding, Level
+from .._store.fits import StoredFit, fits_in, read_embedded
+from .._store.reading import read_points
+from .._store.writing import check_has_cells
 from .._types import Array
 from . import scores
 from .baseline import Expression, NoExpressionError, are_alike, stored_pca
-from .compare import fits_in, flattery, read_conditions, read_labels, read_points
+from .compare import flattery, kept_conditions
 from .merges import (
     FEWEST_JUDGED,
     Merge,
@@ -28,14 +32,26 @@ from .merges import (
     find_merges,
     find_populations,
     neighbor_labels,
+    structure_kept,
     telling_genes,
 )
 
 # Most analyses use about this many. A difference that needs more is too faint to be missed.
 _N_COMPONENTS = 30
+# An exact search for all their neighbours takes a second or two.
+_AUDITED_CELLS = 12_000
+# Two neighbourhoods of each type, even if there are so many types that the sample grows.
+_FEWEST_PER_TYPE = 60
+# A type's cells are drawn in at most this many runs, each from one batch and at least this long. A
+# few cells from each of hundreds of batches would look mixed wherever they lay.
+_MOST_RUNS, _SHORTEST_RUN = 30, 30
+# Without labels, so many regions of the embedding stand in for types: more than most tissues have.
+_N_REGIONS = 40
 
 # Below this, a cell has under half of the neighbours from other batches that chance would give.
-_MIXED = 0.5
+TYPE_MIXED = 0.5
+# Below this `structure_kept`, neighbours are nearer to random pairs than to those of the PCA.
+_MOST_STRUCTURE = 0.5
 # Further merged pairs are only counted, which keeps the verdict short.
 _MERGES_TOLD = 5
 
@@ -44,24 +60,24 @@ def audit_table(
     adata: AnnData, batch_key: str | Sequence[str], label_key: str | None, embedding: str | None
 ) -> tuple[pd.DataFrame, Array]:
     """Take the arguments of `tl.audit`. Return its table, and each cell's row in it or −1."""
-    check_is_anndata(adata)
-    labels, names = _read_types(adata, label_key)
+    check_has_cells(adata)
+    types = None if label_key is None else read_types(adata, label_key).remove_unused_categories()
     batches, fits = read_batches(adata, batch_key).codes, fits_in(adata)
     key = read_embedded(adata, None).keys.obsm if embedding is None else embedding
-    if label_key is None:
-        everywhere = read_points(adata, key, slice(None))
-        rows, weights = stratified_sample(regions_of(everywhere), batches)
-        after = everywhere[rows]
+    if types is None:
+        everywhere = read_points(adata, key).astype(float)
+        labels = k_means(everywhere, _N_REGIONS if adata.n_obs > _AUDITED_CELLS else 1, n_steps=0)
     else:
-        rows, weights = stratified_sample(labels, batches)
-        after = read_points(adata, key, rows)
+        labels, names = types.codes.astype(int), types.categories
+    rows, weights = _audited_rows(shuffled(adata.obs), labels, batches)
+    after = everywhere[rows] if types is None else read_points(adata, key, rows).astype(float)
     cells = _Audited(adata, key, fits, rows, weights, batches[rows], after)
 
     if label_key is None:
         found, clusters, merges = find_populations(
             cells.before, cells.after, cells.neighbors[1], cells.batches
         )
-        labels, names = _nearest_center(everywhere, cells.after, found), pd.Index(clusters)
+        labels, names = nearest(everywhere, cluster_centers(after, found)), pd.Index(clusters)
         labels[rows] = found
     around = [neighbor_labels(each, labels[rows]) for each in cells.neighbors]
     if label_key is not None:
@@ -71,7 +87,7 @@ def audit_table(
     table = pd.DataFrame(
         {
             "n_cells": np.bincount(labels[known]),
-            "n_batches": pd.Series(batches[known]).groupby(labels[known]).nunique().to_numpy(),
+            "n_batches": (cross_table(labels[known], batches[known]) > 0).sum(axis=1),
             **cells.scores(labels[rows], around),
         },
         index=names.rename(label_key or "cluster"),
@@ -90,24 +106,50 @@ def audit_table(
         "merges": described,
         **flattery(adata, {key: key}, fits, label_key),
     }
-    table.attrs["verdict"] = verdict(table)
+    if label_key is None:
+        table.attrs["structure_kept"] = structure_kept(cells.before, after, cells.batches)
+    else:
+        table.attrs["clusters"] = _clusters_behind(adata, label_key, labels)
+    table.attrs["verdict"] = [each.text for each in audit_findings(table)]
     return table, labels
 
 
-def _read_types(adata: AnnData, label_key: str | None) -> tuple[Array, pd.Index]:
-    """Read the labels. "Unknown" is a mixture and not a type, so it counts as no label."""
-    labels, names = read_labels(adata, label_key)
-    is_type = ~is_placeholder(names)
-    if not is_type.any():
-        raise ValueError(f"No cell has a type in {label_key!r}. Leave out `label_key`.")
-    numbers = np.r_[np.where(is_type, is_type.cumsum() - 1, -1), -1]
-    return numbers[labels], names[is_type]
+def _audited_rows(order: Array, types: Array, batches: Array) -> tuple[Array, Array]:
+    """Sample the rows `order` by type, in runs from one batch. Say how many each stands for."""
+    order = order[types[order] >= 0]
+    sizes, pairs = np.bincount(types[order]), cross(types[order], batches[order])
+    most = quota(sizes, _AUDITED_CELLS, _FEWEST_PER_TYPE)
+    run = max(most // _MOST_RUNS, _SHORTEST_RUN)
+    # All types prefer the same batches, so that two can be compared within one.
+    turns = (
+        ranks_within(pairs) // run
+        + np.random.default_rng(0).random(batches.max() + 1)[batches[order]]
+    )
+    by_turn = np.argsort(turns / np.ceil(np.bincount(pairs) / run)[pairs], kind="stable")
+    rows = order[np.sort(sample(by_turn, types[order], _AUDITED_CELLS, _FEWEST_PER_TYPE))]
+    return rows, np.maximum(sizes / most, 1)[types[rows]]
 
 
-def _nearest_center(points: Array, sampled: Array, populations: Array) -> Array:
-    origin = sampled.mean(axis=0)
-    centers = group_means(sampled - origin, populations, populations.max() + 1)
-    return (points @ centers.T - origin @ centers.T - (centers**2).sum(axis=1) / 2).argmax(axis=1)
+def _clusters_behind(adata: AnnData, label_key: str, labels: Array) -> str | None:
+    """Name the column of clusters that the labels are, or that they give names to, if one shows."""
+
+    def is_clustering(name: Any) -> bool:
+        entry = adata.uns.get(name)  # scanpy's record of a clustering
+        params = entry.get("params", ()) if isinstance(entry, Mapping) else ()
+        return (
+            "resolution" in params
+            or re.search("leiden|louvain|cluster", str(name).lower()) is not None
+        )
+
+    known, values = labels >= 0, column(adata.obs, label_key, "label key").dropna().unique()
+    if is_clustering(label_key) or all(re.fullmatch(r"\d+[ab]?", str(each)) for each in values):
+        return label_key
+    for name in filter(is_clustering, adata.obs.columns):
+        clusters = pd.factorize(column(adata.obs, name, "column"))[0][known]
+        n_clusters = cross(clusters).max() + 1
+        if 1 < n_clusters <= FEW_TO_MAP and cross(clusters, labels[known]).max() + 1 == n_clusters:
+            return str(name)
+    return None
 
 
 @dataclass(frozen=True)
@@ -133,20 +175,20 @@ class _Audited:
         # Harmony's result is often written over the PCA. Compared with itself, it shows no merge.
         if key is None or are_alike(self.adata, key, self.key):
             return self.expression.pca(_N_COMPONENTS, self.weights)
-        return read_points(self.adata, key, self.rows)[:, :_N_COMPONENTS]
+        return read_points(self.adata, key, self.rows)[:, :_N_COMPONENTS].astype(float)
 
     @cached_property
     def neighbors(self) -> list[Array]:
         """Each cell's neighbours before, and after."""
         spaces = self.before, self.after
-        return [scores.nearest_neighbors(each, scores.N_NEIGHBORS) for each in spaces]
+        return [nearest_neighbors(each, scores.N_NEIGHBORS) for each in spaces]
 
     def scores(self, labels: Array, around: list[Array]) -> dict[str, Array]:
         """Return each type's mixing and purity, before and after."""
         sizes = np.bincount(labels)
         # A fit that keeps conditions apart is asked to mix the batches only within each.
-        conditions = read_conditions(self.adata, self.fits.get(self.key))[self.rows]
-        alike = labels * (conditions.max() + 1) + conditions
+        own = [self.fits[self.key]] if self.key in self.fits else []
+        alike = cross(labels, kept_conditions(own, self.rows, self.batches, labels))
         before, after = (
             scores.mixing_by_group(each, self.batches, alike, labels, len(sizes))
             for each in self.neighbors
@@ -195,39 +237,60 @@ def _merge_columns(
     }
 
 
-def verdict(table: pd.DataFrame) -> list[str]:
+def audit_findings(table: pd.DataFrame) -> Iterator[Finding]:
     """Say what was merged, what did not mix, and what could not be judged."""
     noun = "cluster" if table.attrs["label_key"] is None else "cell type"
-    merges, is_judged = table.attrs["merges"], table["purity"].notna()
-    sentences = [_merge(each) for each in merges[:_MERGES_TOLD]]
-    if len(merges) > _MERGES_TOLD:
-        sentences.append(f"The audit's table has {counted(len(merges), 'merged pair')} in all.")
-    if not merges and is_judged.any():
-        sentences.append(f"No merge was found in {counted(is_judged.sum(), noun)}.")
-    if noun == "cluster":
-        sentences.append(
-            "Without labels, a merge shows only if some batch holds both populations. "
-            "Give a column of cell types to check the rest."
-        )
-
-    mixing = table["mixing"].dropna().sort_values()
-    if len(apart := mixing.index[mixing < _MIXED]):
-        sentences.append(
+    yield from _merge_findings(table, noun)
+    mixing, is_judged = table["mixing"].dropna().sort_values(), table["purity"].notna()
+    if len(apart := mixing.index[mixing < TYPE_MIXED]):
+        yield Finding(
             f"The batches mix in {len(mixing) - len(apart):,} of {counted(len(mixing), noun)} "
             f"found in several batches, and stay largely apart in {listing(apart)}."
         )
     elif len(mixing):
-        sentences.append(f"The batches mix in every {noun} that is found in several batches.")
+        yield Finding(f"The batches mix in every {noun} that is found in several batches.")
     if len(alone := table.index[table["mixing"].isna() & is_judged]):
-        sentences.append(
+        yield Finding(
             f"Mixing cannot be judged in {listing(alone)}, for lack of such cells in other batches."
         )
     if len(rare := table.index[~is_judged]):
-        sentences.append(
+        yield Finding(
             f"A {noun} needs {FEWEST_JUDGED} cells to be checked for a merge, "
             f"which leaves out {listing(rare)}."
         )
-    return sentences
+
+
+def _merge_findings(table: pd.DataFrame, noun: str) -> Iterator[Finding]:
+    """Name the merges, and claim of the rest no more than was checked."""
+    merges, clusters = table.attrs["merges"], table.attrs.get("clusters")
+    yield from (Finding(_merge(each), Level.CAUTION) for each in merges[:_MERGES_TOLD])
+    if len(merges) > _MERGES_TOLD:
+        yield Finding(f"The audit's table has {counted(len(merges), 'merged pair')} in all.")
+    if table.attrs.get("structure_kept", np.nan) < _MOST_STRUCTURE:
+        yield Finding(
+            "Many populations may have run together: cells of one batch that lie side by side "
+            "here are far less alike than their neighbours in PCA are.",
+            Level.CAUTION,
+        )
+    elif clusters is not None:
+        yield Finding(
+            f"These labels look like clusters, those of {clusters!r}. If they were found in this "
+            "embedding, the check for merges is circular: two types that merged are one cluster. "
+            "Use labels that were made without it, or none.",
+            Level.CAUTION,
+        )
+    elif not merges and (n_judged := table["purity"].notna().sum()):
+        yield Finding(f"No merge was found in {counted(n_judged, noun)}.")
+        if noun == "cell type":
+            yield Finding(
+                "That check is circular if the labels are named clusters of this embedding."
+            )
+    if noun == "cluster":
+        yield Finding(
+            "Without labels, a merge shows only if some batch holds both populations, and clearly "
+            "apart. Close relatives, such as naive and memory B cells, can merge unseen. Give a "
+            "column of cell types to check the rest."
+        )
 
 
 def _merge(merge: dict[str, Any]) -> str:

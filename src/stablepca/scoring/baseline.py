@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import operator
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from .. import _messages
+from .._cells.sampling import shuffled
 from .._store.fits import Keys, StoredFit
-from .._store.reading import Default, Features, MaskVar, read_obsm
+from .._store.reading import Default, Features, MaskVar, read_rows
 from .._types import Array
 from ..fitting.options import resolve_n_comps
 from ..mapping.units import UNLOGGED, units_of
@@ -56,31 +55,23 @@ class NoExpressionError(ValueError):
     """The matrix that was fitted is not there any more."""
 
 
-def _with_rows(block: blocks.Block, rows: Array) -> list[tuple[blocks.Block, Array]]:
-    # Always a copy: a slice of a dense block would keep all of that block alive.
-    return [(block.astype(np.result_type(block.dtype, np.float32)), rows)]
-
-
 @dataclass(frozen=True)
 class Expression:
-    """Some ascending `rows` of what a fit read, or else of what `sc.pp.pca` would read."""
+    """Some `rows` of what a fit read, or else of what `sc.pp.pca` would read."""
 
     adata: AnnData
     fit: StoredFit | None
     rows: Array
-
-    @property
-    def _params(self) -> Mapping[str, Any]:
-        return {} if self.fit is None else self.fit.uns["params"]
 
     @cached_property
     def features(self) -> Features:
         """The genes, or the columns of the `obsm` entry that was fitted."""
         mask: MaskVar = Default.HIGHLY_VARIABLE
         fit = self.fit
-        if fit and fit.obsm is None and (fitted := fit.positions_in(self.adata)) is not None:
-            mask = np.isin(np.arange(self.adata.n_vars), fitted)
-        return Features.find(self.adata, self._params.get("layer"), self._params.get("obsm"), mask)
+        if fit and fit.params.obsm is None and fit.rows is not None:
+            mask = np.isin(np.arange(self.adata.n_vars), fit.rows)
+        layer, obsm = (fit.params.layer, fit.params.obsm) if fit else (None, None)
+        return Features.find(self.adata, layer, obsm, mask)
 
     @cached_property
     def cells(self) -> blocks.Block:
@@ -92,11 +83,8 @@ class Expression:
                 "There is no PCA to compare with, and the matrix that was fitted cannot be read "
                 f"to compute one. Run `sc.pp.pca` while the object still has that matrix. ({error})"
             ) from error
-        keys = np.full(self.adata.n_obs, -1, np.int8)
-        keys[self.rows] = 0
-        found = source.reduce(keys, np.arange(len(keys)), _with_rows, operator.add)[0]
-        found.sort(key=lambda each: each[1][0])
-        cells = blocks.stack_rows([block for block, _ in found])
+        cells = source.take(self.rows)
+        cells = cells.astype(np.result_type(cells.dtype, np.float32), copy=False)
         if blocks.count_non_finite(cells).any():
             raise ValueError(
                 "The expression holds NaN or infinity, so it has no PCA to compare with. "
@@ -111,16 +99,14 @@ class Expression:
 
     def pca(self, n_comps: int | None = None, weights: Array | None = None) -> Array:
         """Embed the cells by their own PCA, by default as wide as the fit."""
-        n_comps = n_comps or self._params.get("n_comps") or resolve_n_comps(None, *self.cells.shape)
-        scale = bool(self._params.get("scale", False))
-        return principal_components(self.cells, int(n_comps), weights, scale=scale)
+        fitted = self.fit.params.n_comps if self.fit else resolve_n_comps(None, *self.cells.shape)
+        scale = self.fit is not None and self.fit.params.scale
+        return principal_components(self.cells, n_comps or fitted, weights, scale=scale)
 
 
 def previews_scanpy_2() -> bool:
     """Tell whether the user chose the preset that moves scanpy's keys and plots."""
-    # Nobody can have changed scanpy's setting without importing it, so we need not.
-    settings = getattr(sys.modules.get("scanpy"), "settings", None)
-    return getattr(getattr(settings, "preset", None), "name", "ScanpyV1") != "ScanpyV1"
+    return getattr(_messages.scanpy_setting("preset", None), "name", "ScanpyV1") != "ScanpyV1"
 
 
 def holds_a_copy(adata: AnnData) -> bool:
@@ -137,8 +123,8 @@ def is_stale(adata: AnnData, key: str) -> bool:
     entry = adata.uns.get(PCA_KEYS[0].uns)
     if not isinstance(entry, Mapping) or "variance" not in entry or adata.n_obs < 2:
         return False
-    rows = np.sort(np.random.default_rng(0).permutation(adata.n_obs)[:_CELLS_CHECKED])
-    points, recorded = np.asarray(read_obsm(adata, key)[rows], float), np.ravel(entry["variance"])
+    points = read_rows(adata, key, shuffled(adata.obs)[:_CELLS_CHECKED]).astype(float)
+    recorded = np.ravel(entry["variance"])
     width = min(points.shape[1], len(recorded))  # users often keep only the first components
     drift = np.abs(points.var(axis=0, ddof=1)[:width] - recorded[:width]).sum()
     return bool(drift > _MOST_DRIFT * recorded[:width].sum())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,9 +13,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from .. import _messages
-from .._checks import UnknownKeyError, listing
-from .._store.fits import StoredFit, read_fit
-from .._store.reading import check_is_anndata, column, read_batches, read_obsm
+from .._cells.columns import cross, read_batches, read_types
+from .._cells.sampling import ranks_within, shuffled
+from .._checks import UnknownKeyError
+from .._store.fits import StoredFit, fits_in, read_fit
+from .._store.reading import read_points
+from .._store.writing import check_has_cells
 from .._types import Array
 from . import scores
 from .baseline import PCA_KEYS, Expression, stored_pca
@@ -31,7 +35,6 @@ _MOST_LAYOUT_COLUMNS = 3
 
 # The adjusted Rand index of a renamed copy is 1, and about 0.9 if one label in twenty was changed.
 _AGREEMENT_OF_A_COPY = 0.8
-_CELLS_COMPARED = 20_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Comparison:
     rows: Array
     points: dict[str, Array]
     table: pd.DataFrame
+    within_conditions: bool
+    """Whether the batches were asked to mix only within each condition."""
 
     @classmethod
     def of(
@@ -51,11 +56,10 @@ class Comparison:
         embeddings: Embeddings,
     ) -> Comparison:
         """Take the arguments of `compare`."""
-        check_is_anndata(adata)
-        batches = read_batches(adata, batch_key).codes
-        labels = read_labels(adata, label_key)[0]
-        shuffled = np.random.default_rng(0).permutation(adata.n_obs)
-        rows = _sampled_rows(shuffled, labels >= 0)
+        check_has_cells(adata)
+        batches, order = read_batches(adata, batch_key).codes, shuffled(adata.obs)
+        labels = np.zeros_like(batches) if label_key is None else read_types(adata, label_key).codes
+        rows = _sampled_rows(order, labels >= 0)
 
         fits = fits_in(adata)
         pca_key = stored_pca(adata, fits)
@@ -66,19 +70,21 @@ class Comparison:
             pca = _PCA if _PCA not in keys else f"{_PCA} (ordinary)"
             if pca_key is None:
                 fit = next((fits[key] for key in [*keys.values(), *fits] if key in fits), None)
-                pool = np.union1d(rows, shuffled[:_CELLS_FOR_A_PCA])
-                own = Expression(adata, fit, pool).pca()[np.searchsorted(pool, rows)]
+                pool = pd.unique(np.r_[rows, order[:_CELLS_FOR_A_PCA]])
+                own = Expression(adata, fit, pool).pca()[: len(rows)]
             else:
                 own = read_points(adata, pca_key, rows)
             points = {pca: own, **points}
 
         known = labels[rows] >= 0
-        batches, labels = batches[rows][known], labels[rows][known]
+        batches, labels = batches[rows][known], labels[rows][known].astype(int)
+        compared = [fits[key] for key in keys.values() if key in fits]
+        conditions = kept_conditions(compared, rows[known], batches, labels)
         table = pd.DataFrame(
             [
-                scores.without_labels(each, points[pca], batches)
+                scores.without_labels(each, points[pca], batches, conditions)
                 if label_key is None
-                else scores.with_labels(each[known], batches, labels)
+                else scores.with_labels(each[known], batches, labels, conditions)
                 for each in points.values()
             ],
             index=pd.Index(list(points), dtype=object, name="embedding"),
@@ -87,15 +93,31 @@ class Comparison:
         table.attrs = flattery(adata, keys, fits, label_key)
         for note in table.attrs["notes"]:
             _messages.finding(note)
-        return cls(rows, points, table)
+        if conditions.any():
+            _messages.finding("A fit keeps its conditions apart, so mixing is scored within each.")
+        return cls(rows, points, table, bool(conditions.any()))
 
 
-def _sampled_rows(shuffled: Array, has_label: Array) -> Array:
+def _sampled_rows(order: Array, has_label: Array) -> Array:
     """Choose enough labelled cells to score, and some others to draw."""
-    if len(has_label) <= _SCORED_CELLS:
-        return np.arange(len(has_label))
-    n_others, is_scored = round(_SCORED_CELLS * (1 - has_label.mean())), has_label[shuffled]
-    return np.union1d(shuffled[is_scored][:_SCORED_CELLS], shuffled[~is_scored][:n_others])
+    n_others, is_scored = round(_SCORED_CELLS * (1 - has_label.mean())), has_label[order]
+    if len(order) <= _SCORED_CELLS:
+        return order
+    return order[ranks_within(is_scored * 1) < np.where(is_scored, _SCORED_CELLS, n_others)]
+
+
+def kept_conditions(fits: Iterable[StoredFit], rows: Array, batches: Array, labels: Array) -> Array:
+    """Return, for the cells `rows`, the conditions that the first such fit kept apart.
+
+    They are all 0 if no fit did, or if no condition has two batches that could be asked to mix.
+    """
+    for fit in fits:
+        with suppress(UnknownKeyError):  # the column is gone, so the scores cover all conditions
+            conditions = cross(fit.conditions(only_kept=True)[rows])
+            is_scored = scores.has_label_elsewhere(batches, cross(labels, conditions)).any()
+            if conditions.any() and is_scored and fit.embedded.fit is not None:
+                return conditions
+    return np.zeros(len(rows), int)
 
 
 def _chosen(
@@ -118,7 +140,7 @@ def _chosen(
         and (matrix.shape[1] or 0) > _MOST_LAYOUT_COLUMNS
     ]
     if not (fits or others or any(keys.obsm in adata.obsm for keys in PCA_KEYS)):
-        read_fit(adata, None).embedding()  # raises, and names the call to run first
+        read_fit(adata, None).embedded.points()  # raises, and names the call to run first
     return {key: key for key in [*fits, *others]}
 
 
@@ -133,65 +155,14 @@ def _warn_of_gaps(table: pd.DataFrame, label_key: str | None) -> None:
         )
 
 
-def fits_in(adata: AnnData) -> dict[str, StoredFit]:
-    """Find the whole fits, by the key of their embedding."""
-    fits = {}
-    for key in adata.uns:
-        try:
-            fit = read_fit(adata, key)
-        except ValueError:  # any other entry, or a fit that has lost fields
-            continue
-        if fit.keys.obsm in adata.obsm:
-            fits[fit.keys.obsm] = fit
-    return fits
-
-
-def read_points(adata: AnnData, key: str, rows: Array | slice) -> Array:
-    """Return some cells' coordinates in an `obsm` entry."""
-    points = read_obsm(adata, key)[rows]
-    points = np.asarray(points.toarray() if sparse.issparse(points) else points)
-    if points.dtype.kind not in "biuf" or not np.isfinite(points).all():
-        raise ValueError(
-            f"`obsm[{key!r}]` holds NaN, infinity or text, so it cannot be scored. "
-            "Leave those cells out, or name another embedding."
-        )
-    return points.astype(float)
-
-
-def read_labels(adata: AnnData, label_key: str | None) -> tuple[Array, pd.Index]:
-    """Return each cell's label as a number, −1 for none, and the names. No key gives one label."""
-    codes, names = np.zeros(adata.n_obs, int), pd.Index(["all"])
-    if label_key is not None:
-        labels = pd.Categorical(column(adata.obs, label_key, "label key"))
-        labels = labels.remove_unused_categories()
-        codes, names = labels.codes.astype(int), labels.categories
-    if not (codes >= 0).any():
-        what = "cells" if label_key is None else f"cells with a label in {label_key!r}"
-        raise ValueError(f"There are no {what}. Check the steps that came before.")
-    return codes, names
-
-
-def read_conditions(adata: AnnData, fit: StoredFit | None) -> Array:
-    """Return each cell's condition as a number, if the fit was asked to keep conditions apart."""
-    keys = [] if fit is None else np.atleast_1d(fit.uns["params"].get("condition_key", [])).tolist()
-    if not keys:
-        return np.zeros(adata.n_obs, int)
-    if lost := [key for key in keys if key not in list(adata.obs.columns)]:
-        raise UnknownKeyError(
-            f"The fit keeps the conditions in {listing(lost)} apart, but `obs` has lost that "
-            "column. Put it back, or fit again."
-        )
-    return read_batches(adata, keys, to_fit=False).codes
-
-
 def flattery(
     adata: AnnData, keys: Mapping[str, str], fits: Mapping[str, StoredFit], label_key: str | None
 ) -> dict[str, Any]:
     """Name those of `{name: obsm key}` that `label_key` flatters, with a sentence for each."""
     notes = {}
     for name, key in keys.items():
-        guide = fits[key].uns["params"].get("guide_key") if key in fits else None
-        if guide is None or label_key is None or not fits[key].has_own_embedding:
+        guide = fits[key].params.guide_key if key in fits else None
+        if guide is None or label_key is None or fits[key].embedded.fit is None:
             continue
         if guide == label_key:
             cause = "the labels that score it"
@@ -210,11 +181,9 @@ def _is_a_copy(adata: AnnData, guide_key: str, label_key: str) -> bool:
     """Tell whether two columns group the cells that have both alike, under whatever names."""
     from sklearn.metrics import adjusted_rand_score
 
-    if guide_key not in list(adata.obs.columns):
+    try:
+        guides, labels = (read_types(adata, key).codes for key in (guide_key, label_key))
+    except ValueError:  # the guide was dropped or changed
         return False
-    guides, labels = (
-        pd.factorize(column(adata.obs, key, "label key"))[0] for key in (guide_key, label_key)
-    )
-    rows = np.flatnonzero((guides >= 0) & (labels >= 0))
-    rows = np.random.default_rng(0).permutation(rows)[:_CELLS_COMPARED]
-    return len(rows) > 0 and adjusted_rand_score(labels[rows], guides[rows]) >= _AGREEMENT_OF_A_COPY
+    both = (guides >= 0) & (labels >= 0)
+    return both.any() and adjusted_rand_score(labels[both], guides[both]) >= _AGREEMENT_OF_A_COPY

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from .._cells.columns import Batches, label_text, shuffled_ranks
+from .._cells.columns import Batches, label_text
+from .._cells.sampling import sample, shuffled_ranks
+from .._cells.search import nearest_neighbors
 from .._checks import check_count, check_number, listing
+from .._store.formats import Integration, LinearModel
 from .._types import Array
 from ..fitting.fit import Fit, fit_training
-from ..fitting.integration import Integration
 from ..fitting.options import Design, FitOptions
 from ..fitting.training import Training
 from ..mapping.alignment import find_landmarks
-from ..mapping.classifier import Classifier, LinearModel, folds_of, gene_model
-from ..mapping.known_cells import Aligner
-from ..moments.sample import Sample, sample_rows
+from ..mapping.batches import Alignment
+from ..mapping.classifier import Classifier, folds_of, gene_model
+from ..moments.sample import Sample
 from ..moments.statistics import Standardization, Statistics
 from . import scores
 
 # Enough for scores that repeat to about 0.01.
 _REFERENCE_CELLS = 4000
 _QUERY_CELLS = 2000
-# The F1 of a label with fewer cells, to learn from or to score, is mostly chance.
-_FEWEST_CELLS = 10
 
 HELD_OUT_FOLD = 0
 
@@ -168,12 +168,9 @@ class CellScorer:
         """Map each new batch as `tl.project` would, and score it with the training cells alone."""
         embedding, batches = self._embedded(fit), self.sample.batches
         if fit.integration is not None:
-            query, named = (
-                embedding[is_new],
-                Batches.from_columns({"": batches[is_new]}, to_fit=False),
-            )
-            Aligner(find_landmarks(embedding[trains])).align(query, named)
-            embedding[is_new] = query
+            named, landmarks = Batches.crossing([batches]), find_landmarks(embedding[trains])
+            order = np.arange(len(batches))  # the sample is shuffled already
+            Alignment.judged(embedding, named, order, landmarks, stays=~is_new).move(embedding)
         reference, new = (
             self._some(trains, _REFERENCE_CELLS),
             self._some(is_new, _QUERY_CELLS),
@@ -184,9 +181,7 @@ class CellScorer:
         for batch in np.unique(batches[new]):
             cells = np.r_[reference, new[batches[new] == batch]]
             is_query = np.arange(len(cells)) >= len(reference)
-            neighbors = scores.nearest_neighbors(
-                embedding[cells], scores.N_NEIGHBORS, cells=is_query
-            )
+            neighbors = nearest_neighbors(embedding[cells], scores.N_NEIGHBORS, cells=is_query)
             mixing.append(scores.mixing(neighbors, is_query * 1, self._codes(cells), is_query))
         return {
             "mixing": np.nan if np.isnan(mixing).all() else float(np.nanmean(mixing)),
@@ -200,7 +195,7 @@ class CellScorer:
         is_query, batches = is_held_out[cells], self.sample.batches[cells]
         if not is_query.any():
             return {}
-        neighbors = scores.nearest_neighbors(embedding[cells], scores.N_NEIGHBORS, cells=is_query)
+        neighbors = nearest_neighbors(embedding[cells], scores.N_NEIGHBORS, cells=is_query)
         # Each cell is labelled from other batches than its own.
         folds = list(folds_of(batches)) if len(np.unique(batches)) > 1 else []
         tasks = [(cells[~fold & ~is_query], cells[fold & is_query]) for fold in folds]
@@ -217,23 +212,19 @@ class CellScorer:
 
     def _some(self, chosen: Array, n_cells: int) -> Array:
         rows = np.flatnonzero(chosen if self.labels is None else chosen & (self.labels >= 0))
-        return rows[sample_rows(self.sample.batches[rows], n_cells)]
+        return sample(rows, self.sample.batches, n_cells)
 
     def _transfer(self, embedding: Array, tasks: list[tuple[Array, Array]]) -> dict[str, float]:
         """Return the classifier's macro F1, given pairs of cells to train on and cells to label."""
-        if self.labels is None:
+        if (labels := self.labels) is None:
             return {}
-        # True labels × predicted labels.
-        table = np.zeros((self.labels.max() + 1,) * 2)
+        predicted = np.full(len(labels), -1)
         for trains, tests in tasks:
-            is_learnt = np.bincount(self.labels[trains], minlength=len(table)) >= _FEWEST_CELLS
-            if len(tests := tests[is_learnt[self.labels[tests]]]):
+            sizes = np.bincount(labels[trains], minlength=labels.max() + 1)
+            if len(tests := tests[sizes[labels[tests]] >= scores.FEWEST_FOR_F1]):
                 classifier = self._classifier(embedding, trains)
-                predicted = classifier.predict(embedding[tests], self.sample.cells[tests])
-                np.add.at(table, (self.labels[tests], predicted), 1)
-        n_true, n_predicted = table.sum(axis=1), table.sum(axis=0)
-        f1 = (2 * table.diagonal() / np.maximum(n_true + n_predicted, 1))[n_true >= _FEWEST_CELLS]
-        return {"transfer": float(f1.mean()) if len(f1) else np.nan}
+                predicted[tests] = classifier.predict(embedding[tests], self.sample.cells[tests])
+        return {"transfer": scores.macro_f1(labels[predicted >= 0], predicted[predicted >= 0])}
 
     def _classifier(self, embedding: Array, rows: Array) -> Classifier:
         codes = self._codes(rows)
@@ -252,7 +243,7 @@ def split_cells(batches: Batches, holdout: float, n_folds: int, rng: np.random.G
     n_held = np.minimum(
         np.maximum(np.round(holdout * sizes), holdout > 0), np.maximum(sizes - 2, 0)
     )
-    ranks = shuffled_ranks(batches, rng)
+    ranks = shuffled_ranks(batches.codes, rng)
     return np.where(ranks < n_held[batches.codes], HELD_OUT_FOLD, 1 + ranks % n_folds)
 
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cells.clusters import group_means, k_means, members_of, within_unit_box
+from .._cells.clusters import cluster_centers, group_means, k_means, members_of, within_unit_box
+from .._cells.columns import cross
+from .._cells.search import nearest_neighbors
 from .._types import Array
 from ..moments import blocks
-from .scores import N_NEIGHBORS, nearest_neighbors
+from .scores import N_NEIGHBORS
 
 # When two types count as merged.
 
@@ -106,18 +108,18 @@ def find_merges(
 
 
 def matched_cells(first: Array, second: Array, batches: Array) -> list[tuple[Array, Array]]:
-    """Draw equally many rows of two masks from each batch that has both, best batches first.
+    """Take equally many shuffled rows of two masks from each batch that has both, best first.
 
     The list is empty if that gives too few cells to judge.
     """
     counts = np.minimum(*(np.bincount(batches, each).astype(int) for each in (first, second)))
-    rng, pairs, n_taken = np.random.default_rng(0), [], 0
+    pairs, n_taken = [], 0
     for batch in np.argsort(-counts, kind="stable"):
         if counts[batch] < _FEWEST_IN_A_BATCH or n_taken >= _CELLS_COMPARED:
             break
         n = min(counts[batch], _CELLS_COMPARED // 2)
         one, other = (np.flatnonzero(each & (batches == batch)) for each in (first, second))
-        pairs.append((rng.choice(one, n, replace=False), rng.choice(other, n, replace=False)))
+        pairs.append((one[:n], other[:n]))
         n_taken += n
     return pairs if n_taken >= FEWEST_JUDGED else []
 
@@ -159,6 +161,22 @@ def find_populations(
     return populations, names, merges
 
 
+def structure_kept(before: Array, after: Array, batches: Array) -> float:
+    """Tell how alike in PCA the cells of one batch are that an embedding puts side by side.
+
+    It is 1 if they are as alike as neighbours in PCA, and 0 if no more than any two cells. So it
+    shows many populations that ran together, which no single cut of a cluster would.
+    """
+    squares = np.zeros(3)
+    for rows in members_of(batches, batches.max() + 1):
+        if len(cells := before[rows]) >= _FEWEST_IN_POPULATION:
+            pairs = [nearest_neighbors(each, 1)[:, 0] for each in (cells, after[rows])]
+            by_chance = 2 * len(cells) * cells.var(axis=0, ddof=1).sum()
+            squares += [*(np.square(cells - cells[each]).sum() for each in pairs), by_chance]
+    in_pca, now, by_chance = squares
+    return float((by_chance - now) / (by_chance - in_pca)) if by_chance > in_pca else np.nan
+
+
 def _clusters(points: Array, neighbors: Array) -> Array:
     """Join small k-means pieces, best pair first, while that raises the graph's modularity.
 
@@ -184,7 +202,7 @@ def _hidden_population(before: Array, after: Array, batches: Array) -> Array | N
     """Mask the smaller of two populations that a cluster's batches hold apart in PCA, if any."""
     if len(before) < 2 * _FEWEST_IN_POPULATION:
         return None
-    batches = np.unique(batches, return_inverse=True)[1]
+    batches = cross(batches)
     # Neighbours in the embedding that share a batch differ, in PCA, by what the embedding lost.
     differences = [
         before[rows] - before[rows[nearest_neighbors(after[rows], 1)[:, 0]]]
@@ -205,7 +223,7 @@ def _two_groups(values: Array, batches: Array) -> Array:
     """Cut numbers in two where that explains most variance, after each batch's own offset."""
     explained, n_below = np.zeros_like(values), np.arange(1, len(values))
     for _ in range(_CUTTING_ROUNDS):
-        offsets = group_means((values - explained)[:, None], batches, batches.max() + 1)
+        offsets = cluster_centers((values - explained)[:, None], batches)
         level = values - offsets[batches, 0]
         ascending = np.sort(level)
         between = (ascending - level.mean()).cumsum()[:-1] ** 2 / (n_below * n_below[::-1])

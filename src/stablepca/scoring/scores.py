@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cells.clusters import members_of, within_unit_box
+from .._cells.clusters import members_of
+from .._cells.columns import cross, n_alike
+from .._cells.search import nearest_neighbors
 from .._types import Array
 
 N_NEIGHBORS = 30
 N_VOTERS = 10
 # An F1 of fewer cells moves by more than 0.05 with each of them.
-_FEWEST_FOR_F1 = 10
-_DISTANCES_AT_ONCE = 2**22
+FEWEST_FOR_F1 = 10
 
 
 @dataclass(frozen=True)
@@ -51,35 +52,6 @@ SCORES = {
 }
 
 
-def nearest_neighbors(
-    points: Array,
-    n: int,
-    *,
-    apart: Array | None = None,
-    among: Array | None = None,
-    cells: Array | None = None,
-) -> Array:
-    """List each row's `n` nearest rows, nearest first, exactly; −1 where there are too few.
-
-    A row is never its own neighbour, nor that of a row with the same code in `apart`.
-    Only rows in the mask `among` can be neighbours, and only those in `cells` are given any.
-    """
-    centred = within_unit_box(points).astype(np.float32)
-    apart = np.arange(len(points)) if apart is None else apart
-    allowed = np.arange(len(points)) if among is None else np.flatnonzero(among)
-    others, found = centred[allowed], np.full((len(points), n), -1)
-    half_squares, n = (others**2).sum(axis=1) / 2, min(n, len(allowed))
-    asked = np.arange(len(points)) if cells is None else np.flatnonzero(cells)
-    for rows in np.array_split(asked, 1 + len(asked) * len(allowed) // _DISTANCES_AT_ONCE):
-        distances = half_squares - centred[rows] @ others.T
-        distances[apart[rows, None] == apart[allowed]] = np.inf
-        closest = np.argpartition(distances, n - 1, axis=1)[:, :n]
-        distances = np.take_along_axis(distances, closest, axis=1)
-        closest = np.take_along_axis(closest, distances.argsort(axis=1, kind="stable"), axis=1)
-        found[rows, :n] = np.where(np.isfinite(np.sort(distances, axis=1)), allowed[closest], -1)
-    return found
-
-
 def has_label_elsewhere(batches: Array, labels: Array) -> Array:
     """Flag the cells whose label could fill a vote from other batches.
 
@@ -89,9 +61,7 @@ def has_label_elsewhere(batches: Array, labels: Array) -> Array:
 
 
 def _count_elsewhere(batches: Array, labels: Array) -> Array:
-    pairs = labels.astype(np.int64) * (int(batches.max()) + 1) + batches
-    pairs = np.unique(pairs, return_inverse=True)[1]
-    return np.bincount(labels)[labels] - np.bincount(pairs)[pairs]
+    return n_alike(labels) - n_alike(labels, batches)
 
 
 def mixing(neighbors: Array, batches: Array, labels: Array, cells: Array | None = None) -> float:
@@ -136,16 +106,22 @@ def transfer(voters: Array, labels: Array, cells: Array | None = None) -> float:
     `cells` is a mask of the cells to score, and should lie within `has_label_elsewhere`.
     """
     scored = (voters[:, 0] >= 0) & (True if cells is None else cells)
-    voters, truth, n_labels = voters[scored], labels[scored], int(labels.max()) + 1
+    voters = voters[scored]
     votes = labels[voters]
     support = ((votes[:, :, None] == votes[:, None, :]) & (voters >= 0)[:, None, :]).sum(axis=2)
     # A tie goes to the nearest voter, which comes first.
     predicted = votes[np.arange(len(votes)), np.where(voters >= 0, support, 0).argmax(axis=1)]
+    return macro_f1(labels[scored], predicted)
+
+
+def macro_f1(truth: Array, predicted: Array) -> float:
+    """Average the F1 of the labels that enough cells have."""
+    n_labels = max(truth.max(initial=0), predicted.max(initial=0)) + 1
     hits, n_true, n_predicted = (
         np.bincount(each, minlength=n_labels)
         for each in (truth[truth == predicted], truth, predicted)
     )
-    counted = n_true >= _FEWEST_FOR_F1
+    counted = n_true >= FEWEST_FOR_F1
     return (
         float(np.mean(2 * hits[counted] / (n_true + n_predicted)[counted]))
         if counted.any()
@@ -173,20 +149,24 @@ def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
     return float(kept / total) if total else np.nan
 
 
-def with_labels(points: Array, batches: Array, labels: Array) -> dict[str, float]:
-    """Score an embedding of cells that all have a label."""
+def with_labels(
+    points: Array, batches: Array, labels: Array, conditions: Array
+) -> dict[str, float]:
+    """Score an embedding of cells that all have a label. They need only mix within `conditions`."""
     neighbors = nearest_neighbors(points, N_NEIGHBORS)
     voters = nearest_neighbors(points, N_VOTERS, apart=batches)
     return {
-        "mixing": mixing(neighbors, batches, labels),
+        "mixing": mixing(neighbors, batches, cross(labels, conditions)),
         "purity": purity(neighbors, labels),
         "transfer": transfer(voters, labels, has_label_elsewhere(batches, labels)),
     }
 
 
-def without_labels(points: Array, original: Array, batches: Array) -> dict[str, float]:
+def without_labels(
+    points: Array, original: Array, batches: Array, conditions: Array
+) -> dict[str, float]:
     """Score an embedding as if all cells were of one type, and against the `original` one."""
     return {
-        "mixing": mixing(nearest_neighbors(points, N_NEIGHBORS), batches, np.zeros_like(batches)),
+        "mixing": mixing(nearest_neighbors(points, N_NEIGHBORS), batches, conditions),
         "neighbors_kept": neighbors_kept(points, original, batches),
     }

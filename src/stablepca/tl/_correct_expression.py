@@ -13,19 +13,22 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _messages
+from .._cells.columns import FEW_TO_MAP, cross, read_batches
+from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing, unknown_choice
+from .._diagnosis import why_nothing_was_removed
 from .._store.fits import StoredFit, read_fit
-from .._store.reading import Default, read_batches, read_expression, read_mask
-from .._store.writing import repeated_names_allowed
+from .._store.formats import Integration
+from .._store.reading import Default, read_expression, read_mask
+from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
 from ..fitting import correction
 from ..fitting.route import memory_limit
-from ..mapping.scales import Preparation
+from ..mapping.units import fitted_scale
 from ..moments.sources import is_lazy, open_source
-from ..scoring.compare import read_conditions, read_points
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
-_WORKING_ARRAYS = 10
+_WORKING_ARRAYS = 14
 
 
 def correct_expression(
@@ -82,40 +85,37 @@ def correct_expression(
             "This fit did not look for a batch effect, so it cannot tell what to remove. "
             "Run `stablepca.tl.stable_pca` with `integrate=True` first."
         )
-    if not fit.has_own_embedding:
+    if fit.embedded.fit is None:
         raise ValueError(
             "These cells were projected onto a reference after they were fitted, which replaced "
             "their own embedding. Run `stablepca.tl.stable_pca` with `integrate=True` again."
         )
-    if adata.n_obs == 0:
-        raise ValueError("There are no cells. Check the filters that came before.")
-    layer = fit.uns["params"].get("layer") if layer is None and not use_raw else layer
+    check_has_cells(adata)
+    layer = fit.params.layer if layer is None and not use_raw else layer
     matrix, var = read_expression(adata, layer, use_raw)
     columns = _fitted_genes(fit, var, use_raw) if genes is None else _chosen_genes(genes, var.index)
     dtype = np.dtype(np.float64 if matrix.dtype == np.float64 else np.float32)
-    pairs = _pairs(fit) if len(fit.integration["factors"]) else None
+    pairs = _pairs(fit, fit.integration) if len(fit.integration.factors) else None
     n_held = 0 if is_lazy(matrix) else adata.n_obs
     _check_memory(n_held, 0 if pairs is None else len(pairs.batch), len(columns), dtype)
 
     source, var = open_source(matrix, columns), var.iloc[columns].copy()
     if pairs is None:
-        _messages.finding("The fit found no batch effect, so the expression is unchanged.")
+        _messages.finding(f"{why_nothing_was_removed(fit)} The expression is unchanged.")
         values = correction.without_effects(source, np.zeros(adata.n_obs, np.int8), None, dtype)
     else:
-        sums, n_seen = correction.pair_sums(source, pairs)
-        _check_values(fit, sums, n_seen, var.index)
-        effects = correction.batch_effects(sums, n_seen, pairs)
+        totals = correction.pair_sums(source, pairs)
+        _check_values(fit, totals[0], totals[1], var.index)
+        effects = correction.batch_effects(totals, pairs)
         values = correction.without_effects(source, pairs.of_cell, effects, dtype)
     return _like(adata, values, var)
 
 
 def _fitted_genes(fit: StoredFit, var: pd.DataFrame, use_raw: bool) -> Array:
-    if fit.obsm is not None:  # no gene was fitted
+    if fit.params.obsm is not None:  # no gene was fitted
         mask = Default.HIGHLY_VARIABLE
         return np.arange(len(var)) if use_raw else read_mask(fit.adata, mask)
-    with repeated_names_allowed():
-        positions = fit.positions_in(AnnData(var=var[[]]))
-    if positions is None:
+    if (positions := fit.positions_in(var.index)) is None:
         raise ValueError(
             "Some fitted genes were dropped or renamed after the fit. Name the genes to correct, "
             "such as `genes=adata.var_names`."
@@ -146,20 +146,17 @@ def _chosen_genes(genes: Any, names: pd.Index) -> Array:
     return columns
 
 
-def _pairs(fit: StoredFit) -> correction.Pairs:
+def _pairs(fit: StoredFit, integration: Integration) -> correction.Pairs:
     """Group the cells that are alike, and whose batches the fit compared."""
-    adata, fitted = fit.adata, pd.Index(np.asarray(fit.uns["batches"], object))
-    batches = read_batches(adata, fit.batch_key, to_fit=False)
-    if ((positions := fitted.get_indexer(batches.labels)) < 0).any():
+    batches = read_batches(fit.adata, fit.params.batch_columns, max(FEW_TO_MAP, len(fit.batches)))
+    if ((fitted := batches.among(fit.batches)) < 0).any():
+        unseen = batches.labels[np.unique(batches.codes[fitted < 0])]
         raise ValueError(
-            f"The fit has not seen these batches: {listing(batches.labels[positions < 0])}. "
+            f"The fit has not seen these batches: {listing(unseen)}. "
             "Run `stablepca.tl.stable_pca` on the cells as they are now."
         )
-    # Fits of the first release have no families: they compared all batches.
-    families = np.asarray((fit.integration or {}).get("family", np.zeros(len(fitted), int)))
-    groups = correction.cluster(read_points(adata, fit.keys.obsm, slice(None))).astype(np.int64)
-    for codes in (families[positions][batches.codes], read_conditions(adata, fit)):
-        groups = groups * (int(codes.max()) + 1) + codes
+    clusters = correction.cluster(fit.embedded.points(), shuffled(fit.adata.obs))
+    groups = cross(clusters, integration.family[fitted], fit.conditions(only_kept=False))
     pairs = correction.Pairs.of(batches.codes, groups)
     if (is_alone := np.bincount(pairs.batch, pairs.is_shared) == 0).any():
         _messages.finding(
@@ -191,7 +188,7 @@ def _check_values(fit: StoredFit, sums: Array, n_seen: Array, genes: pd.Index) -
             "Replace those values, or leave the genes out."
         )
     are_counts = (sums == np.rint(sums)).all() and (sums > n_seen).any()
-    if are_counts and Preparation.read(fit.uns).units.kind != "counts":
+    if are_counts and fitted_scale(fit).kind != "counts":
         _messages.warn(
             "These values look like raw counts, whose correction is dominated by each cell's "
             "depth. Normalise and log them as for the fit, or name the `layer` that holds them so."

@@ -12,17 +12,19 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
+from .._cells.columns import read_batches, read_types
 from .._checks import check_choice, check_count, checked_rng, listing
-from .._diagnosis import convergence_remedy, value_advice
+from .._diagnosis import convergence_remedy
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._store.fits import EVALUATION, checked_key
-from .._store.reading import Default, Features, column, read_batches, read_design
+from .._store.reading import Default, Features
 from .._store.writing import check_can_store, store
 from .._types import Array, Method, Objective
-from ..fitting.options import FitOptions, resolve_n_comps
+from ..fitting.options import FitOptions, read_design, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.training import n_cell_folds
-from ..mapping.scales import Inspection
+from ..mapping.inspection import Inspection
+from ..mapping.scales import value_findings
 from ..scoring.held_out import (
     HELD_OUT_FOLD,
     CellScorer,
@@ -88,7 +90,7 @@ def evaluate(
         `{"half": {"shrinkage": 0.5}, "pca": {"objective": "pooled"}}`.
     label_key
         An `obs` column of cell types, with which `mixing` and `transfer` are scored. No fit
-        sees them.
+        sees them. Cells without one, or with one such as `"Unknown"`, are not scored.
     condition_key, guide_key
         As for :func:`stable_pca`, for the methods that integrate. Only the training cells' values
         reach a fit, so held-out cells are scored fairly also if `guide_key` is `label_key`.
@@ -147,7 +149,8 @@ def evaluate(
     key = EVALUATION if key_added is None else checked_key(key_added)
     layer, obsm = fit_options.pop("layer", None), fit_options.pop("obsm", None)
     mask_var = fit_options.pop("mask_var", Default.HIGHLY_VARIABLE)
-    features, labels = Features.find(adata, layer, obsm, mask_var), _label_codes(adata, label_key)
+    features = Features.find(adata, layer, obsm, mask_var)
+    labels = None if label_key is None else read_types(adata, label_key).codes.astype(int)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
     options = _with_design(options, condition_key=condition_key, guide_key=guide_key)
     designs = {name: read_design(adata, each) for name, each in options.items()}
@@ -192,10 +195,7 @@ def evaluate(
             splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
     if obsm is None:
-        preparation = inspection.preparation()
-        of_values = value_advice(preparation.units.kind, statistics.looks_like_counts)
-        for message in (*preparation.warnings(), *of_values):
-            _messages.warn(message)
+        _messages.tell(value_findings(inspection.preparation(), statistics.looks_like_counts))
     _warn(protocol, scores, splits)
 
     table = pd.DataFrame(
@@ -208,15 +208,6 @@ def evaluate(
     store(adata, {("uns", key): table.copy()})
     _messages.finding(summarise(table, _baselines(options), len(np.unique(splits, axis=0))))
     return table
-
-
-def _label_codes(adata: AnnData, label_key: str | None) -> Array | None:
-    if label_key is None:
-        return None
-    codes, kinds = pd.factorize(column(adata.obs, label_key, "label key"))
-    if not len(kinds):
-        raise ValueError(f"No cell has a label in {label_key!r}. Name a column of cell types.")
-    return codes
 
 
 def _baselines(options: Mapping[str, FitOptions]) -> dict[str, str]:

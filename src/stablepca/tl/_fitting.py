@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,23 @@ from anndata import AnnData
 from numpy.typing import DTypeLike
 
 from .. import _messages
-from .._diagnosis import advice, findings
-from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_fit, to_uns
-from .._store.reading import Default, Features, MaskVar, mask_name, read_batches, read_design
-from .._store.writing import check_can_store, store, warn_if_layouts_go_stale
+from .._cells.columns import column_names, read_batches
+from .._diagnosis import fit_findings
+from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_filtering, read_fit
+from .._store.reading import Default, Features, MaskVar, mask_name
+from .._store.writing import Entries, check_can_store, store, warn_if_layouts_go_stale
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..fitting.fit import fit_all_cells
-from ..fitting.options import DESIGN_OPTIONS, FitOptions, Prior, Shrinkage, resolve_n_comps
-from ..mapping.known_cells import alignment_entries
-from ..mapping.scales import Inspection
+from ..fitting.options import (
+    FitOptions,
+    Prior,
+    Shrinkage,
+    read_design,
+    resolve_n_comps,
+)
+from ..mapping.batches import with_landmarks
+from ..mapping.inspection import Inspection
+from ..mapping.scales import value_findings
 from ..moments.embedding import embed
 from ..scoring.baseline import COPIED_FROM, PCA_KEYS, previews_scanpy_2
 
@@ -180,48 +189,51 @@ def stable_pca(
     centers = fit.standardization.centers
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
-    preparation = inspection.preparation()
-    kind, description = preparation.units.kind, preparation.to_uns()
     _refuse_underflow(embedding)
+
+    columns, preparation = column_names("batch_key", batch_key), inspection.preparation()
+    record = fit.record(
+        batches.labels,
+        genes,
+        options,
+        batch_key=batch_key if isinstance(batch_key, str) else columns,
+        layer=layer,
+        obsm=obsm,
+        mask_var=mask_name(adata, mask_var) if obsm is None else None,
+        key_added=key_added,
+        dtype=dtype.name,
+    )
+    dropped = read_filtering(adata).dropped
+    record = replace(
+        record,
+        gene_positions=positions,
+        integration=with_landmarks(fit),
+        input=preparation.scale,
+        recipe=preparation.recipe,
+        dropped=None if dropped is None else dropped.of_columns(columns),
+    )
     # Before anything is written, since warnings may be set to raise.
-    warnings = [
-        *preparation.warnings(),
-        *advice(fit, batches.labels, options, is_expression=obsm is None, kind=kind),
-    ]
-    for message in warnings:
-        _messages.warn(message)
-    for message in findings(fit, batches.labels):
-        _messages.finding(message)
-    description["warnings"] = np.array(warnings, dtype=object)
+    of_values = value_findings(preparation, fit.looks_like_counts) if obsm is None else ()
+    record = replace(record, warnings=_messages.tell([*of_values, *fit_findings(record)]))
     warn_if_layouts_go_stale(adata, keys, embedding)
 
-    params = _storable(options, batches.labels) | {
-        "batch_key": batch_key if isinstance(batch_key, str) else np.array(batch_key, dtype=object),
-        "n_comps": k,
-        "shrinkage": fit.shrinkage,
-        "layer": layer,
-        "mask_var": mask_name(adata, mask_var) if obsm is None else None,
-        "key_added": key_added,
-        "dtype": dtype.name,
-    }
-    entries = {("obsm", keys.obsm): embedding}
+    loadings = None  # with `obsm`, an earlier fit's would pass for this one's
     if obsm is None:
-        entries["varm", keys.varm] = np.zeros((adata.n_vars, k))
-        entries["varm", keys.varm][positions] = fit.loadings
-    else:
-        params["obsm"] = obsm
-    entries["uns", keys.uns] = to_uns(fit, params, batches.labels, genes, positions) | description
-    if fit.integration is not None:
-        entries["uns", keys.uns]["integration"] |= alignment_entries(fit, batches)
+        loadings = np.zeros((adata.n_vars, k))
+        loadings[positions] = fit.loadings
     adata = adata.copy() if copy else adata
-    store(adata, entries)
-    if obsm is not None:
-        adata.varm.pop(keys.varm, None)  # an earlier fit's loadings would pass for this one's
     _messages.info(
         f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
         f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
     )
-    _messages.hint("added " + ", ".join(f"{slot}[{key!r}]" for slot, key in entries))
+    store(
+        adata,
+        {
+            ("obsm", keys.obsm): embedding,
+            ("varm", keys.varm): loadings,
+            ("uns", keys.uns): record.to_uns(),
+        },
+    )
     return adata if copy else None
 
 
@@ -242,24 +254,6 @@ def _refuse_underflow(embedding: Any) -> None:
             f"The values are too small for an embedding in {embedding.dtype}. "
             "Multiply the matrix by a constant, or pass `dtype='float64'`."
         )
-
-
-def _storable(options: FitOptions, labels: Array) -> dict[str, Any]:
-    """Return the options as plain values, with a mapping `prior` in the order of the batches."""
-    params = {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in vars(options).items()
-    }
-    params["integrate"] = options.strength
-    if not isinstance(options.condition_key, str | None):
-        params["condition_key"] = np.array(options.condition_columns, dtype=object)
-    # Readers take an absent `integrate` to mean a plain fit.
-    for name in ("integrate", "order", *DESIGN_OPTIONS):
-        if np.array_equal(params[name], getattr(FitOptions, name)):
-            del params[name]
-    if not isinstance(options.prior, str) and (prior := options.prior_weights(labels)) is not None:
-        params["prior"] = prior / prior.sum()
-    return params
 
 
 def batch_genes(adata: AnnData, *, key: str | None = None) -> pd.DataFrame:
@@ -339,13 +333,13 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     import scanpy as sc
 
     check_can_store(adata)
-    fit, target = read_embedded(adata, key), PCA_KEYS[previews_scanpy_2()]
-    if fit.keys.uns == target.uns:
+    cells, target = read_embedded(adata, key), PCA_KEYS[previews_scanpy_2()]
+    if cells.keys.uns == target.uns:
         raise ValueError(
             f"The fit is stored under {key!r}, where its copy would replace it. "
             "Fit again with another `key_added`."
         )
-    embedding = np.array(fit.embedding())
+    embedding = np.array(cells.points())
     places = [(slot, name) for keys in PCA_KEYS for slot, name in vars(keys).items()]
     taken = [(slot, name) for slot, name in dict.fromkeys(places) if name in getattr(adata, slot)]
     earlier: list[Any] = [adata.obsm[name] for slot, name in taken if slot == "obsm"]
@@ -362,41 +356,38 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
         )
 
     # The loadings have a row for every gene, so `sc.tl.ingest` needs no mask.
-    is_centred = not fit.uns or fit.uns["params"]["center"] != "none"
+    is_centred = (fit := cells.fit) is None or fit.params.center != "none"
     params = {"zero_center": is_centred, "use_highly_variable": False, "mask_var": None}
-    uns: dict[str, Any] = {"params": params | {COPIED_FROM: fit.keys.obsm}}
-    entries = {("obsm", target.obsm): embedding, ("uns", target.uns): uns}
-    if fit.uns:
-        uns.update({name: np.array(fit.uns[name]) for name in ("variance", "variance_ratio")})
-        if (loadings := _loadings_for_x(fit)) is not None:
-            entries["varm", target.varm] = loadings
+    uns: dict[str, Any] = {"params": params | {COPIED_FROM: cells.keys.obsm}}
+    entries: Entries = dict.fromkeys(taken)  # parts of the old PCA would pass for the new
+    entries |= {("obsm", target.obsm): embedding, ("uns", target.uns): uns}
+    if fit is not None:
+        uns |= {"variance": fit.variance.copy(), "variance_ratio": fit.variance_ratio.copy()}
+        entries["varm", target.varm] = _loadings_for_x(fit)
     store(adata, entries)
-    for slot, name in set(taken) - set(entries):  # parts of the old PCA would pass for the new
-        del getattr(adata, slot)[name]
-    _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
 
 
 def _loadings_for_x(fit: StoredFit) -> Array | None:
     """Fold the fit's scaling into its loadings, and say what scanpy cannot do with them."""
     if fit.keys.varm not in fit.adata.varm:
         return None
-    loadings, params = np.array(fit.adata.varm[fit.keys.varm]), fit.uns["params"]
-    if params.get("scale"):
-        if (positions := fit.positions_in(fit.adata)) is None:
+    loadings, params = np.array(fit.adata.varm[fit.keys.varm]), fit.params
+    if params.scale:
+        if fit.rows is None:
             return None
-        loadings[positions] /= np.asarray(fit.uns["scale"])[:, None]
+        loadings[fit.rows] /= fit.scale[:, None]
         _messages.finding(
             "The copied loadings apply to unscaled values, so `sc.pl.pca_loadings` will favour "
             "genes that vary little. `stablepca.pl.loadings` shows the genes that matter most."
         )
-    if params["center"] == "batch":
+    if params.center == "batch":
         _messages.finding(
             "This fit centred each batch on its own mean, which `sc.tl.ingest` does not do. "
             "Map new cells with `stablepca.tl.project`."
         )
-    if params.get("layer") is not None:
+    if params.layer is not None:
         _messages.finding(
-            f"This fit read the layer {params['layer']!r}, and `sc.tl.ingest` reads X. "
+            f"This fit read the layer {params.layer!r}, and `sc.tl.ingest` reads X. "
             "Map new cells with `stablepca.tl.project`."
         )
     return loadings

@@ -9,7 +9,6 @@ from numbers import Integral
 import numpy as np
 from anndata import AnnData
 
-from .. import _messages
 from .._cells.layouts import tsne_of, umap_of
 from .._checks import check_count, check_number
 from .._store.fits import read_embedded
@@ -102,8 +101,8 @@ def _add_layout(
     adata: AnnData, key: str | None, method: str, n_pcs: int | None, run: Callable[[Array], Array]
 ) -> None:
     check_can_store(adata)
-    fit = read_embedded(adata, key)
-    points = fit.embedding()
+    cells = read_embedded(adata, key)
+    points = cells.points()
     if n_pcs is not None:
         check_count("n_pcs", n_pcs)
         if n_pcs > points.shape[1]:
@@ -111,13 +110,7 @@ def _add_layout(
                 f"`n_pcs` is {n_pcs}, but the embedding has {points.shape[1]} components. "
                 "Ask for fewer, or fit again with a larger `n_comps`."
             )
-    if n_bad := int((~np.isfinite(points).all(axis=1)).sum()):
-        raise ValueError(
-            f"{n_bad:,} cells have NaN or infinity in `obsm[{fit.keys.obsm!r}]`. "
-            "Embed them with `stablepca.tl.project`, or leave them out."
-        )
-    store(adata, {("obsm", fit.keys.layout(method)): run(points[:, :n_pcs])})
-    _messages.hint(f"added obsm[{fit.keys.layout(method)!r}]")
+    store(adata, {("obsm", cells.keys.layout(method)): run(points[:, :n_pcs])})
 
 
 def _seed(rng: int | np.random.Generator | None) -> int:

@@ -3,37 +3,36 @@
 from __future__ import annotations
 
 import copy
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData, ImplicitModificationWarning
+from anndata import AnnData
 
 from .. import _messages
-from .._checks import check_count, check_flag, check_number
-from .._store.fits import StoredFit, read_embedded, read_fit
-from .._store.reading import column
+from .._cells.columns import Batches, column, column_names, cross, read_types, row_names
+from .._cells.sampling import sample, shuffled
+from .._checks import check_choice, check_flag, check_limit, check_number, listing
+from .._diagnosis import foreign_batches
+from .._messages import Finding, Level
+from .._store.fits import LAYOUTS, StoredFit, read_embedded, read_fit
+from .._store.formats import Reading, Transfer
+from .._store.reading import read_rows
 from .._store.writing import (
+    Entries,
     check_can_store,
-    discard,
     repeated_names_allowed,
     store,
     warn_if_layouts_go_stale,
 )
 from .._types import Array, MissingGenes
-from ..mapping.classifier import CLASSIFIERS, MOST_LABELS, classifier_to_uns, read_classifier, train
-from ..mapping.labels import (
-    UNKNOWN,
-    UNKNOWN_COLOR,
-    earlier_results,
-    label_cells,
-    read_reference_labels,
-)
-from ..mapping.projection import projection
-from ..mapping.query import Reading
-from ..mapping.references import LAYOUTS, read_rows, reference_embedding, thinned
+from ..mapping.classifier import classifier_of, classifier_to_uns
+from ..mapping.labels import UNKNOWN, UNKNOWN_COLOR, earlier_results, label_cells
+from ..mapping.projection import project_cells
+
+# A column with more labels is kept in a reference without a classifier, which would be huge.
+_MOST_LABELS = 1000
 
 
 def project(
@@ -84,7 +83,7 @@ def project(
     missing_genes
         Refuse a query that lacks fitted genes, or take those genes to be at their `"mean"`.
         Genes that the recipe dropped from the query as undetected count as zero. Genes that
-        an outer join filled with zeros are always taken at their mean, with a warning.
+        an outer join or CELLxGENE filled with zeros are always taken at their mean, with a warning.
 
     Returns
     -------
@@ -112,13 +111,21 @@ def project(
     """
     check_can_store(query)
     check_flag("align", align)
+    check_choice("missing_genes", missing_genes, get_args(MissingGenes))
+    if from_counts is not None:
+        check_flag("from_counts", from_counts)
     fit = read_fit(reference, key)
-    reading = Reading(layer, use_raw, from_counts, gene_symbols, missing_genes)
-    entries = projection(query, fit, reading, batch_key=batch_key, align=align)
+    reading = Reading(
+        layer=layer,
+        use_raw=use_raw,
+        from_counts=from_counts,
+        gene_symbols=gene_symbols,
+        missing_genes=missing_genes,
+    )
+    entries = project_cells(query, fit, reading, batch_key=batch_key, align=align)
     kept = [name for name in query.obsm if ("obsm", name) not in entries]
     warn_if_layouts_go_stale(query, fit.keys, entries["obsm", fit.keys.obsm], kept)
     store(query, entries)
-    _messages.hint("added " + ", ".join(f"{slot}[{name!r}]" for slot, name in entries))
 
 
 def transfer_labels(
@@ -196,36 +203,45 @@ def transfer_labels(
     check_can_store(query)
     check_number("min_confidence", min_confidence, 0, 1)
     check_flag("probabilities", probabilities)
-    fit = read_embedded(reference, key)
-    labels, told = read_reference_labels(reference, label_key)
+    known, labels = read_embedded(reference, key), read_types(reference, label_key)
     clusters = None
     if cluster_key is not None:
-        clusters = pd.factorize(column(query.obs, cluster_key, "cluster key"))[0]
+        clusters = Batches.crossing([column(query.obs, cluster_key, "cluster key")]).codes
     done = label_cells(
-        query, fit, labels, min_confidence=min_confidence, all_probabilities=probabilities
+        query, known, labels, min_confidence=min_confidence, all_probabilities=probabilities
     )
-    for message in (told := told + done.warnings):
-        _messages.warn(message)
-
+    findings = [
+        *_placeholders(reference, label_key, labels),
+        *foreign_batches(done.foreign_batches),
+    ]
+    record = Transfer(
+        embedding=known.keys.obsm,
+        min_confidence=float(min_confidence),
+        uses_genes=done.prediction.uses_genes,
+        cluster_key=cluster_key,
+        warnings=_messages.tell(findings),
+        foreign_batches=done.foreign_batches or None,
+        reference=known.source or None,
+    )
     columns = done.columns(clusters)
-    entries: dict[tuple[str, str], Any] = {("obs", name): each for name, each in columns.items()}
+    entries: Entries = {("obs", name): each for name, each in columns.items()}
     if probabilities:
         entries["obsm", "probabilities"] = done.prediction.probabilities
-    entries["uns", "transfer"] = {
-        "embedding": fit.keys.obsm,
-        "min_confidence": float(min_confidence),
-        "uses_genes": done.prediction.uses_genes,
-        "warnings": np.array(told, dtype=object),
-        **({} if cluster_key is None else {"cluster_key": cluster_key}),
-    }
+    entries["uns", "transfer"] = record.to_uns()
     entries |= _colors(np.asarray(reference.uns.get(f"{label_key}_colors", [])), columns)
     entries = {(slot, f"{label_key}_{name}"): each for (slot, name), each in entries.items()}
-    stale = earlier_results(query.uns, label_key) - entries.keys()
-    _stop_being_a_view(query)
-    store(query, entries)
-    for slot, name in stale:
-        discard(query, slot, name)
-    _messages.hint("added " + ", ".join(f"obs['{label_key}_{name}']" for name in columns))
+    store(query, earlier_results(query, label_key) | entries)
+
+
+def _placeholders(reference: AnnData, label_key: str, labels: pd.Categorical) -> Iterator[Finding]:
+    given = column(reference.obs, label_key, "label key")
+    if (is_blank := given.notna().to_numpy() & (labels.codes < 0)).any():
+        yield Finding(
+            f"{is_blank.sum():,} reference cells have {listing(given[is_blank].unique())} in "
+            f"{label_key!r}, which is taken to mean that their type is not known. They were left "
+            "out, and no query cell gets that label. If it is a real label, rename it.",
+            Level.WARNING,
+        )
 
 
 def _colors(colors: Any, columns: dict[str, Any]) -> dict[tuple[str, str], Any]:
@@ -239,16 +255,6 @@ def _colors(colors: Any, columns: dict[str, Any]) -> dict[tuple[str, str], Any]:
         for name, each in columns.items()
         if name in ("predicted", "accepted", "majority")
     }
-
-
-def _stop_being_a_view(adata: AnnData) -> None:
-    """Let anndata copy a view. It would not notice a column that is added to a lazy `obs`."""
-    if adata.is_view:
-        with (
-            repeated_names_allowed(),
-            warnings.catch_warnings(action="ignore", category=ImplicitModificationWarning),
-        ):
-            adata.obs = adata.obs.copy()
 
 
 def reference(
@@ -319,56 +325,44 @@ def reference(
     fit = read_fit(adata, key)
     keys = fit.keys
     check_flag("cell_names", cell_names)
-    if not fit.has_own_embedding:
+    if fit.embedded.fit is None:
         raise ValueError(
             f"`obsm[{keys.obsm!r}]` was replaced by `stablepca.tl.project` with another fit, so "
             "it does not belong to this object's loadings. Run `stablepca.tl.stable_pca` again."
         )
-    if max_cells is not None:
-        check_count("max_cells", max_cells)
-    labels = _names(labels)
-    batch_columns = [name for name in fit.batch_key if name in list(adata.obs.columns)]
+    check_limit("max_cells", max_cells)
+    labels = column_names("labels", labels)
+    batch_columns = [name for name in fit.params.batch_columns if name in list(adata.obs.columns)]
     columns = {name: column(adata.obs, name, "label") for name in [*batch_columns, *labels]}
-    groups = np.zeros(adata.n_obs, np.int64)
-    for name in labels or batch_columns:
-        codes, values = pd.factorize(columns[name], use_na_sentinel=False)
-        groups = pd.factorize(groups * len(values) + codes)[0]
-    rows = thinned(groups, max_cells)
-
-    obsm = {keys.obsm: reference_embedding(fit, rows)}
-    for name in map(keys.layout, LAYOUTS):
-        if name in adata.obsm:
-            obsm[name] = read_rows(adata.obsm[name], rows)
+    codes = [pd.factorize(columns[name])[0] for name in labels or batch_columns]
+    groups, n_cells = cross(np.zeros(adata.n_obs, int), *codes), max_cells or adata.n_obs
+    rows = np.sort(sample(shuffled(adata.obs), groups, n_cells, fewest=1)[:n_cells])
+    obsm = {keys.obsm: fit.embedded.points(rows)}
+    for name in filter(adata.obsm.__contains__, map(keys.layout, LAYOUTS)):
+        obsm[name] = read_rows(adata, name, rows)
     uns = {
         name: _in_memory(adata.uns[name])
         for name in [keys.uns, *(f"{name}_colors" for name in columns)]
         if name in adata.uns
     }
-    loadings, (genes, positions) = fit.loadings(), _kept_genes(fit)
+    loadings, (genes, positions), varm = fit.gene_loadings, _kept_genes(fit), {}
+    uns[keys.uns].pop("classifiers", None)
     if classifiers := _classifiers(fit, labels, rows):
-        uns[keys.uns][CLASSIFIERS] = classifiers
-    else:
-        uns[keys.uns].pop(CLASSIFIERS, None)
-    obs = _table(columns, adata.obs_names, rows)
-    if not cell_names:
-        obs.index = pd.Index(np.arange(len(rows)).astype(str), dtype=object)
-    varm = {}
-    if fit.obsm is None:
+        uns[keys.uns]["classifiers"] = classifiers
+    if fit.params.obsm is None:
         uns[keys.uns]["gene_positions"] = positions
         varm[keys.varm] = np.zeros((len(genes), loadings.shape[1]))
         varm[keys.varm][positions] = loadings
+    obs = _table(columns, row_names(adata.obs), rows)
+    if not cell_names:
+        obs.index = pd.Index(np.arange(len(rows)).astype(str), dtype=object)
+    var = _table(
+        {name: column(adata.var, name, "column") for name in adata.var.columns},
+        row_names(adata.var),
+        genes,
+    )
     with repeated_names_allowed():
-        slim = AnnData(
-            obs=obs,
-            var=_table(
-                {name: column(adata.var, name, "column") for name in adata.var.columns},
-                adata.var_names,
-                genes,
-            ),
-            obsm=obsm,
-            varm=varm,
-            uns=uns,
-        )
+        slim = AnnData(obs=obs, var=var, obsm=obsm, varm=varm, uns=uns)
     if len(rows) < adata.n_obs:
         _messages.finding(
             f"The reference keeps {len(rows):,} of the {adata.n_obs:,} cells, with all cells of "
@@ -382,14 +376,14 @@ def _classifiers(fit: StoredFit, label_keys: list[str], rows: Array) -> dict[str
     entries: dict[str, Any] = {}
     for label_key in label_keys:
         try:
-            labels, _ = read_reference_labels(fit.adata, label_key)
-        except ValueError:  # an empty column or a measurement, which is only kept
+            labels = read_types(fit.adata, label_key)
+        except ValueError:  # an empty column, barcodes or a measurement, which is only kept
             continue
         kept = labels.codes[rows]
-        if not 0 < len(np.unique(kept[kept >= 0])) <= MOST_LABELS:
+        if not 0 < len(np.unique(kept[kept >= 0])) <= _MOST_LABELS:
             continue
         codes = np.where(np.isin(labels.codes, kept), labels.codes, -1)
-        classifier = read_classifier(fit, codes) or train(fit, codes)
+        classifier = classifier_of(fit.embedded, codes)
         if classifier.on_genes is None:
             _messages.finding(
                 f"The classifier of {label_key!r} will use the embedding alone, which is a little "
@@ -399,21 +393,11 @@ def _classifiers(fit: StoredFit, label_keys: list[str], rows: Array) -> dict[str
     return entries
 
 
-def _names(labels: str | Sequence[str]) -> list[str]:
-    names = [labels] if isinstance(labels, str) else labels
-    if np.ndim(names) != 1 or not all(isinstance(name, str) for name in names):
-        raise TypeError(
-            "`labels` must be the name of an `obs` column, or a list of such names, "
-            f"not {labels!r:.80}."
-        )
-    return list(names)
-
-
 def _kept_genes(fit: StoredFit) -> tuple[Array, Array]:
     """Return the rows of `var` to keep, and the fitted genes' positions among them."""
-    if fit.obsm is not None or (positions := fit.positions_in(fit.adata)) is None:
+    if fit.params.obsm is not None or (positions := fit.rows) is None:
         return np.arange(0), np.arange(0)
-    names = fit.adata.var_names
+    names = row_names(fit.adata.var)
     if names.duplicated(keep=False)[positions].any():
         # A repeated name can be matched only by its position in the whole list.
         return np.arange(len(names)), positions

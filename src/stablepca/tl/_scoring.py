@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._store.fits import checked_key
+from .._cells.columns import column_names
+from .._store.fits import checked_key, fits_in
 from .._store.writing import check_can_store, store
 from ..scoring.audit import audit_table
 from ..scoring.compare import Comparison, Embeddings
@@ -25,7 +25,8 @@ def compare(
     """Score how well each embedding mixes the batches and keeps the cell types apart.
 
     An embedding helps if its mixing is above PCA's while its other scores stay near PCA's.
-    The same random 5,000 cells are scored in each, and cells without a label are left out.
+    The same random 5,000 cells are scored in each, and cells without a label, or with one such as
+    `"Unknown"`, are left out.
 
     Parameters
     ----------
@@ -54,6 +55,7 @@ def compare(
         `mixing`
             Among a cell's 30 nearest neighbours, those with its label and another batch, over
             the number expected if the batches were mixed at random. It can slightly exceed 1.
+            If a fit keeps conditions apart, batches need only mix within each, in every row.
         `purity`
             With `label_key`: the share of those neighbours that have the cell's label, averaged
             over the labels with at least 30 cells.
@@ -119,7 +121,7 @@ def audit(
             Its cells, and the batches that they are in.
         `mixing_before`, `mixing`
             As in :func:`compare`, in PCA and in the embedding: 0 is apart and 1 is mixed. If the
-            fit has a `condition_key`, batches need only mix within a condition. NaN for a type
+            fit keeps conditions apart, batches need only mix within each. NaN for a type
             that is in one batch.
         `purity_before`, `purity`
             The share of its cells' 30 nearest neighbours that are of the type, with fewer
@@ -147,16 +149,16 @@ def audit(
     if key_added is not None:
         if label_key is not None:
             raise ValueError("With `label_key` there are no clusters to store. Omit `key_added`.")
-        if checked_key(key_added) in np.atleast_1d(batch_key):
+        check_can_store(adata)
+        in_use = [name for fit in fits_in(adata).values() for name in fit.params.columns]
+        if checked_key(key_added) in [*column_names("batch_key", batch_key), *in_use]:
             raise ValueError(
-                f"The clusters would replace the batches in {key_added!r}. "
+                f"The clusters would replace the batches, conditions or guide in {key_added!r}. "
                 "Pass another `key_added`."
             )
-        check_can_store(adata)
     table, rows = audit_table(adata, batch_key, label_key, embedding)
     for sentence in table.attrs["verdict"] + table.attrs["notes"]:
         _messages.finding(sentence)
     if key_added is not None:
         store(adata, {("obs", key_added): pd.Categorical.from_codes(rows, list(table.index))})
-        _messages.hint(f"added obs[{key_added!r}]")
     return table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -12,7 +13,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from ..._types import Array
-from ..blocks import Block
+from ..blocks import Block, stack_rows
 from ..sparse_rows import row_range
 
 T = TypeVar("T")
@@ -87,6 +88,18 @@ class Source(ABC):
     ) -> Any:
         """Turn each cell, with its label, into `width` numbers. Lazy if the matrix is."""
 
+    def take(self, rows: Array) -> Block:
+        """Load some distinct rows in the given order, in one pass over the parts that hold them."""
+        keys = np.full(self.shape[0], -1, np.int8)
+        keys[rows] = 0
+        found = self.reduce(keys, np.arange(len(keys), dtype=np.int32), _with_rows, operator.add)
+        parts, places = zip(*found[0], strict=True)
+        cells, read = stack_rows(list(parts)), np.concatenate(places)
+        if np.array_equal(read, rows):
+            return cells
+        order = np.argsort(read)
+        return cells[order[np.searchsorted(read, rows, sorter=order)]]
+
     def blocks(self, keys: Array) -> Iterator[tuple[int, Array]]:
         """Split some cells into blocks of one key each: the key, and the rows."""
         # NumPy sorts the narrowest integers in linear time.
@@ -107,3 +120,7 @@ def take_rows(block: Block, rows: Array) -> Block:
         if isinstance(block, sparse.csr_array):
             return row_range(block, rows[0], rows[-1] + 1)
     return block[rows]
+
+
+def _with_rows(block: Block, rows: Array) -> list[tuple[Block, Array]]:
+    return [(block.copy(), rows)]  # a view would keep its whole slab in memory

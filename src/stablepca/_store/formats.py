@@ -1,0 +1,408 @@
+"""The stored format: every field of every result, and what stands in for it in older files.
+
+`docs/stored-format.md` explains each field to users.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .._cells.columns import column_names
+from .._types import Array
+from ..moments.batch_filter import BatchFilter
+from ..moments.blocks import Block
+from .records import GAPS, TEXT, Record
+
+# A fit is written in the oldest format that can hold it, so that more releases can read it.
+# Format 2 has loadings that are not orthonormal, or that are not in `varm`.
+FORMAT_VERSION = 2
+# The rules by which new batches are aligned to a fit. A stored fit keeps those of its release:
+# the first moved every new batch, and the first two sampled a large batch by its rows.
+MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME = 1, 2, 3
+# The verdicts on a query's batch.
+ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
+# The fewest cells with which a batch took part, in the releases that did not record it.
+_FEWEST_CELLS_THEN = 12
+# The default of a field that `upgraded` fills in, so that no reader meets None.
+_UNTIL_UPGRADED: Any = None
+
+Kind = Literal[
+    "counts",
+    "normalised",
+    "logged",
+    "logged counts",
+    "partly logged",
+    "z-scores",
+    "residuals",
+    "centred",
+    "unknown",
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Params(Record):
+    """The options of a fit, as they were used."""
+
+    batch_key: str | list[str]
+    n_comps: int
+    center: str
+    dtype: str
+    objective: str = "stable"
+    scale: bool = False
+    normalize: bool = False
+    prior: str | list[float] | None = None
+    shrinkage: float = 0.0
+    radius: float | None = None
+    solver: str = "mirror_prox"
+    tol: float = 1e-4
+    max_iter: int | None = None
+    layer: str | None = None
+    mask_var: str | None = None
+    key_added: str | None = None
+    integrate: float | None = None
+    order: str | None = None
+    condition_key: str | list[str] | None = None
+    guide_key: str | None = None
+    obsm: str | None = None
+
+    def to_uns(self) -> dict[str, Any]:
+        """Lay the options out. Those of format 1 are there even if they are None."""
+        always = ("prior", "radius", "max_iter", "layer", "mask_var", "key_added")
+        return dict.fromkeys(always) | super().to_uns()
+
+    @property
+    def batch_columns(self) -> list[str]:
+        """The `obs` columns that made the batches."""
+        return column_names("batch_key", self.batch_key)
+
+    @property
+    def columns(self) -> list[str]:
+        """All `obs` columns that the fit read."""
+        return [*self.batch_columns, *self.condition_columns, *filter(None, [self.guide_key])]
+
+    @property
+    def condition_columns(self) -> list[str]:
+        """The `obs` columns that made the conditions, if any."""
+        return column_names("condition_key", self.condition_key or [])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scale(Record):
+    """How a matrix was made, as far as its values show it."""
+
+    is_dispensable = True
+
+    kind: Kind
+    base: float | None = None
+    total: float | None = None
+    """Each cell's sum, before the logarithm."""
+    fitted_total: float | None = None
+    """The median cell's sum over the fitted genes alone."""
+    n_genes: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Record):
+    """Each cell was scaled so that the counted genes sum to `target_sum`, and then logged."""
+
+    is_dispensable = True
+
+    target_sum: float
+    counted_genes: Annotated[Array, TEXT, "counted"]
+    other_names: Annotated[Array | None, TEXT, "spellings", "counted"] = None
+    """The same genes in each column of names."""
+    gene_shares: Annotated[Array | None, GAPS, "counted"] = None
+    """Each one's share of the average cell's total."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dropped(Record):
+    """The cells that the recipe dropped, with a row for each label of some `obs` columns."""
+
+    is_dispensable = True
+
+    min_genes: int
+    n_cells: int
+    n_dropped: int
+    look_empty: bool
+    """Whether they are as much shallower than the other cells as empty droplets are."""
+    columns: Annotated[Array, TEXT, "rows"]
+    labels: Annotated[Array, TEXT, "rows"]
+    cells_by_label: Annotated[Array, "rows"]
+    dropped_by_label: Annotated[Array, "rows"]
+
+    @property
+    def is_most(self) -> bool:
+        """Whether most of what look like cells were dropped."""
+        return not self.look_empty and self.n_dropped > self.n_cells / 2
+
+    def of_columns(self, names: Collection[str]) -> Dropped:
+        """Keep the rows of some columns."""
+        rows = pd.Index(self.columns).isin(names)
+        arrays: dict[str, Any] = {
+            name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
+        return replace(self, **{name: each[rows] for name, each in arrays.items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filtering(Record):
+    """What the recipe left out. `uns["stablepca_recipe"]` holds this beside the `Recipe`."""
+
+    undetected_genes: Sequence[str] = ()
+    """Every name of the genes that were in too few cells."""
+    dropped: Dropped | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class History(Record):
+    """The solver's rounds."""
+
+    is_dispensable = True
+
+    n_iter: Annotated[Array, "rounds"]
+    dimension: Annotated[Array, "rounds"]
+    value: Annotated[Array, GAPS, "rounds"]
+    upper_bound: Annotated[Array, GAPS, "rounds"]
+    gap: Annotated[Array, GAPS, "rounds"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShrinkageChoice(Record):
+    """What `shrinkage="auto"` chose, and the curve behind it."""
+
+    is_dispensable = True
+
+    chosen: float
+    held_out: Literal["batches", "cells"]
+    grid: Annotated[Array, "grid"]
+    gain: Annotated[Array, "grid"]
+    """The mean log of held-out explained variance over PCA's."""
+    standard_error: Annotated[Array, "grid"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Landmarks(Record):
+    """A summary of an embedding, to which new batches are aligned."""
+
+    origin: Annotated[Array, "comps"]
+    directions: Annotated[Array, "landmarks", "comps"]
+    centers: Annotated[Array, "landmarks", "comps"]
+    spread: Annotated[Array, "one"]
+
+    @property
+    def unit(self) -> float:
+        """The usual distance between a cell and the centre of its population."""
+        return float(self.spread[0]) or 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledCells(Record):
+    """The cells that a filter was learnt from, and how far each batch lies off the landmarks."""
+
+    coordinates: Annotated[Array, "cells", "first comps"]
+    batches: Annotated[Array, "cells"]
+    shifts: Annotated[Array, "batches"]
+    noise_cells: Annotated[Array, "sizes"]
+    noise: Annotated[Array, "sizes"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integration(Record):
+    """A batch filter, and what it rests on."""
+
+    directions: Annotated[Array, "genes", "directions"]
+    factors: Annotated[Array, "directions"]
+    counterpart_share: Annotated[Array, "batches"]
+    evidence: float = 0.0
+    took_part: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    """Whether a batch had enough cells to learn from."""
+    compared: Annotated[Array, "batches", "batches"] = _UNTIL_UPGRADED
+    family: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    """Batches with one number were compared, directly or through others."""
+    circle: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    """Batches with one number could have been compared, for all that the conditions say."""
+    gene_damping: Annotated[Array | None, "genes"] = None
+    gene_beyond_chance: Annotated[Array | None, "genes"] = None
+    conditions: Annotated[Array | None, TEXT, "conditions"] = None
+    condition_groups: Annotated[Array | None, "conditions"] = None
+    """Conditions with one number do not differ, and were mixed."""
+    conditions_kept: bool | None = None
+    has_one_sample: Annotated[Array | None, "conditions"] = None
+    landmarks: Landmarks | None = None
+    known_cells: SampledCells | None = None
+    alignment: int = 0
+    """Which rules of alignment hold, such as `SAMPLES_BY_NAME`."""
+
+    @property
+    def filter(self) -> BatchFilter:
+        """The filter that is folded into the loadings."""
+        return BatchFilter(self.directions, self.factors)
+
+    def upgraded(self, n_cells: Array) -> Integration:
+        """Work out what older releases did not store. The first compared all batches."""
+        n = len(self.counterpart_share)
+        compared = ~np.eye(n, dtype=bool) if self.compared is None else self.compared
+        family = np.zeros(n, int) if self.family is None else self.family
+        stand_ins: dict[str, Any] = {
+            "compared": compared,
+            "family": family,
+            "took_part": compared.any(axis=1) | (n_cells >= _FEWEST_CELLS_THEN),
+            # Whether the conditions explain each gap is not known. The stored warnings tell.
+            "circle": family if self.conditions_kept else np.zeros(n, int),
+        }
+        return replace(
+            self,
+            **{name: each for name, each in stand_ins.items() if getattr(self, name) is None},
+            alignment=MOVES_ALL if self.known_cells is None else self.alignment or SAMPLES_BY_ROW,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord(Record):
+    """`uns["stablepca"]`. Labels and names are values in it, never keys."""
+
+    format_version: int
+    params: Params
+    batches: Annotated[Array, TEXT, "batches"]
+    genes: Annotated[Array, TEXT, "genes"]
+    gene_positions: Annotated[Array, "genes"]
+    mean: Annotated[Array, "genes"]
+    scale: Annotated[Array, "genes"]
+    n_cells: Annotated[Array, "batches"]
+    weights: Annotated[Array, "batches"]
+    variance: Annotated[Array, "comps"]
+    variance_ratio: Annotated[Array, GAPS, "comps"]
+    batch_variance: Annotated[Array, GAPS, "batches", "comps"]
+    batch_total_variance: Annotated[Array, GAPS, "batches"]
+    value: float = math.nan
+    upper_bound: float = math.nan
+    gap: float = math.nan
+    tau: float = math.nan
+    eigengap: float = math.nan
+    converged: bool = True
+    n_iter: int = 0
+    history: History | None = None
+    left_out: Sequence[str] | None = None
+    """The batches with one cell or no variance."""
+    loadings: Annotated[Array | None, "genes", "comps"] = None
+    """Only of a fit of `obsm`. The others' are in `varm`."""
+    auto_shrinkage: ShrinkageChoice | None = None
+    integration: Integration | None = None
+    input: Scale | None = None
+    recipe: Recipe | None = None
+    dropped: Dropped | None = None
+    warnings: Sequence[str] | None = None
+    classifiers: Mapping[str, Any] | None = None
+    """Of a reference. Each is read as a `ClassifierRecord` when it is needed."""
+    embedding_replaced: bool | None = None
+    """Set once a projection has replaced the embedding with that of another fit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearModel(Record):
+    """A cell's log odds of each label are (x − center) @ weights + intercepts."""
+
+    remedy = "run `stablepca.tl.reference` again"
+
+    center: Annotated[Array, "comps"]
+    weights: Annotated[Array, "comps", "labels"]
+    intercepts: Annotated[Array, "labels"]
+
+    def log_odds(self, cells: Block) -> Array:
+        """Return cells × labels."""
+        return cells @ self.weights + (self.intercepts - self.center @ self.weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeneModel(LinearModel):
+    """The same model, of the genes in place of the embedding."""
+
+    center: Annotated[Array, "genes"]
+    weights: Annotated[Array, "genes", "labels"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassifierRecord(Record):
+    """The classifier of one column of a reference."""
+
+    remedy = LinearModel.remedy
+
+    examples: Annotated[Array, "labels"]
+    """For each label, the row of a cell that has it. So labels can be renamed."""
+    sharpness: Annotated[Array, "two"]
+    on_embedding: LinearModel
+    on_genes: GeneModel | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Record):
+    """Which of a query's values to read, and how. `tl.project` describes the fields."""
+
+    layer: str | None = None
+    use_raw: bool = False
+    from_counts: bool | None = None
+    gene_symbols: str | None = None
+    missing_genes: str = "raise"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchVerdicts(Record):
+    """What became of each batch of a query. Distances are in units of a population's spread."""
+
+    remedy = "run `stablepca.tl.project` again"
+    is_dispensable = True
+
+    batch: Annotated[Array, TEXT, "batches"]
+    n_cells: Annotated[Array, "batches"]
+    verdict: Annotated[Array, TEXT, "batches"]
+    fit: Annotated[Array, GAPS, "batches"]
+    shift: Annotated[Array, GAPS, "batches"]
+    moved: Annotated[Array, "batches"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Reading):
+    """`uns["X_stablepca_projected_with"]`: how a query was read, and what became of it."""
+
+    remedy = BatchVerdicts.remedy
+
+    reference: str = ""
+    """The fingerprint of the fit, unless a concatenation lost it."""
+    batch_key: Sequence[str] = ()
+    batches: BatchVerdicts | None = None
+    n_missing_genes: int = 0
+    unmeasured: Annotated[Array | None, "batches", "genes"] = None
+    largest_move: float = 0.0
+    is_comparable: bool = True
+    warnings: Sequence[str] | None = None
+    earlier_labels: Sequence[str] | None = None
+    """The columns that were transferred from another fit, before this projection."""
+    own: str | None = None
+    """The first release named the query's own fit here, and did not mark that fit as replaced."""
+
+    @property
+    def reading(self) -> Reading:
+        """How the values were read."""
+        return Reading(**{each.name: getattr(self, each.name) for each in fields(Reading)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transfer(Record):
+    """`uns[f"{label_key}_transfer"]`."""
+
+    embedding: str | None = None
+    min_confidence: float | None = None
+    uses_genes: bool | None = None
+    cluster_key: str | None = None
+    warnings: Sequence[str] = ()
+    foreign_batches: Sequence[str] | None = None
+    """Those in which most cells are unlike the reference."""
+    reference: str | None = None
+    """The fingerprint of the fit that the query had been projected with."""
