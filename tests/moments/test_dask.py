@@ -1,14 +1,18 @@
 """Dask arrays, on the default scheduler and on worker processes."""
 
 import os
+import subprocess
+import sys
 from collections import Counter
 
+import anndata as ad
 import dask.array as da
 import numpy as np
 import pytest
 import scanpy as sc
 from distributed import Client, LocalCluster
 from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 import stablepca as spc
@@ -42,6 +46,58 @@ def test_any_chunks_give_the_in_memory_fit_and_a_lazy_embedding(chunks, convert)
     adata = fitted(lazy_cells(chunks, convert))
     assert isinstance(adata.obsm["X_stablepca"], da.Array)
     assert_same_fit(adata, fitted(make_cells()))
+
+
+@pytest.mark.parametrize("declared", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("chunks", [(100, -1), (350, 40), (-1, 40)], ids=str)
+def test_chunks_may_be_dense_and_sparse_in_turn(chunks, declared):
+    def in_turn(block, block_id=None):
+        return sparse.csr_matrix(block) if sum(block_id) % 2 else block
+
+    adata, expected = lazy_cells(chunks, np.asarray), fitted(make_cells())
+    adata.X = adata.X.map_blocks(in_turn, meta=declared(np.eye(1, dtype="f")))
+    query = adata.copy()
+    assert_same_fit(fitted(adata), expected)
+    spc.tl.project(query, expected)
+    assert_allclose(query.obsm["X_stablepca"], expected.obsm["X_stablepca"], atol=1e-3)
+
+
+@pytest.mark.parametrize("dense", [0, 1])
+def test_a_dense_and_a_sparse_file_joined_lazily(tmp_path, dense):
+    parts = [make_cells()[rows].copy() for rows in (slice(500), slice(500, None))]
+    parts[dense].X = parts[dense].X.toarray()
+    for number, part in enumerate(parts):
+        part.write_h5ad(tmp_path / f"{number}.h5ad")
+    lazy = [ad.experimental.read_lazy(tmp_path / f"{number}.h5ad") for number in range(2)]
+    ours = fitted(ad.concat(lazy), integrate=True, mask_var=None)
+    expected = fitted(make_cells(), integrate=True, mask_var=None)
+    assert_allclose(ours.obsm["X_stablepca"], expected.obsm["X_stablepca"], atol=1e-2)
+
+
+PLANNED_QUERY = """
+import dask.array as da, pytest, stablepca as spc
+reference = spc.datasets.simulate_shared_subspace(3, n_cells=60, n_genes=60)
+lazy = reference.copy()
+lazy.X = da.from_array(lazy.X, chunks=(60, 60))
+spc.tl.stable_pca(reference, "batch", 3)
+for call in (
+    lambda: spc.tl.stable_pca(lazy, "batch", 3),
+    lambda: spc.tl.project(lazy, reference),
+    lambda: spc.tl.evaluate(lazy, "batch", 3, n_splits=1),
+):
+    if hasattr(lazy.X, "to_delayed"):
+        call()
+    else:
+        with pytest.raises(TypeError, match="query-planning"):
+            call()
+"""
+
+
+def test_query_planning_is_named_if_it_hides_the_chunks():
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}  # read when Dask is imported
+    command = [sys.executable, "-c", PLANNED_QUERY]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("route", ["mixture", "operator"])

@@ -75,7 +75,9 @@ def stack_columns(blocks: list[Block]) -> Block:
     """Join blocks of genes."""
     if len(blocks) == 1:
         return blocks[0]
-    return sparse.hstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.hstack(blocks)
+    if any(map(sparse.issparse, blocks)):
+        return sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
+    return np.hstack(blocks)
 
 
 def densified(block: Block) -> Array:

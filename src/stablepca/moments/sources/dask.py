@@ -24,9 +24,17 @@ from .disk import TransposedSource
 T = TypeVar("T")
 
 
-def _join_genes(chunks: list[Any], columns: list[Array], order: Array) -> Block:
+def _read_chunk(chunk: Any, columns: Array, is_sparse: bool) -> Block:
+    """Make a block as sparse or dense as the array says it is. After `concat`, chunks differ."""
+    block = as_block(chunk, columns)
+    if isinstance(block, np.ndarray):
+        return sparse.csr_array(block) if is_sparse else block
+    return block if is_sparse else block.toarray()
+
+
+def _join_genes(chunks: list[Any], columns: list[Array], order: Array, is_sparse: bool) -> Block:
     is_sorted = (np.diff(order) > 0).all()
-    parts = [as_block(each, kept) for each, kept in zip(chunks, columns, strict=True)]
+    parts = [_read_chunk(each, kept, is_sparse) for each, kept in zip(chunks, columns, strict=True)]
     return parts[0] if len(parts) == 1 and is_sorted else as_block(stack_columns(parts), order)
 
 
@@ -52,6 +60,11 @@ class DaskSource(Source):
     """Each pass is one graph, so that lazy steps upstream run once per pass."""
 
     def __init__(self, matrix: da.Array, columns: Array) -> None:
+        if not hasattr(matrix, "to_delayed"):
+            raise TypeError(
+                "A Dask array that was made with the setting `array.query-planning` cannot be read "
+                "in chunks. Turn that setting off before importing Dask, or call `.compute()`."
+            )
         if np.isnan(matrix.shape).any():
             raise ValueError(
                 "The Dask array has unknown chunk sizes. Call `compute_chunk_sizes()`."
@@ -66,7 +79,8 @@ class DaskSource(Source):
 
     def _row_blocks(self) -> list[Any]:
         """Cut each row of chunks down to one block of the fitted genes."""
-        join = partial(_join_genes, columns=list(self._kept.values()), order=self._order)
+        columns = list(self._kept.values())
+        join = partial(_join_genes, columns=columns, order=self._order, is_sparse=self.is_sparse)
         join_lazily = dask.delayed(join, name="stablepca-genes", pure=False)
         return [join_lazily([row[i] for i in self._kept]) for row in self._matrix.to_delayed()]
 
@@ -82,7 +96,9 @@ class DaskSource(Source):
         if self._matrix.numblocks[0] > 1 or len(self._kept) == 1 or self.shape[0] <= self.slab_rows:
             return None
         chunks = self._matrix.to_delayed()[0]
-        columns = (as_block(chunks[i].compute(), kept) for i, kept in self._kept.items())
+        columns = (
+            _read_chunk(chunks[i].compute(), kept, self.is_sparse) for i, kept in self._kept.items()
+        )
         return TransposedSource(columns, self.shape[0], self._order, self.is_sparse)
 
     def reduce(

@@ -1,1 +1,0 @@
-"""One module per verb, each with a `run(args, console)`."""

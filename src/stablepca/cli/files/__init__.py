@@ -1,1 +1,0 @@
-"""Opening, copying and replacing files."""
