@@ -1,5 +1,7 @@
 import json
 import shutil
+import sys
+import traceback
 
 import pytest
 import scanpy  # before capsys: it keeps the stderr of its import
@@ -8,6 +10,7 @@ from stores import FORMATS, make_counts, make_logged, save, snapshot
 
 import stablepca as spc
 from stablepca.cli import main
+from stablepca.cli._console import Console
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +29,22 @@ def inputs(tmp_path_factory):
 def _in_a_folder_of_inputs(inputs, tmp_path, monkeypatch):
     shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def foreign_warnings(monkeypatch):
+    """Keep other libraries' warnings, which change with their releases, off the console."""
+    foreign, show = [], Console._warn
+
+    def show_if_ours(console, message):
+        modules = [
+            frame.f_globals["__name__"] for frame, _ in traceback.walk_stack(sys._getframe(2))
+        ]
+        origin = next(name for name in modules if name not in {"warnings", "_py_warnings"})
+        show(console, message) if origin.startswith("stablepca") else foreign.append(message)
+
+    monkeypatch.setattr(Console, "_warn", show_if_ours)
+    return foreign
 
 
 @pytest.fixture

@@ -30,9 +30,8 @@ from stores import (
 )
 
 import stablepca as spc
-from stablepca.cli import main
-from stablepca.cli.files import converting
-from stablepca.cli.files.tables import write_table
+from stablepca.cli import _stores, main
+from stablepca.cli._outputs import write_table
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -51,8 +50,8 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("source", FORMATS)
 @pytest.mark.parametrize("target", FORMATS)
 def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target):
-    monkeypatch.setattr(converting, "_CHUNK_BYTES", 2048)
-    monkeypatch.setattr(converting, "_BLOCK_BYTES", 4096)
+    monkeypatch.setattr(_stores, "_CHUNK_BYTES", 2048)
+    monkeypatch.setattr(_stores, "_BLOCK_BYTES", 4096)
     source, target = f"in.{source}", f"out.{target}"
     before = snapshot()
     summary = run(f"fit {source} -b batch -k 3 --shrinkage 0.5 -o {target}")
@@ -191,14 +190,14 @@ def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
         assert_allclose(ours.obsm["X_stablepca"][cell], coordinates, atol=1e-4)
 
 
-def test_recipe_on_dense_integers_with_repeated_names(run):
+def test_recipe_on_dense_integers_with_repeated_names(run, foreign_warnings):
     adata = make_counts()
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o plain.h5ad")
     adata.X = adata.X.toarray().astype(np.int16)
     adata.obs_names, adata.var_names = ["cell"] * 160, ["gene"] * 30
     save(adata, "odd.h5ad")
     summary = run(f"fit odd.h5ad -b batch -k 3 {RECIPE} -o o.h5ad")
-    assert not [line for line in summary["warnings"] if "unique" in line]
+    assert not [line for line in summary["warnings"] + foreign_warnings if "unique" in line]
     ours, plain = (load(name).obsm["X_stablepca"] for name in ("o.h5ad", "plain.h5ad"))
     assert_allclose(ours, plain, atol=1e-2)
 
@@ -259,6 +258,43 @@ def test_any_label_stays_one_cell_of_text():
     with Path("t.csv").open(encoding="utf-8-sig", newline="") as stream:
         _, *rows = csv.reader(stream, quoting=csv.QUOTE_NONNUMERIC)
     assert rows == [[label, -1.5] for label in [f"'{each}" for each in risky] + harmless]
+
+
+def test_a_category_that_is_a_number_stays_a_number(run):
+    adata = make_logged()
+    adata.obs["cluster"] = pd.Categorical([-1, 2, None, -1] * 40)
+    adata.obs["dose"] = pd.Categorical([-0.5, 1.0] * 80)
+    save(adata, "numbers.h5ad")
+    run("fit numbers.h5ad -b batch -k 2 -o o.h5ad --csv t.csv")
+    for name in ("cluster", "dose"):
+        assert_array_equal(pd.read_csv("t.csv")[name], adata.obs[name].astype(float))
+
+
+@pytest.mark.parametrize(
+    ("line", "module", "call"),
+    [
+        ("fit in.h5ad -b batch -k 2 -o o.h5ad", spc.tl, "stable_pca"),
+        (f"fit in.h5ad -b batch -k 2 {RECIPE} --use-raw -o o.h5ad", spc.tl, "stable_pca"),
+        ("project in.h5ad fitted.h5ad -o o.h5ad", spc.tl, "project"),
+        ("compare in.h5ad -b batch", spc.tl, "compare"),
+        ("report in.h5ad -o o.html", spc.pl, "report"),
+    ],
+)
+def test_records_of_clusters_are_read_without_their_graph(fail, monkeypatch, line, module, call):
+    adata, seen = make_logged(), {}
+    adata.uns["site"] = {"params": {"resolution": 0.5}}
+    adata.uns["neighbors"] = {"params": {"use_rep": "X_stablepca"}, "graph": adata.obsp["graph"]}
+    save(adata, "in.h5ad")
+
+    def look(adata, *_, **__):
+        seen.update(adata.uns)
+        raise ValueError("Seen.")
+
+    monkeypatch.setattr(module, call, look)
+    fail(line, one_line=False)
+    assert seen["site"] == adata.uns["site"]
+    assert seen["neighbors"] == {"params": {"use_rep": "X_stablepca"}, "graph": None}
+    assert "notes" not in seen
 
 
 def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, drawn):

@@ -88,6 +88,17 @@ def test_a_file_of_an_old_anndata(run, write, suffix):
         assert result.uns["markers"]["names"].tolist() == [("CD3E", "größe")]
 
 
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("write", [write_as_anndata_0_6, write_as_anndata_0_7])
+def test_categories_can_be_added_to_a_table_of_an_old_anndata(run, write, suffix):
+    with h5py.File("old.h5ad", "w") as root:
+        write(root, make_logged())
+    run(f"project old.h5ad fitted.h5ad --label-key batch -o o.{suffix}")
+    obs = load(f"o.{suffix}").obs
+    assert list(obs["batch"]) == list(load("old.h5ad").obs["batch"])
+    assert set(obs["batch_predicted"]) == set(make_logged().obs["batch"])
+
+
 def replace_x(**settings):
     dense = make_logged().X.toarray()
     with h5py.File("in.h5ad", "r+") as root:

@@ -11,8 +11,7 @@ import zarr
 from stores import assert_contains, elements, load, snapshot
 
 import stablepca as spc
-from stablepca.cli import main
-from stablepca.cli.files import converting, copying, replacing
+from stablepca.cli import _copying, _stores, main
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -66,7 +65,7 @@ def test_table_and_plot_appear_together(fail, monkeypatch, existing):
 
     for name in ("t.csv", "t.png") if existing else ():
         Path(name).write_text("earlier")
-    monkeypatch.setattr(replacing.Path, "replace", refuse_the_plot)
+    monkeypatch.setattr(Path, "replace", refuse_the_plot)
     line = "evaluate in.h5ad -b batch -k 2 --n-splits 1 --methods pooled -o t.csv --overwrite"
     assert "Cannot write t.png: Permission denied" in fail(line, one_line=False)
 
@@ -77,8 +76,8 @@ def test_table_and_plot_appear_together(fail, monkeypatch, existing):
     ("output", "module", "during"),
     [
         ("counts.h5ad", spc.tl, "stable_pca"),
-        ("counts.h5ad", copying, "write_elem"),
-        ("in.zarr", converting, "write_elem"),
+        ("counts.h5ad", _copying, "write_elem"),
+        ("in.zarr", _stores, "write_elem"),
     ],
 )
 def test_a_signal_leaves_everything_as_it_was(fail, monkeypatch, name, output, module, during):

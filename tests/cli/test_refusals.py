@@ -136,9 +136,9 @@ def test_a_file_whose_indices_lie_beyond_its_genes_is_named(fail, line, part):
 def test_a_message_stays_as_it_is_and_is_followed_by_flags_that_exist(
     fail, monkeypatch, message, hint
 ):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise ValueError(message)
 
-    monkeypatch.setattr("stablepca.cli.commands.project.run", refuse)
+    monkeypatch.setattr("stablepca.tl.project", refuse)
     expected = f"{message} (In the shell: {hint}.)" if hint else message
     assert fail("project in.h5ad fitted.h5ad -o o.h5ad") == f"stablepca: error: {expected}\n"

@@ -1,0 +1,326 @@
+"""The arguments. One that is left out is `None`, so that the library's default applies."""
+
+from __future__ import annotations
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn, get_args
+
+from .. import __version__
+from .._messages import printable
+from .._types import Centering, Method, MissingGenes, Objective, Order, SolverName
+
+RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+_PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
+_COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"stablepca: error: {printable(message)}. See `{self.prog} --help`.\n")
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of the options that the user set."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """Parse the command line, or exit with one line that says what is wrong with it."""
+    parser = _Parser(
+        prog="stablepca",
+        description="PCA for the worst batch, on h5ad and zarr files.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"stablepca {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_arguments, purpose in (
+        ("fit", _fit, "Write a copy of the input with the fit added."),
+        ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
+        ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
+        ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
+        ("project", _project, "Map new cells onto a reference, and transfer its labels."),
+        ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_arguments(command)
+        _common(command)
+
+    args, unknown = parser.parse_known_args(argv)
+    command = commands.choices[args.command]
+    args.flags = set(command._option_string_actions)  # argparse has no public list
+    if unknown:  # argparse would point to the help that lists no options
+        command.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if columns := getattr(args, "batch_key", None):
+        args.batch_key = columns[0] if len(columns) == 1 else columns
+    if args.command in {"fit", "evaluate"}:
+        if args.obsm and (args.recipe or args.mask_var):
+            command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
+        if not args.recipe and (names := given(args, RECIPE_OPTIONS)):
+            command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
+        if args.prior is not None:
+            args.prior = _prior(args.prior, command)
+    if args.command == "fit":
+        _check_outputs_of_fit(args, command)
+    return args
+
+
+def _check_outputs_of_fit(args: Namespace, parser: ArgumentParser) -> None:
+    if args.label_key and not (args.integrate or args.reference or args.umap or args.plot):
+        parser.error("--label-key needs --integrate, --reference or --umap; it guides no fit")
+    if args.cell_names is False and not args.reference:
+        parser.error("--no-cell-names needs --reference")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    _cells(parser, "the .h5ad or .zarr to write")
+    add = parser.add_argument
+    add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
+    add("--objective", choices=get_args(Objective), help="pooled is ordinary PCA (default: stable)")
+    add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
+    add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
+    add = parser.add_argument_group("more outputs").add_argument
+    add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add(
+        "--leiden",
+        nargs="?",
+        const=1.0,
+        type=_resolution,
+        metavar="RESOLUTION",
+        help="add Leiden clusters to obs; a higher resolution gives more (resolution: 1)",
+    )
+    add("--csv", **_PATH, help="a .csv or .tsv with a row for each cell: obs, clusters and UMAP")
+    add("--reference", **_PATH, help="a small .h5ad or .zarr to map samples onto")
+    add(
+        "--no-cell-names",
+        action="store_false",
+        dest="cell_names",
+        default=None,
+        help="number the reference's cells in place of naming them. A reference still holds each "
+        "kept cell's batch, labels and coordinates, the batches' names, the genes' names, "
+        "annotations and means, and a weight for each gene and label. A cell's expression can be "
+        "restored from these approximately, and almost exactly if few genes were fitted",
+    )
+    add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
+    _genes(parser)
+    _method(parser)
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    _cells(parser, "the .csv or .tsv table to write")
+    add = parser.add_argument
+    add("--plot", **_PATH, help=".png, .pdf or .svg (default: the table's .png)")
+    add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
+    add(
+        "--methods",
+        nargs="+",
+        choices=get_args(Method),
+        help="pooled is PCA, stable is StablePCA, auto adds --shrinkage auto, and integrated adds "
+        "--integrate (default: stable pooled squared fair)",
+    )
+    add("--label-key", metavar="COLUMN", help="cell types, with which to score mixing and transfer")
+    add = parser.add_argument_group("splits").add_argument
+    add("--n-splits", type=int, metavar="N", help="random splits of the batches (default: 200)")
+    add("--n-train", type=int, metavar="N", help="training batches (default: two thirds)")
+    add("--test-batches", nargs="+", metavar="LABEL", help="hold these out, in one split")
+    add("--holdout", type=float, metavar="SHARE", help="of each batch's cells (default: 0.2)")
+    add("--seed", type=_seed, dest="rng", metavar="N", help="of the splits (default: 0)")
+    add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+    _genes(parser)
+    _method(parser)
+
+
+def _compare(parser: ArgumentParser) -> None:
+    add = _batched_input(parser)
+    add("--label-key", metavar="COLUMN", help="cell types, to see whether they stay apart")
+    add("--embeddings", nargs="+", metavar="KEY", help="of obsm (default: all fits and the like)")
+    add("-o", "--output", **_PATH, help="save the scores as .csv or .tsv")
+    add("--plot", **_PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
+
+
+def _report(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, help="the output of fit or project, or such a file saved from Python")
+    add("-o", "--output", **_PATH, required=True, help="the .html to write")
+    add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
+    add("--key", help="the fit's --key-added")
+    add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
+
+
+def _project(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("query", type=Path, help="the new cells, as h5ad or zarr")
+    add("reference", type=Path, help="an h5ad or zarr that holds a fit")
+    add("-o", "--output", **_PATH, required=True, help="the .h5ad or .zarr to write")
+    add("--key", help="the fit's --key-added")
+    add("--label-key", **_COLUMNS, help="the reference's labels to transfer; can be repeated")
+    add(
+        "--min-confidence",
+        type=float,
+        metavar="NUMBER",
+        help='call a cell "Unknown" below this confidence, from 0 to 1 (default: 0.5)',
+    )
+    add("--cluster-key", metavar="COLUMN", help="the query's clusters, to give each one label")
+    add("--probabilities", action="store_true", help="also store every label's probability")
+    add("--csv", **_PATH, help="also write each cell's labels to this .csv or .tsv")
+    add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add("-b", "--batch-key", **_COLUMNS, help="the query's batches (default: as in the fit)")
+    add(
+        "--align",
+        action=BooleanOptionalAction,
+        help="remove each new batch's own shift (default: for an integrated fit)",
+    )
+    _matrix(parser)
+    add(
+        "--recipe",
+        action=BooleanOptionalAction,
+        help="normalise the query's counts as the reference's were (default: if it holds counts, "
+        "and the recipe made the reference)",
+    )
+    add("--gene-symbols", metavar="COLUMN", help="the var column of names to match genes by")
+    add(
+        "--missing-genes",
+        choices=get_args(MissingGenes),
+        help="refuse a query that lacks fitted genes (default), or take them at their mean",
+    )
+
+
+def _demo(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    what = "the UMAPs, as .png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
+    add("-o", "--output", **_PATH, help=what)
+    add("--report", **_PATH, help="the .html to write (default: named as the UMAPs are)")
+
+
+def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
+    add = parser.add_argument
+    add("input", type=Path, help="an h5ad file or a zarr directory")
+    add("-b", "--batch-key", **_COLUMNS, required=True, help="the batches; repeat to cross columns")
+    return add
+
+
+def _cells(parser: ArgumentParser, output: str) -> None:
+    _batched_input(parser)("-o", "--output", **_PATH, required=True, help=output)
+    _matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+
+
+def _matrix(parser: ArgumentParser) -> Callable[..., object]:
+    """Add the choice of a matrix, and return the function that adds a further one."""
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--layer", metavar="NAME", help="read this layer in place of X")
+    add("--use-raw", action="store_true", help="read .raw in place of X")
+    return add
+
+
+def _genes(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("genes and preprocessing")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--mask-var", metavar="COLUMN", help="genes to fit (default: highly_variable, if present)")
+    add("--all-genes", action="store_true", help="ignore highly_variable")
+    add("--recipe", action="store_true", help="start from raw counts, as the paper does")
+    add = group.add_argument
+    add("--n-top-genes", type=int, metavar="N", help="variable genes to fit (default: 1000)")
+    add("--min-genes", type=int, metavar="N", help="detected in a fitted cell (default: 200)")
+    add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
+    add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
+    add("--genes-by-batch", action="store_true", default=None, help="rank genes within each batch")
+
+
+def _method(parser: ArgumentParser) -> None:
+    """Add the options of a fit, which `fit` and `evaluate` share."""
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--integrate",
+        nargs="?",
+        const=True,
+        type=_strength,
+        metavar="STRENGTH",
+        help="mix the batches, with this strength if one is given (default: 1)",
+    )
+    add(
+        "--condition-key",
+        **_COLUMNS,
+        help="with --integrate: a treatment or disease whose effect stays; repeat to cross columns",
+    )
+    add(
+        "--guide-key",
+        metavar="COLUMN",
+        help="with --integrate: cell types, even rough or partial, that say which cells are alike",
+    )
+    add(
+        "--order",
+        choices=get_args(Order),
+        help="worst_case if you keep only the first few components",
+    )
+    add("--center", choices=get_args(Centering), help="mean to subtract (default: global)")
+    add("--scale", action="store_true", help="give each gene unit variance")
+    add("--normalize", action="store_true", help="compare the batches' shares of variance")
+    add("--shrinkage", type=_shrinkage, metavar="S", help="0 (default) to 1 (PCA), or auto")
+    add("--radius", type=float, metavar="R", help="keep the weights this near the prior")
+    add(
+        "--prior",
+        action="append",
+        metavar="LABEL=WEIGHT",
+        help="repeat for each batch, or give 'uniform' (default: the shares of the cells)",
+    )
+    add(
+        "--solver",
+        choices=get_args(SolverName),
+        help="newton is often faster (default: mirror_prox)",
+    )
+    add("--tol", type=float, metavar="GAP", help="the duality gap to stop at (default: 1e-4)")
+    add("--max-iter", type=int, metavar="N", help="the most solver iterations")
+
+
+def _common(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--overwrite", action="store_true", help="replace an existing output or stored result")
+    add("--json", action="store_true", help="put a JSON summary, and nothing else, on stdout")
+    add("--traceback", action="store_true", help="show where an error came from")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+    return int(text)
+
+
+def _resolution(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is no number above 0; name the input before this flag")
+
+
+def _strength(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no number; name the input before this flag") from None
+
+
+def _shrinkage(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number from 0 to 1 nor 'auto'") from None
+
+
+def _prior(items: list[str], parser: ArgumentParser) -> dict[str, float] | str:
+    if items == ["uniform"]:
+        return "uniform"
+    prior = {}
+    for item in items:
+        try:
+            label, weight = item.rsplit("=", 1)
+            prior[label] = float(weight)
+        except ValueError:
+            parser.error(f"--prior takes LABEL=WEIGHT, or 'uniform' alone, not {item!r}")
+    if len(prior) < len(items):
+        parser.error("--prior names a batch twice")
+    return prior

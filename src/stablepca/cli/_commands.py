@@ -1,0 +1,163 @@
+"""The short commands, `report`, `compare`, `evaluate` and `demo`, and the table of all six."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from argparse import Namespace
+from functools import partial
+from itertools import chain, count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import datasets, pl, tl
+from .._anndata.stored import read_fit
+from ._arguments import given
+from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
+from ._fit import read_training_data, run_fit
+from ._inputs import open_input
+from ._outputs import (
+    FIGURE,
+    PAGE,
+    TABLE,
+    draw_without_a_screen,
+    planned,
+    save_plot,
+    staged,
+    write_table,
+)
+from ._project import run_project
+
+_OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
+_SPLITS = ("n_splits", "n_train", "test_batches", "holdout", "rng")
+_SCORES = ("explained_variance", "mixing", "transfer")
+_DEMO_NAME, _DEMO_BATCH = "stablepca_demo", "simulated protocol"
+_DEMO_TITLE = "Blood cells with a simulated batch effect"
+_DEMO_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
+
+
+def _report(args: Namespace, console: Console) -> None:
+    """Write the report of a fit or of a mapped query. The matrices stay on disk."""
+    outputs = planned(args, output=(args.output, PAGE))
+    options = {"label_key": args.label_key, "key": args.key, "title": args.title or args.input.name}
+    draw_without_a_screen()
+    with staged(*outputs.values()), open_input(args.input) as source:
+        report = source.streaming()(partial(pl.report, **options))
+        outputs["output"].write(report, source.with_all_results())
+    console.result(f"Saved the report to {args.output}. Open it in a browser.")
+    console.summary(outputs)
+
+
+def _compare(args: Namespace, console: Console) -> None:
+    """Print each embedding's scores beside PCA's, and save them or the UMAPs if asked to."""
+    outputs = planned(args, output=(args.output, TABLE), plot=(args.plot, FIGURE))
+    with staged(*outputs.values()), open_input(args.input) as source, source.streaming():
+        arguments = source.with_all_results(), args.batch_key, args.label_key
+        table = tl.compare(*arguments, embeddings=args.embeddings).reset_index()
+        console.result("\n".join([scores_text(table), *table.attrs["notes"]]))
+        if args.output:
+            outputs["output"].write(write_table, table)
+        if args.plot:
+            console.step("Computing the UMAPs")
+            save_plot(outputs["plot"], pl.compare, *arguments, embeddings=args.embeddings)
+    for each in outputs.values():
+        console.result(f"Saved {each.path}.")
+    console.summary(outputs, scores=records(table), notes=table.attrs["notes"])
+
+
+def _evaluate(args: Namespace, console: Console) -> None:
+    """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
+    plot = args.plot or args.output.with_suffix(".png")
+    outputs = planned(args, output=(args.output, TABLE), plot=(plot, FIGURE))
+    with staged(*outputs.values()), open_input(args.input) as source:
+        data = read_training_data(source, args, [args.label_key] if args.label_key else [])
+        console.step(f"Evaluating on {data.adata.n_obs:,} cells")
+        with source.streaming():
+            table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS + _SPLITS))
+        outputs["output"].write(write_table, table)
+        save_plot(outputs["plot"], pl.explained_variance, table)
+
+    console.result(f"Saved the table to {args.output} and the boxplot to {plot}")
+    scores = {name: _over_splits(table, name) for name in _SCORES if name in table}
+    console.summary(outputs, n_splits=table["split"].nunique(), **scores)
+
+
+def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
+    scores = table.groupby(["method", "n_comps", "setting"], sort=False)[score]
+    return records(scores.agg(median="median", worst="min").reset_index())
+
+
+def _demo(args: Namespace, console: Console) -> None:
+    """Fit cells with a simulated batch effect in three ways, and save the UMAPs and a report."""
+    path = args.output or _free_name(Path(f"{_DEMO_NAME}.png"), args.overwrite)
+    page = args.report or _free_name(path.with_suffix(".html"), args.overwrite)
+    outputs = planned(args, output=(path, FIGURE), report=(page, PAGE))
+    with staged(*outputs.values()):
+        console.result(
+            "700 real blood cells (Zheng et al. 2017) with a simulated batch effect: each of\n"
+            "three made-up protocols captures each gene with an efficiency of its own.\n"
+        )
+        adata = datasets.pbmc68k_protocols()
+        adata.obs[_DEMO_BATCH] = adata.obs["batch"]
+        # So few cells draw a warning that the fit may have learnt their noise.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            tl.stable_pca(adata, _DEMO_BATCH)
+        tl.stable_pca(adata, _DEMO_BATCH, integrate=True, key_added="integrated")
+        tl.stable_pca(adata, _DEMO_BATCH, objective="pooled", key_added="pooled")
+
+        summary = fit_summary(read_fit(adata, None))
+        batches = pd.DataFrame(summary["batches"])
+        batches["pca_explained_variance"] = adata.uns["pooled"]["batch_variance"].sum(axis=1)
+        scores = tl.compare(adata, _DEMO_BATCH, "cell_type", embeddings=_DEMO_FITS).reset_index()
+        console.result("StablePCA alone does not mix the batches. An integrated fit does:\n")
+        console.result(scores_text(scores) + "\n")
+        console.result(f"{_variance_text(batches)}\n{WEIGHTS}\n{certificate(summary)}\n")
+
+        console.step("Computing the UMAPs")
+        drawn = {"integrated fit": "integrated"}  # PCA is always beside it
+        save_plot(outputs["output"], pl.compare, adata, _DEMO_BATCH, "cell_type", embeddings=drawn)
+        console.step("Writing the report")
+        options: dict[str, Any] = {
+            "label_key": "cell_type",
+            "key": "integrated",
+            "title": _DEMO_TITLE,
+        }
+        outputs["report"].write(partial(pl.report, **options), adata)
+    console.result(
+        f"Saved the UMAPs to {path}, and the report to {page}. Open that in a browser.\n"
+        "For your own counts:\n"
+        "    stablepca fit counts.h5ad -b batch --recipe --integrate -o fitted.h5ad\n"
+        "    stablepca report fitted.h5ad -o report.html"
+    )
+    tables = {"batches": records(batches), "scores": records(scores)}
+    console.summary(outputs, **summary | tables)
+
+
+def _free_name(path: Path, overwrite: bool) -> Path:
+    names = chain([path], (path.with_stem(f"{path.stem}_{number}") for number in count(2)))
+    return next(name for name in names if overwrite or not os.path.lexists(name))
+
+
+def _variance_text(batches: pd.DataFrame) -> str:
+    names = {"explained_variance": "StablePCA", "pca_explained_variance": "PCA"}
+    shown = batches.rename(columns=names)
+    ours, theirs = shown[list(names.values())].min()
+    formats = {"n_cells": ",", "weight": ".3f", "StablePCA": ".2f", "PCA": ".2f"}
+    return (
+        "StablePCA on its own explains as much variance as it can in the worst batch:"
+        f"\n\n{table_text(shown, formats)}\n\n"
+        f"Worst batch: StablePCA {ours:.2f}, PCA {theirs:.2f} ({ours / theirs - 1:+.1%}). These "
+        "are the training batches;\n`stablepca evaluate` tells whether the gain holds on new ones."
+    )
+
+
+COMMANDS = {
+    "fit": run_fit,
+    "project": run_project,
+    "report": _report,
+    "compare": _compare,
+    "evaluate": _evaluate,
+    "demo": _demo,
+}
