@@ -322,8 +322,8 @@ def unjudged_cells(rows: Array) -> Iterator[Finding]:
     if n := int((rows < 0).sum()):
         yield Finding(
             f"No verdict on their batch is stored for {n:,} of the {len(rows):,} cells, so it is "
-            "not known whether they fit the reference. That happens when objects are concatenated, "
-            "or batches renamed. Run `stablepca.tl.project` again to get one.",
+            "not known whether they fit the reference. That happens when objects are concatenated "
+            "or batches renamed, or after an early release. Run `stablepca.tl.project` again.",
             Level.CAUTION,
         )
 

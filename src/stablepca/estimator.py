@@ -455,7 +455,8 @@ def _read_design(columns: dict[str, Any], n_samples: int, integrates: bool) -> D
         if given and not sklearn.get_config()["enable_metadata_routing"]:
             name = next(iter(given))
             raise ValueError(
-                f"`{name}` steer how groups are mixed, and this fit does not mix any. Set `integrate=True` and pass `groups`, or leave `{name}` out."
+                f"`{name}` steer how groups are mixed, and this fit does not mix any. Set "
+                f"`integrate=True` and pass `groups`, or leave `{name}` out."
             )
         return Design()
     read = {name: {name: _one_per_sample(name, each, n_samples)} for name, each in given.items()}

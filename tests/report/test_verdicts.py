@@ -19,10 +19,12 @@ def sound():
     return integrated(study())
 
 
-@pytest.mark.parametrize(("label_key", "noun"), [("type", "cell types"), (None, "populations")])
-def test_a_sound_integration_gets_no_caution(sound, label_key, noun):
-    expected = f"The batches are mixed, and no {noun} were found to have merged."
-    assert verdict(sound, label_key) == (expected, "")
+def test_a_sound_integration_gets_no_caution_and_no_more_credit_than_was_checked(sound):
+    expected = "The batches are mixed, and no cell types were found to have merged."
+    assert verdict(sound) == (expected, "")
+    headline, cautions = verdict(sound, None)
+    assert headline.startswith("The batches are mixed. No distinct populations merged; it takes")
+    assert not cautions
 
 
 def test_a_merge_is_in_the_headline(sound):
@@ -58,7 +60,7 @@ def test_batches_of_one_type_each_are_said_to_be_left_apart():
     adata.obs["batch"] = adata.obs["type"]
     headline, cautions = verdict(integrated(adata))
     assert headline.startswith("The batches were left apart")
-    assert all(words in cautions for words in ("'B', 'T', 'M'", "`guide_key`"))
+    assert all(words in cautions for words in ("'B'; 'T'; 'M'", "`guide_key`"))
 
 
 def test_a_tiny_batch_is_no_cause_for_caution():

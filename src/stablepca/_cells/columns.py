@@ -212,10 +212,6 @@ def says_unknown(labels: Iterable[object], *, of_types: bool = True) -> Array:
     return np.array([str(each).strip().lower() in words for each in labels], bool)
 
 
-class NoTypesError(ValueError):
-    """A column of cell types holds none."""
-
-
 def cell_types(name: str, values: Any, few: float = FEW_TO_MAP) -> pd.Categorical:
     """Read cell types. A cell with a placeholder, such as "Unknown", has none."""
     given = pd.Categorical(values)
@@ -223,7 +219,7 @@ def cell_types(name: str, values: Any, few: float = FEW_TO_MAP) -> pd.Categorica
     _, first, same_text = np.unique(texts, return_index=True, return_inverse=True)
     codes = np.append(np.where(says_unknown(texts), -1, first[same_text]), -1)[given.codes]
     if not (codes >= 0).any():
-        raise NoTypesError(
+        raise ValueError(
             f"No cell has a label in {name!r}, other than one such as 'Unknown'. Name a column of "
             "cell types."
         )

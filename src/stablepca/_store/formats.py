@@ -25,6 +25,8 @@ FORMAT_VERSION = 2
 # The rules by which new batches are aligned to a fit. A stored fit keeps those of its release:
 # the first moved every new batch, and the first two sampled a large batch by its rows.
 MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME = 1, 2, 3
+# The fields that a fit takes from the solver's result as they are.
+CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # The verdicts on a query's batch.
 ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
 # The fewest cells with which a batch took part, in the releases that did not record it.

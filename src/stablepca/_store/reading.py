@@ -228,7 +228,7 @@ def read_points(
         raise ValueError(f"`obsm[{key!r}]` holds text. Name an embedding.")
     if n_bad := np.count_nonzero(~np.isfinite(points).all(axis=1)):
         raise ValueError(
-            f"{counted(n_bad, noun)} {'has' if n_bad == 1 else 'have'} NaN or infinity in "
+            f"{counted(int(n_bad), noun)} {'has' if n_bad == 1 else 'have'} NaN or infinity in "
             f"`obsm[{key!r}]`. Embed them with `stablepca.tl.project`, or leave them out."
         )
     return points

@@ -11,7 +11,7 @@ from .. import _messages
 from .._cells.columns import Batches
 from .._cells.sampling import shuffled_ranks
 from .._parallel import single_threaded_blas
-from .._store.formats import FitRecord, History, Integration, ShrinkageChoice
+from .._store.formats import CERTIFICATE, FitRecord, History, Integration, ShrinkageChoice
 from .._types import Array
 from ..core.components import with_positive_peaks
 from ..core.problem import ExplicitMoments
@@ -60,7 +60,6 @@ class Fit:
         """Lay the fit out as it is stored. `params` are those that `options` does not hold."""
         result, (n_genes, k) = self.result, self.loadings.shape
         used = options.as_params(labels, n_comps=k, shrinkage=self.shrinkage, **params)
-        certificate = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
         return FitRecord(
             format_version=2 if used.integrate or used.obsm is not None else 1,
             params=used,
@@ -75,7 +74,7 @@ class Fit:
             variance_ratio=result.variance / (self.weights @ self.batch_total_variance or 1.0),
             batch_variance=self.batch_variance,
             batch_total_variance=self.batch_total_variance,
-            **{name: getattr(result, name) for name in certificate},
+            **{name: getattr(result, name) for name in CERTIFICATE},
             history=History(**{name: each.copy() for name, each in result.history.items()}),
             left_out=list(labels[self.left_out]) or None,
             loadings=None if used.obsm is None else self.loadings,

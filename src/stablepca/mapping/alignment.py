@@ -128,10 +128,13 @@ def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]
     much, or if several distinct populations of the batch agree on it.
     """
     places, spread = shift.destinations(cells), shift.landmarks.unit
+    # One new type that falls between two of the reference's is pulled apart onto both. So the
+    # populations count only as far as the batch's own cells lie apart.
+    variety = min(radius(each - each.mean(axis=0)) for each in (places, cells))
     allowed = max(
         _ALLOWED_OF_SPREAD * spread,
         _ALLOWED_OF_USUAL_SHIFT * usual_shift,
-        _ALLOWED_OF_VARIETY * radius(places - places.mean(axis=0)),
+        _ALLOWED_OF_VARIETY * variety,
     )
     distance = radius(shift.of(cells))
     return 1 / (1 + (distance / allowed) ** 2), distance / spread

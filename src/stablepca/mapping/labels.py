@@ -141,9 +141,8 @@ def label_cells(
     likeness = alone * relative_familiarity(together, batches.codes, table)
     is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[rows]
     reasons = reason_codes(prediction.probability, likeness, is_misfit, min_confidence)
-    sizes, n_unlike = (
-        np.bincount(batches.codes, each, len(table)) for each in (None, likeness < 0.5)
-    )
+    is_unlike = (likeness < 0.5) | (reasons == IN_MISFIT)
+    sizes, n_unlike = (np.bincount(batches.codes, each, len(table)) for each in (None, is_unlike))
     is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS) & ~is_told
     confidence = prediction.probability * likeness
     return Labelling(

@@ -283,7 +283,7 @@ def _merge_findings(table: pd.DataFrame, noun: str) -> Iterator[Finding]:
         yield Finding(f"No merge was found in {counted(n_judged, noun)}.")
         if noun == "cell type":
             yield Finding(
-                "That check is circular if the labels are named clusters of this embedding."
+                "If the labels only name clusters of this embedding, that check is circular."
             )
     if noun == "cluster":
         yield Finding(

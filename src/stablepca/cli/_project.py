@@ -4,26 +4,34 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
-from ... import pl, tl
-from ..._store.fits import StoredFit, read_fit, read_record, record_key
-from ..._store.writing import warn_of_stale_layouts
-from ...mapping.labels import UNKNOWN, earlier_results, read_reference_labels
-from ...mapping.references import LAYOUTS
-from .._console import Console
-from .._describe import records, table_text
-from ..arguments.parser import given
-from ..files.copying import add_entries, check_links, check_vacant, write_copy
-from ..files.figures import save_plot
-from ..files.opening import open_input
-from ..files.reading import Input
-from ..files.replacing import ANNDATA, FIGURE, TABLE, Output, staged
-from ..files.tables import write_table
+from .. import pl, tl
+from .._cells.columns import column_names, read_types
+from .._diagnosis import query_batches
+from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit, transferred_keys
+from .._store.formats import Projection
+from .._store.writing import Entries, warn_of_stale_layouts
+from ..mapping.labels import UNKNOWN, earlier_results
+from ..report.verdicts import label_table
+from ._arguments import given
+from ._console import Console, records, table_text
+from ._copying import Place, add_entries, check_vacant, to_copy, write_copy
+from ._inputs import Input, open_input
+from ._outputs import (
+    ANNDATA,
+    FIGURE,
+    TABLE,
+    Output,
+    planned,
+    save_plot,
+    staged,
+    umap_path,
+    write_table,
+)
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
 _LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
@@ -31,21 +39,26 @@ _COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason")
 _UNS = ("transfer", "predicted_colors", "accepted_colors", "majority_colors")
 
 
-def run(args: Namespace, console: Console) -> None:
+def run_project(args: Namespace, console: Console) -> None:
     """Embed the query, and write it with the embedding, layouts and labels added."""
     labels = list(dict.fromkeys(args.label_key or []))
-    outputs = _outputs(args, labels)
+    _check_label_options(args)
+    outputs = planned(
+        args, output=(args.output, ANNDATA), plot=(umap_path(args), FIGURE), csv=(args.csv, TABLE)
+    )
     with open_input(args.reference) as stored:
         fit = _read_reference(stored, args, labels, needs_umap="plot" in outputs)
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
-        columns = [f"{label}_{part}" for label in labels for part in _columns(args)]
+        parts = [*_COLUMNS, "majority"] if args.cluster_key else _COLUMNS
+        columns = [f"{label}_{part}" for label in labels for part in parts]
         arrays = [keys.obsm, *layouts]
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
 
         with staged(*outputs.values()), open_input(args.query) as source:
-            check_links(source, args.output, [*places, ("uns", keys.uns)])
+            notes = [("uns", name) for name in (keys.uns, *(f"{each}_transfer" for each in labels))]
+            copied = to_copy(source, args.output, places + notes)
             check_vacant(source, places, overwrite=args.overwrite)
             query = _read_query(source, fit, args, labels)
             entries = _mapped(query, source, fit, args, labels)
@@ -56,36 +69,22 @@ def run(args: Namespace, console: Console) -> None:
                 color = _colors(query, fit, args, labels)
                 save_plot(outputs["plot"], pl.umap, query, color, key=args.key, reference=fit.adata)
             if "csv" in outputs:
-                table = {"cell": query.obs_names} | {
-                    name: query.obs[name].array for name in columns
-                }
-                outputs["csv"].write(partial(write_table, pd.DataFrame(table)))
+                table: Any = query.obs[columns]
+                outputs["csv"].write(write_table, table.rename_axis("cell").reset_index())
             console.step(f"Writing {args.output}")
-            outputs["output"].write(partial(write_copy, source))
-            outputs["output"].write(partial(add_entries, entries))
+            outputs["output"].write(write_copy, copied)
+            outputs["output"].write(add_entries, entries)
     _report(query, entries["obsm", keys.obsm].shape, fit, labels, places, outputs, console)
 
 
-def _outputs(args: Namespace, labels: list[str]) -> dict[str, Output]:
+def _check_label_options(args: Namespace) -> None:
     for name in ("csv", "cluster_key", "min_confidence", "probabilities"):
         value = getattr(args, name)
-        if not labels and value is not None and value is not False:
+        if not args.label_key and value is not None and value is not False:
             raise ValueError(
                 f"--{name.replace('_', '-')} is about labels. Name the reference's column of "
                 "labels with --label-key."
             )
-    inputs = {"query": args.query, "reference": args.reference}
-    new = partial(Output, overwrite=args.overwrite, inputs=inputs)
-    outputs = {"output": new(args.output, ANNDATA, may_replace=args.query)}
-    if args.umap or args.plot:
-        outputs["plot"] = new(args.plot or args.output.with_suffix(".png"), FIGURE)
-    if args.csv:
-        outputs["csv"] = new(args.csv, TABLE)
-    return outputs
-
-
-def _columns(args: Namespace) -> list[str]:
-    return [*_COLUMNS, *(["majority"] if args.cluster_key else [])]
 
 
 def _read_reference(
@@ -93,10 +92,10 @@ def _read_reference(
 ) -> StoredFit:
     """Refuse now what the reference cannot give. Its matrices, if it has any, stay on disk."""
     fit = read_fit(stored.add_results(stored.with_matrices()), args.key)
-    if labels and fit.obsm is not None:
-        fit.adata.obsm.update(stored.read("obsm", [fit.obsm]))
+    if labels and fit.params.obsm is not None:
+        fit.adata.obsm.update(stored.read("obsm", [fit.params.obsm]))
     for label in labels:
-        read_reference_labels(fit.adata, label)
+        read_types(fit.adata, label)
     if needs_umap and fit.keys.layout("umap") not in fit.adata.obsm:
         raise ValueError(
             f"{args.reference} has no UMAP to draw the cells on. Make the reference with "
@@ -107,34 +106,37 @@ def _read_reference(
 
 def _read_query(source: Input, fit: StoredFit, args: Namespace, labels: list[str]) -> AnnData:
     """Check the matrix that will be read: the named one, or that which was fitted."""
-    layer, fitted_layer = args.layer, fit.uns["params"].get("layer")
+    layer, fitted_layer = args.layer, fit.params.layer
     if layer is None and fitted_layer in source.names_in("layers"):
         layer = fitted_layer
-    query = source.cells(layer, use_raw=args.use_raw, obsm=fit.obsm)
-    query.uns.update(source.read("uns", [fit.keys.uns, *(f"{each}_transfer" for each in labels)]))
+    query = source.cells(layer, use_raw=args.use_raw, obsm=fit.params.obsm)
+    transfers = [f"{each}_transfer" for each in [*labels, *transferred_keys(query)]]
+    query.uns.update(source.read("uns", [fit.keys.uns, fit.keys.projection, *transfers]))
     return query
 
 
 def _mapped(
     query: AnnData, source: Input, fit: StoredFit, args: Namespace, labels: list[str]
-) -> dict[tuple[str, str], Any]:
+) -> Entries:
     """Project and label the query. Return what changed in `uns`, with `None` for what must go."""
     before = dict(query.uns)
+    entries: Entries = {place: None for label in labels for place in earlier_results(query, label)}
     with source.streaming():
         tl.project(query, fit.adata, from_counts=args.recipe, **given(args, _OPTIONS))
         for label in labels:
             tl.transfer_labels(query, fit.adata, label, **given(args, _LABEL_OPTIONS))
-    names = [fit.keys.uns, record_key(fit.keys)]
+    names = [fit.keys.uns, fit.keys.projection]
     names += [f"{label}_{part}" for label in labels for part in _UNS]
     changed = [name for name in names if query.uns.get(name) is not before.get(name)]
-    entries = {("uns", name): query.uns.get(name) for name in changed}
-    for label in labels:
-        entries |= dict.fromkeys(earlier_results(before, label) - entries.keys())
-    return entries
+    return entries | {("uns", name): query.uns.get(name) for name in changed}
 
 
 def _colors(query: AnnData, fit: StoredFit, args: Namespace, labels: list[str]) -> list[str] | None:
-    batches = [name for name in args.batch_key or fit.batch_key if name in query.obs]
+    batches = [
+        name
+        for name in column_names("batch_key", args.batch_key or fit.params.batch_columns)
+        if name in query.obs
+    ]
     shown = [
         f"{label}_{part}" for label in labels for part in ("predicted", "accepted", "confidence")
     ]
@@ -146,23 +148,23 @@ def _report(
     shape: tuple[int, int],
     fit: StoredFit,
     labels: list[str],
-    places: list[tuple[str, str]],
+    places: list[Place],
     outputs: Mapping[str, Output],
     console: Console,
 ) -> None:
-    record = read_record(query, fit.keys)
-    verdicts = pd.DataFrame(record["batches"])
+    record = Embedded(query, fit.keys, None).projection or Projection()
+    verdicts = query_batches(record).reset_index()
     if fit.integration is not None:
         numbers = {"n_cells": ","} | dict.fromkeys(("fit", "shift", "moved"), ".2f")
         console.result(table_text(verdicts, numbers) + "\n")
-    tallies = {label: _tally(query.obs, label) for label in labels}
+    tallies = {label: _tally(query, label) for label in labels}
     for table in tallies.values():
         formats = {"n_cells": ",", "median_confidence": ".2f", "n_accepted": ","}
         console.result(table_text(table, formats))
         n_unknown = query.n_obs - table["n_accepted"].sum()
         console.result(f'{n_unknown:,} of {query.n_obs:,} cells are "{UNKNOWN}".\n')
     n_cells, n_comps = shape
-    how = ", after normalising their counts as the reference's were" * record["from_counts"]
+    how = ", after normalising their counts as the reference's were" * bool(record.from_counts)
     console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
     saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
     console.result(f"Saved {outputs['output'].path} with {saved}.")
@@ -170,26 +172,18 @@ def _report(
         if name in outputs:
             console.result(f"Saved {what} to {outputs[name].path}.")
     console.summary(
-        {
-            **{name: str(each.path) for name, each in outputs.items()},
-            "key": fit.keys.uns,
-            "n_cells": n_cells,
-            "n_comps": n_comps,
-            "n_missing_genes": record["n_missing_genes"],
-            "recipe": record["from_counts"],
-            "batches": records(verdicts),
-            "labels": {label: records(table) for label, table in tallies.items()},
-        }
+        outputs,
+        key=fit.keys.uns,
+        n_cells=n_cells,
+        n_comps=n_comps,
+        n_missing_genes=record.n_missing_genes,
+        recipe=record.from_counts,
+        batches=records(verdicts),
+        labels={label: records(table) for label, table in tallies.items()},
     )
 
 
-def _tally(obs: Any, label: str) -> Any:
+def _tally(query: AnnData, label: str) -> pd.DataFrame:
     """Count the cells of each predicted label, the commonest first."""
-    cells = pd.DataFrame(
-        {"sure": obs[f"{label}_confidence"], "taken": obs[f"{label}_accepted"] != UNKNOWN}
-    )
-    table = cells.groupby(obs[f"{label}_predicted"].array, observed=True).agg(
-        n_cells=("sure", "size"), median_confidence=("sure", "median"), n_accepted=("taken", "sum")
-    )
-    table = table.rename_axis("label").sort_values("n_cells", ascending=False, kind="stable")
-    return table.reset_index()
+    names = {"n_cells": "n_cells", "confidence": "median_confidence", "accepted": "n_accepted"}
+    return label_table(query, label)[list(names)].rename(columns=names).reset_index(names="label")

@@ -1,22 +1,50 @@
-"""Outputs that appear together and whole, or not at all."""
+"""Outputs that appear together and whole, or not at all, and the tables and figures in them."""
 
 from __future__ import annotations
 
 import atexit
+import codecs
+import csv
 import os
+import re
 import secrets
 import shutil
+from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import permutations
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
-from .. import _signals
-from .opening import is_zarr_group
+import numpy as np
+import pandas as pd
+
+from ._inputs import is_zarr_group
+from ._main import hold_signals_to_the_end, signals_held, stop_if_asked
 
 ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
 PAGE = (".html", ".htm")
-_ANNDATA_PARTS = ("obs", "var")
+# Text that a spreadsheet would run as a formula gets an apostrophe. So does text that starts with
+# one, so that removing a single apostrophe always restores the label.
+_NEEDS_MARK = r"^(?=\s*[=+\-@＝＋－＠]|['\t\r\n])"
+
+
+def planned(args: Namespace, **wanted: tuple[Path | None, Collection[str]]) -> dict[str, Output]:
+    """Check each output that has a path against the suffixes it may have, and the inputs."""
+    roles = ("query", "reference") if args.command == "project" else ("input",)
+    inputs = {role: getattr(args, role) for role in roles if hasattr(args, role)}
+    outputs = {}
+    for name, (path, suffixes) in wanted.items():
+        if path is not None:
+            holds = inputs[roles[0]] if (name, suffixes) == ("output", ANNDATA) else None
+            outputs[name] = Output(path, suffixes, inputs, holds, overwrite=args.overwrite)
+    return outputs
+
+
+def umap_path(args: Namespace) -> Path | None:
+    """Return where `--umap` or `--plot` draws, if either is given."""
+    return args.plot or (args.output.with_suffix(".png") if args.umap else None)
 
 
 def _is_same(first: Path, second: Path) -> bool:
@@ -33,10 +61,10 @@ class Output:
         self,
         path: Path,
         suffixes: Collection[str],
+        inputs: Mapping[str, Path],
+        may_replace: Path | None,
         *,
         overwrite: bool,
-        inputs: Mapping[str, Path] | None = None,
-        may_replace: Path | None = None,
     ) -> None:
         self.path, self.suffix, self._overwrite = path, path.suffix.lower(), overwrite
         self._target = Path(os.path.realpath(path))  # so that a link stays a link
@@ -44,7 +72,7 @@ class Output:
             raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
         if not self._target.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {path.parent} for the output. Create it.")
-        for role, source in (inputs or {}).items():
+        for role, source in inputs.items():
             real = Path(os.path.realpath(source))
             if real in self._target.parents or self._target in real.parents:
                 raise ValueError(
@@ -55,10 +83,10 @@ class Output:
                 raise ValueError(f"The output {path} is the {role}. Choose another name.")
         self._check_vacancy()
 
-    def write(self, writer: Callable[[Path], object]) -> None:
-        """Have `writer` write the draft. It takes the output's place when `staged` ends."""
+    def write(self, writer: Callable[..., object], *content: Any) -> None:
+        """Call `writer(*content, draft)`. The draft takes the output's place when `staged` ends."""
         try:
-            writer(self._draft)
+            writer(*content, self._draft)
             if self._draft.is_file():
                 with self._draft.open("r+b") as stream:
                     os.fsync(stream)  # a network drive may report a full disk only now
@@ -70,7 +98,7 @@ class Output:
         if not target.exists():
             return
         if self.suffix == ".zarr":
-            is_store = is_zarr_group(target) and all((target / p).exists() for p in _ANNDATA_PARTS)
+            is_store = is_zarr_group(target) and all((target / p).exists() for p in ("obs", "var"))
             is_same_kind = is_store or (target.is_dir() and not any(target.iterdir()))
         else:
             is_same_kind = target.is_file()
@@ -133,14 +161,14 @@ def staged(*outputs: Output) -> Iterator[None]:
             raise ValueError(f"The outputs {first.path} and {second.path} overlap. Change one.")
     opened: list[Output] = []
     try:
-        with _signals.held():
+        with signals_held():
             for output in outputs:
                 output._open()
                 opened.append(output)
-        _signals.stop_if_asked()
+        stop_if_asked()
         yield
-        _signals.stop_if_asked()
-        _signals.hold_to_the_end()
+        stop_if_asked()
+        hold_signals_to_the_end()
         try:
             for output in outputs:
                 output._publish(keep_replaced=len(outputs) > 1)
@@ -152,6 +180,58 @@ def staged(*outputs: Output) -> Iterator[None]:
             opened = retracting
             raise
     finally:
-        with _signals.held():
+        with signals_held():
             for output in opened:
                 output._close()
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write CSV or TSV, with an apostrophe before any text that would be run as a formula.
+
+    A missing value is left empty.
+    """
+    columns = [_marked(values) for _, values in table.items()]
+    marked = pd.DataFrame(dict(enumerate(columns)), index=range(len(table)))
+    text = marked.to_csv(
+        sep="\t" if path.suffix.lower() == ".tsv" else ",",
+        header=[_as_text(name) for name in table.columns],
+        index=False,
+        quoting=csv.QUOTE_NONNUMERIC,
+        lineterminator="\n",
+    )
+    # Excel takes a file for UTF-8 only by its byte-order mark, which other tools can do without.
+    path.write_bytes((b"" if text.isascii() else codecs.BOM_UTF8) + text.encode())
+
+
+def _marked(values: pd.Series) -> Any:
+    if values.dtype == np.float32:  # or 0.1 would be written as 0.10000000149011612
+        return values.to_numpy().astype(str).astype(float)
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return values.array
+    codes, distinct = pd.factorize(values)
+    # A category may be a number, and a negative number is no formula.
+    cells = [each if isinstance(each, Real) else _as_text(each) for each in distinct]
+    return np.array([*cells, None], dtype=object)[codes]
+
+
+def _as_text(value: object) -> str:
+    return re.sub(_NEEDS_MARK, "'", str(value))
+
+
+def draw_without_a_screen() -> None:
+    """Keep matplotlib from looking for a display."""
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def save_plot(output: Output, plot: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+    """Call one of the `pl` functions, and write its figure."""
+    draw_without_a_screen()
+    from matplotlib import pyplot
+
+    figure = plot(*arguments, **options, return_fig=True)
+    try:
+        output.write(lambda path: figure.savefig(path, dpi=200, bbox_inches="tight"))
+    finally:
+        pyplot.close(figure)

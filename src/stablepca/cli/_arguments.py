@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
-from ... import __version__
-from ..._messages import printable
-from ..._types import Method, Objective
-from .method import add_method
-from .project import add_project
-from .shared import COLUMNS, PATH, add_matrix
+from .. import __version__
+from .._messages import printable
+from .._types import Centering, Method, MissingGenes, Objective, Order, SolverName
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+_PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
+_COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
 
 
 class _Parser(ArgumentParser):
@@ -43,7 +42,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
         ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
-        ("project", add_project, "Map new cells onto a reference, and transfer its labels."),
+        ("project", _project, "Map new cells onto a reference, and transfer its labels."),
         ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
@@ -85,7 +84,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
     add = parser.add_argument_group("more outputs").add_argument
     add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
-    add("--plot", **PATH, help="do so, and name the .png, .pdf or .svg")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
     add(
         "--leiden",
         nargs="?",
@@ -94,8 +93,8 @@ def _fit(parser: ArgumentParser) -> None:
         metavar="RESOLUTION",
         help="add Leiden clusters to obs; a higher resolution gives more (resolution: 1)",
     )
-    add("--csv", **PATH, help="a .csv or .tsv with a row for each cell: obs, clusters and UMAP")
-    add("--reference", **PATH, help="a small .h5ad or .zarr to map samples onto")
+    add("--csv", **_PATH, help="a .csv or .tsv with a row for each cell: obs, clusters and UMAP")
+    add("--reference", **_PATH, help="a small .h5ad or .zarr to map samples onto")
     add(
         "--no-cell-names",
         action="store_false",
@@ -106,15 +105,15 @@ def _fit(parser: ArgumentParser) -> None:
         "annotations and means, and a weight for each gene and label. A cell's expression can be "
         "restored from these approximately, and almost exactly if few genes were fitted",
     )
-    add("--label-key", **COLUMNS, help="cell types to score, draw and keep in the reference")
+    add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
     _genes(parser)
-    add_method(parser)
+    _method(parser)
 
 
 def _evaluate(parser: ArgumentParser) -> None:
     _cells(parser, "the .csv or .tsv table to write")
     add = parser.add_argument
-    add("--plot", **PATH, help=".png, .pdf or .svg (default: the table's .png)")
+    add("--plot", **_PATH, help=".png, .pdf or .svg (default: the table's .png)")
     add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
     add(
         "--methods",
@@ -132,43 +131,90 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--seed", type=_seed, dest="rng", metavar="N", help="of the splits (default: 0)")
     add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     _genes(parser)
-    add_method(parser)
+    _method(parser)
 
 
 def _compare(parser: ArgumentParser) -> None:
     add = _batched_input(parser)
     add("--label-key", metavar="COLUMN", help="cell types, to see whether they stay apart")
     add("--embeddings", nargs="+", metavar="KEY", help="of obsm (default: all fits and the like)")
-    add("-o", "--output", **PATH, help="save the scores as .csv or .tsv")
-    add("--plot", **PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
+    add("-o", "--output", **_PATH, help="save the scores as .csv or .tsv")
+    add("--plot", **_PATH, help="draw the UMAPs side by side, as .png, .pdf or .svg")
 
 
 def _report(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, help="the output of fit or project, or such a file saved from Python")
-    add("-o", "--output", **PATH, required=True, help="the .html to write")
+    add("-o", "--output", **_PATH, required=True, help="the .html to write")
     add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
     add("--key", help="the fit's --key-added")
     add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
 
 
+def _project(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("query", type=Path, help="the new cells, as h5ad or zarr")
+    add("reference", type=Path, help="an h5ad or zarr that holds a fit")
+    add("-o", "--output", **_PATH, required=True, help="the .h5ad or .zarr to write")
+    add("--key", help="the fit's --key-added")
+    add("--label-key", **_COLUMNS, help="the reference's labels to transfer; can be repeated")
+    add(
+        "--min-confidence",
+        type=float,
+        metavar="NUMBER",
+        help='call a cell "Unknown" below this confidence, from 0 to 1 (default: 0.5)',
+    )
+    add("--cluster-key", metavar="COLUMN", help="the query's clusters, to give each one label")
+    add("--probabilities", action="store_true", help="also store every label's probability")
+    add("--csv", **_PATH, help="also write each cell's labels to this .csv or .tsv")
+    add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add("-b", "--batch-key", **_COLUMNS, help="the query's batches (default: as in the fit)")
+    add(
+        "--align",
+        action=BooleanOptionalAction,
+        help="remove each new batch's own shift (default: for an integrated fit)",
+    )
+    _matrix(parser)
+    add(
+        "--recipe",
+        action=BooleanOptionalAction,
+        help="normalise the query's counts as the reference's were (default: if it holds counts, "
+        "and the recipe made the reference)",
+    )
+    add("--gene-symbols", metavar="COLUMN", help="the var column of names to match genes by")
+    add(
+        "--missing-genes",
+        choices=get_args(MissingGenes),
+        help="refuse a query that lacks fitted genes (default), or take them at their mean",
+    )
+
+
 def _demo(parser: ArgumentParser) -> None:
     add = parser.add_argument
     what = "the UMAPs, as .png, .pdf or .svg (default: stablepca_demo.png, or the next free name)"
-    add("-o", "--output", **PATH, help=what)
-    add("--report", **PATH, help="the .html to write (default: named as the UMAPs are)")
+    add("-o", "--output", **_PATH, help=what)
+    add("--report", **_PATH, help="the .html to write (default: named as the UMAPs are)")
 
 
 def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
     add = parser.add_argument
     add("input", type=Path, help="an h5ad file or a zarr directory")
-    add("-b", "--batch-key", **COLUMNS, required=True, help="the batches; repeat to cross columns")
+    add("-b", "--batch-key", **_COLUMNS, required=True, help="the batches; repeat to cross columns")
     return add
 
 
 def _cells(parser: ArgumentParser, output: str) -> None:
-    _batched_input(parser)("-o", "--output", **PATH, required=True, help=output)
-    add_matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+    _batched_input(parser)("-o", "--output", **_PATH, required=True, help=output)
+    _matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+
+
+def _matrix(parser: ArgumentParser) -> Callable[..., object]:
+    """Add the choice of a matrix, and return the function that adds a further one."""
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--layer", metavar="NAME", help="read this layer in place of X")
+    add("--use-raw", action="store_true", help="read .raw in place of X")
+    return add
 
 
 def _genes(parser: ArgumentParser) -> None:
@@ -183,6 +229,52 @@ def _genes(parser: ArgumentParser) -> None:
     add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
     add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
     add("--genes-by-batch", action="store_true", default=None, help="rank genes within each batch")
+
+
+def _method(parser: ArgumentParser) -> None:
+    """Add the options of a fit, which `fit` and `evaluate` share."""
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--integrate",
+        nargs="?",
+        const=True,
+        type=_strength,
+        metavar="STRENGTH",
+        help="mix the batches, with this strength if one is given (default: 1)",
+    )
+    add(
+        "--condition-key",
+        **_COLUMNS,
+        help="with --integrate: a treatment or disease whose effect stays; repeat to cross columns",
+    )
+    add(
+        "--guide-key",
+        metavar="COLUMN",
+        help="with --integrate: cell types, even rough or partial, that say which cells are alike",
+    )
+    add(
+        "--order",
+        choices=get_args(Order),
+        help="worst_case if you keep only the first few components",
+    )
+    add("--center", choices=get_args(Centering), help="mean to subtract (default: global)")
+    add("--scale", action="store_true", help="give each gene unit variance")
+    add("--normalize", action="store_true", help="compare the batches' shares of variance")
+    add("--shrinkage", type=_shrinkage, metavar="S", help="0 (default) to 1 (PCA), or auto")
+    add("--radius", type=float, metavar="R", help="keep the weights this near the prior")
+    add(
+        "--prior",
+        action="append",
+        metavar="LABEL=WEIGHT",
+        help="repeat for each batch, or give 'uniform' (default: the shares of the cells)",
+    )
+    add(
+        "--solver",
+        choices=get_args(SolverName),
+        help="newton is often faster (default: mirror_prox)",
+    )
+    add("--tol", type=float, metavar="GAP", help="the duality gap to stop at (default: 1e-4)")
+    add("--max-iter", type=int, metavar="N", help="the most solver iterations")
 
 
 def _common(parser: ArgumentParser) -> None:
@@ -203,6 +295,20 @@ def _resolution(text: str) -> float:
         if 0 < float(text) < math.inf:
             return float(text)
     raise ArgumentTypeError(f"{text!r} is no number above 0; name the input before this flag")
+
+
+def _strength(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no number; name the input before this flag") from None
+
+
+def _shrinkage(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number from 0 to 1 nor 'auto'") from None
 
 
 def _prior(items: list[str], parser: ArgumentParser) -> dict[str, float] | str:
