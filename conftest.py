@@ -12,7 +12,7 @@ THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 RUN_UMAP = (
     "tests/tl/test_layouts.py",
     "src/stablepca/pl/_layouts.py",
-    "src/stablepca/tl/_layouts.py",
+    "src/stablepca/tl/_fitting.py",
 )
 
 

@@ -15,7 +15,7 @@ import scanpy as sc
 from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts
 
 import stablepca as spc
-from stablepca._cells.search import nearest_neighbors
+from stablepca._cells.neighbors import nearest_neighbors
 from stablepca.scoring import scores
 
 K, MOST_CELLS = 50, 4000

@@ -28,7 +28,7 @@ from common import (
 )
 
 import stablepca as spc
-from stablepca._cells.search import nearest_neighbors
+from stablepca._cells.neighbors import nearest_neighbors
 from stablepca.scoring import scores
 
 K, N_GENES, N_FOLDS, MOST_CELLS = 50, 2000, 3, 10_000

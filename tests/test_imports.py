@@ -62,18 +62,16 @@ def test_an_unknown_name():
 # Each part may import only from the rows above its own.
 LAYERS = [
     {"__version__", "_checks", "_messages", "_parallel", "_types"},
-    {"core"},
+    {"core", "_cells"},
     {"moments"},
-    {"neighbors"},
-    {"integration", "metrics"},
+    {"_store"},
     {"fitting"},
-    {"_anndata"},
-    {"preparation"},
+    {"_diagnosis"},
     {"mapping"},
-    {"labels"},
-    {"comparison", "evaluation"},
-    {"datasets", "estimator", "pp", "report", "tl"},
+    {"scoring"},
+    {"datasets", "estimator", "pp", "tl"},
     {"pl"},
+    {"report"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -122,8 +120,11 @@ def is_private_to_tl(name):
 
 def test_imports_point_one_way(uses):
     row = {part: index for index, parts in enumerate(LAYERS) for part in parts}
-    assert ("tl", ("fitting", "advice", "advice")) in uses
-    assert [(part, name) for part, name in uses if row[name[0]] >= row[part]] == []
+    assert ("tl", ("_diagnosis", "fit_findings")) in uses
+    # `pl.report` is offered among the plots, and hands over to the pages, which use them.
+    assert {(part, name[0]) for part, name in uses if row[name[0]] >= row[part]} == {
+        ("pl", "report")
+    }
 
 
 def test_the_command_and_the_plots_use_no_private_name_of_tl(uses):
@@ -152,7 +153,7 @@ def test_the_guide_has_a_line_for_each_folder_and_names_real_files():
     listed = re.findall(r"(?m)^\| `(\w+)/` \|", guide)
     assert sorted(listed) == sorted(file.parent.name for file in PACKAGE.glob("*/__init__.py"))
     paths = re.findall(r"`([\w./]+(?:\.py|\.md|/))`", guide)
-    assert "metrics/scores.py" in paths
+    assert "scoring/scores.py" in paths
     assert [
         path for path in paths if not ((PACKAGE / path).exists() or (root / path).exists())
     ] == []

@@ -96,7 +96,7 @@ def drawn(monkeypatch):
 
     monkeypatch.setattr(scanpy.pp, "neighbors", lambda *args, **kwargs: None)
     monkeypatch.setattr(scanpy.tl, "umap", first_two_columns)
-    for module in ("pl._layouts", "report.fit_page", "report.query_page"):
+    for module in ("pl._layouts", "report.sections"):
         monkeypatch.setattr(f"stablepca.{module}.quick_umap", lambda points: points[:, :2])
     monkeypatch.setattr(Figure, "savefig", keep)
     return figures

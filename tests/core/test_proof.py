@@ -7,8 +7,8 @@ from reference import second_moments
 
 from stablepca.core.certificate import prove
 from stablepca.core.spectrum import RitzPairs
-from stablepca.moments.batch_filter import BatchFilter
 from stablepca.moments.batch_moments import BatchMoments
+from stablepca.moments.embedding import BatchFilter
 from stablepca.moments.sources import open_source
 from stablepca.moments.statistics import Standardization, collect
 

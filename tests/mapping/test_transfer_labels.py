@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 from threadpoolctl import threadpool_limits
 
 import stablepca as spc
-from stablepca._cells.search import NeighborIndex, place
+from stablepca._cells.neighbors import NeighborIndex, place
 from stablepca.mapping import novelty
 
 EMBEDDING, PREDICTED, CONFIDENCE = "X_stablepca", "type_predicted", "type_confidence"

@@ -24,10 +24,7 @@ def quickly_and_in_an_empty_folder(monkeypatch, tmp_path):
     """The browser's test draws the real pictures."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(page, "_DPI", 20)
-    for module in ("fit", "query"):
-        monkeypatch.setattr(
-            f"stablepca.report.{module}_page.quick_umap", lambda points: points[:, :2]
-        )
+    monkeypatch.setattr("stablepca.report.sections.quick_umap", lambda points: points[:, :2])
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from sklearn.decomposition import PCA
 
-from stablepca.scoring.baseline import principal_components
+from stablepca.scoring.compare import principal_components
 
 
 @pytest.mark.parametrize("n_genes", [8, 40])

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.metrics import f1_score
 
-from stablepca._cells.search import nearest_neighbors
+from stablepca._cells.neighbors import nearest_neighbors
 from stablepca.scoring import scores
 
 

@@ -1,4 +1,4 @@
-"""UMAP and t-SNE of plain points, through scanpy."""
+"""The graph of nearest neighbours, and its UMAP, t-SNE and Leiden clusters through scanpy."""
 
 from __future__ import annotations
 
@@ -9,16 +9,23 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from .. import _messages
 from .._types import Array
+from .neighbors import NeighborIndex, within_unit_box
 
 # Both methods square distances in float32 and search for bandwidths from 1, so points whose
 # spread is outside this range are rescaled first.
 _SAFE_SPREAD = (1e-3, 1e6)
 # The approximate search for neighbours is slow to compile, which only large data repay.
 _MOST_CELLS_FOR_EXACT_SEARCH = 50_000
+
+# Scanpy's default, which counts the point itself.
+_N_NEIGHBORS = 15
+_POINTS_AT_ONCE = 50_000
 
 
 def umap_of(points: Array, *, n_neighbors: int = 15, min_dist: float = 0.5, seed: int = 0) -> Array:
@@ -99,3 +106,39 @@ def _seeded(function: Callable[..., Any], seed: int, scratch: AnnData, **options
     """Call a scanpy function, whose `random_state` became `rng` in newer releases."""
     name = "rng" if "rng" in signature(function).parameters else "random_state"
     function(scratch, **options, **{name: seed})
+
+
+def neighbor_graph(points: Array) -> sparse.csr_array:
+    """Join two or more points to their neighbours with UMAP's weights, as scanpy does."""
+    n, centred = len(points), within_unit_box(points)
+    index, blocks = NeighborIndex(centred), []
+    for start in range(0, n, _POINTS_AT_ONCE):
+        found, squares = index.search(centred[start : start + _POINTS_AT_ONCE], _N_NEIGHBORS)
+        weights = _weights(np.sqrt(squares[:, 1:], dtype=float))
+        starts = np.arange(len(found) + 1) * weights.shape[1]
+        parts = weights.ravel(), found[:, 1:].ravel(), starts
+        blocks.append(sparse.csr_array(parts, (len(found), n)))
+    graph = sparse.vstack(blocks, format="csr")
+    return graph + graph.T - graph * graph.T
+
+
+def _weights(distances: Array) -> Array:
+    """Let them fall off from 1, at a rate found by bisection that gives every row the same sum."""
+    n, beyond_nearest = distances.shape[1], distances - distances[:, :1]
+    low, high = np.zeros((len(distances), 1)), beyond_nearest[:, -1:] * n + 1e-12
+    for _ in range(30):
+        weights = np.exp(-beyond_nearest / (bandwidth := (low + high) / 2))
+        is_wide = weights.sum(axis=1, keepdims=True) > np.log2(n + 1)
+        low, high = np.where(is_wide, low, bandwidth), np.where(is_wide, bandwidth, high)
+    return weights
+
+
+def leiden_clusters(points: Array, resolution: float) -> pd.Categorical:
+    """Cluster points with scanpy's Leiden, which needs igraph."""
+    import scanpy as sc
+    from anndata import AnnData
+
+    scratch = AnnData(shape=(len(points), 0), uns={"neighbors": {}})
+    scratch.obsp["connectivities"] = sparse.csr_matrix(neighbor_graph(points))
+    sc.tl.leiden(scratch, resolution, flavor="igraph", n_iterations=2)
+    return pd.Categorical(scratch.obs["leiden"])

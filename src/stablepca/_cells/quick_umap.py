@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .clusters import within_unit_box
-from .graph import neighbor_graph
+from .layouts import neighbor_graph
+from .neighbors import within_unit_box
 
 # Points at distance d have the similarity 1 / (1 + a d^2b). This is scanpy's `min_dist`.
 _CURVE_A = 0.583

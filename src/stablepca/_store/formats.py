@@ -15,8 +15,8 @@ import pandas as pd
 
 from .._cells.columns import column_names
 from .._types import Array
-from ..moments.batch_filter import BatchFilter
 from ..moments.blocks import Block
+from ..moments.embedding import BatchFilter
 from .records import GAPS, TEXT, Record
 
 # A fit is written in the oldest format that can hold it, so that more releases can read it.

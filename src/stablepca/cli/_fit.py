@@ -14,16 +14,15 @@ from anndata import AnnData
 
 from .. import _messages, pl, tl
 from .._cells.columns import column, column_names, read_batches, read_types
-from .._cells.graph import leiden_clusters
+from .._cells.layouts import leiden_clusters
 from .._checks import counted
 from .._store.fits import COUNTS, Keys, StoredFit, read_fit
 from .._store.reading import Default, Features, read_expression, read_var
 from .._store.writing import Entries, warn_of_stale_layouts
 from .._types import Array
 from ..fitting.options import FitOptions
-from ..mapping.projection import batch_centers
+from ..mapping.projection import batch_centers, placed_layouts
 from ..mapping.recipe import Preprocessed, preprocess
-from ..mapping.references import placed_layouts
 from ..moments.embedding import embed
 from ..moments.sources import open_source
 from ..report.verdicts import Assessment, fit_verdict

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._cells.clusters import cluster_centers, group_means, group_sums, k_means, unit_length
 from .._cells.columns import cross, cross_table
+from .._cells.neighbors import cluster_centers, group_means, group_sums, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs

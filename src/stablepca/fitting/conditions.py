@@ -13,8 +13,8 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._cells.clusters import group_means
 from .._cells.columns import cross_table
+from .._cells.neighbors import group_means
 from .._types import Array
 from .counterparts import FEWEST_CELLS
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._cells.clusters import cluster_centers, group_sums, k_means, nearest
 from .._cells.columns import cross
+from .._cells.neighbors import cluster_centers, group_sums, k_means, nearest
 from .._types import Array
 from ..moments import blocks
 from ..moments.blocks import Block

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._cells.clusters import group_means, k_means, members_of, unit_length
 from .._cells.columns import cross, cross_table, n_alike
+from .._cells.neighbors import group_means, k_means, members_of, unit_length
 from .._types import Array
 
 # A smaller batch cannot show its populations, so it takes no part in the learning.

@@ -18,9 +18,8 @@ from ..core.problem import ExplicitMoments
 from ..core.result import Result, Round
 from ..core.settings import Settings
 from ..core.workspace import Workspace
-from ..moments.sample import Sample
 from ..moments.sources import Source
-from ..moments.statistics import Standardization
+from ..moments.statistics import Sample, Standardization
 from .options import Design, FitOptions
 from .route import read_statistics
 from .training import Training, choose_shrinkage, n_cell_folds

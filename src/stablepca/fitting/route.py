@@ -18,10 +18,9 @@ from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
 from ..core.subspace import MAX_BLOCKS
 from ..core.workspace import FLOAT32_TOL
 from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES, Stack
-from ..moments.sample import Lottery
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
-from ..moments.statistics import Statistics, collect
+from ..moments.statistics import Lottery, Statistics, collect
 from ..moments.triangle import row_starts
 from .options import FitOptions
 

@@ -14,10 +14,9 @@ from .._store.formats import Integration, ShrinkageChoice
 from .._types import Array
 from ..core.settings import Settings
 from ..core.workspace import Workspace
-from ..moments.batch_filter import BatchFilter
 from ..moments.batch_moments import BatchMoments
-from ..moments.sample import Sample
-from ..moments.statistics import Standardization, Statistics
+from ..moments.embedding import BatchFilter
+from ..moments.statistics import Sample, Standardization, Statistics
 from .integration import learn
 from .options import Design, FitOptions
 

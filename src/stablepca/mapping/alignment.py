@@ -1,19 +1,40 @@
-"""Moving a batch onto a reference's embedding, which stays where it is.
+"""Moving a query's new batches onto a reference's embedding, which stays where it is.
 
 Each cell is compared with the landmarks that it resembles, and never with the reference's mean. So
 a batch of one cell type is moved toward that type.
+
+Names alone cannot tell which batches are new: a query may have no batch column, and two studies
+may each have a batch "1". So the reference's cells are recognised by their coordinates, and a
+known name is believed unless its cells lie clearly further off than that batch did.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import softmax
 
-from .._cells.clusters import cluster_centers, k_means, radius, unit_length
-from .._store.formats import Landmarks
+from .._cells.columns import Batches
+from .._cells.neighbors import cluster_centers, k_means, members_of, radius, unit_length
+from .._parallel import single_threaded_blas
+from .._store.fits import StoredFit
+from .._store.formats import (
+    ALIGNED,
+    KNOWN,
+    MISFIT,
+    NOT_ALIGNED,
+    SAMPLES_BY_NAME,
+    BatchVerdicts,
+    Integration,
+    Landmarks,
+    SampledCells,
+)
 from .._types import Array
+from ..fitting.fit import Fit
 
 # More than the cell types of most tissues.
 _MOST_LANDMARKS = 50
@@ -52,6 +73,26 @@ _ALLOWED_OF_USUAL_SHIFT = 2.0
 # Times the spread of the populations on which the batch lands. A whole sample stays below 0.5, even
 # from another protocol.
 _ALLOWED_OF_VARIETY = 0.8
+
+# So many coordinates tell a cell from every other, and are cheap to store and to search.
+_IDENTIFYING_COMPS = 4
+# Two objects may share a cell or two by chance, such as one without counts.
+_CONVINCING_CELLS = 3
+# Under a known name, cells are another batch if they lie this many times as far off.
+_FURTHER = 2.0
+# A shift below this share of a population's spread never makes them another batch.
+_NEGLIGIBLE = 0.2
+# The same for fits of the first release, which measured it by the embedding's radius.
+_NEGLIGIBLE_OF_RADIUS = 0.1
+# The shift of fewer cells, on either side, tells nothing.
+_ENOUGH_CELLS = 10
+# The sizes at which a fit measures the shift that cells show by chance. The last is enough to
+# measure a batch's own.
+_NOISE_CELLS = (10, 30, 100, 400)
+# Bounds the memory of the search.
+_CELLS_SEARCHED_AT_ONCE = 2**16
+# More cells of a batch do not change its shift.
+_LEARNING_CELLS = 2000
 
 
 def find_landmarks(embedding: Array) -> Landmarks:
@@ -138,3 +179,197 @@ def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]
     )
     distance = radius(shift.of(cells))
     return 1 / (1 + (distance / allowed) ** 2), distance / spread
+
+
+def with_landmarks(fit: Fit) -> Integration | None:
+    """Add to an integrated fit what it takes to align new batches to it."""
+    if fit.integration is None or fit.sample is None:
+        return None
+    codes, n_batches, sizes = fit.sample.batches, len(fit.n_cells), np.array(_NOISE_CELLS)
+    with single_threaded_blas():
+        cells = fit.sample.coordinates(fit.standardization.centers, fit.projection)
+        landmarks, groups = find_landmarks(cells), members_of(codes, n_batches)
+        known = SampledCells(
+            coordinates=cells[:, :_IDENTIFYING_COMPS].astype(np.float32),
+            batches=codes.astype(np.min_scalar_type(n_batches)),
+            shifts=np.array([_shift(cells[rows[: sizes[-1]]], landmarks) for rows in groups]),
+            noise_cells=sizes,
+            noise=np.array([_shift(cells[:size], landmarks) for size in sizes]),
+        )
+    return replace(
+        fit.integration, landmarks=landmarks, known_cells=known, alignment=SAMPLES_BY_NAME
+    )
+
+
+def _shift(cells: Array, landmarks: Landmarks) -> float:
+    return radius(Shift.learn(cells, landmarks).of(cells)) if len(cells) else 0.0
+
+
+@dataclass(frozen=True)
+class KnownCells:
+    """Some cells of a reference, and how far its batches lie off it."""
+
+    coordinates: Array
+    stand_for: Array
+    """For each of these cells, how many of the reference's cells it was drawn from."""
+    farthest: Callable[[int, int], float]
+    """The largest shift that so many further cells of a batch, given by its code, could show."""
+    names: Array
+    """Those of the reference's batches."""
+    usual_shift: float = 0.0
+    """That of the reference's batches, or 0 if it is not known."""
+
+    @classmethod
+    def of(cls, fit: StoredFit) -> KnownCells:
+        """Use what the fit stored, so that it does not matter which cells the reference kept."""
+        if fit.integration is None or fit.integration.known_cells is None or fit.landmarks is None:
+            return cls._from_embedding(fit)
+        stored, negligible = fit.integration.known_cells, _NEGLIGIBLE * fit.landmarks.unit
+
+        def farthest(code: int, n: int) -> float:
+            if min(n, fit.n_cells[code]) < _ENOUGH_CELLS:
+                return np.inf
+            by_chance = np.interp(np.log(n), np.log(stored.noise_cells), stored.noise)
+            return max(_FURTHER * max(stored.shifts[code], by_chance), negligible)
+
+        n_sampled = np.bincount(stored.batches, minlength=len(fit.batches))
+        stand_for = (fit.n_cells / np.maximum(n_sampled, 1))[stored.batches]
+        usual = float(np.median(stored.shifts[stored.batches]))
+        return cls(stored.coordinates, stand_for, farthest, fit.batches, usual)
+
+    @classmethod
+    def _from_embedding(cls, fit: StoredFit) -> KnownCells:
+        """Use the cells that the reference still has, for a fit that stored none."""
+        cells: Any = fit.adata.obsm.get(fit.keys.obsm)
+        # A lazy embedding would read the reference's X.
+        if not (isinstance(cells, np.ndarray) and len(cells) and fit.embedded.fit):
+            return cls(np.empty((0, 0)), np.empty(0), lambda code, n: np.inf, fit.batches)
+        is_finite, codes = np.isfinite(cells).all(axis=1), fit.batch_codes()
+
+        def farthest(code: int, n: int) -> float:
+            rows = np.flatnonzero(is_finite & (codes == code))
+            if min(n, len(rows)) < _ENOUGH_CELLS or fit.landmarks is None:
+                return np.inf
+            # As many cells as the query's, so that chance shifts both alike.
+            own = cells[np.random.default_rng(0).permutation(rows)[:n]]
+            return max(_FURTHER * _shift(own, fit.landmarks), _NEGLIGIBLE_OF_RADIUS * radius(own))
+
+        coordinates = cells[is_finite, :_IDENTIFYING_COMPS]
+        stand_for = np.full(len(coordinates), np.inf if len(cells) < fit.n_cells.sum() else 1)
+        return cls(coordinates, stand_for, farthest, fit.batches)
+
+    def find(self, embedding: Array) -> Array:
+        """Return which of the known cells has each query cell's coordinates, or −1."""
+        from scipy.spatial import KDTree
+
+        twins = np.full(len(embedding), -1, np.int32)
+        if not len(self.coordinates):
+            return twins
+        # Not our own search, whose float32 products could not tell a twin from a neighbour.
+        points = self.coordinates.astype(float)
+        rounding = max(np.finfo(embedding.dtype).eps, 10 * np.finfo(np.float32).eps)
+        tree, reach = KDTree(points, balanced_tree=False), 4 * rounding * radius(points)
+        for start in range(0, len(embedding), _CELLS_SEARCHED_AT_ONCE):
+            rows = slice(start, start + _CELLS_SEARCHED_AT_ONCE)
+            found = tree.query(embedding[rows, : points.shape[1]], distance_upper_bound=reach)[1]
+            twins[rows] = np.where(found < len(points), found, -1)
+        # In very few components, other cells come that close by chance.
+        is_chance = embedding.shape[1] <= 2 and (twins >= 0).mean() <= 0.9
+        return np.full_like(twins, -1) if is_chance else twins
+
+    def are_among(self, twins: Array) -> bool:
+        """Tell whether a query holds cells of the reference, given the result of `find`."""
+        return len(np.unique(twins[twins >= 0])) >= _CONVINCING_CELLS
+
+    def own_cells(self, twins: Array, batches: Batches) -> Array:
+        """Flag the query cells that are the reference's own, given the result of `find`.
+
+        Only some can be recognised. A batch with such cells is taken whole if it has the name of
+        a reference's batch, or if those cells stand for most of its other cells.
+        """
+        found = np.flatnonzero(twins >= 0)
+        distinct = found[np.unique(twins[found], return_index=True)[1]]
+        codes, sizes = batches.codes[distinct], np.bincount(batches.codes, minlength=len(batches))
+        n_found = np.bincount(codes, minlength=len(batches))
+        n_hidden = np.bincount(codes, self.stand_for[twins[distinct]] - 1, len(batches))
+        is_whole = pd.Index(batches.labels).isin(self.names) | (n_hidden >= (sizes - n_found) / 2)
+        is_whole &= n_found >= np.minimum(sizes, _CONVINCING_CELLS)
+        return is_whole[batches.codes] | (twins >= 0)
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The verdict on each batch of a query, and the shifts that are to be removed."""
+
+    verdicts: BatchVerdicts
+    shifts: dict[int, Shift]
+    codes: Array
+    """Each cell's batch, or −1 if it stays where it is."""
+
+    @classmethod
+    def of_none(cls, batches: Batches) -> Alignment:
+        """Leave every batch as it is, without a look at it."""
+        verdicts = BatchVerdicts(
+            batch=batches.labels,
+            n_cells=np.bincount(batches.codes, minlength=len(batches)),
+            verdict=np.full(len(batches), NOT_ALIGNED, object),
+            fit=np.full(len(batches), np.nan),
+            shift=np.full(len(batches), np.nan),
+            moved=np.zeros(len(batches)),
+        )
+        return cls(verdicts, {}, batches.codes)
+
+    @classmethod
+    def judged(
+        cls,
+        embedding: Array,
+        batches: Batches,
+        order: Array | None,
+        landmarks: Landmarks,
+        *,
+        known: KnownCells | None = None,
+        stays: Array | bool = False,
+        moves: Collection[str] = (ALIGNED,),
+    ) -> Alignment:
+        """Learn each batch's shift from its first cells in `order`, or else from random rows.
+
+        The cells flagged by `stays` take no part. Batches with a verdict in `moves` are to move.
+        """
+        found = replace(cls.of_none(batches), codes=np.where(stays, -1, batches.codes))
+        table, codes = found.verdicts, found.codes if order is None else found.codes[order]
+        namesakes = pd.Index([] if known is None else known.names).get_indexer(batches.labels)
+        for code, members in enumerate(members_of(codes + 1, len(batches) + 1)[1:]):
+            rows = (
+                np.random.default_rng(0).permutation(members) if order is None else order[members]
+            )
+            if not len(cells := embedding[rows[:_LEARNING_CELLS]]):
+                table.verdict[code], table.fit[code], table.shift[code] = KNOWN, 1.0, 0.0
+                continue
+            shift, namesake = Shift.learn(cells, landmarks), namesakes[code]
+            fit, size = judge(cells, shift, known.usual_shift if known else 0.0)
+            verdict = ALIGNED if fit >= FITS else MISFIT
+            if (
+                known
+                and namesake >= 0
+                and size * landmarks.unit <= known.farthest(namesake, len(cells))
+            ):
+                verdict = KNOWN
+            elif verdict in moves:
+                found.shifts[code], table.moved[code] = shift, size
+            elif verdict == ALIGNED:
+                verdict = NOT_ALIGNED
+            table.verdict[code], table.fit[code], table.shift[code] = verdict, fit, size
+        return found
+
+    def move(self, cells: Array, rows: Array | slice = slice(None)) -> Array:
+        """Remove the shifts, in place, from the coordinates of the cells `rows`."""
+        groups = members_of(self.codes[rows] + 1, len(self.verdicts.batch) + 1)[1:]
+        for code, shift in self.shifts.items():
+            shift.remove(cells, groups[code])
+        return cells
+
+    @property
+    def largest_move(self) -> float:
+        """No cell is moved further than this."""
+        lengths = (np.linalg.norm(each.at_landmarks, axis=1).max() for each in self.shifts.values())
+        return max(lengths, default=0.0)

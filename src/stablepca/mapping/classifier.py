@@ -19,8 +19,8 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
-from .._cells.clusters import cluster_centers
 from .._cells.columns import cross, recorded_groups
+from .._cells.neighbors import cluster_centers
 from .._cells.sampling import sample, shuffled
 from .._parallel import single_threaded_blas
 from .._store.fits import Embedded, StoredFit

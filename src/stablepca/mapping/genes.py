@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cells.clusters import members_of
 from .._cells.columns import Batches
+from .._cells.neighbors import members_of
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._store.fits import StoredFit
 from .._store.formats import Reading

@@ -11,8 +11,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._cells.clusters import members_of
 from .._cells.columns import Batches
+from .._cells.neighbors import members_of
 from .._cells.sampling import sample, shuffled
 from .._diagnosis import projected_rows, query_batches, unjudged_cells
 from .._messages import finding
@@ -22,12 +22,11 @@ from .._store.writing import Entries
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import open_source
-from .alignment import find_landmarks
-from .batches import Alignment
+from .alignment import Alignment, find_landmarks
 from .classifier import Classifier, classifier_of
 from .novelty import familiarity
+from .projection import check_same_fit
 from .query import Proof, agree, readings
-from .references import check_same_fit
 
 # A warning names a batch in which this share of the cells is unlike the reference.
 _MOSTLY = 0.8

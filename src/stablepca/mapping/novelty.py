@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cells.search import (
+from .._cells.neighbors import (
     DISTANCE_ROUNDING,
     N_REFERENCE_NEIGHBORS,
     QUERIES_AT_ONCE,

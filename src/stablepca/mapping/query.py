@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._cells.clusters import radius
+from .._cells.neighbors import radius
 from .._store.fits import COUNTS, StoredFit, read_filtering
 from .._store.formats import Reading, Scale
 from .._store.reading import (

@@ -22,7 +22,7 @@ from .._store.reading import read_var
 from .._types import Array
 from ..moments.blocks import Block, densified
 from ..moments.statistics import collect_diagonal
-from .batches import KnownCells
+from .alignment import KnownCells
 from .genes import FIT_ON_PANEL
 from .inspection import Preparation
 from .normalization import share_in

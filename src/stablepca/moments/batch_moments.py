@@ -12,8 +12,8 @@ from .._types import Array
 from ..core.mixture import Mixture, is_dominated, outweighing
 from ..core.problem import SecondMoments
 from ..core.spectrum import RitzPairs, eigenvalues
-from .batch_filter import BatchFilter
 from .blocks import add_product, densified, times_on_threads
+from .embedding import BatchFilter
 from .products import MAX_EXPLICIT_GENES, StreamedProducts
 from .statistics import Standardization, Statistics
 

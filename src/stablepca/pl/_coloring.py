@@ -19,7 +19,7 @@ from .._types import Array
 from ..mapping.labels import UNKNOWN_COLOR
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ..scoring.baseline import previews_scanpy_2
+from ..scoring.compare import previews_scanpy_2
 
 # From the palette of Okabe and Ito, which suits colour-blind readers.
 BLUE, ORANGE, VERMILION = "#0072b2", "#e69f00", "#d55e00"

@@ -58,9 +58,8 @@ def report(
     True
     """
     # The pages use the other plots, so they can load only once this package has.
-    from ..report.fit_page import fit_page
     from ..report.page import page_style, page_writer
-    from ..report.query_page import query_page
+    from ..report.sections import fit_page, query_page
 
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be the name of an .html file, not {path!r:.80}.")

@@ -22,7 +22,7 @@ from .._cells.sampling import shuffled
 from .._messages import printable
 from .._types import Array
 from ..pl._coloring import GREY, Coloring
-from ..pl._scatter import draw_cells
+from ..pl._layouts import draw_cells
 from .verdicts import Verdict
 
 if TYPE_CHECKING:

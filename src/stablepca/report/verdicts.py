@@ -29,8 +29,7 @@ from .._store.fits import Embedded, StoredFit, read_transfer
 from .._store.formats import MISFIT, Projection
 from ..mapping.labels import BETWEEN, IN_MISFIT, REASONS, UNLIKE
 from ..scoring.audit import TYPE_MIXED, audit_findings, audit_table
-from ..scoring.baseline import NoExpressionError
-from ..scoring.compare import Comparison
+from ..scoring.compare import Comparison, NoExpressionError
 
 # Harmony and integrated fits reach about 0.9 on ordinary studies, and PCA about 0.55.
 _MIXED = 0.75

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.clusters import cluster_centers, k_means, nearest
 from .._cells.columns import FEW_TO_MAP, column, cross, cross_table, read_batches, read_types
+from .._cells.neighbors import cluster_centers, k_means, nearest, nearest_neighbors
 from .._cells.sampling import quota, ranks_within, sample, shuffled
-from .._cells.search import nearest_neighbors
 from .._checks import counted, listing
 from .._messages import Finding, Level
 from .._store.fits import StoredFit, fits_in, read_embedded
@@ -23,8 +22,7 @@ from .._store.reading import read_points
 from .._store.writing import check_has_cells
 from .._types import Array
 from . import scores
-from .baseline import Expression, NoExpressionError, are_alike, stored_pca
-from .compare import flattery, kept_conditions
+from .compare import Expression, NoExpressionError, are_alike, flattery, kept_conditions, stored_pca
 from .merges import (
     FEWEST_JUDGED,
     Merge,

@@ -10,19 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._cells.columns import Batches, label_text
+from .._cells.neighbors import nearest_neighbors
 from .._cells.sampling import sample, shuffled_ranks
-from .._cells.search import nearest_neighbors
 from .._checks import check_count, check_number, listing
 from .._store.formats import Integration, LinearModel
 from .._types import Array
 from ..fitting.fit import Fit, fit_training
 from ..fitting.options import Design, FitOptions
 from ..fitting.training import Training
-from ..mapping.alignment import find_landmarks
-from ..mapping.batches import Alignment
+from ..mapping.alignment import Alignment, find_landmarks
 from ..mapping.classifier import Classifier, folds_of, gene_model
-from ..moments.sample import Sample
-from ..moments.statistics import Standardization, Statistics
+from ..moments.statistics import Sample, Standardization, Statistics
 from . import scores
 
 # Enough for scores that repeat to about 0.01.

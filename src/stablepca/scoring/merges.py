@@ -6,9 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cells.clusters import cluster_centers, group_means, k_means, members_of, within_unit_box
 from .._cells.columns import cross
-from .._cells.search import nearest_neighbors
+from .._cells.neighbors import (
+    cluster_centers,
+    group_means,
+    k_means,
+    members_of,
+    nearest_neighbors,
+    within_unit_box,
+)
 from .._types import Array
 from ..moments import blocks
 from .scores import N_NEIGHBORS

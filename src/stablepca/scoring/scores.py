@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cells.clusters import members_of
 from .._cells.columns import cross, n_alike
-from .._cells.search import nearest_neighbors
+from .._cells.neighbors import members_of, nearest_neighbors
 from .._types import Array
 
 N_NEIGHBORS = 30

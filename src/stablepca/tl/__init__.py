@@ -2,8 +2,7 @@
 
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
-from ._fitting import batch_genes, stable_pca, use_as_pca
-from ._layouts import tsne, umap
+from ._fitting import batch_genes, stable_pca, tsne, umap, use_as_pca
 from ._mapping import project, reference, transfer_labels
 from ._scoring import audit, compare
 

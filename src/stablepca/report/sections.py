@@ -1,0 +1,435 @@
+"""The two reports, of a fit and of a query, section by section."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import __version__, _messages, pl, tl
+from .._cells.columns import column
+from .._cells.quick_umap import quick_umap
+from .._checks import counted
+from .._diagnosis import fitted_cells
+from .._store.fits import Embedded, Keys, StoredFit, transferred_keys
+from .._store.formats import (
+    MOVES_ALL,
+    NOT_ALIGNED,
+    Dropped,
+    Integration,
+    Projection,
+    Reading,
+    Transfer,
+)
+from .._store.reading import read_points, read_rows
+from ..fitting.options import FitOptions
+from ..pl._coloring import BLUE, Coloring, final_labels, read_coloring, read_groups
+from ..pl._tables import labels_by_cluster
+from ..scoring.scores import SCORES
+from .page import (
+    Block,
+    Code,
+    Items,
+    Maps,
+    Page,
+    Prose,
+    Section,
+    Table,
+    drawn_rows,
+    maps,
+    plotted,
+    sample_note,
+)
+from .verdicts import Assessment, batches_here, fit_verdict, label_table, name_of, query_verdict
+
+_SCORES = {name: (score.heading, ".2f") for name, score in SCORES.items()}
+_AUDIT = {
+    "n_cells": ("Cells", ","),
+    "n_batches": ("Batches", ","),
+    "mixing_before": ("Mixing in PCA", ".2f"),
+    "mixing": ("Mixing now", ".2f"),
+    "purity_before": ("Purity in PCA", ".2f"),
+    "purity": ("Purity now", ".2f"),
+    "markers": ("Marker genes", ""),
+    "merged_with": ("Merged with", ""),
+    "genes": ("Genes that told them apart", ""),
+}
+_BATCHES = {
+    "n_cells": ("Cells", ","),
+    "counterpart_share": ("Cells with a counterpart", ".0%"),
+    "n_compared": ("Batches compared with", ","),
+    "group": ("Group", ""),
+}
+
+_LABELS = {
+    "n_cells": ("Cells", ","),
+    "accepted": ("Accepted", ","),
+    "between types": ("Unknown: between types", ","),
+    "unlike the reference": ("Unknown: unlike the reference", ","),
+    "batch does not fit": ("Unknown: batch does not fit", ","),
+    "probability": ("Median probability", ".2f"),
+    "confidence": ("Median confidence", ".2f"),
+}
+_QUERY_BATCHES = {
+    "n_cells": ("Cells", ","),
+    "verdict": ("Verdict", ""),
+    "fit": ("Fit", ".2f"),
+    "shift": ("Shift", ".2f"),
+    "moved": ("Moved", ".2f"),
+}
+
+_PACKAGES = ("anndata", "scanpy", "numpy", "scipy", "pandas", "scikit-learn", "numba")
+_DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}
+_LINE_LENGTH = 96
+
+
+def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
+    """Judge a fit, and draw its figures."""
+    with _messages.progress("Report", 3, "steps") as progress:
+        progress.set_postfix_str("scoring")
+        assessment = Assessment.of(fit, label_key)
+        progress.set_postfix_str("UMAPs", refresh=False)
+        progress.update()
+        sections = [_layouts(assessment)]
+        progress.set_postfix_str("figures", refresh=False)
+        progress.update()
+        if assessment.audit is not None:
+            sections.append(_audit(assessment.audit, fit, label_key))
+        batches, stored = fitted_cells(fit)[0], fit.integration
+        sections += (
+            [_batches(fit, stored, batches), _genes(fit, stored)]
+            if stored
+            else [_weights(fit, batches)]
+        )
+        sections += [_dropped(fit.dropped)] if fit.dropped else []
+        progress.update()
+    facts = [
+        counted(fit.adata.n_obs, "cell"),
+        counted(len(batches), "batch"),
+        counted(len(fit.genes), fit.noun),
+        counted(fit.params.n_comps, "component"),
+    ]
+    if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
+        facts.append(f"fitted on {counted(n_fitted, 'cell')}")
+    page = Page(title, facts, fit_verdict(assessment), sections)
+    return with_provenance(page, fit.warnings, fit_calls(fit, label_key))
+
+
+def _layouts(assessment: Assessment) -> Section:
+    fit, adata, comparison = assessment.fit, assessment.fit.adata, assessment.comparison
+    if comparison is None:
+        rows = drawn_rows(adata)
+        points = {name_of(fit).capitalize(): read_points(adata, fit.keys.obsm, rows)}
+    else:
+        titles = ["Before: PCA", f"After: {name_of(fit)}"]
+        rows, points = comparison.rows, dict(zip(titles, comparison.points.values(), strict=True))
+    layouts = {name: quick_umap(each) for name, each in points.items()}
+    labels = [assessment.label_key] if assessment.label_key else []
+    columns = {
+        "batch": fit.params.batch_columns,
+        "cell type": labels,
+        "condition": fit.params.condition_columns,
+    }
+    blocks: list[Block] = [
+        Prose(
+            f"{sample_note(rows, adata.n_obs)} In a good integration the batches' colours mingle, "
+            "and the cell types' colours stay apart."
+        )
+    ]
+    for role, names in columns.items():
+        if names and set(names) <= set(adata.obs.columns):
+            coloring = read_groups(adata, names)
+            named = f" ({coloring.title})" * (coloring.title.replace("_", " ") != role)
+            blocks.append(maps(f"By {role}{named}", layouts, coloring, rows))
+    if comparison is None:
+        return Section("The cells", blocks)
+    blocks.append(Table.of(comparison.table, "Embedding", _SCORES))
+    if "transfer" in comparison.table:
+        blocks.append(
+            Prose(
+                "1 is best. Transfer is how well the cells of other batches predict a cell's type."
+            )
+        )
+    return Section("Before and after", blocks)
+
+
+def _audit(table: pd.DataFrame, fit: StoredFit, label_key: str | None) -> Section:
+    noun = "cluster" if label_key is None else "cell type"
+    table = table.sort_values(["merged", "mixing"], ascending=[False, True])
+    table.attrs["embedding"] = name_of(fit)
+    listed = table if table["merged"].any() else table.drop(columns=["merged_with", "genes"])
+    text = (
+        f"Mixing should rise in each {noun}, and purity should stay near what it was in PCA. A "
+        f"{noun} has merged if it was apart from another in PCA, and is mixed with it now."
+    )
+    if label_key is None:
+        text += " The cells were clustered for this check, since no `label_key` was given."
+    blocks: list[Block] = [
+        Prose(text),
+        plotted(f"Each {noun}'s mixing and purity, as in the table below.", pl.audit, table),
+        Table.of(listed, noun.capitalize(), _AUDIT, table["merged"]),
+    ]
+    return Section(f"What happened to each {noun}", blocks)
+
+
+def _batches(fit: StoredFit, stored: Integration, batches: pd.DataFrame) -> Section:
+    table = batches.sort_values(["is_apart", "counterpart_share"], ascending=[False, True])
+    text = (
+        "The batch effect is learnt by comparing similar cells of different batches. A cell has a "
+        "counterpart if other batches hold cells like it. Trust a batch less if few cells have one."
+    )
+    if stored.alignment == MOVES_ALL:
+        text += " The release that made this fit compared all batches, whatever cells they hold."
+    elif table["family"].nunique() == 1 and table["n_compared"].all():
+        text += " Here all batches were compared, directly or through others."
+    else:
+        text += " Only the batches of one group were compared, directly or through others."
+        numbers = pd.factorize(table["family"].where(table["n_compared"] > 0), sort=True)[0] + 1
+        states = [~table["took_part"], table["is_apart"], table["n_compared"] == 0]
+        names = ["too small", "left apart", "alone in its condition"]
+        table["group"] = np.select(states, names, numbers.astype(str))
+    parts: list[Block] = [Prose(text), Table.of(table, "Batch", _BATCHES, table["is_apart"])]
+    if stored.gene_damping is not None:
+        description = "The most damped genes, and the batches that were compared."
+        parts.insert(1, plotted(description, pl.batch_effect, fit.adata, key=fit.params.key_added))
+    return Section("Which batches were compared", parts)
+
+
+def _genes(fit: StoredFit, stored: Integration) -> Section:
+    noun, title = fit.noun, f"Batch {fit.noun}s"
+    if not len(stored.factors):
+        return Section(title, [Prose(f"Nothing was removed, so no {noun} was damped.")])
+    if stored.gene_damping is None:
+        return Section(title, [Prose("The release that made this fit did not store them.")])
+    table = tl.batch_genes(fit.adata, key=fit.params.key_added)
+    if table.empty:
+        return Section(title, [Prose(f"No single {noun} is damped by more than chance.")])
+    text = (
+        f"The fit took part of the variation of {counted(len(table), noun)} for the batch effect, "
+        "and damped it. The figure above shows the first of them."
+    )
+    if fit.params.condition_key is None:
+        text += " If they are the biology that you study, name its column with `condition_key`."
+    if stored.gene_beyond_chance is None:
+        text += " The release that made this fit did not test them, so some are here by chance."
+    columns = {"variance_removed": ("Variance removed", ".0%")}
+    listed = Table.of(table, noun.capitalize(), columns, n_shown=10)
+    return Section(title, [Prose(text), listed])
+
+
+def _weights(fit: StoredFit, batches: pd.DataFrame) -> Section:
+    text = (
+        "A batch's weight is how much it decides the components. Ordinary PCA weights a batch by "
+        "its cells. StablePCA puts the weight on the batches that are hardest to explain, so a "
+        "batch with no weight is explained at least as well as those, and is not left out."
+    )
+    picture = plotted(
+        "Each batch's weight and its share of the cells.",
+        pl.weights,
+        fit.adata,
+        key=fit.params.key_added,
+    )
+    columns = {"n_cells": ("Cells", ","), "weight": ("Weight", ".1%")}
+    table = batches.sort_values("weight", ascending=False, kind="stable")
+    blocks: list[Block] = [Prose(text), picture, Table.of(table, "Batch", columns)]
+    return Section("Which batches decide the fit", blocks)
+
+
+def _dropped(dropped: Dropped) -> Section:
+    text = (
+        f"The recipe dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which fewer "
+        f"than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
+    )
+    table = pd.DataFrame(
+        {"n_cells": dropped.cells_by_label, "n_dropped": dropped.dropped_by_label}, dropped.labels
+    )
+    table = table.assign(share=table["n_dropped"] / table["n_cells"]).sort_values(
+        "share", ascending=False
+    )
+    columns = {
+        "n_cells": ("Cells before", ","),
+        "n_dropped": ("Dropped", ","),
+        "share": ("Share", ".0%"),
+    }
+    listed = Table.of(table, "Batch", columns, (table["share"] > 0.5) & (not dropped.look_empty))
+    return Section("Cells that the recipe dropped", [Prose(text), *[listed] * bool(len(table))])
+
+
+def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
+    """Show a query's labels, its unknown cells and the fit of its batches."""
+    adata, record = query.adata, query.projection or Projection()
+    own = None if label_key in transferred_keys(adata) else label_key
+    if own is not None:
+        column(adata.obs, own, "label key")
+    transfers = {
+        key: each for key, each in query.transfers().items() if own or label_key in (None, key)
+    }
+    if query.projection is None and not transfers:
+        raise ValueError(
+            f"`obsm[{query.keys.obsm!r}]` has no fit or projection stored with it, as happens when "
+            "objects are concatenated. Report on the object that was fitted or projected."
+        )
+    tables = {key: label_table(adata, key) for key in transfers}
+    transfers = {key: each for key, each in transfers.items() if key not in query.stale_labels()}
+    with _messages.progress("Report", 1 + len(transfers), "steps") as progress:
+        sections = [_query_layouts(query, list(transfers), list(record.batch_key), own)]
+        for key, each in transfers.items():
+            progress.update()
+            sections.append(_labels(adata, key, tables[key], own or each.cluster_key))
+    facts = [counted(adata.n_obs, "cell")]
+    if len(batches := batches_here(query)):
+        sections.append(_query_batches(batches))
+        facts.append(counted(len(batches), "batch"))
+    facts.append(counted(query.points(slice(1)).size, "component"))
+    told = [
+        *(record.warnings or ()),
+        *(text for each in transfers.values() for text in each.warnings),
+    ]
+    page = Page(title, facts, query_verdict(query, tables), sections)
+    calls = query_calls(query, transfers, label_key)
+    return with_provenance(page, told if told or record.warnings is not None else None, calls)
+
+
+def _query_layouts(
+    query: Embedded, label_keys: list[str], batch_key: list[str], own: str | None
+) -> Section:
+    adata, name = query.adata, query.keys.layout("umap")
+    rows = drawn_rows(adata)
+    text = sample_note(rows, adata.n_obs)
+    if name in adata.obsm:
+        layout = read_rows(adata, name, rows)
+        text += " They lie on their stored UMAP, which `tl.project` takes from the reference."
+    else:
+        layout = quick_umap(query.points(rows))
+        text += " They have no stored UMAP, so they are laid out on their own."
+    blocks: list[Block] = [Prose(text)]
+    for key in label_keys:
+        labels = read_groups(adata, [final_labels(adata, key)])
+        named = maps(labels.title, {"Label": layout}, labels, rows)
+        confidence = read_coloring(adata, f"{key}_confidence", [])
+        scored = maps(labels.title, {"Confidence": layout}, confidence, rows)
+        blocks.append(replace(named, pictures={**named.pictures, **scored.pictures}))
+    for names in (batch_key, [own] if own else []):
+        if names and set(names) <= set(adata.obs.columns):
+            groups = read_groups(adata, names)
+            blocks.append(maps(f"By {groups.title}", {"": layout}, groups, rows))
+    if not any(isinstance(block, Maps) for block in blocks):
+        alike = Coloring("", np.zeros(adata.n_obs, int), ["query"], [BLUE])
+        blocks.append(maps("The query", {"": layout}, alike, rows))
+    return Section("The cells", blocks)
+
+
+def _labels(
+    adata: AnnData, label_key: str, table: pd.DataFrame, cluster_key: str | None
+) -> Section:
+    text = "Each row holds the cells for which that label is the likeliest."
+    if "accepted" in table:
+        text += (
+            " Those that were not accepted are called “Unknown”. Probability is the chance that "
+            "the label is right, if the reference has the cell's type. Confidence also falls when "
+            "the cell is unlike the reference."
+        )
+    is_doubtful = "accepted" in table and table["accepted"] < table["n_cells"] / 2
+    shown = table.loc[:, table.any()]
+    blocks: list[Block] = [Prose(text), Table.of(shown, "Label", _LABELS, is_doubtful)]
+    if cluster_key in list(adata.obs.columns):
+        blocks += [
+            Prose("A cluster that is mostly “Unknown” may be a type that the reference lacks."),
+            plotted(
+                "The labels within each cluster.", labels_by_cluster, adata, label_key, cluster_key
+            ),
+        ]
+    return Section(f"Labels: {label_key}", blocks)
+
+
+def _query_batches(table: pd.DataFrame) -> Section:
+    text = (
+        "Fit runs from 0 to 1, and a batch below 0.5 does not fit. Shift is how far the batch lay "
+        "off the reference, and moved is how far it was moved. In both, 1 is the usual distance "
+        "of a reference cell from the centre of its population."
+    )
+    blocks: list[Block] = [
+        Prose(text),
+        Table.of(table, "Batch", _QUERY_BATCHES, table["is_misfit"]),
+    ]
+    return Section("How each batch fits", blocks)
+
+
+def with_provenance(page: Page, warnings: Sequence[str] | None, calls: Sequence[str]) -> Page:
+    """Add the last two sections. `warnings` is `None` if the result's release did not keep them."""
+    block: Block = Items(list(dict.fromkeys(warnings or [])))
+    if warnings is None:
+        block = Prose("The release that made this result did not store its warnings.")
+    elif not warnings:
+        block = Prose("There were none.")
+    versions = [f"stablepca {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {version(name)}" for name in _PACKAGES]
+    repeating: list[Block] = [
+        Prose("These calls are rebuilt from the stored options. Prepare the cells as before."),
+        Code("\n".join(["import stablepca as spc", "", *calls])),
+        Prose(f"This report was written with {', '.join(versions)}."),
+    ]
+    sections = [*page.sections, Section("Warnings", [block]), Section("To repeat it", repeating)]
+    return replace(page, sections=sections)
+
+
+def fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
+    """Write the calls that make a fit and its report."""
+    adata, lines, options = fit.adata, [], dict(vars(fit.params))
+    positional = [repr(options.pop(name)) for name in ("batch_key", "n_comps")]
+    if fit.params.integrate == 1:
+        options["integrate"] = True
+    if fit.auto_shrinkage is not None:
+        options["shrinkage"] = "auto"
+    if isinstance(fit.params.prior, list):
+        options["prior"] = dict(zip(map(str, fit.batches), fit.params.prior, strict=True))
+    if fit.keys.fitted in list(adata.obs.columns):
+        lines.append(f"adata = adata[adata.obs[{fit.keys.fitted!r}]].copy()")
+    words = _keywords({k: value for k, value in options.items() if value != _DEFAULTS.get(k)})
+    if fit.params.obsm is None and fit.params.mask_var is None:
+        if len(fit.genes) < adata.n_vars:
+            lines.append(f'genes = adata.var_names.isin(adata.uns[{fit.keys.uns!r}]["genes"])')
+            words.append("mask_var=genes")
+        elif "highly_variable" in list(adata.var.columns):
+            words.append("mask_var=None")
+    lines.append(_call("tl.stable_pca", ["adata", *positional, *words]))
+    return [*lines, _report_call("adata", fit.keys, label_key)]
+
+
+def query_calls(
+    query: Embedded, transfers: Mapping[str, Transfer], label_key: str | None
+) -> list[str]:
+    """Write the calls that map a query, from its record and that of each transferred column."""
+    keys, record = query.keys, query.projection or Projection()
+    key, defaults = _keywords({"key": None if keys == Keys() else keys.uns}), vars(Reading())
+    options = {name: each for name, each in vars(record.reading).items() if each != defaults[name]}
+    words = _keywords({"batch_key": record.batch_key or None} | options)
+    if record.batches is not None and set(record.batches.verdict) == {NOT_ALIGNED}:
+        words.append("align=False")
+    lines = [_call("tl.project", ["query", "reference", *key, *words])]
+    for name, each in transfers.items():
+        words = _keywords({"min_confidence": each.min_confidence, "cluster_key": each.cluster_key})
+        lines.append(_call("tl.transfer_labels", ["query", "reference", repr(name), *key, *words]))
+    return [*lines, _report_call("query", keys, label_key)]
+
+
+def _report_call(name: str, keys: Keys, label_key: str | None) -> str:
+    words = _keywords({"label_key": label_key, "key": None if keys == Keys() else keys.uns})
+    return _call("pl.report", [name, "'report.html'", *words])
+
+
+def _keywords(options: Mapping[str, Any]) -> list[str]:
+    return [f"{name}={value!r}" for name, value in options.items() if value is not None]
+
+
+def _call(function: str, arguments: Sequence[str]) -> str:
+    line = f"spc.{function}({', '.join(arguments)})"
+    if len(line) <= _LINE_LENGTH:
+        return line
+    return "\n".join([f"spc.{function}(", *(f"    {each}," for each in arguments), ")"])
