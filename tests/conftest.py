@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from reference import in_silence
 
 matplotlib.use("agg")
 
@@ -56,3 +57,10 @@ def round_trip(tmp_path):
             return ad.read_zarr(path)
 
     return write_and_read
+
+
+@pytest.fixture
+def silence():
+    """Fail a test in which stablepca gives a warning that the test did not expect."""
+    with in_silence():
+        yield

@@ -1,8 +1,11 @@
 """The method's formulas in dense NumPy, and small data to try them on. Uses no package code."""
 
+import sys
 import warnings
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
+from traceback import walk_stack
 
 import anndata as ad
 import numpy as np
@@ -155,9 +158,40 @@ class Problem:
         return top_vectors(self.mixture(self.prior), self.k)
 
 
+@contextmanager
+def own_warnings():
+    """Collect the warnings that stablepca raises, or that its arithmetic makes NumPy raise.
+
+    Other libraries add and drop warnings of their own with each release.
+    """
+
+    def keep(message, category, filename, lineno, *_):
+        packages = (
+            frame.f_globals.get("__name__", "").split(".")[0]
+            for frame, _ in walk_stack(sys._getframe())
+        )
+        raisers = (
+            each for each in packages if each not in (__name__, "warnings", "_py_warnings", "numpy")
+        )
+        if next(raisers) == "stablepca":
+            caught.append(warnings.WarningMessage(message, category, filename, lineno))
+
+    caught = []
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = keep
+        yield caught
+
+
+@contextmanager
+def in_silence():
+    with own_warnings() as caught:
+        yield
+    assert [str(each.message) for each in caught] == []
+
+
 def recorded_warnings(function, *args, **kwargs):
-    """Call a function, and return every warning of any kind that it raised."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    """Call a function, and return its `own_warnings`."""
+    with own_warnings() as caught:
         function(*args, **kwargs)
     return caught
 

@@ -112,7 +112,7 @@ def test_checks_that_check_estimator_omits(check):
     getattr(estimator_checks, check)("StablePCA", StablePCA(2))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("silence")
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix, sparse.coo_array])
 @pytest.mark.parametrize("options", [{}, {"objective": "pooled", "prior": {"a": 1}}])
 def test_without_groups_it_is_pca_and_silent(X, container, options):
@@ -404,7 +404,7 @@ def test_an_anndata_is_refused_with_the_remedy(X, groups):
             method(AnnData(X))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("silence")
 def test_batches_in_the_place_of_y_warn_but_a_target_does_not(X, groups):
     with pytest.warns(UserWarning, match="'Batch' was passed as `y`.*`groups=`"):
         StablePCA(3).fit_transform(X, pd.Series(groups, name="Batch"))
@@ -420,3 +420,11 @@ def test_a_refused_refit_keeps_the_earlier_fit(X, groups):
     assert_array_equal(model.transform(X), before)
     with pytest.raises(ValueError, match="there are 3 components"):
         model.inverse_transform(X)
+
+
+@pytest.mark.usefixtures("silence")
+def test_routed_conditions_are_ignored_by_a_candidate_that_does_not_mix(X, groups):
+    expected = StablePCA(3).fit(X, groups=groups).components_
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = StablePCA(3).fit(X, groups=groups, conditions=groups, guides=groups)
+    np.testing.assert_array_equal(model.components_, expected)

@@ -1,11 +1,10 @@
-import warnings
-
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
 from counts import dense, said
+from reference import in_silence, recorded_warnings
 from scipy import sparse
 
 import stablepca as spc
@@ -221,9 +220,8 @@ def test_an_existing_counts_layer_is_never_lost(adata):
 def test_fractional_counts_warn_once(adata, factor):
     expected = spc.pp.recipe(adata, 50, copy=True)
     adata.X *= factor
-    with pytest.warns(UserWarning, match="not whole numbers") as caught:
-        spc.pp.recipe(adata, 50)
-    assert len(caught) == 1
+    (warning,) = recorded_warnings(spc.pp.recipe, adata, 50)
+    assert "not whole numbers" in str(warning.message)
     np.testing.assert_allclose(adata.X, expected.X, rtol=1e-5)
 
 
@@ -279,7 +277,7 @@ def test_tiny_batches_are_kept_but_do_not_rank_genes(adata):
 
 
 def test_asking_for_more_genes_than_exist_flags_all(adata):
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with in_silence():
         spc.pp.recipe(adata, min_cells=0, min_genes=0)
     assert adata.var["highly_variable"].sum() == 300
 

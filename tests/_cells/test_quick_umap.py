@@ -25,7 +25,7 @@ def test_neighbours_stay_neighbours_and_no_point_is_thrown_out(scale):
     assert distances[:, 0].max() < np.ptp(layout) / 10
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("silence")
 @pytest.mark.parametrize(
     "points",
     [np.ones((1, 5)), np.eye(3), np.eye(4), np.ones((40, 3)), np.arange(40.0)[:, None] // 20],

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import anndata as ad
@@ -11,6 +12,8 @@ import pytest
 from reference import Problem, make_adata, recorded_warnings
 
 import stablepca as spc
+from stablepca._store import formats
+from stablepca._store.records import Record
 
 HERE = Path(__file__).parents[1]
 FILES = ["a.h5ad", "a.zarr"]
@@ -183,3 +186,60 @@ def test_the_manual_lists_every_field(fresh, integrated):
     manual = (HERE.parent / "docs" / "stored-format.md").read_text(encoding="utf-8")
     names = {name for path in leaves(fresh.uns) for name in path[1:]}
     assert names <= set(re.findall(r"`(\w+)`", manual))
+
+
+def released(name):
+    """A fit with a condition and a guide, its reference, or their query. Never write them again."""
+    return ad.read_h5ad(HERE / "fixtures" / f"{name}_2.h5ad")
+
+
+@pytest.mark.parametrize("name", ["design", "reference"])
+def test_a_released_fit_maps_a_query_as_it_did(name):
+    stored = released("query")
+    query = ad.AnnData(stored.X, stored.obs[["batch"]], stored.var)
+    assert not recorded_warnings(spc.tl.project, query, released(name))
+    np.testing.assert_allclose(query.obsm["X_stablepca"], stored.obsm["X_stablepca"], atol=1e-5)
+
+
+def test_a_released_classifier_labels_as_it_did():
+    stored, query = released("query"), released("query")
+    spc.tl.transfer_labels(query, released("reference"), "cell_type", probabilities=True)
+    assert list(query.obs["cell_type_accepted"]) == list(stored.obs["cell_type_accepted"])
+    np.testing.assert_allclose(*(x.obs["cell_type_confidence"] for x in (query, stored)), atol=1e-4)
+    np.testing.assert_allclose(
+        *(x.obsm["cell_type_probabilities"] for x in (query, stored)), atol=1e-6
+    )
+
+
+def test_a_released_fit_aligns_a_large_batch_by_the_same_rows():
+    """The first 2,000 of one fixed permutation, whatever the cells are called."""
+    stored, rows = released("query"), np.arange(2600) % 120
+    counts = np.random.default_rng(0).poisson(stored.X[rows].toarray()).astype(np.float32)
+    first, second = (ad.AnnData(counts, var=stored.var) for _ in range(2))
+    second.obs_names = second.obs_names + "-1"
+    for query in (first, second):
+        spc.tl.project(query, released("reference"))
+    np.testing.assert_array_equal(first.obsm["X_stablepca"], second.obsm["X_stablepca"])
+
+
+def test_no_field_of_a_released_fit_is_lost():
+    old = released("design")
+    new = ad.AnnData(old.X, old.obs, old.var, {"stablepca_recipe": old.uns["stablepca_recipe"]})
+    spc.tl.stable_pca(
+        new, "batch", 6, integrate=True, condition_key="condition", guide_key="cell_type"
+    )
+    kinds = [
+        {(k, v.dtype.kind, v.ndim) for k, v in leaves(x.uns["stablepca"]).items()}
+        for x in (old, new)
+    ]
+    assert kinds[0] <= kinds[1]
+
+
+def test_the_manual_names_every_field_of_every_record():
+    manual = (HERE.parent / "docs" / "stored-format.md").read_text(encoding="utf-8")
+    records = [
+        each for each in vars(formats).values() if is_dataclass(each) and issubclass(each, Record)
+    ]
+    names = {field.name for each in records for field in fields(each)}
+    assert {"landmarks", "dropped", "earlier_labels"} < names
+    assert names - set(re.findall(r"`(\w+)`", manual)) == set()

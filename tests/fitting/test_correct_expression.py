@@ -153,3 +153,14 @@ def test_refusals(adata):
     spc.tl.stable_pca(adata, "batch", 4, solver="newton")
     with pytest.raises(ValueError, match="integrate=True"):
         spc.tl.correct_expression(adata)
+
+
+@pytest.mark.parametrize("n_affected", [1, 2])
+def test_a_difference_in_some_types_is_not_given_to_the_others(adata, n_affected):
+    in_batch = (adata.obs["batch"] == "b0").to_numpy()
+    is_affected = adata.obs["type"].isin(adata.obs["type"].unique()[:n_affected]).to_numpy()
+    level = np.random.default_rng(0).normal(3, 0.2, adata.n_obs) + 2 * (in_batch & is_affected)
+    adata.layers["level"] = np.tile(level[:, None], adata.n_vars)
+    values = spc.tl.correct_expression(adata, adata.var_names[:1], layer="level").X[:, 0]
+    difference = values[in_batch & ~is_affected].mean() - values[~in_batch & ~is_affected].mean()
+    assert abs(difference) < 0.05

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from reference import dense, input_state, make_adata, recorded_warnings, whole_state
+from reference import dense, in_silence, input_state, make_adata, recorded_warnings, whole_state
 from scipy import sparse
 
 import stablepca as spc
@@ -25,7 +25,7 @@ def adata():
 def results(adata, batch_key="batch", **options):
     """Fit, evaluate and project, and check that none of them warns or changes its input."""
     before = input_state(adata)
-    with warnings.catch_warnings(action="error"):
+    with in_silence():
         spc.tl.stable_pca(adata, batch_key, K, dtype="float64", **EXACT, **options)
         found = {
             **adata.uns["stablepca"],
@@ -270,7 +270,7 @@ def test_a_view_can_be_evaluated_and_projected(adata, index):
     spc.tl.stable_pca(adata, "batch", K)
     embedding = adata.obsm.pop("X_stablepca")
     before, first, second = whole_state(adata), adata[index], adata[index]
-    with warnings.catch_warnings(action="error"):
+    with in_silence():
         table = spc.tl.evaluate(first, "batch", K, n_splits=2)
         spc.tl.project(second, adata)
     np.testing.assert_equal(whole_state(adata), before)

@@ -175,6 +175,6 @@ def test_auto_says_when_it_chose_ordinary_pca():
 def test_a_warning_set_to_raise_leaves_no_result():
     adata = make_adata([50])
     before = whole_state(adata)
-    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
+    with warnings.catch_warnings(action="error", category=UserWarning), pytest.raises(UserWarning):
         spc.tl.stable_pca(adata, "batch", K)
     np.testing.assert_equal(whole_state(adata), before)

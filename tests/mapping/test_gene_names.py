@@ -1,5 +1,6 @@
 """`tl.project` finds the fitted genes under any of their names."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,3 +121,50 @@ def test_a_fit_of_an_obsm_entry():
             spc.tl.project(query, reference)
     with pytest.raises(ValueError, match="Leave out `layer`"):
         spc.tl.project(query, reference, layer="counts")
+
+
+def with_antibodies(names, seed=0):
+    genes = make_counts(seed=seed)
+    bound = np.random.default_rng(seed).poisson(400, (genes.n_obs, len(names)))
+    kinds = ["Gene Expression"] * genes.n_vars + ["Antibody Capture"] * len(names)
+    var = pd.DataFrame({"feature_types": kinds}, [*genes.var_names, *names])
+    return ad.AnnData(np.c_[genes.X.toarray(), bound].astype(np.float32), genes.obs, var)
+
+
+@pytest.mark.filterwarnings("ignore:.*(not genes|not unique)")
+def test_an_antibody_is_never_taken_for_the_gene_of_its_name():
+    names = [f"G{i}" for i in range(12)]
+    reference, query = fitted(by_recipe(with_antibodies(names))), with_antibodies(names, 1)
+    fitted_names = sorted(set(names) & set(reference.uns["stablepca"]["genes"]))
+    assert 0 < len(fitted_names) < len(names)
+    spc.tl.project(genes_alone := make_counts(seed=1), slim := spc.tl.reference(reference))
+    for known in (reference, slim):
+        assert_projects_to(genes_alone.obsm["X_stablepca"], query[:, ::-1].copy(), known)
+    with pytest.raises(ValueError, match=f"lacks {len(fitted_names)} of the"):
+        spc.tl.project(query[:, 12:].copy(), reference)
+
+
+def test_genes_that_cellxgene_zeroed_count_as_missing():
+    reference, query = fitted(logged(make_counts())), logged(make_counts(seed=1))
+    query.var["feature_is_filtered"] = is_filtered = np.arange(query.n_vars) % 20 == 0
+    assert_projects_to(expected_embedding(query, reference), query, reference)  # X was restored
+    values, mean = query.X.toarray(), reference.uns["stablepca"]["mean"]
+    zeroed = with_values(query, values * ~is_filtered)
+    (warning,) = said(spc.tl.project, zeroed, reference)
+    assert "`use_raw=True`" in warning
+    at_mean = expected_embedding(with_values(query, np.where(is_filtered, mean, values)), reference)
+    np.testing.assert_allclose(zeroed.obsm["X_stablepca"], at_mean, atol=1e-4)
+
+
+def test_a_lazy_object_without_its_index_has_the_names_of_its_genes(tmp_path):
+    logged(make_counts()).write_h5ad(tmp_path / "a.h5ad")
+    lazy = fitted(ad.experimental.read_lazy(tmp_path / "a.h5ad", load_annotation_index=False))
+    query = logged(make_counts())[:, ::-1].copy()
+    for reference in (lazy, spc.tl.reference(lazy)):
+        assert_projects_to(np.asarray(lazy.obsm["X_stablepca"]), query, reference)
+
+
+def test_a_total_that_the_reference_does_not_show_is_not_assumed_in_silence():
+    reference = fitted(logged(make_counts(), 2e4)[:, :60].copy())
+    (warning,) = said(spc.tl.project, make_counts(seed=1), reference, from_counts=True)
+    assert "only if the reference was normalised to a total of 10,000" in warning

@@ -211,3 +211,13 @@ def test_a_damaged_array_is_refused_by_name_or_does_not_matter(reference):
                 pd.testing.assert_frame_equal(found.obs, expected.obs)
         entry[name] = intact
     assert {"mean", "scale", "centers", "coordinates", "weights", "intercepts"} <= refused
+
+
+def test_one_new_type_between_two_known_ones_is_not_a_varied_sample():
+    """Its cells fall to the landmarks on both sides, which must not count as its own variety."""
+    rng, centers = np.random.default_rng(0), 12 * np.eye(30)[:4]
+    reference = ad.AnnData(np.repeat(centers, 200, axis=0) + rng.normal(size=(800, 30)))
+    reference.obs["batch"] = np.arange(800) % 2
+    said(spc.tl.stable_pca, reference, "batch", 6, integrate=True)
+    query = ad.AnnData(centers.mean(axis=0) + rng.normal(size=(300, 30)))
+    assert "does not fit" in " ".join(said(spc.tl.project, query, reference))

@@ -9,8 +9,10 @@ import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from counts import make_counts, said, with_values
 from numpy.testing import assert_allclose
 from pages import code_of, integrated, study, text_of
+from reference import recorded_warnings
 from stores import assert_contains
 
 import stablepca as spc
@@ -140,8 +142,33 @@ def test_a_query_with_a_type_that_the_reference_lacks(fitted):
 def test_a_query_that_does_not_fit(fitted):
     query = study(batches="x", seed=1)
     query.X = query.X[:, ::-1].copy()
-    with pytest.warns(UserWarning, match="fit") as caught:
-        spc.tl.project(query, fitted)
+    caught = recorded_warnings(spc.tl.project, query, fitted)
     text = text_of(spc.pl.report(query, "a.html"))
     assert "These cells do not fit the reference." in text
     assert str(caught[-1].message).replace("`", "") in text
+
+
+@pytest.mark.parametrize(
+    ("depth", "is_told"), [(0.25, True), (0.01, False)], ids=["cells", "droplets"]
+)
+def test_the_cells_that_the_recipe_dropped_are_shown_by_batch(depth, is_told):
+    adata = make_counts(900)
+    is_thin = (adata.obs["batch"] == "c").to_numpy() | (np.arange(900) >= 450)
+    shares = np.where(is_thin, depth, 1)[:, None]
+    adata = with_values(
+        adata, np.random.default_rng(0).binomial(adata.X.toarray().astype(int), shares)
+    )
+    told = said(spc.pp.recipe, adata, 50, min_genes=int(adata[is_thin].X.getnnz(axis=1).max()) + 1)
+    assert ["Most of the cells are gone" in each for each in told] == [True] * is_told
+    text = text_of(spc.pl.report(integrated(adata), "a.html"))
+    assert "c 300 300 100%" in text
+    assert f"dropped {900 - adata.n_obs} of 900 cells" in text
+    assert ("Most cells were dropped before the fit" in text) == is_told
+
+
+def test_a_fit_with_a_condition_is_not_advised_to_name_one():
+    adata = study(batches="abcd")
+    adata.obs["treated"] = adata.obs["batch"].isin(["a", "b"])
+    text = text_of(spc.pl.report(integrated(adata, condition_key="treated"), "a.html"))
+    assert "Variance removed" in text
+    assert "with condition_key" not in text

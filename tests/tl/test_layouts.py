@@ -1,6 +1,5 @@
 """`tl.umap` and `tl.tsne`."""
 
-import warnings
 from functools import partial
 
 import anndata as ad
@@ -8,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 import scanpy as sc
+from reference import in_silence
 from scipy.spatial.distance import cdist, pdist
 
 import stablepca as spc
@@ -121,7 +121,7 @@ def test_all_components_of_a_wide_embedding_count(adata):
 @pytest.mark.parametrize("method", ["umap", "tsne"])
 def test_a_new_embedding_warns_that_the_layout_is_out_of_date(adata, method):
     adata.obsm[f"X_stablepca_{method}"] = np.zeros((90, 2))
-    with warnings.catch_warnings(action="error"):
+    with in_silence():
         spc.tl.stable_pca(adata, "batch", 4)
         other = spc.tl.stable_pca(adata[:60].copy(), "batch", 3, key_added="other", copy=True)
     message = f"X_stablepca_{method}.*earlier embedding.*tl.{method}"

@@ -186,7 +186,8 @@ def _train(reference: Embedded, codes: Array) -> Classifier:
     # Numbered as they come, so that neither the labels' names nor their order change the result.
     numbers, code_of = pd.factorize(codes[rows])
     here = None if fit is None else recorded_groups(fit.adata, fit.params.batch_columns)
-    batches = np.zeros(len(rows), int) if here is None else pd.factorize(here.codes[rows])[0]
+    # In the order of their names, which deals related batches into different folds.
+    batches = np.zeros(len(rows), int) if here is None else cross(here.codes[rows])
     embedding = reference.points(rows).astype(float)
     cells = None if fit is None else _fitted_values(fit, rows, embedding, batches)
     with single_threaded_blas():
