@@ -1,6 +1,6 @@
 """Study designs that are cut from the real sets, under PCA, Harmony and an integrated fit.
 
-python designs.py [DESIGN ...]    by default all; docs/when-it-helps.md describes them
+python designs.py [DESIGN ...]    by default all; docs/benchmarks.md describes them
 """
 
 import sys

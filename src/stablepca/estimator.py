@@ -169,7 +169,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             One label per sample. Without them, this is ordinary PCA.
         conditions, guides
             With `integrate`, one label per sample: the values of the columns that `condition_key`
-            and `guide_key` name in :func:`stablepca.tl.stable_pca`.
+            and `guide_key` name in :func:`stablepca.tl.stable_pca`. Without `integrate` they are
+            refused, unless metadata routing is on, which sends them to every candidate.
 
         Returns
         -------

@@ -238,10 +238,8 @@ def _is_fit(entry: object) -> bool:
 def read_fit(adata: AnnData, key: str | None) -> StoredFit:
     """Find a fit by its `key_added`, check it, and bring it up to date."""
     keys = Keys.of(key)
-    entry, path = (
-        read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca"),
-        f"uns[{keys.uns!r}]",
-    )
+    entry = read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca")
+    path = f"uns[{keys.uns!r}]"
     if (version := int(entry.get("format_version", 1))) > FORMAT_VERSION:
         raise ValueError(
             f"This fit has format version {version}, and this stablepca reads up to "

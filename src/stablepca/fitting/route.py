@@ -74,10 +74,8 @@ class Route(NamedTuple):
         """Estimate the nanoseconds of the fits, apart from what all routes share."""
         (n_cells, n_genes), stored = source.shape, source.n_stored
         if self.compiled:
-            products, search = (
-                _COMPILED_PRODUCTS_COST * stored * n_genes,
-                _COMPILED_SEARCH_COST * stored,
-            )
+            products = _COMPILED_PRODUCTS_COST * stored * n_genes
+            search = _COMPILED_SEARCH_COST * stored
         else:
             products = _BLAS_PRODUCTS_COST * n_cells * n_genes**2
             search = _BLAS_SEARCH_COST * n_cells * n_genes

@@ -179,10 +179,8 @@ def _typical(powers: list[float]) -> float:
 
 def _train(reference: Embedded, codes: Array) -> Classifier:
     """Learn the labels `codes`, which are −1 where missing, also from the genes if it can."""
-    fit, rows = (
-        reference.fit,
-        sample(shuffled(reference.adata.obs), codes, _TRAINING_CELLS, fewest=1),
-    )
+    fit = reference.fit
+    rows = sample(shuffled(reference.adata.obs), codes, _TRAINING_CELLS, fewest=1)
     # Numbered as they come, so that neither the labels' names nor their order change the result.
     numbers, code_of = pd.factorize(codes[rows])
     here = None if fit is None else recorded_groups(fit.adata, fit.params.batch_columns)

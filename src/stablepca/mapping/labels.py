@@ -95,11 +95,9 @@ def label_cells(
     """Label a projected query, without writing to it."""
     sampled = sample(shuffled(reference.adata.obs), labels.codes, _REFERENCE_CELLS, fewest=1)
     known, query = reference.points(sampled, "reference cell"), check_same_fit(adata, reference)
-    embedding, order, rows = (
-        query.points(noun="query cell"),
-        shuffled(adata.obs),
-        projected_rows(query),
-    )
+    embedding = query.points(noun="query cell")
+    order = shuffled(adata.obs)
+    rows = projected_rows(query)
     record = query.projection or Projection()
     if query.projection is not None and reference.fit and reference.fit.integration:
         _messages.tell(unjudged_cells(rows))
@@ -133,10 +131,8 @@ def label_cells(
 
     # 3. Accept the labels that are both likely and familiar.
     misfits = alignment.verdicts.verdict == MISFIT
-    table.loc[misfits, "verdict"], table.loc[misfits, "fit"] = (
-        MISFIT,
-        alignment.verdicts.fit[misfits],
-    )
+    table.loc[misfits, "verdict"] = MISFIT
+    table.loc[misfits, "fit"] = alignment.verdicts.fit[misfits]
     likeness = alone * relative_familiarity(together, batches.codes, table)
     is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[rows]
     reasons = reason_codes(prediction.probability, likeness, is_misfit, min_confidence)

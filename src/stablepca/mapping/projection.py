@@ -245,10 +245,8 @@ def check_same_fit(query: AnnData, reference: Embedded) -> Embedded:
 
 def warn_if_misplaced(query: Embedded, reference: Embedded, method: str) -> None:
     """Warn if query cells are drawn far from the reference cells that they resemble most."""
-    rows, names = (
-        shuffled(query.adata.obs)[:_CELLS_CHECKED],
-        (query.keys.obsm, query.keys.layout(method)),
-    )
+    rows = shuffled(query.adata.obs)[:_CELLS_CHECKED]
+    names = (query.keys.obsm, query.keys.layout(method))
     cells, own = (read_rows(query.adata, name, rows) for name in names)
     known, layout = (read_rows(reference.adata, name, slice(None)) for name in names)
     likest = nearest(np.nan_to_num(cells), np.nan_to_num(known))

@@ -114,10 +114,8 @@ def _open_obsm(query: AnnData, fit: StoredFit, obsm: str) -> Query:
             f"The columns of the query's `obsm[{obsm!r}]` have other names than the "
             "reference's. Rename them, or store it as an array to match them by position."
         )
-    genes, reading = (
-        GeneMatch(names, columns, np.zeros(len(columns), bool), None),
-        Reading(from_counts=False),
-    )
+    genes = GeneMatch(names, columns, np.zeros(len(columns), bool), None)
+    reading = Reading(from_counts=False)
     return Query(
         open_source(matrix, columns), genes, is_lazy(matrix), reading, Scale(kind="unknown")
     )

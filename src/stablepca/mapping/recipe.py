@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
 from itertools import chain, repeat
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,10 +33,6 @@ from ..moments.intact import check_intact
 from .inspection import few_cells, is_cheap_to_sample
 from .normalization import DEFAULT_TARGET_SUM, cell_totals, float_copy, log_normalize, recipe_of
 from .units import LOGGED, UNLOGGED, units_of
-
-if TYPE_CHECKING:
-    from anndata import AnnData
-
 
 # An empty droplet has less than this share of a cell's counts: an order of magnitude fewer.
 _EMPTY_DROPLET = 0.1

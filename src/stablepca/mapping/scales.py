@@ -195,10 +195,8 @@ def _difference(cells: Query, few: sparse.csr_array, fit: StoredFit) -> str | No
 
 
 def _remedy(cells: Query, adata: AnnData, fit: StoredFit) -> str:
-    reference, has_counts = (
-        fitted_scale(fit),
-        COUNTS in adata.layers and cells.reading.layer != COUNTS,
-    )
+    reference = fitted_scale(fit)
+    has_counts = COUNTS in adata.layers and cells.reading.layer != COUNTS
     where = f" (`layer={COUNTS!r}`)" * has_counts
     if fit.recipe is not None:
         return f"Project its raw counts{where}, which are normalised as the reference was."

@@ -72,10 +72,8 @@ class BatchMoments(SecondMoments):
         self._cell_weights = self._cell_weights / divisors[self._targets]
 
     def _suits_float32(self, traces: Array, squared_means: Array) -> bool:
-        spreads, (low, high) = (
-            np.r_[np.sqrt(traces[traces > 0]), self._inverse_scale],
-            _FLOAT32_SPREADS,
-        )
+        spreads = np.r_[np.sqrt(traces[traces > 0]), self._inverse_scale]
+        low, high = _FLOAT32_SPREADS
         offset = squared_means @ self._inverse_scale**2
         return bool(
             ((low < spreads) & (spreads < high)).all()

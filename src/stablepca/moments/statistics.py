@@ -102,10 +102,8 @@ class Lottery:
 
     def _is_fair(self, batches: Array, rows: Array, lots: Array) -> bool:
         """Tell whether the lots differ enough. Cells of ranks all hold the same values."""
-        sizes, distinct = (
-            np.bincount(batches),
-            np.unique(batches[rows] + lots, return_index=True)[1],
-        )
+        sizes = np.bincount(batches)
+        distinct = np.unique(batches[rows] + lots, return_index=True)[1]
         n_distinct = np.bincount(batches[rows[distinct]], minlength=len(sizes))
         return bool((n_distinct >= self.quota / 2)[sizes > self.quota].all())
 

@@ -229,11 +229,9 @@ def batches_here(query: Embedded) -> pd.DataFrame:
 
 def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdict:
     """Say how well a query fits, given the `label_table` of each transferred column."""
-    record, batches, stale = (
-        query.projection or Projection(),
-        batches_here(query),
-        query.stale_labels(),
-    )
+    record = query.projection or Projection()
+    batches = batches_here(query)
+    stale = query.stale_labels()
     findings = [*unjudged_cells(projected_rows(query))]
     is_judged = not findings and bool(batches["fit"].notna().all())
     findings += _other_warnings(record.warnings, query_findings(record, query_batches(record)))

@@ -169,10 +169,8 @@ class CellScorer:
             named, landmarks = Batches.crossing([batches]), find_landmarks(embedding[trains])
             order = np.arange(len(batches))  # the sample is shuffled already
             Alignment.judged(embedding, named, order, landmarks, stays=~is_new).move(embedding)
-        reference, new = (
-            self._some(trains, _REFERENCE_CELLS),
-            self._some(is_new, _QUERY_CELLS),
-        )
+        reference = self._some(trains, _REFERENCE_CELLS)
+        new = self._some(is_new, _QUERY_CELLS)
         if not (len(reference) and len(new)):
             return {}
         mixing = []

@@ -138,10 +138,8 @@ def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
     for rows in members_of(batches, batches.max() + 1):
         # In a small batch the neighbourhoods shrink, so that chance keeps at most a third.
         if (n := min(N_VOTERS, (len(rows) - 1) // 9)) > 0:
-            before, after = (
-                nearest_neighbors(original[rows], n),
-                nearest_neighbors(points[rows], 3 * n),
-            )
+            before = nearest_neighbors(original[rows], n)
+            after = nearest_neighbors(points[rows], 3 * n)
             share = (before[:, :, None] == after[:, None, :]).any(axis=2).mean()
             chance = 3 * n / (len(rows) - 1)
             kept, total = kept + len(rows) * (share - chance) / (1 - chance), total + len(rows)

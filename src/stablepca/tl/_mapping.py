@@ -279,7 +279,8 @@ def reference(
       batch and the first four coordinates of each cell that the filter was learnt from;
     - the fitted genes' names, `var` columns, means and loadings, and a weight for each gene and
       label, which for a label of a few cells outlines those cells' expression;
-    - after the recipe, the names of all genes, and each one's share of the counts.
+    - after the recipe, the names of all genes, each one's share of the counts, and how many cells
+      each batch lost, even if it lost all.
 
     From the coordinates and loadings, a cell's fitted genes can be restored approximately, and
     almost exactly if the genes are not many more than the components.

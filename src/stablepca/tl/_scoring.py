@@ -135,7 +135,10 @@ def audit(
             Without `label_key`: the genes that tell it from all other clusters.
 
         `attrs["verdict"]` holds the findings as sentences, and `attrs["merges"]` each merged pair.
-        `attrs["notes"]` and `attrs["flattered"]` are as in :func:`compare`.
+        `attrs["notes"]` and `attrs["flattered"]` are as in :func:`compare`. With `label_key`,
+        `attrs["clusters"]` names the column of clusters that the labels seem to be, which makes
+        the check circular. Without it, `attrs["structure_kept"]` falls from 1 towards 0 as the
+        populations of a batch run together.
 
     Examples
     --------

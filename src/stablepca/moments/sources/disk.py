@@ -132,10 +132,8 @@ class TransposedSource(LocalSource):
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         for run in self._runs:
             for first in range(0, self.shape[0], self.slab_rows):
-                path, tile = (
-                    self._tile(first, self._n_runs),
-                    run[first : first + self.slab_rows],
-                )
+                path = self._tile(first, self._n_runs)
+                tile = run[first : first + self.slab_rows]
                 if self.is_sparse:
                     sparse.save_npz(path, tile, compressed=False)
                 else:
