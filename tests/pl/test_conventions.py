@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -20,6 +21,7 @@ from figures import (
 )
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from reference import own_warnings
 
 import stablepca as spc
 
@@ -155,9 +157,11 @@ def test_characters_come_from_any_font_that_has_them(adata):
     adata.obs["label"] = np.resize(["\u2316 \u210a", "\U00016a40", "\U00016a41"], adata.n_obs)
     if any("Mro" in font.name for font in plt.matplotlib.font_manager.fontManager.ttflist):
         pytest.skip("a font for the Mro script is installed")
-    with pytest.warns(UserWarning, match="No installed font") as caught:
+    with own_warnings() as caught:
+        warnings.filterwarnings("error", "Glyph")  # matplotlib's, when it would draw a box
         figure = spc.pl.umap(adata, "label", return_fig=True)
-    assert len(caught) == 1
+    [warning] = caught
+    assert "No installed font" in str(warning.message)
     figure.savefig(os.devnull, format="png")
     assert {"\u2316 \u210a", r"\U00016a40"} <= set(strings(figure.findobj(Text)))
 
