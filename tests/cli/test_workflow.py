@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 from pages import study, text_of
 from scipy import sparse
-from stores import RECIPE, assert_contains, elements, load, make_counts, save
+from stores import LABELS, RECIPE, assert_contains, elements, load, make_counts, save
 
 import stablepca as spc
 from stablepca.cli import main
@@ -211,6 +211,20 @@ def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
         assert text_of("shell.html") == text_of("python.html")
     assert fitted["verdict"][0] in text_of("shell.html")
     assert "`--key`" in fail("report o.h5ad -o other.html")
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_the_report_shows_the_cells_that_the_recipe_dropped(run, drawn, suffix):
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.{suffix}")
+    run(f"report o.{suffix} -o o.html")
+    assert list(load(f"o.{suffix}").obs["stablepca_fitted"]) == [False] * 3 + [True] * 157
+    text = text_of("o.html")
+    section = text.rpartition("Cells that the recipe dropped")[2]
+    assert "dropped 3 of 160 cells" in section
+    assert all(f"{batch} 40 1 " in section for batch in LABELS[:3])
+    assert f"{LABELS[3]} 40 0 " in section
+    assert "fitted on 157 cells" in text
+    assert "no record of" not in text
 
 
 def test_no_figure_without_the_references_umap(fail):

@@ -47,6 +47,13 @@ def test_a_type_keeps_its_colour_and_only_unknown_is_grey(adata, n_types, is_sto
             assert colors.items() - {("(reference)", GREY)} <= expected.items()
 
 
+def test_labels_such_as_none_are_not_the_grey_of_unknown(adata):
+    adata.obs["treatment"] = np.resize(["none", "-", "drug", "Unknown"], adata.n_obs)
+    colors = legend_colors(spc.pl.umap(adata, "treatment", show=False))
+    assert [name for name, color in colors.items() if is_grey(color)] == ["Unknown"]
+    assert len(set(colors.values())) == 4
+
+
 def test_scores_run_from_0_to_1_under_titles_in_words(adata):
     query = label(adata, 4)[1]
     query.obs["own_confidence"] = query.obs["cell_type_confidence"]
