@@ -57,8 +57,8 @@ def report(
     ...     "Before and after" in file.read_text(encoding="utf-8")
     True
     """
-    # The pages use the other plots, so they can load only once this package has.
-    from ..report.page import page_style, page_writer
+    # The pages load matplotlib, and use the other plots, so they load only when they are needed.
+    from ..report.page import page_style, render, replacing
     from ..report.sections import fit_page, query_page
 
     if not isinstance(path, str | os.PathLike):
@@ -68,10 +68,11 @@ def report(
     check_has_cells(adata)
     cells = read_embedded(adata, key)
     file = Path(path).expanduser()
-    with page_writer(file) as write, page_style():
+    with replacing(file) as stream, page_style():
         if cells.fit is None or cells.projection is not None:
-            write(query_page(cells, label_key, title or "Mapping report"))
+            page = query_page(cells, label_key, title or "Mapping report")
         else:
-            write(fit_page(cells.fit, label_key, title or "Integration report"))
+            page = fit_page(cells.fit, label_key, title or "Integration report")
+        stream.write(render(page))
     _messages.info(f"saved the report to {file}")
     return file

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from importlib.metadata import version
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import __version__, _messages, pl, tl
+from .. import _messages, pl, tl
 from .._cells.columns import column
 from .._cells.quick_umap import quick_umap
+from .._cells.sampling import shuffled
 from .._checks import counted
 from .._diagnosis import fitted_cells
 from .._store.fits import Embedded, Keys, StoredFit, transferred_keys
@@ -28,24 +27,11 @@ from .._store.formats import (
     Transfer,
 )
 from .._store.reading import read_points, read_rows
+from .._types import Array
 from ..fitting.options import FitOptions
 from ..pl._coloring import BLUE, Coloring, final_labels, read_coloring, read_groups
-from ..pl._tables import labels_by_cluster
 from ..scoring.scores import SCORES
-from .page import (
-    Block,
-    Code,
-    Items,
-    Maps,
-    Page,
-    Prose,
-    Section,
-    Table,
-    drawn_rows,
-    maps,
-    plotted,
-    sample_note,
-)
+from .page import Block, Maps, Page, Section, Table, plotted
 from .verdicts import Assessment, batches_here, fit_verdict, label_table, name_of, query_verdict
 
 _SCORES = {name: (score.heading, ".2f") for name, score in SCORES.items()}
@@ -66,6 +52,7 @@ _BATCHES = {
     "n_compared": ("Batches compared with", ","),
     "group": ("Group", ""),
 }
+_DROPPED = {"before": ("Cells before", ","), "dropped": ("Dropped", ","), "share": ("Share", ".0%")}
 
 _LABELS = {
     "n_cells": ("Cells", ","),
@@ -84,7 +71,8 @@ _QUERY_BATCHES = {
     "moved": ("Moved", ".2f"),
 }
 
-_PACKAGES = ("anndata", "scanpy", "numpy", "scipy", "pandas", "scikit-learn", "numba")
+# As many cells as a small picture can show.
+_MOST_CELLS = 5000
 _DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}
 _LINE_LENGTH = 96
 
@@ -102,11 +90,13 @@ def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
         if assessment.audit is not None:
             sections.append(_audit(assessment.audit, fit, label_key))
         batches, stored = fitted_cells(fit)[0], fit.integration
-        sections += (
-            [_batches(fit, stored, batches), _genes(fit, stored)]
-            if stored
-            else [_weights(fit, batches)]
-        )
+        if stored is None:
+            sections.append(_weights(fit, batches))
+        else:
+            sections += [
+                _batches(fit, stored, batches),
+                (f"Batch {fit.noun}s", _genes(fit, stored)),
+            ]
         sections += [_dropped(fit.dropped)] if fit.dropped else []
         progress.update()
     facts = [
@@ -117,46 +107,46 @@ def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
     ]
     if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
         facts.append(f"fitted on {counted(n_fitted, 'cell')}")
-    page = Page(title, facts, fit_verdict(assessment), sections)
-    return with_provenance(page, fit.warnings, fit_calls(fit, label_key))
+    calls = _fit_calls(fit, label_key)
+    return Page(title, facts, fit_verdict(assessment), sections, fit.warnings, calls)
 
 
 def _layouts(assessment: Assessment) -> Section:
     fit, adata, comparison = assessment.fit, assessment.fit.adata, assessment.comparison
     if comparison is None:
-        rows = drawn_rows(adata)
+        rows = shuffled(adata.obs)[:_MOST_CELLS]
         points = {name_of(fit).capitalize(): read_points(adata, fit.keys.obsm, rows)}
     else:
         titles = ["Before: PCA", f"After: {name_of(fit)}"]
         rows, points = comparison.rows, dict(zip(titles, comparison.points.values(), strict=True))
     layouts = {name: quick_umap(each) for name, each in points.items()}
-    labels = [assessment.label_key] if assessment.label_key else []
     columns = {
         "batch": fit.params.batch_columns,
-        "cell type": labels,
+        "cell type": [assessment.label_key] if assessment.label_key else [],
         "condition": fit.params.condition_columns,
     }
     blocks: list[Block] = [
-        Prose(
-            f"{sample_note(rows, adata.n_obs)} In a good integration the batches' colours mingle, "
-            "and the cell types' colours stay apart."
-        )
+        f"{_sample_note(rows, adata.n_obs)} In a good integration the batches' colours mingle, "
+        "and the cell types' colours stay apart."
     ]
     for role, names in columns.items():
         if names and set(names) <= set(adata.obs.columns):
             coloring = read_groups(adata, names)
             named = f" ({coloring.title})" * (coloring.title.replace("_", " ") != role)
-            blocks.append(maps(f"By {role}{named}", layouts, coloring, rows))
+            blocks.append(Maps(f"By {role}{named}", rows).draw(layouts, coloring))
     if comparison is None:
-        return Section("The cells", blocks)
-    blocks.append(Table.of(comparison.table, "Embedding", _SCORES))
+        return "The cells", blocks
+    blocks.append(Table(comparison.table, "Embedding", _SCORES))
     if "transfer" in comparison.table:
-        blocks.append(
-            Prose(
-                "1 is best. Transfer is how well the cells of other batches predict a cell's type."
-            )
-        )
-    return Section("Before and after", blocks)
+        text = "1 is best. Transfer is how well the cells of other batches predict a cell's type."
+        blocks.append(text)
+    return "Before and after", blocks
+
+
+def _sample_note(rows: Array, n_cells: int) -> str:
+    if len(rows) == n_cells:
+        return "Each dot of these UMAPs is a cell."
+    return f"These UMAPs show a random {len(rows):,} of the {n_cells:,} cells."
 
 
 def _audit(table: pd.DataFrame, fit: StoredFit, label_key: str | None) -> Section:
@@ -170,12 +160,9 @@ def _audit(table: pd.DataFrame, fit: StoredFit, label_key: str | None) -> Sectio
     )
     if label_key is None:
         text += " The cells were clustered for this check, since no `label_key` was given."
-    blocks: list[Block] = [
-        Prose(text),
-        plotted(f"Each {noun}'s mixing and purity, as in the table below.", pl.audit, table),
-        Table.of(listed, noun.capitalize(), _AUDIT, table["merged"]),
-    ]
-    return Section(f"What happened to each {noun}", blocks)
+    picture = plotted(f"Each {noun}'s mixing and purity, as in the table below.", pl.audit, table)
+    scores = Table(listed, noun.capitalize(), _AUDIT, table["merged"])
+    return f"What happened to each {noun}", [text, picture, scores]
 
 
 def _batches(fit: StoredFit, stored: Integration, batches: pd.DataFrame) -> Section:
@@ -194,22 +181,22 @@ def _batches(fit: StoredFit, stored: Integration, batches: pd.DataFrame) -> Sect
         states = [~table["took_part"], table["is_apart"], table["n_compared"] == 0]
         names = ["too small", "left apart", "alone in its condition"]
         table["group"] = np.select(states, names, numbers.astype(str))
-    parts: list[Block] = [Prose(text), Table.of(table, "Batch", _BATCHES, table["is_apart"])]
+    parts: list[Block] = [text, Table(table, "Batch", _BATCHES, table["is_apart"])]
     if stored.gene_damping is not None:
         description = "The most damped genes, and the batches that were compared."
         parts.insert(1, plotted(description, pl.batch_effect, fit.adata, key=fit.params.key_added))
-    return Section("Which batches were compared", parts)
+    return "Which batches were compared", parts
 
 
-def _genes(fit: StoredFit, stored: Integration) -> Section:
-    noun, title = fit.noun, f"Batch {fit.noun}s"
+def _genes(fit: StoredFit, stored: Integration) -> list[Block]:
+    noun = fit.noun
     if not len(stored.factors):
-        return Section(title, [Prose(f"Nothing was removed, so no {noun} was damped.")])
+        return [f"Nothing was removed, so no {noun} was damped."]
     if stored.gene_damping is None:
-        return Section(title, [Prose("The release that made this fit did not store them.")])
+        return ["The release that made this fit did not store them."]
     table = tl.batch_genes(fit.adata, key=fit.params.key_added)
     if table.empty:
-        return Section(title, [Prose(f"No single {noun} is damped by more than chance.")])
+        return [f"No single {noun} is damped by more than chance."]
     text = (
         f"The fit took part of the variation of {counted(len(table), noun)} for the batch effect, "
         "and damped it. The figure above shows the first of them."
@@ -219,8 +206,7 @@ def _genes(fit: StoredFit, stored: Integration) -> Section:
     if stored.gene_beyond_chance is None:
         text += " The release that made this fit did not test them, so some are here by chance."
     columns = {"variance_removed": ("Variance removed", ".0%")}
-    listed = Table.of(table, noun.capitalize(), columns, n_shown=10)
-    return Section(title, [Prose(text), listed])
+    return [text, Table(table, noun.capitalize(), columns, n_shown=10)]
 
 
 def _weights(fit: StoredFit, batches: pd.DataFrame) -> Section:
@@ -229,16 +215,11 @@ def _weights(fit: StoredFit, batches: pd.DataFrame) -> Section:
         "its cells. StablePCA puts the weight on the batches that are hardest to explain, so a "
         "batch with no weight is explained at least as well as those, and is not left out."
     )
-    picture = plotted(
-        "Each batch's weight and its share of the cells.",
-        pl.weights,
-        fit.adata,
-        key=fit.params.key_added,
-    )
+    description = "Each batch's weight and its share of the cells."
+    picture = plotted(description, pl.weights, fit.adata, key=fit.params.key_added)
     columns = {"n_cells": ("Cells", ","), "weight": ("Weight", ".1%")}
     table = batches.sort_values("weight", ascending=False, kind="stable")
-    blocks: list[Block] = [Prose(text), picture, Table.of(table, "Batch", columns)]
-    return Section("Which batches decide the fit", blocks)
+    return "Which batches decide the fit", [text, picture, Table(table, "Batch", columns)]
 
 
 def _dropped(dropped: Dropped) -> Section:
@@ -246,19 +227,12 @@ def _dropped(dropped: Dropped) -> Section:
         f"The recipe dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which fewer "
         f"than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
     )
-    table = pd.DataFrame(
-        {"n_cells": dropped.cells_by_label, "n_dropped": dropped.dropped_by_label}, dropped.labels
-    )
-    table = table.assign(share=table["n_dropped"] / table["n_cells"]).sort_values(
-        "share", ascending=False
-    )
-    columns = {
-        "n_cells": ("Cells before", ","),
-        "n_dropped": ("Dropped", ","),
-        "share": ("Share", ".0%"),
-    }
-    listed = Table.of(table, "Batch", columns, (table["share"] > 0.5) & (not dropped.look_empty))
-    return Section("Cells that the recipe dropped", [Prose(text), *[listed] * bool(len(table))])
+    counts = {"before": dropped.cells_by_label, "dropped": dropped.dropped_by_label}
+    table = pd.DataFrame(counts, dropped.labels)
+    table["share"] = table["dropped"] / table["before"]
+    table = table.sort_values("share", ascending=False)
+    listed = Table(table, "Batch", _DROPPED, (table["share"] > 0.5) & (not dropped.look_empty))
+    return "Cells that the recipe dropped", [text, listed] if len(table) else [text]
 
 
 def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
@@ -278,7 +252,9 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
     tables = {key: label_table(adata, key) for key in transfers}
     transfers = {key: each for key, each in transfers.items() if key not in query.stale_labels()}
     with _messages.progress("Report", 1 + len(transfers), "steps") as progress:
-        sections = [_query_layouts(query, list(transfers), list(record.batch_key), own)]
+        sections = [
+            _query_layouts(query, list(transfers), [record.batch_key, [own] if own else []])
+        ]
         for key, each in transfers.items():
             progress.update()
             sections.append(_labels(adata, key, tables[key], own or each.cluster_key))
@@ -287,47 +263,39 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
         sections.append(_query_batches(batches))
         facts.append(counted(len(batches), "batch"))
     facts.append(counted(query.points(slice(1)).size, "component"))
-    told = [
-        *(record.warnings or ()),
-        *(text for each in transfers.values() for text in each.warnings),
-    ]
-    page = Page(title, facts, query_verdict(query, tables), sections)
-    calls = query_calls(query, transfers, label_key)
-    return with_provenance(page, told if told or record.warnings is not None else None, calls)
+    told = list(chain(record.warnings or (), *(each.warnings for each in transfers.values())))
+    warnings = told if told or record.warnings is not None else None
+    calls = _query_calls(query, transfers, label_key)
+    return Page(title, facts, query_verdict(query, tables), sections, warnings, calls)
 
 
-def _query_layouts(
-    query: Embedded, label_keys: list[str], batch_key: list[str], own: str | None
-) -> Section:
+def _query_layouts(query: Embedded, label_keys: list[str], others: list[Sequence[str]]) -> Section:
+    """Draw the transferred labels, and each of the `others`: some `obs` columns, crossed."""
     adata, name = query.adata, query.keys.layout("umap")
-    rows = drawn_rows(adata)
-    text = sample_note(rows, adata.n_obs)
+    rows = shuffled(adata.obs)[:_MOST_CELLS]
+    text = _sample_note(rows, adata.n_obs)
     if name in adata.obsm:
         layout = read_rows(adata, name, rows)
         text += " They lie on their stored UMAP, which `tl.project` takes from the reference."
     else:
         layout = quick_umap(query.points(rows))
         text += " They have no stored UMAP, so they are laid out on their own."
-    blocks: list[Block] = [Prose(text)]
+    maps = []
     for key in label_keys:
         labels = read_groups(adata, [final_labels(adata, key)])
-        named = maps(labels.title, {"Label": layout}, labels, rows)
-        confidence = read_coloring(adata, f"{key}_confidence", [])
-        scored = maps(labels.title, {"Confidence": layout}, confidence, rows)
-        blocks.append(replace(named, pictures={**named.pictures, **scored.pictures}))
-    for names in (batch_key, [own] if own else []):
+        maps.append(Maps(labels.title, rows).draw({"Label": layout}, labels))
+        maps[-1].draw({"Confidence": layout}, read_coloring(adata, f"{key}_confidence", []))
+    for names in others:
         if names and set(names) <= set(adata.obs.columns):
             groups = read_groups(adata, names)
-            blocks.append(maps(f"By {groups.title}", {"": layout}, groups, rows))
-    if not any(isinstance(block, Maps) for block in blocks):
+            maps.append(Maps(f"By {groups.title}", rows).draw({"": layout}, groups))
+    if not maps:
         alike = Coloring("", np.zeros(adata.n_obs, int), ["query"], [BLUE])
-        blocks.append(maps("The query", {"": layout}, alike, rows))
-    return Section("The cells", blocks)
+        maps.append(Maps("The query", rows).draw({"": layout}, alike))
+    return "The cells", [text, *maps]
 
 
-def _labels(
-    adata: AnnData, label_key: str, table: pd.DataFrame, cluster_key: str | None
-) -> Section:
+def _labels(adata: AnnData, key: str, table: pd.DataFrame, cluster_key: str | None) -> Section:
     text = "Each row holds the cells for which that label is the likeliest."
     if "accepted" in table:
         text += (
@@ -336,16 +304,12 @@ def _labels(
             "the cell is unlike the reference."
         )
     is_doubtful = "accepted" in table and table["accepted"] < table["n_cells"] / 2
-    shown = table.loc[:, table.any()]
-    blocks: list[Block] = [Prose(text), Table.of(shown, "Label", _LABELS, is_doubtful)]
+    blocks: list[Block] = [text, Table(table.loc[:, table.any()], "Label", _LABELS, is_doubtful)]
     if cluster_key in list(adata.obs.columns):
-        blocks += [
-            Prose("A cluster that is mostly “Unknown” may be a type that the reference lacks."),
-            plotted(
-                "The labels within each cluster.", labels_by_cluster, adata, label_key, cluster_key
-            ),
-        ]
-    return Section(f"Labels: {label_key}", blocks)
+        description = "The labels within each cluster."
+        blocks.append("A cluster that is mostly “Unknown” may be a type that the reference lacks.")
+        blocks.append(plotted(description, pl.labels_by_cluster, adata, key, cluster_key))
+    return f"Labels: {key}", blocks
 
 
 def _query_batches(table: pd.DataFrame) -> Section:
@@ -354,32 +318,10 @@ def _query_batches(table: pd.DataFrame) -> Section:
         "off the reference, and moved is how far it was moved. In both, 1 is the usual distance "
         "of a reference cell from the centre of its population."
     )
-    blocks: list[Block] = [
-        Prose(text),
-        Table.of(table, "Batch", _QUERY_BATCHES, table["is_misfit"]),
-    ]
-    return Section("How each batch fits", blocks)
+    return "How each batch fits", [text, Table(table, "Batch", _QUERY_BATCHES, table["is_misfit"])]
 
 
-def with_provenance(page: Page, warnings: Sequence[str] | None, calls: Sequence[str]) -> Page:
-    """Add the last two sections. `warnings` is `None` if the result's release did not keep them."""
-    block: Block = Items(list(dict.fromkeys(warnings or [])))
-    if warnings is None:
-        block = Prose("The release that made this result did not store its warnings.")
-    elif not warnings:
-        block = Prose("There were none.")
-    versions = [f"stablepca {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{name} {version(name)}" for name in _PACKAGES]
-    repeating: list[Block] = [
-        Prose("These calls are rebuilt from the stored options. Prepare the cells as before."),
-        Code("\n".join(["import stablepca as spc", "", *calls])),
-        Prose(f"This report was written with {', '.join(versions)}."),
-    ]
-    sections = [*page.sections, Section("Warnings", [block]), Section("To repeat it", repeating)]
-    return replace(page, sections=sections)
-
-
-def fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
+def _fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
     """Write the calls that make a fit and its report."""
     adata, lines, options = fit.adata, [], dict(vars(fit.params))
     positional = [repr(options.pop(name)) for name in ("batch_key", "n_comps")]
@@ -391,44 +333,44 @@ def fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
         options["prior"] = dict(zip(map(str, fit.batches), fit.params.prior, strict=True))
     if fit.keys.fitted in list(adata.obs.columns):
         lines.append(f"adata = adata[adata.obs[{fit.keys.fitted!r}]].copy()")
-    words = _keywords({k: value for k, value in options.items() if value != _DEFAULTS.get(k)})
+    words = _keywords(**{k: value for k, value in options.items() if value != _DEFAULTS.get(k)})
     if fit.params.obsm is None and fit.params.mask_var is None:
         if len(fit.genes) < adata.n_vars:
             lines.append(f'genes = adata.var_names.isin(adata.uns[{fit.keys.uns!r}]["genes"])')
             words.append("mask_var=genes")
         elif "highly_variable" in list(adata.var.columns):
             words.append("mask_var=None")
-    lines.append(_call("tl.stable_pca", ["adata", *positional, *words]))
+    lines.append(_call("tl.stable_pca", "adata", *positional, *words))
     return [*lines, _report_call("adata", fit.keys, label_key)]
 
 
-def query_calls(
+def _query_calls(
     query: Embedded, transfers: Mapping[str, Transfer], label_key: str | None
 ) -> list[str]:
     """Write the calls that map a query, from its record and that of each transferred column."""
-    keys, record = query.keys, query.projection or Projection()
-    key, defaults = _keywords({"key": None if keys == Keys() else keys.uns}), vars(Reading())
+    record, defaults = query.projection or Projection(), vars(Reading())
+    key = None if query.keys == Keys() else query.keys.uns
     options = {name: each for name, each in vars(record.reading).items() if each != defaults[name]}
-    words = _keywords({"batch_key": record.batch_key or None} | options)
     if record.batches is not None and set(record.batches.verdict) == {NOT_ALIGNED}:
-        words.append("align=False")
-    lines = [_call("tl.project", ["query", "reference", *key, *words])]
+        options["align"] = False
+    words = _keywords(key=key, batch_key=record.batch_key or None, **options)
+    lines = [_call("tl.project", "query", "reference", *words)]
     for name, each in transfers.items():
-        words = _keywords({"min_confidence": each.min_confidence, "cluster_key": each.cluster_key})
-        lines.append(_call("tl.transfer_labels", ["query", "reference", repr(name), *key, *words]))
-    return [*lines, _report_call("query", keys, label_key)]
+        words = _keywords(key=key, min_confidence=each.min_confidence, cluster_key=each.cluster_key)
+        lines.append(_call("tl.transfer_labels", "query", "reference", repr(name), *words))
+    return [*lines, _report_call("query", query.keys, label_key)]
 
 
 def _report_call(name: str, keys: Keys, label_key: str | None) -> str:
-    words = _keywords({"label_key": label_key, "key": None if keys == Keys() else keys.uns})
-    return _call("pl.report", [name, "'report.html'", *words])
+    words = _keywords(label_key=label_key, key=None if keys == Keys() else keys.uns)
+    return _call("pl.report", name, "'report.html'", *words)
 
 
-def _keywords(options: Mapping[str, Any]) -> list[str]:
+def _keywords(**options: Any) -> list[str]:
     return [f"{name}={value!r}" for name, value in options.items() if value is not None]
 
 
-def _call(function: str, arguments: Sequence[str]) -> str:
+def _call(function: str, *arguments: str) -> str:
     line = f"spc.{function}({', '.join(arguments)})"
     if len(line) <= _LINE_LENGTH:
         return line
