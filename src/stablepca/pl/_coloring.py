@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, cycle, islice
+from itertools import chain, compress, cycle, islice
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ BLUE, ORANGE, VERMILION = "#0072b2", "#e69f00", "#d55e00"
 GREY = "#d3d3d3"
 _IN_PLACE_OF_GREYS = ("#393b79", "#843c39", "#637939")
 
+# A query's transferred columns are named `f"{label_key}_{part}"`.
 _TITLES = {
     "predicted": "Predicted {}",
     "accepted": "Accepted {}",
@@ -35,6 +36,8 @@ _TITLES = {
     "confidence": "Confidence in the {}",
     "reason": "Whether the {} was accepted",
 }
+# The parts that hold the reference's labels, and those that run from 0 to 1.
+_LABEL_PARTS, SCORE_PARTS = ("predicted", "accepted", "majority"), ("probability", "confidence")
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Coloring:
     title: str
     values: Array
     labels: list[str] | None = None
-    colors: list[Any] | None = None
+    colors: Sequence[Any] = ()
     """One for each label."""
     is_score: bool = False
     """Whether the numbers are on a scale from 0 to 1, whatever their own range."""
@@ -66,9 +69,8 @@ def read_coloring(
     if values.dtype.kind not in "iuf" or name in batch_key:
         return read_groups(adata, [name], reference=reference)
     numbers = values.to_numpy(dtype=float, na_value=np.nan)
-    part = Transferred.of(adata, name)
-    if part and part.is_score and not ((numbers < 0) | (numbers > 1)).any():
-        return Coloring(part.title, numbers, is_score=True)
+    if split_column(adata, name)[1] in SCORE_PARTS and not ((numbers < 0) | (numbers > 1)).any():
+        return Coloring(_title(adata, name), numbers, is_score=True)
     return Coloring(name, numbers)
 
 
@@ -80,23 +82,33 @@ def read_groups(
     codes, labels = groups.codes, list(groups.labels)
     if len(names) > 1:
         return Coloring(" | ".join(names), codes, labels, default_colors(len(labels)))
-    palette, part = _palette(adata, names[0], reference), Transferred.of(adata, names[0])
-    title = part.title if part else names[0]
-    return Coloring(title, codes, labels, [palette[label] for label in labels])
+    palette = _palette(adata, names[0], reference)
+    return Coloring(_title(adata, names[0]), codes, labels, [palette[label] for label in labels])
+
+
+def split_column(adata: AnnData, name: str) -> tuple[str, str]:
+    """Return a transferred column's label key and its part. Any other has no part."""
+    label_key, _, part = name.rpartition("_")
+    is_transferred = part in _TITLES and label_key in transferred_keys(adata)
+    return (label_key, part) if is_transferred else (name, "")
+
+
+def _title(adata: AnnData, name: str) -> str:
+    label_key, part = split_column(adata, name)
+    return _TITLES[part].format(label_key.replace("_", " ")) if part else name
 
 
 def _palette(adata: AnnData, name: str, reference: AnnData | None = None) -> dict[str, Any]:
     """Colour every category of a column. Transferred labels keep the reference's colours."""
     labels = [label_text(each) for each in _factor(column(adata.obs, name, "color")).categories]
-    given = dict(zip(labels, stored_colors(adata, name, len(labels)) or [], strict=False))
-    part = Transferred.of(adata, name)
-    label_key = part.label_key if part and part.is_label else name
-    predicted, theirs = f"{label_key}_predicted", {}
+    given = dict(zip(labels, stored_colors(adata, name, len(labels)), strict=False))
+    label_key, part = split_column(adata, name)
+    label_key, theirs = label_key if part in _LABEL_PARTS else name, {}
     if reference is not None and label_key in list(reference.obs.columns):
         theirs = _palette(reference, label_key)
-    elif label_key in transferred_keys(adata) and name != predicted and (part or not given):
-        theirs = _palette(adata, predicted)  # which has all of the reference's categories
-    return label_colors(labels, theirs if theirs.keys() & set(labels) else given)
+    elif label_key in transferred_keys(adata) and part != "predicted" and (part or not given):
+        theirs = _palette(adata, f"{label_key}_predicted")  # with all the reference's categories
+    return _label_colors(labels, theirs if theirs.keys() & set(labels) else given)
 
 
 def chosen_groups(groups: Any, colorings: Sequence[Coloring]) -> list[str] | None:
@@ -119,15 +131,14 @@ def _factor(values: pd.Series) -> pd.Categorical:
     return factor.reorder_categories(natsorted(factor.categories, key=str))  # as scanpy would
 
 
-def stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any] | None:
+def stored_colors(adata: AnnData, name: str, n_categories: int) -> list[Any]:
     """Return scanpy's palette for a column, unless it no longer fits."""
     from matplotlib.colors import is_color_like
 
     stored = adata.uns.get(f"{name}_colors", [])
     if not isinstance(stored, list | tuple):
         stored = np.atleast_1d(np.asarray(stored)).tolist()  # `read_lazy` leaves a Dask array
-    colors = list(stored)
-    return colors if len(colors) >= n_categories and all(map(is_color_like, colors)) else None
+    return list(stored) if len(stored) >= n_categories and all(map(is_color_like, stored)) else []
 
 
 def _expression(
@@ -151,9 +162,8 @@ def _expression(
         if len(positions):  # an embedding on one gene streams it from any kind of matrix
             source = open_source(read_expression(adata, layer, in_raw)[0], positions)
             batches, center = np.zeros(adata.n_obs, np.int32), np.zeros((1, 1))
-            return np.asarray(embed(source, batches, center, np.eye(1), float, np.array([gene])))[
-                :, 0
-            ]
+            values = embed(source, batches, center, np.eye(1), float, np.array([gene]))
+            return np.asarray(values)[:, 0]
         choices += list(names)
     raise UnknownKeyError(unknown_choice("`obs` column or gene", gene, dict.fromkeys(choices)))
 
@@ -181,54 +191,21 @@ def default_colors(count: int) -> list[Any]:
     return list(islice(cycle(palette), count))
 
 
-def label_colors(labels: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
+def _label_colors(labels: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
     """Colour "Unknown" and its like grey, and other labels as `given` or in colours still free.
 
     "Unknown" takes no turn in the palette, so adding it changes no other label's colour.
     """
     from matplotlib.colors import to_hex
 
-    is_unknown = dict(zip(labels, says_unknown(labels, of_types=False), strict=True))
-    new = [label for label in labels if not is_unknown[label] and label not in given]
-    taken = {
-        to_hex(color)
-        for label, color in given.items()
-        if not says_unknown([label], of_types=False)[0]
-    }
+    every = [*labels, *given]
+    unknown = set(compress(every, says_unknown(every, of_types=False)))
+    new = [label for label in labels if label not in unknown and label not in given]
+    taken = {to_hex(color) for label, color in given.items() if label not in unknown}
     palette = default_colors(len(taken) + len(new))
     free = chain((color for color in palette if to_hex(color) not in taken), palette)
     colors = {**given, **dict(zip(new, free, strict=False))}
-    return {label: UNKNOWN_COLOR if is_unknown[label] else colors[label] for label in labels}
-
-
-@dataclass(frozen=True)
-class Transferred:
-    """The column `f"{label_key}_{part}"` of a query."""
-
-    label_key: str
-    part: str
-
-    @classmethod
-    def of(cls, adata: AnnData, name: str) -> Transferred | None:
-        """Recognise such a column by the prediction that stands beside it."""
-        label_key, _, part = name.rpartition("_")
-        is_one = part in _TITLES and label_key in transferred_keys(adata)
-        return cls(label_key, part) if is_one else None
-
-    @property
-    def title(self) -> str:
-        """The column's meaning in words."""
-        return _TITLES[self.part].format(self.label_key.replace("_", " "))
-
-    @property
-    def is_score(self) -> bool:
-        """Whether the values run from 0 to 1."""
-        return self.part in {"probability", "confidence"}
-
-    @property
-    def is_label(self) -> bool:
-        """Whether the values are the reference's labels."""
-        return self.part in {"predicted", "accepted", "majority"}
+    return {label: UNKNOWN_COLOR if label in unknown else colors[label] for label in labels}
 
 
 def final_labels(adata: AnnData, label_key: str) -> str:

@@ -152,14 +152,20 @@ def _borrowed(ax: Any, count: int) -> list[Axes]:
 
 def name_axes(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
     """Set the axis labels and the title, which may hold users' text."""
-    write([ax.set_xlabel("", fontsize=TEXT_SIZE)], [x])
-    write([ax.set_ylabel("", fontsize=TEXT_SIZE)], [y])
-    write([ax.set_title("", fontsize=TITLE_SIZE)], [title])
+    labels = ax.set_xlabel("", fontsize=TEXT_SIZE), ax.set_ylabel("", fontsize=TEXT_SIZE)
+    write([*labels, ax.set_title("", fontsize=TITLE_SIZE)], [x, y, title])
 
 
-def name_rows(ax: Axes, names: Sequence[str]) -> None:
+def name_ticks(axis: Axis, names: Sequence[str], step: int = 1) -> None:
+    """Put one tick at each of 0, `step`, …, labelled literally."""
+    axis.set_ticks(range(0, len(names) * step, step))
+    # Every draw takes the ticks' strings from the axis again, so it must know them too.
+    axis.set_ticklabels(write(axis.get_ticklabels(), names))
+
+
+def name_rows(ax: Axes, names: Sequence[str], step: int = 1) -> None:
     """Name the rows of a horizontal bar chart, from the top down."""
-    name_ticks(ax.yaxis, names)
+    name_ticks(ax.yaxis, names, step)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
@@ -245,13 +251,6 @@ def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
             "them: install one that does, such as a Noto font, and delete matplotlib's font cache."
         )
     return drawn
-
-
-def name_ticks(axis: Axis, names: Sequence[str]) -> None:
-    """Put one tick at each of 0, 1, …, labelled literally."""
-    axis.set_ticks(range(len(names)))
-    # Every draw takes the ticks' strings from the axis again, so it must know them too.
-    axis.set_ticklabels(write(axis.get_ticklabels(), names))
 
 
 def _characters(family: str) -> frozenset[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -9,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from .._cells.columns import column
-from .._checks import check_count, check_limit
+from .._checks import check_count, check_limit, counted
 from .._store.fits import StoredFit, damped_genes, read_fit
 from .._store.formats import FitRecord
+from .._store.reading import names_in, read_var
 from .._types import Array
 from ._coloring import BLUE, GREY, ORANGE, VERMILION, default_colors, read_groups, stored_colors
 from ._figure import (
@@ -26,7 +27,6 @@ from ._figure import (
     name_rows,
     readable,
     side_legend,
-    write,
 )
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def weights(
     check_limit("max_batches", max_batches)
     fit = read_fit(adata, key)
     weight, n_cells = fit.weights, fit.n_cells
-    share, shown = n_cells / n_cells.sum(), heaviest_batches(fit, max_batches)
+    share, shown = n_cells / n_cells.sum(), _heaviest_batches(fit, max_batches)
 
     panels = Panels("weights", ax, size=(3.4, max(0.24 * len(shown), 0.9)), save=save)
     [ax], rows = panels.axes, np.arange(len(shown))
@@ -164,9 +164,9 @@ def variance_ratio(
     by_batch = fit.batch_variance / np.where(totals > 0, totals, np.nan)
     shares = np.vstack([by_batch, fit.variance_ratio])[:, :n_comps]
     shares = shares.cumsum(axis=1) if cumulative else shares
-    named = np.sort(heaviest_batches(fit, max_batches))
+    named = np.sort(_heaviest_batches(fit, max_batches))
     labels = list(fit.batches[named])
-    colors, names = batch_colors(fit, labels), readable(labels)
+    colors, names = _batch_colors(fit, labels), readable(labels)
 
     panels = Panels("variance_ratio", ax, size=(4.0, 2.8), save=save)
     [ax], x = panels.axes, np.arange(1, shares.shape[1] + 1)
@@ -241,7 +241,7 @@ def loadings(
     check_count("n_genes", n_genes)
     check_count("ncols", ncols)
     fit = read_fit(adata, key)
-    matrix, genes = fit.gene_loadings, gene_names(fit, gene_symbols)
+    matrix, genes = fit.gene_loadings, _gene_names(fit, gene_symbols)
     numbers = _numbers(components, matrix.shape[1])
 
     size = (1.8, max(0.19 * min(n_genes, len(genes)), 0.8))
@@ -258,7 +258,7 @@ def loadings(
     return panels.finish(show, return_fig)
 
 
-def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
+def _gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
     """Name the fitted genes by a `var` column. One without a symbol keeps its name."""
     if gene_symbols is None:
         return fit.genes
@@ -267,13 +267,13 @@ def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
             f"This is a fit of `obsm[{fit.params.obsm!r}]`, whose columns are not genes. "
             "Leave out `gene_symbols`."
         )
-    symbols = column(fit.adata.var, gene_symbols, "`var` column")
+    symbols = names_in(read_var(fit.adata), gene_symbols)
     if (rows := fit.rows) is None:
         raise ValueError(
             "Fitted genes were dropped or renamed after the fit, so their symbols cannot be "
             "found. Leave out `gene_symbols`, or run `stablepca.tl.stable_pca` again."
         )
-    return np.where(symbols.isna().to_numpy()[rows], fit.genes, symbols.to_numpy(object)[rows])
+    return symbols.to_numpy()[rows]
 
 
 def _numbers(components: Any, k: int) -> list[int]:
@@ -326,7 +326,7 @@ def convergence(
     """
     if (fit := read_fit(adata, key)).history is None:
         raise FitRecord.lost(f"uns[{fit.keys.uns!r}]", ["history"])
-    gaps, final, tol, n_iter = fit.history.gap, fit.gap, fit.params.tol, fit.n_iter
+    gaps, final, tol = fit.history.gap, fit.gap, fit.params.tol
 
     panels = Panels("convergence", ax, size=(3.4, 2.4), save=save)
     [ax] = panels.axes
@@ -344,7 +344,7 @@ def convergence(
     ax.set(xlim=(0.5, len(gaps) + 0.5), ylim=(0, 10 ** (np.floor(decades.max()) + 1)))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     outcome = "Converged" if fit.converged else "Not converged"
-    title = f"{outcome} after {n_iter:,} iteration{'s' * (n_iter != 1)}"
+    title = f"{outcome} after {counted(fit.n_iter, 'iteration')}"
     name_axes(ax, x="Round", y="Duality gap", title=title)
     return panels.finish(show, return_fig)
 
@@ -407,7 +407,7 @@ def batch_effect(
     size = (3.0, max(0.17 * n_rows, 1.6))
     with Panels("batch_effect", ax, 2, n_columns=2, size=size, save=save) as panels:
         left, right = panels.axes
-        names = gene_names(fit, gene_symbols)[positions[:n_genes]]
+        names = _gene_names(fit, gene_symbols)[positions[:n_genes]]
         _draw_genes(left, fit, names, damping[:n_genes], len(positions))
         _draw_batches(right, fit, n_named)
     return panels.finish(show, return_fig)
@@ -440,20 +440,16 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     order = np.lexsort((family, np.bincount(family)[family]))
     states = np.where(compared, 2, family[:, None] == family)[np.ix_(order, order)]
     squares = np.ma.masked_array(states, np.eye(len(order), dtype=bool))
-    lines: dict[str, Any] = (
-        {"edgecolors": "white", "linewidth": 0.8} if len(order) <= _MOST_RULED else {}
-    )
+    is_ruled = len(order) <= _MOST_RULED
+    style: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.8} if is_ruled else {}
     edges, colors = np.arange(len(order) + 1) - 0.5, ListedColormap(list(_STATES.values()))
-    ax.pcolormesh(edges, edges, squares, cmap=colors, vmin=0, vmax=2, rasterized=not lines, **lines)
+    ax.pcolormesh(edges, edges, squares, cmap=colors, vmin=0, vmax=2, rasterized=not style, **style)
 
-    rows = np.arange(0, len(order), -(-len(order) // n_named))
-    names = readable(fit.batches[order[rows]])
-    labels = [
-        f"{name} ({share:.0%})" for name, share in zip(names, shares[order[rows]], strict=True)
-    ]
-    name_rows(ax, labels)
-    ax.set(yticks=rows, xticks=[], ylim=(edges[-1], edges[0]))
-    ax.set_yticklabels(write(ax.get_yticklabels(), labels))
+    step = math.ceil(len(order) / n_named)
+    rows = order[::step]
+    names = zip(readable(fit.batches[rows]), shares[rows], strict=True)
+    name_rows(ax, [f"{name} ({share:.0%})" for name, share in names], step)
+    ax.set(xticks=[], ylim=(edges[-1], edges[0]))
     ax.grid(False)
     note = f"\n{len(rows):,} of {len(order):,} batches are named" * (len(rows) < len(order))
     x = f"The same batches, in the same order\nIn brackets: cells with a counterpart{note}"
@@ -463,7 +459,7 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
         side_legend(ax, [Patch(color=_STATES[name]) for name in shown], shown)
 
 
-def heaviest_batches(fit: StoredFit, limit: int | None) -> Array:
+def _heaviest_batches(fit: StoredFit, limit: int | None) -> Array:
     """Rank the batches by weight, then by size. Past `limit`, keep only those that matter."""
     weight = fit.weights
     weight = np.where(weight < _NEGLIGIBLE * weight.max(), 0, weight)
@@ -471,13 +467,13 @@ def heaviest_batches(fit: StoredFit, limit: int | None) -> Array:
     return order if limit is None or len(order) <= limit else order[weight[order] > 0][:limit]
 
 
-def batch_colors(fit: StoredFit, labels: list[str]) -> list[Any]:
+def _batch_colors(fit: StoredFit, labels: list[str]) -> list[Any]:
     """Give batches the colours that they have in the scatter plots, where that is possible."""
     if set(fit.params.batch_columns) <= set(fit.adata.obs.columns):
         groups = read_groups(fit.adata, fit.params.batch_columns)
         known = groups.labels or []
         # A few of very many default colours may look alike, so those few get their own.
-        is_stored = stored_colors(fit.adata, groups.title, len(known)) is not None
+        is_stored = bool(stored_colors(fit.adata, groups.title, len(known)))
         if set(labels) <= set(known) and (is_stored or len(labels) == len(known)):
-            return [(groups.colors or [])[known.index(label)] for label in labels]
+            return [groups.colors[known.index(label)] for label in labels]
     return default_colors(len(labels))

@@ -12,16 +12,10 @@ from anndata import AnnData
 
 from .. import tl
 from .._cells.columns import cross_table, says_unknown
-from .._checks import (
-    UnknownKeyError,
-    check_choice,
-    check_limit,
-    listing,
-    unknown_choice,
-)
+from .._checks import UnknownKeyError, check_choice, check_limit, listing, unknown_choice
 from .._store.fits import EVALUATION, read_result, transferred_keys
 from .._types import Array
-from ._coloring import BLUE, GREY, VERMILION, Transferred, final_labels, read_groups
+from ._coloring import BLUE, GREY, SCORE_PARTS, VERMILION, final_labels, read_groups, split_column
 from ._figure import (
     TEXT_SIZE,
     AxesLike,
@@ -40,15 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_COLUMNS = {
-    "n_cells",
-    "mixing_before",
-    "mixing",
-    "purity_before",
-    "purity",
-    "merged",
-    "merged_with",
-}
+_AUDIT = {"n_cells", "merged", "merged_with", "mixing", "mixing_before", "purity", "purity_before"}
 _DARK_GREY = "#666666"
 
 _INDEX = ["method", "n_comps", "setting"]
@@ -135,7 +121,7 @@ def _table(
         if batch_key is None:
             raise TypeError("Pass `batch_key`, the `obs` column of batch labels.")
         return tl.audit(adata, batch_key, label_key, embedding=embedding)
-    if adata.empty or not set(adata.columns) >= _COLUMNS:
+    if adata.empty or not set(adata.columns) >= _AUDIT:
         raise ValueError("Pass a table from `stablepca.tl.audit`, with at least one of its rows.")
     if not (batch_key is None and label_key is None and embedding is None):
         raise ValueError(
@@ -163,15 +149,9 @@ def _draw_changes(ax: Axes, table: pd.DataFrame, score: str, rows: list[str], ga
 
 
 def _name_partners(ax: Axes, table: pd.DataFrame) -> None:
-    for place in np.flatnonzero(table["merged"]):
-        text = ax.annotate(
-            "",
-            (1.02, place),
-            xycoords=ax.get_yaxis_transform(),
-            va="center",
-            size=TEXT_SIZE,
-            color=VERMILION,
-        )
+    for place in np.flatnonzero(table["merged"]).tolist():
+        text = ax.text(1.02, place, "", va="center", size=TEXT_SIZE, color=VERMILION)
+        text.set_transform(ax.get_yaxis_transform())
         write([text], [f"merged with {readable([table['merged_with'].iloc[place]])[0]}"])
 
 
@@ -283,9 +263,8 @@ def _columns(table: pd.DataFrame, column: str | None) -> list[str]:
         return [column]
     scores = [name for name in present if name in _SCORES]
     has_rivals = table.loc[~table["integrated"], "method"].nunique() > 1
-    return [
-        name for name in present[:1] if name in _VARIANCES and (has_rivals or not scores)
-    ] + scores
+    variances = [name for name in present if name in _VARIANCES and (has_rivals or not scores)]
+    return variances[:1] + scores
 
 
 def _method_names(table: pd.DataFrame) -> dict[str, str]:
@@ -415,7 +394,7 @@ def labels_by_cluster(
 def _label_column(adata: AnnData, label_key: str) -> str:
     if label_key in (keys := transferred_keys(adata)):
         return final_labels(adata, label_key)
-    if (column := Transferred.of(adata, str(label_key))) and not column.is_score:
+    if split_column(adata, str(label_key))[1] not in ("", *SCORE_PARTS):
         return label_key
     others = f", or pass one of these: {listing(keys)}" if keys else ""
     raise UnknownKeyError(
