@@ -7,9 +7,10 @@ import hashlib
 import json
 import os
 import shutil
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import uuid4
 
 import anndata
@@ -18,25 +19,8 @@ import pandas as pd
 from .._checks import check_choice
 from .._messages import info, progress
 
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-    from os import PathLike
-
-_COLUMNS = [
-    "description",
-    "n_cells",
-    "n_genes",
-    "batch_key",
-    "label_key",
-    "counts_layer",
-    "citation",
-    "license",
-    "url",
-    "filename",
-    "size",
-    "sha256",
-]
-
+_ABOUT_THE_CELLS = ["description", "n_cells", "n_genes", "batch_key", "label_key", "counts_layer"]
+_ABOUT_THE_SOURCE = ["citation", "license", "url", "filename", "size", "sha256"]
 _CHUNK_BYTES = 2**18
 
 
@@ -49,13 +33,6 @@ def _registry_path() -> Path:
 
 def _entries() -> dict[str, dict[str, Any]]:
     return json.loads(_registry_path().read_text(encoding="utf-8"))["datasets"]
-
-
-def lookup(name: str) -> dict[str, Any]:
-    """Return one data set's entry."""
-    entries = _entries()
-    check_choice("data set", name, entries)
-    return entries[name]
 
 
 def available() -> pd.DataFrame:
@@ -74,15 +51,15 @@ def available() -> pd.DataFrame:
     >>> spc.datasets.available().loc["pancreas", "batch_key"]
     'tech'
     """
-    table = pd.DataFrame.from_dict(_entries(), orient="index")[_COLUMNS]
+    table = pd.DataFrame.from_dict(_entries(), orient="index")[_ABOUT_THE_CELLS + _ABOUT_THE_SOURCE]
     return table.astype({"size": "Int64"}).rename_axis("name")
 
 
 def load(
     name: str,
     *,
-    path: str | PathLike[str] | None = None,
-    cache_dir: str | PathLike[str] | None = None,
+    path: str | os.PathLike[str] | None = None,
+    cache_dir: str | os.PathLike[str] | None = None,
 ) -> anndata.AnnData:
     """Read a data set into memory, downloading it if need be.
 
@@ -108,7 +85,7 @@ def load(
     >>> spc.pp.recipe(adata, layer="counts")  # doctest: +SKIP
     """
     adata = anndata.read_h5ad(fetch(name, path=path, cache_dir=cache_dir))
-    if keep := lookup(name)["keep_features"]:
+    if keep := _entries()[name]["keep_features"]:
         adata = adata[:, (adata.var[keep["column"]] == keep["value"]).to_numpy()].copy()
     return adata
 
@@ -154,7 +131,8 @@ def fetch(
     >>> spc.datasets.fetch("pancreas").name  # doctest: +SKIP
     'pancreas.h5ad'
     """
-    entry = lookup(name)
+    check_choice("data set", name, entries := _entries())
+    entry = entries[name]
     cache = (_default_cache() if cache_dir is None else Path(cache_dir)).expanduser().absolute()
     final = entry["unpacked"] or entry
     source, target = cache / entry["filename"], cache / final["filename"]

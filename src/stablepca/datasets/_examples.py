@@ -114,16 +114,11 @@ def pbmc68k_protocols(
     values = np.floor(real * efficiency[protocol] + generator.random(real.shape))
     if not counts:
         values = np.log1p(values * _TARGET_SUM / values.sum(axis=1, keepdims=True))
-    return AnnData(
-        csr_matrix(values, dtype=np.float32),
-        obs=pd.DataFrame(adata.obs).assign(
-            batch=pd.Categorical.from_codes(protocol, _PROTOCOLS), channel=channel
-        ),
-        var=adata.var,
-        uns={
-            "simulation": {"batches": np.array(_PROTOCOLS, dtype=object), "efficiency": efficiency}
-        },
-    )
+    adata.X = csr_matrix(values, dtype=np.float32)
+    adata.obs["channel"] = channel
+    adata.obs["batch"] = pd.Categorical.from_codes(protocol, _PROTOCOLS)
+    adata.uns["simulation"] = {"batches": np.array(_PROTOCOLS, object), "efficiency": efficiency}
+    return adata
 
 
 def _read_channels() -> tuple[AnnData, Array]:
@@ -133,13 +128,9 @@ def _read_channels() -> tuple[AnnData, Array]:
     source = sc.datasets.pbmc68k_reduced()
     # Scanpy's 2.0 preset moves the log-normalised values from `.raw` to a layer.
     logged = source.layers["log_counts"] if source.raw is None else source.raw.X
-    obs = pd.DataFrame(
-        {
-            "batch": pd.Categorical([name.rpartition("-")[2] for name in source.obs_names]),
-            "cell_type": source.obs["bulk_labels"].array,
-        },
-        index=source.obs_names.rename(None),
-    )
+    obs = pd.DataFrame(index=source.obs_names.rename(None))
+    obs["batch"] = pd.Categorical([name.rpartition("-")[2] for name in source.obs_names])
+    obs["cell_type"] = source.obs["bulk_labels"].array
     var = pd.DataFrame(index=source.var_names.rename(None))
     return AnnData(logged, obs=obs, var=var), source.obs["n_counts"].to_numpy()
 
@@ -291,12 +282,7 @@ def _checked_loadings(shared: ArrayLike, n_genes: int) -> Array:
     return loadings
 
 
-def _annotate(
-    cells: Array,
-    sizes: Sequence[int],
-    shared: Array,
-    truth: dict[str, Any],
-) -> AnnData:
+def _annotate(cells: Array, sizes: Sequence[int], shared: Array, truth: dict[str, Any]) -> AnnData:
     labels = [str(number + 1) for number in range(len(sizes))]
     adata = AnnData(cells)
     adata.var_names = [f"x{number + 1}" for number in range(adata.n_vars)]
