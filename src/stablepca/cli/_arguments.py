@@ -63,13 +63,17 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
-    if args.command == "fit":
-        _check_outputs_of_fit(args, command)
+    _settle_outputs(args, command)
     return args
 
 
-def _check_outputs_of_fit(args: Namespace, parser: ArgumentParser) -> None:
-    if args.label_key and not (args.integrate or args.reference or args.umap or args.plot):
+def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
+    """Name the plot after the output, and refuse the options of an output that is not made."""
+    if args.command == "evaluate" or getattr(args, "umap", False):
+        args.plot = args.plot or args.output.parent / f"{args.output.stem}.png"
+    if args.command != "fit":
+        return
+    if args.label_key and not (args.integrate or args.reference or args.plot):
         parser.error("--label-key needs --integrate, --reference or --umap; it guides no fit")
     if args.cell_names is False and not args.reference:
         parser.error("--no-cell-names needs --reference")

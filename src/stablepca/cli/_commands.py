@@ -18,16 +18,7 @@ from ._arguments import given
 from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
 from ._fit import read_training_data, run_fit
 from ._inputs import open_input
-from ._outputs import (
-    FIGURE,
-    PAGE,
-    TABLE,
-    draw_without_a_screen,
-    planned,
-    save_plot,
-    staged,
-    write_table,
-)
+from ._outputs import draw_without_a_screen, save_plot, staged, write_table
 from ._project import run_project
 
 _OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
@@ -40,10 +31,9 @@ _DEMO_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
 
 def _report(args: Namespace, console: Console) -> None:
     """Write the report of a fit or of a mapped query. The matrices stay on disk."""
-    outputs = planned(args, output=(args.output, PAGE))
     options = {"label_key": args.label_key, "key": args.key, "title": args.title or args.input.name}
     draw_without_a_screen()
-    with staged(*outputs.values()), open_input(args.input) as source:
+    with staged(args) as outputs, open_input(args.input) as source:
         report = source.streaming()(partial(pl.report, **options))
         outputs["output"].write(report, source.with_all_results())
     console.result(f"Saved the report to {args.output}. Open it in a browser.")
@@ -52,8 +42,7 @@ def _report(args: Namespace, console: Console) -> None:
 
 def _compare(args: Namespace, console: Console) -> None:
     """Print each embedding's scores beside PCA's, and save them or the UMAPs if asked to."""
-    outputs = planned(args, output=(args.output, TABLE), plot=(args.plot, FIGURE))
-    with staged(*outputs.values()), open_input(args.input) as source, source.streaming():
+    with staged(args) as outputs, open_input(args.input) as source, source.streaming():
         arguments = source.with_all_results(), args.batch_key, args.label_key
         table = tl.compare(*arguments, embeddings=args.embeddings).reset_index()
         console.result("\n".join([scores_text(table), *table.attrs["notes"]]))
@@ -69,9 +58,7 @@ def _compare(args: Namespace, console: Console) -> None:
 
 def _evaluate(args: Namespace, console: Console) -> None:
     """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
-    plot = args.plot or args.output.with_suffix(".png")
-    outputs = planned(args, output=(args.output, TABLE), plot=(plot, FIGURE))
-    with staged(*outputs.values()), open_input(args.input) as source:
+    with staged(args) as outputs, open_input(args.input) as source:
         data = read_training_data(source, args, [args.label_key] if args.label_key else [])
         console.step(f"Evaluating on {data.adata.n_obs:,} cells")
         with source.streaming():
@@ -79,7 +66,7 @@ def _evaluate(args: Namespace, console: Console) -> None:
         outputs["output"].write(write_table, table)
         save_plot(outputs["plot"], pl.explained_variance, table)
 
-    console.result(f"Saved the table to {args.output} and the boxplot to {plot}")
+    console.result(f"Saved the table to {args.output} and the boxplot to {args.plot}")
     scores = {name: _over_splits(table, name) for name in _SCORES if name in table}
     console.summary(outputs, n_splits=table["split"].nunique(), **scores)
 
@@ -91,10 +78,9 @@ def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
 
 def _demo(args: Namespace, console: Console) -> None:
     """Fit cells with a simulated batch effect in three ways, and save the UMAPs and a report."""
-    path = args.output or _free_name(Path(f"{_DEMO_NAME}.png"), args.overwrite)
-    page = args.report or _free_name(path.with_suffix(".html"), args.overwrite)
-    outputs = planned(args, output=(path, FIGURE), report=(page, PAGE))
-    with staged(*outputs.values()):
+    args.output = args.output or _free_name(Path(f"{_DEMO_NAME}.png"), args.overwrite)
+    args.report = args.report or _free_name(args.output.with_suffix(".html"), args.overwrite)
+    with staged(args) as outputs:
         console.result(
             "700 real blood cells (Zheng et al. 2017) with a simulated batch effect: each of\n"
             "three made-up protocols captures each gene with an efficiency of its own.\n"
@@ -107,27 +93,23 @@ def _demo(args: Namespace, console: Console) -> None:
         tl.stable_pca(adata, _DEMO_BATCH, integrate=True, key_added="integrated")
         tl.stable_pca(adata, _DEMO_BATCH, objective="pooled", key_added="pooled")
 
-        summary = fit_summary(read_fit(adata, None))
+        summary = fit_summary(fit := read_fit(adata, None))
         batches = pd.DataFrame(summary["batches"])
         batches["pca_explained_variance"] = read_fit(adata, "pooled").batch_variance.sum(axis=1)
         scores = tl.compare(adata, _DEMO_BATCH, "cell_type", embeddings=_DEMO_FITS).reset_index()
         console.result("StablePCA alone does not mix the batches. An integrated fit does:\n")
         console.result(scores_text(scores) + "\n")
-        console.result(f"{_variance_text(batches)}\n{WEIGHTS}\n{certificate(summary)}\n")
+        console.result(f"{_variance_text(batches)}\n{WEIGHTS}\n{certificate(fit)}\n")
 
         console.step("Computing the UMAPs")
         drawn = {"integrated fit": "integrated"}  # PCA is always beside it
         save_plot(outputs["output"], pl.compare, adata, _DEMO_BATCH, "cell_type", embeddings=drawn)
         console.step("Writing the report")
-        options: dict[str, Any] = {
-            "label_key": "cell_type",
-            "key": "integrated",
-            "title": _DEMO_TITLE,
-        }
-        outputs["report"].write(partial(pl.report, **options), adata)
+        report = partial(pl.report, label_key="cell_type", key="integrated", title=_DEMO_TITLE)
+        outputs["report"].write(report, adata)
     console.result(
-        f"Saved the UMAPs to {path}, and the report to {page}. Open that in a browser.\n"
-        "For your own counts:\n"
+        f"Saved the UMAPs to {args.output}, and the report to {args.report}. Open that in a "
+        "browser.\nFor your own counts:\n"
         "    stablepca fit counts.h5ad -b batch --recipe --integrate -o fitted.h5ad\n"
         "    stablepca report fitted.h5ad -o report.html"
     )

@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import pandas as pd
 
+from .._diagnosis import fit_batches
 from .._messages import print_line, printable
+from .._store.fits import StoredFit
 from .._store.formats import CERTIFICATE
 from ..scoring.scores import SCORES
 
 if TYPE_CHECKING:
-    from .._store.fits import StoredFit
     from ..report.verdicts import Verdict
     from ._outputs import Output
 
@@ -140,45 +141,39 @@ def table_text(table: pd.DataFrame, formats: Mapping[str, str]) -> str:
         return shown.rename_axis(index=None).to_string()
 
 
+def batch_table(fit: StoredFit) -> pd.DataFrame:
+    """Give each batch a row, with the columns that `--json` tells."""
+    table = fit_batches(fit).assign(explained_variance=fit.batch_variance.sum(axis=1))
+    told = ["n_cells", "weight", "explained_variance", "counterpart_share"]
+    return table.filter(told).reset_index(names="batch")
+
+
 def fit_summary(fit: StoredFit) -> dict[str, Any]:
     """Pick what `--json` tells of a fit."""
-    batches = pd.DataFrame(
-        {
-            "batch": fit.batches,
-            "n_cells": fit.n_cells,
-            "weight": fit.weights,
-            "explained_variance": fit.batch_variance.sum(axis=1),
-        }
-    )
-    if fit.integration is not None:
-        batches["counterpart_share"] = fit.integration.counterpart_share
+    options = ("n_comps", "objective", "solver", "shrinkage")
     return {
         "n_cells": fit.n_cells.sum(),
         "n_genes": len(fit.genes),
-        **{
-            name: getattr(fit.params, name)
-            for name in ("n_comps", "objective", "solver", "shrinkage")
-        },
+        **{name: getattr(fit.params, name) for name in options},
         "integrate": fit.params.integrate or 0.0,
         **{name: getattr(fit, name) for name in CERTIFICATE},
-        "batches": records(batches),
+        "batches": records(batch_table(fit)),
     }
 
 
-def batches_text(fit: StoredFit, summary: Mapping[str, Any]) -> str:
+def batches_text(fit: StoredFit) -> str:
     """Say what a fit did for each batch. An integrated fit's weights are left to `--json`."""
-    batches, formats = pd.DataFrame(summary["batches"]), {"n_cells": ","}
+    batches, formats = batch_table(fit), {"n_cells": ","}
     if fit.integration is None:
         formats |= {"weight": ".3f", "explained_variance": "#.5g"}
-        notes = [_worst_batch(batches, fit), WEIGHTS, certificate(summary)]
+        notes = [_worst_batch(batches, fit), WEIGHTS, certificate(fit)]
     else:
         batches["with_a_counterpart"] = batches["counterpart_share"].astype(float)
         formats["with_a_counterpart"] = ".0%"
         notes = ["A cell has a counterpart if other batches hold cells like it."]
     if len(batches) > _MOST_BATCHES:
-        notes.insert(
-            0, f"These are the lowest {_MOST_BATCHES} of {len(batches):,} batches. --json has all."
-        )
+        cut = f"These are the lowest {_MOST_BATCHES} of {len(batches):,} batches. --json has all."
+        notes.insert(0, cut)
         batches = batches.nsmallest(_MOST_BATCHES, list(formats)[-1])
     return "\n".join([table_text(batches, formats), "", *notes])
 
@@ -194,15 +189,15 @@ def _worst_batch(batches: pd.DataFrame, fit: StoredFit) -> str:
     return text
 
 
-def certificate(summary: Mapping[str, Any]) -> str:
+def certificate(fit: StoredFit) -> str:
     """Say how exactly the problem was solved."""
     text = (
-        "The gap to the best possible fit is at most {gap:.1e} of the explained variance, and 0 is "
-        "exact.\nThe paper's measure of that, tau, is {tau:.1e}."
+        f"The gap to the best possible fit is at most {fit.gap:.1e} of the explained variance, and "
+        f"0 is exact.\nThe paper's measure of that, tau, is {fit.tau:.1e}."
     )
-    if summary["shrinkage"]:
-        text += "\nShrinkage is {shrinkage:g}: at 0 the worst batch decides the fit, and 1 is PCA."
-    return text.format(**summary)
+    if share := fit.params.shrinkage:
+        text += f"\nShrinkage is {share:g}: at 0 the worst batch decides the fit, and 1 is PCA."
+    return text
 
 
 def scores_text(table: pd.DataFrame) -> str:

@@ -84,10 +84,8 @@ def to_copy(source: Input, output: Path, places: list[Place]) -> Input:
 
 def check_columns(source: Input, output: Path, obs_columns: list[str]) -> None:
     """Refuse, before the work, a new file that could not hold these columns, or those of `var`."""
-    for name, table in {
-        "obs": source.group("obs")[obs_columns],
-        "var": source.group("var"),
-    }.items():
+    tables = {"obs": source.group("obs")[obs_columns], "var": source.group("var")}
+    for name, table in tables.items():
         _writer_for(table, name, output.suffix.lower() == ".zarr", None)
 
 

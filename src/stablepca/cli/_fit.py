@@ -30,7 +30,7 @@ from ._arguments import RECIPE_OPTIONS, given
 from ._console import Console, batches_text, fit_summary, records, scores_text
 from ._copying import add_entries, check_columns, check_vacant, to_copy, write_anndata, write_copy
 from ._inputs import Input, open_input
-from ._outputs import ANNDATA, FIGURE, TABLE, planned, save_plot, staged, umap_path, write_table
+from ._outputs import save_plot, staged, write_table
 
 _SAVED = {"reference": "the reference", "plot": "the UMAP", "csv": "the cells' table"}
 
@@ -38,19 +38,16 @@ _SAVED = {"reference": "the reference", "plot": "the UMAP", "csv": "the cells' t
 def run_fit(args: Namespace, console: Console) -> None:
     """Fit, and write the input with the result added."""
     keys, labels = Keys.of(args.key_added), args.label_key or []
-    outputs = planned(
-        args,
-        output=(args.output, ANNDATA),
-        reference=(args.reference, ANNDATA),
-        plot=(umap_path(args), FIGURE),
-        csv=(args.csv, TABLE),
-    )
-    clusters = _clusters_to_add(args, keys)
+    if args.leiden and find_spec("igraph") is None:
+        raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
+    clusters, lognorm = [_cluster_column(keys)] if args.leiden else [], _lognorm_layer(keys)
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
-    places += [("obsm", keys.layout("umap"))] * ("plot" in outputs) + [("obs", c) for c in clusters]
-    recipe_places = _recipe_places(keys) if args.recipe else []
+    places += [("obsm", keys.layout("umap"))] if args.plot else []
+    places += [("obs", name) for name in clusters]
+    of_recipe = [("layers", lognorm), ("obs", keys.fitted), ("var", keys.fitted)]
+    recipe_places = of_recipe if args.recipe else []
 
-    with staged(*outputs.values()), open_input(args.input) as source:
+    with staged(args) as outputs, open_input(args.input) as source:
         remedy = "To add a second fit, pass --key-added. "
         check_vacant(source, places + recipe_places, overwrite=args.overwrite, remedy=remedy)
         copied = _with_fitted_genes(source, args) if args.use_raw else source
@@ -73,7 +70,7 @@ def run_fit(args: Namespace, console: Console) -> None:
         for name in clusters:
             console.step("Clustering")
             adata.obs[name] = leiden_clusters(fit.embedded.points(), args.leiden)
-        if "plot" in outputs:
+        if args.plot:
             console.step("Computing the UMAP")
             tl.umap(adata, key=args.key_added)
             design = fit.params.batch_columns + fit.params.condition_columns
@@ -91,27 +88,15 @@ def run_fit(args: Namespace, console: Console) -> None:
                 options = given(args, ["cell_names"])
                 reference = tl.reference(adata, labels, key=args.key_added, **options)
             if args.recipe:
-                reference.uns[keys.uns]["params"]["layer"] = recipe_places[0][1]
+                reference.uns[keys.uns]["params"]["layer"] = lognorm
             outputs["reference"].write(write_anndata, reference)
         if args.recipe:  # which is where the output, unlike `adata`, has the fitted values
-            adata.uns[keys.uns]["params"]["layer"] = recipe_places[0][1]
+            adata.uns[keys.uns]["params"]["layer"] = lognorm
         if args.csv:
             outputs["csv"].write(write_table, _cells_table(source, entries, keys))
         _warn_of_stale_results(source, keys, {key for _, key in entries})
         outputs["output"].write(add_entries, entries)
-
-    summary = fit_summary(fit) | _tell_verdict(assessment, console)
-    lines = [batches_text(fit, summary), "", _saved_text(args, fit, summary)]
-    for name in clusters:
-        summary["n_clusters"] = adata.obs[name].nunique()
-        lines.append(
-            f"Leiden found {counted(summary['n_clusters'], 'cluster')}: see obs[{name!r}]."
-        )
-    lines += [
-        f"Saved {_SAVED[name]} to {outputs[name].path}." for name in outputs if name in _SAVED
-    ]
-    console.result("\n".join([*lines, _report_hint(args)]))
-    console.summary(outputs, key=keys.uns, **summary)
+    console.summary(outputs, key=keys.uns, **_tell_result(assessment, args, console))
 
 
 @dataclass(frozen=True)
@@ -128,22 +113,20 @@ def read_training_data(source: Input, args: Namespace, labels: list[str]) -> Tra
     options = given(args, [each.name for each in fields(FitOptions)])
     # `evaluate` may integrate through its methods, and then checks the two columns' use itself.
     integrates = "integrated" in (getattr(args, "methods", None) or ())
-    checked = FitOptions.from_keywords(
-        options | {"integrate": options.get("integrate") or integrates}
-    )
+    integrate = options.get("integrate") or integrates
+    checked = FitOptions.from_keywords(options | {"integrate": integrate})
     if len(checked.condition_columns) == 1:
         options["condition_key"] = checked.condition_columns[0]
     options["batch_key"] = args.batch_key
     adata = source.cells(args.layer, use_raw=args.use_raw, obsm=args.obsm, in_memory=args.recipe)
     guides = [] if checked.guide_key is None else [checked.guide_key]
     named = {"label": labels, "condition": checked.condition_columns, "guide": guides}
+    if args.recipe:  # only the names: cells that the recipe leaves out need no label
+        named["batch"] = column_names("batch_key", args.batch_key)
     for what, names in named.items():
         for name in names:
             column(adata.obs, name, f"{what} key")
     if args.recipe:
-        # Only the names: cells that the recipe leaves out need no label.
-        for name in column_names("batch_key", args.batch_key):
-            column(adata.obs, name, "batch key")
         steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw"])
         if steps.pop("genes_by_batch", False):
             steps["batch_key"] = args.batch_key
@@ -200,9 +183,8 @@ def _embedding(full: Preprocessed, fit: StoredFit) -> Array:
     source = open_source(full.adata.X, columns)
     codes, centers = np.zeros(full.adata.n_obs, np.int32), fit.mean[None]
     if fit.params.center == "batch":  # on the mean of its fitted cells, if it has any
-        own, batches = (
-            read_batches(each, fit.params.batch_columns, np.inf) for each in (fit.adata, full.adata)
-        )
+        own = read_batches(fit.adata, fit.params.batch_columns, np.inf)
+        batches = read_batches(full.adata, fit.params.batch_columns, np.inf)
         means = batch_centers(open_source(fit.adata.X, columns), own, fit.genes, fitted={})
         fitted = dict(zip(own.labels, means, strict=True))
         codes, centers = batches.codes, batch_centers(source, batches, fit.genes, fitted=fitted)
@@ -213,34 +195,36 @@ def _assessment(fit: StoredFit, labels: list[str]) -> Assessment:
     """Score only an integrated fit: a plain one does not try to mix, and scoring reads X again."""
     if fit.integration is None or len(fit.batches) == 1:
         return Assessment(fit)
-    for label_key in labels[:1]:
+    label_key = labels[0] if labels else None
+    if label_key is not None:
         try:
             read_types(fit.adata, label_key)
         except ValueError as error:  # the column may be there only to be kept or drawn
             _messages.warn(f"The fit is scored without labels. {error}")
-            labels = []
-    return Assessment.of(fit, next(iter(labels), None))
+            label_key = None
+    return Assessment.of(fit, label_key)
 
 
-def _tell_verdict(assessment: Assessment, console: Console) -> dict[str, Any]:
-    """Print the verdict and the scores, and return them for `--json`."""
-    console.verdict(verdict := fit_verdict(assessment))
-    fields: dict[str, Any] = {"verdict": [verdict.headline, *(f.text for f in verdict.findings)]}
+def _tell_result(assessment: Assessment, args: Namespace, console: Console) -> dict[str, Any]:
+    """Print the verdict, the scores and what was saved, and return them for `--json`."""
+    fit, verdict = assessment.fit, fit_verdict(assessment)
+    summary = fit_summary(fit)
+    summary["verdict"] = [verdict.headline, *(each.text for each in verdict.findings)]
+    console.verdict(verdict)
     if assessment.comparison is not None and assessment.audit is not None:
         console.result(scores_text(scores := assessment.comparison.table.reset_index()) + "\n")
-        fields |= {"scores": records(scores), "merges": assessment.audit.attrs["merges"]}
-    return fields
-
-
-def _saved_text(args: Namespace, fit: StoredFit, summary: dict[str, Any]) -> str:
-    features = counted(summary["n_genes"], fit.noun)
-    text = (
-        f"Saved {args.output} with obsm[{fit.keys.obsm!r}]: "
-        f"{counted(summary['n_comps'], 'component')} of {features}."
-    )
+        summary |= {"scores": records(scores), "merges": assessment.audit.attrs["merges"]}
+    size = f"{counted(fit.params.n_comps, 'component')} of {counted(len(fit.genes), fit.noun)}"
+    lines = [batches_text(fit), "", f"Saved {args.output} with obsm[{fit.keys.obsm!r}]: {size}."]
     if args.recipe:
-        text += f"\nThe log-normalised values are in layers[{_recipe_places(fit.keys)[0][1]!r}]."
-    return text
+        lines.append(f"The log-normalised values are in layers[{_lognorm_layer(fit.keys)!r}].")
+    if args.leiden:
+        name = _cluster_column(fit.keys)
+        summary["n_clusters"] = n_clusters = fit.adata.obs[name].nunique()
+        lines.append(f"Leiden found {counted(n_clusters, 'cluster')}: see obs[{name!r}].")
+    lines += [f"Saved {_SAVED[name]} to {path}." for name, path in given(args, _SAVED).items()]
+    console.result("\n".join([*lines, _report_hint(args)]))
+    return summary
 
 
 def _report_hint(args: Namespace) -> str:
@@ -273,15 +257,9 @@ def _warn_of_stale_results(source: Input, keys: Keys, replaced: set[str]) -> Non
         )
 
 
-def _clusters_to_add(args: Namespace, keys: Keys) -> list[str]:
-    if args.leiden and find_spec("igraph") is None:
-        raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
-    return [_cluster_column(keys)] if args.leiden else []
-
-
 def _cluster_column(keys: Keys) -> str:
     return f"{keys.uns}_leiden"
 
 
-def _recipe_places(keys: Keys) -> list[tuple[str, str]]:
-    return [("layers", f"{keys.uns}_lognorm"), ("obs", keys.fitted), ("var", keys.fitted)]
+def _lognorm_layer(keys: Keys) -> str:
+    return f"{keys.uns}_lognorm"

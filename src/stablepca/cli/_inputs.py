@@ -219,12 +219,11 @@ class Input:
             yield
         except (MemoryError, FileError):
             raise
-        except DamagedMatrixError as error:
-            raise unreadable(self.path, error) from error
         except Exception as error:
             frames = traceback.walk_tb(error.__traceback__)
             modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
-            if any(module.startswith(_STORAGE_LIBRARIES) for module in modules):
+            is_of_storage = any(module.startswith(_STORAGE_LIBRARIES) for module in modules)
+            if is_of_storage or isinstance(error, DamagedMatrixError):
                 raise unreadable(self.path, error, self.root) from error
             raise
 

@@ -23,28 +23,35 @@ import pandas as pd
 from ._inputs import is_zarr_group
 from ._main import hold_signals_to_the_end, signals_held, stop_if_asked
 
-ANNDATA, TABLE, FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
-PAGE = (".html", ".htm")
+_ANNDATA, _TABLE, _FIGURE = (".h5ad", ".zarr"), (".csv", ".tsv"), (".png", ".pdf", ".svg")
+_PAGE = (".html", ".htm")
+# The arguments that name each command's outputs, and the suffixes that they may have.
+_OUTPUTS: dict[str, dict[str, Collection[str]]] = {
+    "fit": {"output": _ANNDATA, "reference": _ANNDATA, "plot": _FIGURE, "csv": _TABLE},
+    "project": {"output": _ANNDATA, "plot": _FIGURE, "csv": _TABLE},
+    "report": {"output": _PAGE},
+    "compare": {"output": _TABLE, "plot": _FIGURE},
+    "evaluate": {"output": _TABLE, "plot": _FIGURE},
+    "demo": {"output": _FIGURE, "report": _PAGE},
+}
 # Text that a spreadsheet would run as a formula gets an apostrophe. So does text that starts with
 # one, so that removing a single apostrophe always restores the label.
 _NEEDS_MARK = r"^(?=\s*[=+\-@＝＋－＠]|['\t\r\n])"
 
 
-def planned(args: Namespace, **wanted: tuple[Path | None, Collection[str]]) -> dict[str, Output]:
+def _planned(args: Namespace) -> dict[str, Output]:
     """Check each output that has a path against the suffixes it may have, and the inputs."""
     roles = ("query", "reference") if args.command == "project" else ("input",)
     inputs = {role: getattr(args, role) for role in roles if hasattr(args, role)}
     outputs = {}
-    for name, (path, suffixes) in wanted.items():
-        if path is not None:
-            holds = inputs[roles[0]] if (name, suffixes) == ("output", ANNDATA) else None
+    for name, suffixes in _OUTPUTS[args.command].items():
+        if (path := getattr(args, name)) is not None:
+            holds = inputs[roles[0]] if (name, suffixes) == ("output", _ANNDATA) else None
             outputs[name] = Output(path, suffixes, inputs, holds, overwrite=args.overwrite)
+    for first, second in permutations(outputs.values(), 2):
+        if first._target.is_relative_to(second._target):
+            raise ValueError(f"The outputs {first.path} and {second.path} overlap. Change one.")
     return outputs
-
-
-def umap_path(args: Namespace) -> Path | None:
-    """Return where `--umap` or `--plot` draws, if either is given."""
-    return args.plot or (args.output.with_suffix(".png") if args.umap else None)
 
 
 def _is_same(first: Path, second: Path) -> bool:
@@ -154,23 +161,21 @@ class Output:
 
 
 @contextmanager
-def staged(*outputs: Output) -> Iterator[None]:
+def staged(args: Namespace) -> Iterator[dict[str, Output]]:
     """Give each output a draft before the work starts, and put all in place once it is done."""
-    for first, second in permutations(outputs, 2):
-        if first._target.is_relative_to(second._target):
-            raise ValueError(f"The outputs {first.path} and {second.path} overlap. Change one.")
+    outputs = _planned(args)
     opened: list[Output] = []
     try:
         with signals_held():
-            for output in outputs:
+            for output in outputs.values():
                 output._open()
                 opened.append(output)
         stop_if_asked()
-        yield
+        yield outputs
         stop_if_asked()
         hold_signals_to_the_end()
         try:
-            for output in outputs:
+            for output in outputs.values():
                 output._publish(keep_replaced=len(outputs) > 1)
         except BaseException:
             # If even this fails, the folders must stay: they hold what was replaced.

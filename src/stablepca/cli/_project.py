@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -19,23 +18,14 @@ from ..mapping.labels import UNKNOWN, earlier_results
 from ..report.verdicts import label_table
 from ._arguments import given
 from ._console import Console, records, table_text
-from ._copying import Place, add_entries, check_vacant, to_copy, write_copy
+from ._copying import add_entries, check_vacant, to_copy, write_copy
 from ._inputs import Input, open_input
-from ._outputs import (
-    ANNDATA,
-    FIGURE,
-    TABLE,
-    Output,
-    planned,
-    save_plot,
-    staged,
-    umap_path,
-    write_table,
-)
+from ._outputs import save_plot, staged, write_table
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
 _LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
 _COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason")
+_DRAWN = ("predicted", "accepted", "confidence")
 _UNS = ("transfer", "predicted_colors", "accepted_colors", "majority_colors")
 
 
@@ -43,11 +33,8 @@ def run_project(args: Namespace, console: Console) -> None:
     """Embed the query, and write it with the embedding, layouts and labels added."""
     labels = list(dict.fromkeys(args.label_key or []))
     _check_label_options(args)
-    outputs = planned(
-        args, output=(args.output, ANNDATA), plot=(umap_path(args), FIGURE), csv=(args.csv, TABLE)
-    )
-    with open_input(args.reference) as stored:
-        fit = _read_reference(stored, args, labels, needs_umap="plot" in outputs)
+    with staged(args) as outputs, open_input(args.reference) as stored:
+        fit = _read_reference(stored, args, labels)
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
         parts = [*_COLUMNS, "majority"] if args.cluster_key else _COLUMNS
@@ -56,7 +43,7 @@ def run_project(args: Namespace, console: Console) -> None:
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
 
-        with staged(*outputs.values()), open_input(args.query) as source:
+        with open_input(args.query) as source:
             notes = [("uns", name) for name in (keys.uns, *(f"{each}_transfer" for each in labels))]
             copied = to_copy(source, args.output, places + notes)
             check_vacant(source, places, overwrite=args.overwrite)
@@ -65,16 +52,24 @@ def run_project(args: Namespace, console: Console) -> None:
             entries |= {("obsm", name): query.obsm[name] for name in arrays}
             entries |= {("obs", name): query.obs[name].values for name in columns}
             warn_of_stale_layouts(keys, set(source.names_in("obsm")) - set(layouts))
-            if "plot" in outputs:
+            if args.plot:
                 color = _colors(query, fit, args, labels)
                 save_plot(outputs["plot"], pl.umap, query, color, key=args.key, reference=fit.adata)
-            if "csv" in outputs:
+            if args.csv:
                 table: Any = query.obs[columns]
                 outputs["csv"].write(write_table, table.rename_axis("cell").reset_index())
             console.step(f"Writing {args.output}")
             outputs["output"].write(write_copy, copied)
             outputs["output"].write(add_entries, entries)
-    _report(query, entries["obsm", keys.obsm].shape, fit, labels, places, outputs, console)
+
+    summary = _tell_result(query, fit, labels, console)
+    saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
+    console.result(f"Saved {args.output} with {saved}.")
+    if args.plot:
+        console.result(f"Saved the cells on the reference's UMAP to {args.plot}.")
+    if args.csv:
+        console.result(f"Saved the labels to {args.csv}.")
+    console.summary(outputs, key=keys.uns, **summary)
 
 
 def _check_label_options(args: Namespace) -> None:
@@ -87,16 +82,14 @@ def _check_label_options(args: Namespace) -> None:
             )
 
 
-def _read_reference(
-    stored: Input, args: Namespace, labels: list[str], *, needs_umap: bool
-) -> StoredFit:
+def _read_reference(stored: Input, args: Namespace, labels: list[str]) -> StoredFit:
     """Refuse now what the reference cannot give. Its matrices, if it has any, stay on disk."""
     fit = read_fit(stored.add_results(stored.with_matrices()), args.key)
     if labels and fit.params.obsm is not None:
         fit.adata.obsm.update(stored.read("obsm", [fit.params.obsm]))
     for label in labels:
         read_types(fit.adata, label)
-    if needs_umap and fit.keys.layout("umap") not in fit.adata.obsm:
+    if args.plot and fit.keys.layout("umap") not in fit.adata.obsm:
         raise ValueError(
             f"{args.reference} has no UMAP to draw the cells on. Make the reference with "
             "`stablepca fit --umap`, or leave out --umap and --plot."
@@ -132,26 +125,15 @@ def _mapped(
 
 
 def _colors(query: AnnData, fit: StoredFit, args: Namespace, labels: list[str]) -> list[str] | None:
-    batches = [
-        name
-        for name in column_names("batch_key", args.batch_key or fit.params.batch_columns)
-        if name in query.obs
-    ]
-    shown = [
-        f"{label}_{part}" for label in labels for part in ("predicted", "accepted", "confidence")
-    ]
-    return batches + shown or None
+    batches = column_names("batch_key", args.batch_key or fit.params.batch_columns)
+    shown = [f"{label}_{part}" for label in labels for part in _DRAWN]
+    return [name for name in batches if name in query.obs] + shown or None
 
 
-def _report(
-    query: AnnData,
-    shape: tuple[int, int],
-    fit: StoredFit,
-    labels: list[str],
-    places: list[Place],
-    outputs: Mapping[str, Output],
-    console: Console,
-) -> None:
+def _tell_result(
+    query: AnnData, fit: StoredFit, labels: list[str], console: Console
+) -> dict[str, Any]:
+    """Print what became of each batch and each label, and return it for `--json`."""
     record = Embedded(query, fit.keys, None).projection or Projection()
     verdicts = query_batches(record).reset_index()
     if fit.integration is not None:
@@ -163,24 +145,17 @@ def _report(
         console.result(table_text(table, formats))
         n_unknown = query.n_obs - table["n_accepted"].sum()
         console.result(f'{n_unknown:,} of {query.n_obs:,} cells are "{UNKNOWN}".\n')
-    n_cells, n_comps = shape
+    n_cells, n_comps = query.n_obs, fit.params.n_comps
     how = ", after normalising their counts as the reference's were" * bool(record.from_counts)
     console.result(f"Embedded {n_cells:,} cells in {n_comps} components{how}.")
-    saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
-    console.result(f"Saved {outputs['output'].path} with {saved}.")
-    for name, what in {"plot": "the cells on the reference's UMAP", "csv": "the labels"}.items():
-        if name in outputs:
-            console.result(f"Saved {what} to {outputs[name].path}.")
-    console.summary(
-        outputs,
-        key=fit.keys.uns,
-        n_cells=n_cells,
-        n_comps=n_comps,
-        n_missing_genes=record.n_missing_genes,
-        recipe=record.from_counts,
-        batches=records(verdicts),
-        labels={label: records(table) for label, table in tallies.items()},
-    )
+    return {
+        "n_cells": n_cells,
+        "n_comps": n_comps,
+        "n_missing_genes": record.n_missing_genes,
+        "recipe": record.from_counts,
+        "batches": records(verdicts),
+        "labels": {label: records(table) for label, table in tallies.items()},
+    }
 
 
 def _tally(query: AnnData, label: str) -> pd.DataFrame:
