@@ -226,11 +226,25 @@ def test_a_damaged_array_is_refused_by_name_or_does_not_matter(reference):
     assert {"mean", "scale", "centers", "coordinates", "weights", "intercepts"} <= refused
 
 
-def test_one_new_type_between_two_known_ones_is_not_a_varied_sample():
-    """Its cells fall to the landmarks on both sides, which must not count as its own variety."""
+@pytest.fixture(scope="module")
+def four_types():
     rng, centers = np.random.default_rng(0), 12 * np.eye(30)[:4]
     reference = ad.AnnData(np.repeat(centers, 200, axis=0) + rng.normal(size=(800, 30)))
     reference.obs["batch"] = np.arange(800) % 2
     said(spc.tl.stable_pca, reference, "batch", 6, integrate=True)
-    query = ad.AnnData(centers[:2].mean(axis=0) + rng.normal(size=(300, 30)))
+    return reference, centers, rng.normal(size=(300, 30))
+
+
+def test_one_new_type_between_two_known_ones_is_not_a_varied_sample(four_types):
+    """Its cells fall to the landmarks on both sides, which must not count as its own variety."""
+    reference, centers, noise = four_types
+    query = ad.AnnData(centers[:2].mean(axis=0) + noise)
     assert "does not fit" in " ".join(said(spc.tl.project, query, reference))
+
+
+def test_a_whole_sample_whose_types_lie_closer_together_fits_well(four_types):
+    """A shallower protocol shows the reference's types, but less far apart."""
+    reference, centers, noise = four_types
+    query = ad.AnnData(np.repeat(0.6 * centers, 75, axis=0) + noise)
+    assert not said(spc.tl.project, query, reference)
+    assert verdicts(query)["fit"].item() > 0.85

@@ -73,6 +73,8 @@ _ALLOWED_OF_USUAL_SHIFT = 2.0
 # Times the spread of the populations on which the batch lands. A whole sample stays below 0.5, even
 # from another protocol.
 _ALLOWED_OF_VARIETY = 0.8
+# A new protocol's populations lie closer together than the reference's, but not by this factor.
+_MOST_STRETCH = 2.0
 
 # So many coordinates tell a cell from every other, and are cheap to store and to search.
 _IDENTIFYING_COMPS = 4
@@ -148,10 +150,19 @@ class Shift:
             shifts = _memberships(points - shifts, self.landmarks.directions) @ self.at_landmarks
         return shifts
 
-    def destinations(self, cells: Array) -> Array:
-        """Return the centre of the reference's population on which each cell would land."""
+    def variety(self, cells: Array) -> float:
+        """Return the spread of the reference's populations on which the cells would land.
+
+        One new type that falls between two populations is pulled apart onto both. So they count
+        only as far as the cells that land on them lay apart already.
+        """
         points = cells - self.of(cells) - self.landmarks.origin
-        return _memberships(points, self.landmarks.directions) @ self.landmarks.centers
+        shares = _memberships(points, self.landmarks.directions)
+        origins = shares.T @ cells / (shares.sum(axis=0)[:, None] + 1e-9)
+        before, after = shares @ origins, shares @ self.landmarks.centers
+        return min(
+            radius(after - after.mean(axis=0)), _MOST_STRETCH * radius(before - before.mean(axis=0))
+        )
 
     def remove(self, embedding: Array, rows: Array) -> None:
         """Move some rows, in place."""
@@ -168,14 +179,11 @@ def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]
     shift lies in another. It is believed if it is small, if the reference's own batches show as
     much, or if several distinct populations of the batch agree on it.
     """
-    places, spread = shift.destinations(cells), shift.landmarks.unit
-    # One new type that falls between two of the reference's is pulled apart onto both. So the
-    # populations count only as far as the batch's own cells lie apart.
-    variety = min(radius(each - each.mean(axis=0)) for each in (places, cells))
+    spread = shift.landmarks.unit
     allowed = max(
         _ALLOWED_OF_SPREAD * spread,
         _ALLOWED_OF_USUAL_SHIFT * usual_shift,
-        _ALLOWED_OF_VARIETY * variety,
+        _ALLOWED_OF_VARIETY * shift.variety(cells),
     )
     distance = radius(shift.of(cells))
     return 1 / (1 + (distance / allowed) ** 2), distance / spread
