@@ -11,6 +11,7 @@ THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # umap-learn compiles for about a minute in each process that runs it, so one worker takes these.
 RUN_UMAP = (
     "tests/tl/test_layouts.py",
+    "tests/_cells/test_quick_umap.py",
     "src/stablepca/pl/_layouts.py",
     "src/stablepca/tl/_fitting.py",
 )
