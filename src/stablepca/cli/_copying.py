@@ -211,12 +211,17 @@ def _write_in_newest_layout(parent: Any, name: str, value: Any) -> None:
     write(parent, name, value, compat="0.14")
 
 
+def _writers(is_zarr: bool) -> list[_Writer]:
+    """List the ways in which this anndata can write, the most widely readable first."""
+    writers: list[_Writer] = [write_elem, _through_hdf5] if is_zarr else [write_elem]
+    return [*writers, _write_in_newest_layout] if hasattr(anndata, "WriteCompat") else writers
+
+
 def _writer_for(value: Any, name: str, is_zarr: bool, old: Any) -> _Writer:
     """Find by trial in memory how anndata gets every name in `value` back, best as in `old`."""
     sample, working, errors = _sample(value), [], []
     layout = None if old is None else old.attrs.get("encoding-version")
-    writers: list[_Writer] = [write_elem, _through_hdf5] if is_zarr else [write_elem]
-    for write in writers + [_write_in_newest_layout] * hasattr(anndata, "WriteCompat"):
+    for write in _writers(is_zarr):
         store: Any = zarr.group() if is_zarr else h5py.File(io.BytesIO(), "w")
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -249,7 +254,7 @@ def _writer_for(value: Any, name: str, is_zarr: bool, old: Any) -> _Writer:
 def _attributes_of_anndata() -> set[str]:
     """Learn which attributes belong to a layout, and so must not be carried over to another."""
     store = zarr.group()
-    for write in [write_elem] + [_write_in_newest_layout] * hasattr(anndata, "WriteCompat"):
+    for write in _writers(is_zarr=False):  # the detour for zarr adds no layout
         for value in (dict[str, Any](), pd.DataFrame(index=["cell"])):
             with warnings.catch_warnings(action="ignore"):
                 write(store, str(len(store)), value)

@@ -21,7 +21,7 @@ from anndata.io import read_elem, sparse_dataset, write_elem
 
 from .. import _messages
 from .._checks import UnknownKeyError, unknown_choice
-from .._store.fits import RECIPE
+from .._store.fits import LAYOUTS, RECIPE, Keys
 from .._store.reading import check_layer
 from ..moments.intact import DamagedMatrixError, check_intact
 from ._faults import FileError, check_sparse, damaged, parts_in_other_files, unreadable
@@ -183,8 +183,8 @@ class Input:
         """Give `adata` the stored fits, with their embeddings and layouts."""
         with self.decoding():
             fits = [name for name, entry in self.group("uns").items() if _is_fit(entry)]
-        embeddings = [*fits, "X_stablepca"]
-        layouts = [f"{name}_{method}" for name in embeddings for method in ("umap", "tsne")]
+        embeddings = [*fits, Keys().obsm]
+        layouts = [Keys(name).layout(method) for name in embeddings for method in LAYOUTS]
         adata.uns.update(self.read("uns", fits))
         adata.varm.update(self.read("varm", fits))
         adata.obsm.update(self.read("obsm", embeddings + layouts))
@@ -197,7 +197,8 @@ class Input:
         # "pca" says whether X_pca is a copy of a fit.
         adata.uns.update(self.read("uns", ["pca", *records]))
         mapped = [name.removesuffix("_projected_with") for name in records]
-        adata.obsm.update(self.read("obsm", [*mapped, *(f"{name}_umap" for name in mapped)]))
+        layouts = [Keys(name).layout("umap") for name in mapped]
+        adata.obsm.update(self.read("obsm", [*mapped, *layouts]))
         return self.add_results(adata)
 
     def read(self, group: str, names: Iterable[str]) -> dict[str, Any]:
