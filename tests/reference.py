@@ -130,6 +130,16 @@ class Problem:
             shrinkage, radius = 1.0, None
         return cls(z, moments, offsets, weights / weights.sum(), shrinkage, radius, k)
 
+    @classmethod
+    def stored(cls, z, labels, uns):
+        """Pose the problem that a fit's `params` describe, for cells that are centred already."""
+        params, batches = uns["params"], uns["batches"]
+        posed = {name: params[name] for name in ("objective", "normalize", "radius", "shrinkage")}
+        prior = (
+            None if params["prior"] is None else dict(zip(batches, params["prior"], strict=True))
+        )
+        return cls.of(z, labels, batches, params["n_comps"], center="none", prior=prior, **posed)
+
     def mixture(self, weights):
         return np.tensordot(weights, self.moments, 1)
 

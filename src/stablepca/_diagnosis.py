@@ -39,6 +39,7 @@ def fit_batches(fit: FitRecord, n_cells: Array | None = None) -> pd.DataFrame:
         return table[sizes > 0]
     columns = ("counterpart_share", "took_part", "family", "circle")
     table = table.assign(**{name: getattr(stored, name) for name in columns})
+    table["n_absent_genes"] = 0 if stored.n_absent_genes is None else stored.n_absent_genes
     table["n_compared"] = stored.compared.sum(axis=1) - stored.compared.diagonal()
     table = table[sizes > 0].copy()
     # A gap lies between families that the conditions alone would not have kept apart.
@@ -71,13 +72,16 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
     """Say all that is known of a fit without its cells, for some of its `fit_batches` or all."""
     batches = fit_batches(fit) if batches is None else batches
     yield from _dropped_cells(fit.dropped)
-    if len(fit.batches) == 1:
+    if len(fit.batches) == 1 and not fit.params.covariate_keys:
         yield Finding(
             f"This result is ordinary PCA, since there is only one batch, {fit.batches[0]!r}. "
             "Check the batch key if you expected more.",
             Level.WARNING,
         )
-    if left_out := [each for each in fit.left_out or () if each in batches.index]:
+    # Crossing the batch columns leaves lone cells, which count with the others of their columns.
+    is_counted = fit.integration.took_part if fit.integration and fit.is_balanced else []
+    shown = batches.index.difference(pd.Index(fit.batches[is_counted]))
+    if left_out := [each for each in fit.left_out or () if each in shown]:
         yield Finding(
             "The result is usable, but merge or remove the batches that have one cell or no "
             f"variance: {listing(left_out)}. They were left out of the worst case, "
@@ -90,6 +94,14 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
             f"since StablePCA did not do reliably better on held-out {choice.held_out}.",
             Level.WARNING,
         )
+    if neglected := [each for each in fit.neglected or () if each in batches.index]:
+        yield Finding(
+            f"The result blurs the cell types of {listing(neglected)}: it keeps far less of the "
+            "variation among those cells than PCA does. A batch that is unlike the others, such as "
+            "one of another tissue, looks well served only because it lies far from them. Use "
+            "`objective='fair'` with `shrinkage=0.8`, or `integrate=True` with neither.",
+            Level.WARNING,
+        )
     if len(fit.batches) > 1 and fit.integration is None:
         yield from _learnt_noise(fit)
         yield Finding("To remove a batch effect, fit again with `integrate=True`.")
@@ -97,6 +109,7 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
         yield from _conditions(fit.integration)
         yield from _gaps(batches, is_guided=fit.params.guide_key is not None)
         yield from _removal(fit, batches)
+    yield from _covariates(fit)
     yield from _missed_tolerance(fit)
 
 
@@ -165,17 +178,47 @@ def _conditions(stored: Integration) -> Iterator[Finding]:
         yield Finding(f"The differences between {which} were kept.")
 
 
+def _covariates(fit: FitRecord) -> Iterator[Finding]:
+    """Name the covariates whose effect was not removed."""
+    if (stored := fit.integration) is None or not fit.params.covariate_keys:
+        return
+    names = np.array(fit.params.covariate_keys, object)
+    follows, evidence = stored.covariate_follows_types, stored.covariate_evidence
+    if follows is None or evidence is None:  # too few cells to learn from
+        follows, evidence = np.zeros(len(names), bool), np.zeros(len(names))
+    if follows.any():
+        yield Finding(
+            f"The result is usable, but some groups of the covariate {listing(names[follows])} "
+            "were left apart. They hold different cells, so removing their difference would merge "
+            "cell types. Leave it out of `covariate_keys` or, if they do share types, name a "
+            "column of cell types in `guide_key`.",
+            Level.WARNING,
+        )
+    if (is_idle := ~follows & (evidence < LEAST_EVIDENCE)).any():
+        yield Finding(
+            f"No effect of the covariate {listing(names[is_idle])} was found among similar cells, "
+            "so none was removed.",
+            Level.NEWS,
+        )
+
+
 def _gaps(batches: pd.DataFrame, *, is_guided: bool) -> Iterator[Finding]:
     """Name the batches that were left apart."""
     by_family = batches[batches["has_gap"]].groupby("family").groups
     families = sorted((list(each) for each in by_family.values()), key=len)
     start = "Some batches could not be compared, and were left apart:"
+    lacking = batches["n_absent_genes"][batches["has_gap"] & (batches["n_absent_genes"] > 0)]
     if families and not is_guided:
+        genes = bool(len(lacking)) * (
+            f" But first check {listing(lacking.index)}, in which up to {lacking.max():,} genes "
+            "that are common elsewhere are zero in every cell. If they were not measured, and an "
+            "outer join filled them in, that is the cause: fit only the genes that all share."
+        )
         yield Finding(
             f"{start} {_named(families)}. They share too few cell populations to tell a batch "
             "effect from biology, as with sorted samples or a single cluster. If some of their "
             "cells are of one type, name a column of cell types in `guide_key`; rough or partial "
-            "ones will do.",
+            f"ones will do.{genes}",
             Level.WARNING,
         )
     elif len(alone := batches.index[batches["is_apart"]]):
@@ -214,7 +257,8 @@ def _removal(fit: FitRecord, batches: pd.DataFrame) -> Iterator[Finding]:
     elif not fit.integration.compared.any():
         return
     elif cause := why_nothing_was_removed(fit):
-        yield Finding(f"{cause} The result is the same as without `integrate`.", Level.NEWS)
+        same = " The result is the same as without `integrate`." * (not fit.is_balanced)
+        yield Finding(cause + same, Level.NEWS)
     elif not batches["took_part"].all():
         yield Finding(
             "The batch filter was applied to all cells, but was learnt without these batches, "

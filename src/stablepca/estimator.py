@@ -20,14 +20,13 @@ from ._cells.columns import Batches
 from ._checks import listing
 from ._diagnosis import fit_findings
 from ._types import Array, Centering, Objective, Order, SolverName
+from .fitting.design import Design, design_of
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import (
     DESIGN_OPTIONS,
-    Design,
     FitOptions,
     Prior,
     Shrinkage,
-    design_of,
     resolve_n_comps,
 )
 from .mapping.projection import batch_centers
@@ -58,7 +57,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     objective, center, scale, normalize, prior, shrinkage, radius, solver, tol, max_iter, order
         As in :func:`stablepca.tl.stable_pca`, with groups for batches and features for genes.
     integrate
-        Mix the groups, as in that function. `transform` stays one linear map.
+        Mix the groups, as in that function. `transform` stays one linear map, so there is no
+        `align`.
 
     Attributes
     ----------
@@ -117,12 +117,12 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self,
         n_components: int | None = None,
         *,
-        objective: Objective = "stable",
+        objective: Objective | None = None,
         center: Centering = "global",
         scale: bool = False,
         normalize: bool = False,
         prior: Prior = None,
-        shrinkage: Shrinkage = 0.0,
+        shrinkage: Shrinkage | None = None,
         radius: float | None = None,
         solver: SolverName = "mirror_prox",
         tol: float = 1e-4,
@@ -429,9 +429,9 @@ def _warn_of_groups_given_as_y(y: object) -> None:
 def _warn_of_idle_options(options: FitOptions) -> None:
     """Catch a search over these options whose groups never arrived, which tunes nothing."""
     is_set = {
-        "objective": options.objective != "stable",
+        "objective": options.objective not in (None, "stable"),
         "prior": options.prior is not None,
-        "shrinkage": options.shrinkage != 0,
+        "shrinkage": options.shrinkage not in (None, 0),
         "radius": options.radius is not None,
     }
     idle = [name for name in is_set if is_set[name] and options.objective != "pooled"]
@@ -461,7 +461,7 @@ def _read_design(columns: dict[str, Any], n_samples: int, integrates: bool) -> D
             )
         return Design()
     read = {name: {name: _one_per_sample(name, each, n_samples)} for name, each in given.items()}
-    return design_of(read.get("conditions", {}), read.get("guides", {}))
+    return design_of(read.get("conditions", {}), read.get("guides", {}), {})
 
 
 def _one_per_sample(name: str, labels: Any, n_samples: int) -> Any:

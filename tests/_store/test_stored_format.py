@@ -167,13 +167,26 @@ def test_an_old_integrated_fit_still_maps_a_new_batch(integrated, round_trip, ke
     np.testing.assert_allclose(query.obsm[name], kept[name], atol=1e-4)
 
 
+@pytest.mark.parametrize("file", FILES)
+def test_a_stored_aligned_fit_places_its_own_cells_and_a_new_batch(round_trip, file):
+    """Never write this file again."""
+    stored = ad.read_h5ad(HERE / "fixtures" / "format_3.h5ad")
+    reference, kept = round_trip(stored, file), stored.uns["query"]
+    assert_same_values(reference.uns, stored.uns)
+    own = ad.AnnData(stored.X, stored.obs[["batch"]], stored.var[[]])
+    for query, expected in ((own, stored.obsm), (ad.AnnData(kept["X"], var=own.var), kept)):
+        spc.tl.project(query, reference)
+        np.testing.assert_allclose(query.obsm["X_stablepca"], expected["X_stablepca"], atol=1e-4)
+
+
 def test_a_fit_is_written_in_the_oldest_format_that_holds_it():
     adata, versions = make_adata(), []
     adata.obsm["latent"] = adata.X
-    for options in ({}, {"order": "worst_case"}, {"integrate": True}, {"obsm": "latent"}):
+    linear = {}, {"order": "worst_case"}, {"integrate": True}, {"obsm": "latent"}
+    for options in (*linear, {"integrate": True, "align": True}):
         recorded_warnings(spc.tl.stable_pca, adata, "batch", 3, **options)
         versions.append(adata.uns["stablepca"]["format_version"])
-    assert versions == [1, 1, 2, 2]
+    assert versions == [1, 1, 2, 2, 3]
 
 
 def test_the_manual_lists_every_field(fresh, integrated):

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+import tissue
 from scipy import sparse
 from scipy.spatial.distance import pdist
+from scipy.special import expit
+from sklearn.neighbors import NearestNeighbors
 from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
@@ -43,10 +46,12 @@ def test_no_batch_effect_gives_no_filter(scanpy_log, types_of, seed):
 )
 def test_the_order_of_cells_batches_and_genes_does_not_matter(sizes, seed):
     adata, rng = make_cells(sizes, 30, seed=seed), np.random.default_rng(seed)
+    adata.obs["depth"] = rng.normal(size=adata.n_obs)
+    adata.X += np.outer(adata.obs["depth"], rng.normal(size=30))
     other = adata[rng.permutation(adata.n_obs), rng.permutation(adata.n_vars)].copy()
     other.obs["batch"] = other.obs["batch"].map({"b0": "z", "b1": "y", "b2": "x"})
     for each in (adata, other):
-        integrated(each, 3, tol=1e-7)
+        integrated(each, 3, align=True, covariate_keys="depth")
     assert stored(adata)["factors"].min() < 0.1
     before, after = (pdist(each[adata.obs_names[-200:]].obsm[KEY]) for each in (adata, other))
     np.testing.assert_allclose(after, before, atol=0.01 * before.mean())
@@ -122,6 +127,71 @@ def test_each_patients_own_tumour_stays_apart(seed):
     assert alike(adata, "batch")[~is_tumour].mean() < 0.35
 
 
+@SEEDS
+@pytest.mark.parametrize("shift", [0, 0.1])
+def test_a_time_course_keeps_its_order(shift, seed):
+    """Neighbouring days overlap, so the step between them looks like a batch effect."""
+    adata, rng = (
+        make_cells([250] * 5, 200, shift, lambda batch: [0], seed),
+        np.random.default_rng(9),
+    )
+    age = rng.normal(np.repeat(np.linspace(0.1, 0.9, 5), 250), 0.1)
+    adata.X += rng.normal(0, 2, 200) * expit(10 * (age[:, None] - rng.random(200)))
+    integrated(adata, 20, align=True)
+    neighbors = NearestNeighbors(n_neighbors=15).fit(adata.obsm[KEY]).kneighbors()[1]
+    assert np.mean((age[neighbors].mean(axis=1) - age) ** 2) < 0.2 * age.var()
+
+
+def test_genes_that_an_outer_join_filled_with_zeros_are_named_as_the_cause():
+    whole, panel = (
+        ad.concat([tissue.sample(each, 200, 0) for each in pair]) for pair in ("ab", "cd")
+    )
+    adata = ad.concat([whole, panel[:, :40]], join="outer")
+    (message,) = integrated(adata)
+    assert "first check 'c', 'd', in which up to 110 genes" in message
+
+
+def with_another_tissue(seed):
+    """The large batches have more types than there are components, and the small one its own."""
+    rng, sizes = np.random.default_rng(seed), [600, 600, 600, 120]
+    adata = make_cells(sizes, 150, shift=0.2, types_of=lambda batch: range(8), seed=seed)
+    types = rng.integers(3, size=120)
+    adata.X[-120:] = rng.normal(0, 2, 150) + rng.normal(0, 0.9, (3, 150))[types]
+    adata.X[-120:] += rng.normal(size=(120, 150))
+    adata.obs["type"] = np.r_[adata.obs["type"][:-120], 8 + types]
+    return adata
+
+
+@SEEDS
+def test_an_integrated_fit_serves_a_small_batch_of_another_tissue_better_than_pca(seed):
+    adata, purity = with_another_tissue(seed), {}
+    for objective in ("stable", "pooled", None):
+        integrated(adata, 7, objective=objective)
+        purity[objective] = alike(adata, "type")[-120:].mean()
+    assert purity[None] > max(purity["stable"], purity["pooled"]) + 0.1
+    assert alike(adata, "type")[:-120].mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "warns"),
+    [
+        ({"integrate": False}, True),
+        ({"objective": "stable"}, True),
+        ({"integrate": False, "objective": "fair", "shrinkage": 0.8}, False),
+        ({}, False),
+    ],
+)
+def test_the_papers_objective_warns_of_a_batch_that_it_blurs(options, warns):
+    messages = integrated(with_another_tissue(0), 10, **options)
+    assert any("blurs the cell types of 'b3':" in each for each in messages) == warns
+
+
+def test_small_batches_get_no_extra_weight_for_their_noise():
+    adata = make_cells((900, 900, 30, 30), 300, shift=0.3)
+    integrated(adata, 20)
+    np.testing.assert_allclose(adata.uns["stablepca"]["weights"], np.array([30, 30, 1, 1]) / 62)
+
+
 def test_tiny_batches_do_not_steer_the_filter(scanpy_log):
     adata, log = make_cells((300, 300, 2, 5, 10)), scanpy_log(1)
     large = adata[:600].copy()
@@ -161,6 +231,16 @@ def test_a_batch_without_labels_is_matched_by_its_values():
     adata.obs["guide"] = adata.obs["type"].where(adata.obs["batch"] != "b2")
     assert not integrated(adata, guide_key="guide")
     assert alike(adata, "batch").mean() < 0.45
+    assert alike(adata, "type").mean() > 0.99
+
+
+def test_a_guide_that_is_coarser_in_one_batch_does_not_stop_the_mixing():
+    adata = make_cells((400, 400))
+    is_coarse = (adata.obs["batch"] == "b1") & (adata.obs["type"] > 0)
+    adata.obs["guide"] = adata.obs["type"].astype(str).mask(is_coarse, "lymphoid")
+    adata.X[400:][adata.obs["type"][400:] > 0] += np.random.default_rng(5).normal(0, 0.5, 80)
+    assert not integrated(adata, guide_key="guide")
+    assert alike(adata, "batch").mean() < 0.6
     assert alike(adata, "type").mean() > 0.99
 
 
@@ -259,6 +339,14 @@ def test_held_out_labels_guide_nothing():
     [
         ({"condition_key": "condition", "integrate": False}, "Add `integrate=True`"),
         ({"guide_key": "type", "integrate": False}, "Add `integrate=True`"),
+        ({"covariate_keys": "depth", "integrate": False}, "Add `integrate=True`"),
+        ({"align": True, "integrate": False}, "Add `integrate=True`"),
+        ({"align": "yes"}, "`align` must be True or False"),
+        ({"covariate_keys": "gaps"}, "300 of 600 cells have no label in 'gaps'"),
+        ({"covariate_keys": "holes"}, "2 of 600 cells have a missing or infinite value"),
+        ({"covariate_keys": ["depth", "barcode"]}, "looks like barcodes"),
+        ({"covariate_keys": "dept"}, "Did you mean 'depth'"),
+        ({"covariate_keys": "dose", "condition_key": "condition"}, "same in all cells of each"),
         ({"condition_key": "gaps"}, "300 of 600 cells have no label in 'gaps'"),
         ({"condition_key": "depth"}, "'depth' .* looks like a continuous measurement"),
         ({"guide_key": "depth"}, "'depth' .* looks like a continuous measurement"),
@@ -274,6 +362,8 @@ def test_unusable_columns_are_refused(call, options, message):
     adata = treated("aabb", {})
     adata.obs["gaps"] = adata.obs["condition"].where(adata.obs["condition"] == "a")
     adata.obs = adata.obs.assign(depth=adata.X[:, 0], barcode=adata.obs_names, blank="unknown")
+    adata.obs["holes"] = np.r_[np.nan, np.inf, adata.X[2:, 0]]
+    adata.obs["dose"] = adata.obs["condition"].map({"a": 0.0, "b": 2.5})
     with pytest.raises((ValueError, TypeError), match=message.replace("Add", "(Add|pass)")):
         call(adata, "batch", K, **{"integrate": True, **options})
     assert not adata.uns

@@ -65,13 +65,14 @@ def test_hundreds_of_batches():
     "options",
     [
         {},
+        {"objective": "stable"},
         {"objective": "squared", "scale": True},
         {"objective": "fair", "center": "batch"},
         {"objective": "pooled", "center": "none"},
         {"normalize": True, "radius": 0.2},
         {"shrinkage": 0.5, "solver": "newton", "order": "worst_case"},
-        {"solver": "mirror_prox_fixed", "max_iter": 20},
-        {"solver": "mirror_descent", "max_iter": 20},
+        {"shrinkage": 0, "solver": "mirror_prox_fixed", "max_iter": 20},
+        {"shrinkage": 0, "solver": "mirror_descent", "max_iter": 20},
     ],
     ids=str,
 )
@@ -89,11 +90,9 @@ def test_the_embedding_and_the_gap_follow_from_what_is_stored(monkeypatch, route
     damping = np.eye(adata.n_vars) + directions * (factors - 1) @ directions.T
     components = np.linalg.solve(damping, adata.varm["stablepca"])
     np.testing.assert_allclose(components.T @ components, np.eye(K), atol=1e-8)
-    posed = {
-        name: options[name]
-        for name in {"objective", "normalize", "radius", "shrinkage"} & {*options}
-    }
-    problem = Problem.of(z @ damping, labels, uns["batches"], K, center="none", **posed)
+    assert options.items() <= uns["params"].items()
+    problem = Problem.stored(z @ damping, labels, uns)
+    assert problem.allows(uns["weights"])
     gap = problem.gap(components, uns["weights"])
     assert gap - 1e-6 <= uns["gap"] <= gap + (1e-4 if route == "operator" else 1e-6)
     assert gap <= 1e-4 or "max_iter" in options

@@ -1,6 +1,6 @@
 """Fits to real cells, checked with dense NumPy."""
 
-from functools import cache, partial
+from functools import cache
 from itertools import product
 
 import anndata as ad
@@ -107,19 +107,15 @@ def test_two_pancreas_protocols_mix(prepared):
 
 @slow
 @pytest.mark.parametrize("name", [*SETS, *OTHER_SETS])
-def test_an_integrated_fit_is_proven_optimal_and_warns_only_where_known(prepared, name):
+def test_an_integrated_fit_is_proven_optimal_and_leaves_no_batch_apart(prepared, name):
     adata = prepared(name).copy()
-    fit = partial(recorded_warnings, spc.tl.stable_pca, adata, "batch", 50, integrate=True)
-    if name == "mixology_7batches":
-        # A known limit: in these genes, the three lines that all batches share look too unlike.
-        (warning,) = fit()
-        assert "left apart: 'sc_celseq2_5cl_p1'" in str(warning.message)
-        fit = partial(fit, guide_key="cell_type")
-    assert not fit()
+    assert not recorded_warnings(spc.tl.stable_pca, adata, "batch", 50, integrate=True)
     uns, mask = adata.uns["stablepca"], adata.var["highly_variable"].to_numpy()
     directions, factors = (uns["integration"][field] for field in ("directions", "factors"))
     damping = np.eye(mask.sum()) + directions * (factors - 1) @ directions.T
-    problem = Problem.of(adata.X[:, mask] @ damping, adata.obs["batch"], uns["batches"], 50)
+    problem = Problem.stored(
+        adata.X[:, mask] @ damping - uns["mean"] @ damping, adata.obs["batch"], uns
+    )
     components = np.linalg.solve(damping, adata.varm["stablepca"][mask])
     assert problem.gap(components, uns["weights"]) <= 1e-4
 

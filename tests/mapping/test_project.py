@@ -182,8 +182,8 @@ def test_before_the_fit(query):
 
 
 def test_a_newer_format(reference, query):
-    reference.uns["stablepca"] = {"format_version": 3}
-    assert_refused(query, reference, "version 3.*upgrade")
+    reference.uns["stablepca"] = {"format_version": 4}
+    assert_refused(query, reference, "version 4.*upgrade")
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,9 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
     offsets = offsets.sum(axis=1)
     variance = (moments @ loadings * loadings).sum(axis=1)
     top_sum = np.linalg.eigvalsh(np.tensordot(fit["weights"], moments, 1))[-K:].sum()
-    gap = (top_sum - offsets @ fit["weights"] - (variance.sum(axis=1) - offsets).min()) / top_sum
+    scores = variance.sum(axis=1) - offsets
+    value = fit["weights"] @ scores if fit["params"]["shrinkage"] == 1 else scores.min()
+    gap = (top_sum - offsets @ fit["weights"] - value) / top_sum
     assert fit["weights"].sum() == pytest.approx(1)
     assert gap <= 1e-4
     assert fit["gap"] == pytest.approx(gap, abs=2e-6)
@@ -59,7 +61,8 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
 
 OPTIONS = [
     {},
-    {"integrate": True},
+    {"integrate": True, "align": True},
+    {"integrate": True, "objective": "stable"},
     {"objective": "squared", "scale": True},
     {"order": "worst_case"},
     {"objective": "fair"},

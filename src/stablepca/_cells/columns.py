@@ -33,6 +33,7 @@ _LONE_MEASUREMENTS = 0.1
 _EXAMPLES = {
     "batches": "the donor or the sample",
     "conditions": "the treatment",
+    "a covariate": "the library",
     "cell types": "an annotation",
 }
 

@@ -71,6 +71,8 @@ def fingerprint(entry: object) -> str:
     if not isinstance(entry, Mapping) or not all(name in entry for name in names):
         return ""
     numbers = np.concatenate([np.asarray(entry[name], "<f8").ravel() for name in names])
+    if int(entry.get("format_version", 1)) >= 3:  # or it would share the name of its linear part
+        numbers = np.append(numbers, 3)
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
@@ -166,6 +168,12 @@ class StoredFit(FitRecord):
         return None if self.integration is None else self.integration.landmarks
 
     @property
+    def largest_move(self) -> float:
+        """No fitted cell lies further than this from where the linear map puts it."""
+        shifts = None if self.integration is None else self.integration.own_shifts
+        return 0.0 if shifts is None else float(np.linalg.norm(shifts, axis=2).max())
+
+    @property
     def noun(self) -> str:
         """What the fitted columns are called. Those of an `obsm` matrix stand in for `genes`."""
         return "gene" if self.params.obsm is None else "feature"
@@ -253,6 +261,8 @@ def read_fit(adata: AnnData, key: str | None) -> StoredFit:
         raise FitRecord.lost(path, ["loadings"])
     if fit.params.integrate and (fit.integration is None or fit.integration.landmarks is None):
         raise FitRecord.lost(path, ["landmarks" if fit.integration else "integration"])
+    if fit.params.align and (fit.integration is None or fit.integration.own_shifts is None):
+        raise FitRecord.lost(path, ["own_shifts"])
     if not (fit.scale > 0).all():
         raise FitRecord.damaged(f"{path}['scale']", "is not positive")
     if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here

@@ -21,7 +21,8 @@ from .records import GAPS, TEXT, Record
 
 # A fit is written in the oldest format that can hold it, so that more releases can read it.
 # Format 2 has loadings that are not orthonormal, or that are not in `varm`.
-FORMAT_VERSION = 2
+# In format 3, the embedding is not the linear map alone.
+FORMAT_VERSION = 3
 # The rules by which new batches are aligned to a fit. A stored fit keeps those of its release:
 # the first moved every new batch, and the first two sampled a large batch by its rows.
 MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME = 1, 2, 3
@@ -71,6 +72,8 @@ class Params(Record):
     order: str | None = None
     condition_key: str | list[str] | None = None
     guide_key: str | None = None
+    covariate_keys: list[str] | None = None
+    align: bool | None = None
     obsm: str | None = None
 
     def to_uns(self) -> dict[str, Any]:
@@ -86,7 +89,8 @@ class Params(Record):
     @property
     def columns(self) -> list[str]:
         """All `obs` columns that the fit read."""
-        return [*self.batch_columns, *self.condition_columns, *filter(None, [self.guide_key])]
+        others = [*filter(None, [self.guide_key]), *(self.covariate_keys or ())]
+        return [*self.batch_columns, *self.condition_columns, *others]
 
     @property
     def condition_columns(self) -> list[str]:
@@ -237,7 +241,12 @@ class Integration(Record):
     """Conditions with one number do not differ, and were mixed."""
     conditions_kept: bool | None = None
     has_one_sample: Annotated[Array | None, "conditions"] = None
+    covariate_evidence: Annotated[Array | None, "covariates"] = None
+    covariate_follows_types: Annotated[Array | None, "covariates"] = None
+    n_absent_genes: Annotated[Array | None, "batches"] = None
     landmarks: Landmarks | None = None
+    own_shifts: Annotated[Array | None, "batches", "landmarks", "comps"] = None
+    """With `align`: what was removed from the fit's own batches, at each landmark."""
     known_cells: SampledCells | None = None
     alignment: int = 0
     """Which rules of alignment hold, such as `SAMPLES_BY_NAME`."""
@@ -293,6 +302,10 @@ class FitRecord(Record):
     history: History | None = None
     left_out: Sequence[str] | None = None
     """The batches with one cell or no variance."""
+    neglected: Sequence[str] | None = None
+    """The batches whose own variation is served far worse than by PCA."""
+    is_balanced: bool | None = None
+    """Set if the fit chose `params.prior` itself, as an integrated one does by default."""
     loadings: Annotated[Array | None, "genes", "comps"] = None
     """Only of a fit of `obsm`. The others' are in `varm`."""
     auto_shrinkage: ShrinkageChoice | None = None

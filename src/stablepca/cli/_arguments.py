@@ -83,7 +83,11 @@ def _fit(parser: ArgumentParser) -> None:
     _cells(parser, "the .h5ad or .zarr to write")
     add = parser.add_argument
     add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
-    add("--objective", choices=get_args(Objective), help="pooled is ordinary PCA (default: stable)")
+    add(
+        "--objective",
+        choices=get_args(Objective),
+        help="pooled is ordinary PCA (default: stable, but --integrate chooses its own weights)",
+    )
     add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
     add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
     add = parser.add_argument_group("more outputs").add_argument
@@ -247,6 +251,12 @@ def _method(parser: ArgumentParser) -> None:
         help="mix the batches, with this strength if one is given (default: 1)",
     )
     add(
+        "--align",
+        action="store_true",
+        default=None,
+        help="with --integrate: then move each batch onto the others, which mixes more",
+    )
+    add(
         "--condition-key",
         **_COLUMNS,
         help="with --integrate: a treatment or disease whose effect stays; repeat to cross columns",
@@ -255,6 +265,12 @@ def _method(parser: ArgumentParser) -> None:
         "--guide-key",
         metavar="COLUMN",
         help="with --integrate: cell types, even rough or partial, that say which cells are alike",
+    )
+    add(
+        "--covariate-key",
+        **_COLUMNS,
+        dest="covariate_keys",
+        help="with --integrate: a library or a measurement whose effect goes; may be repeated",
     )
     add(
         "--order",

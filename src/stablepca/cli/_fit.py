@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from argparse import Namespace
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -21,6 +21,7 @@ from .._store.reading import Default, Features, read_expression, read_var
 from .._store.writing import Entries, warn_of_stale_layouts
 from .._types import Array
 from ..fitting.options import FitOptions
+from ..mapping.landmarks import without_own_shifts
 from ..mapping.projection import batch_centers, placed_layouts
 from ..mapping.recipe import Preprocessed, preprocess
 from ..moments.embedding import embed
@@ -111,7 +112,7 @@ class TrainingData:
 def read_training_data(source: Input, args: Namespace, labels: list[str]) -> TrainingData:
     """Read the cells, and preprocess them if asked to. Wrong names are refused first."""
     options = given(args, [each.name for each in fields(FitOptions)])
-    # `evaluate` may integrate through its methods, and then checks the two columns' use itself.
+    # `evaluate` may integrate through its methods, and then checks these options' use itself.
     integrates = "integrated" in (getattr(args, "methods", None) or ())
     integrate = options.get("integrate") or integrates
     checked = FitOptions.from_keywords(options | {"integrate": integrate})
@@ -121,6 +122,7 @@ def read_training_data(source: Input, args: Namespace, labels: list[str]) -> Tra
     adata = source.cells(args.layer, use_raw=args.use_raw, obsm=args.obsm, in_memory=args.recipe)
     guides = [] if checked.guide_key is None else [checked.guide_key]
     named = {"label": labels, "condition": checked.condition_columns, "guide": guides}
+    named["covariate"] = checked.covariate_columns
     if args.recipe:  # only the names: cells that the recipe leaves out need no label
         named["batch"] = column_names("batch_key", args.batch_key)
     for what, names in named.items():
@@ -188,7 +190,10 @@ def _embedding(full: Preprocessed, fit: StoredFit) -> Array:
         means = batch_centers(open_source(fit.adata.X, columns), own, fit.genes, fitted={})
         fitted = dict(zip(own.labels, means, strict=True))
         codes, centers = batches.codes, batch_centers(source, batches, fit.genes, fitted=fitted)
-    return embed(source, codes, centers, fit.scaled_loadings, float, fit.genes)
+    embedding = embed(source, codes, centers, fit.scaled_loadings, float, fit.genes)
+    return without_own_shifts(
+        embedding, replace(fit, adata=full.adata).batch_codes(), fit.integration
+    )
 
 
 def _assessment(fit: StoredFit, labels: list[str]) -> Assessment:

@@ -100,6 +100,10 @@ class Workspace:
             path = Path.starting(growing, self._problem(steps[0]))
             return [path.advance(self._problem(each), each.tol) for each in steps]
 
+    def rough_pca(self) -> Subspace:
+        """Return the estimate of ordinary PCA that a search started from, leading part first."""
+        return next(iter(self._starts.values()), None) or self._pca_subspace
+
     @property
     def _is_small(self) -> bool:
         """Whether exact decompositions cost no more than iterating."""

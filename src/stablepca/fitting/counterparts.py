@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from .._cells.columns import cross, cross_table, n_alike
 from .._cells.neighbors import group_means, k_means, members_of, unit_length
+from .._parallel import ordered_map
 from .._types import Array
+from ..core.spectrum import eigenpairs
+from .regression import Regression, scatter_of
 
 # A smaller batch cannot show its populations, so it takes no part in the learning.
 FEWEST_CELLS = 12
@@ -19,19 +24,30 @@ FEWEST_CELLS = 12
 _CLUSTER_CELLS = 25
 # Fewer own clusters would mix the main cell types, and more would only cost time.
 _CLUSTER_RANGE = (6, 40)
+# Each batch is cut in this many ways, which averages out the luck of one clustering.
+_N_CUTS = 3
 # Own clusters are found in as many components as an ordinary analysis uses.
 _N_CUT_DIMENSIONS = 50
 # Of k-means. Clusters only have to hold similar cells, so they need not converge.
 N_CLUSTER_STEPS = 2
-# Smaller batches count for more per cell, or they would stay apart; but only down to here.
-SMALL_BATCH = 50
 # Each batch is compared with at most this many, so the cost is linear in their number.
 _N_PARTNERS = 16
+# Cells are matched in this many directions of variation within batches.
+_N_MATCH_DIMENSIONS = 30
+# The weights that B may have there. They are low, since what is merged by mistake stays merged.
+_ROUND_WEIGHTS = 5.0 * 0.5 ** np.arange(6)
+# So much of the pattern within batches must survive them. Real batch effects seldom cost more, but
+# the steps of a time course, taken for one, would erase the course round by round.
+_LEAST_PATTERN_KEPT = 0.87
+# Clusters within this many variances of the centre of all cells are alike in any direction. That is
+# about how far k-means pulls apart a single population.
+_LIFT = 10.0
+# For batches as they are, and about their own means. Sorted samples of unrelated types stay below
+# 0.7 and 0.5. Close relatives can pass at any level.
+_LEAST_KINSHIP = (0.8, 0.6)
 # Two samples of one population share no pattern. They are akin if they overlap, for which this many
 # variances of a cluster count as shared.
 _OVERLAP = 2.0
-# Related types look alike from afar, so likeness beyond 0.8 says no more.
-_LEAST_UNLIKENESS = 0.2
 # Clusters with this cosine, in batches this alike on average, are half believed to match.
 _DOUBTFUL_COSINE = 0.82
 # The belief in a match changes e-fold over this range of the cosine.
@@ -43,6 +59,82 @@ _OUTLYING = 2.2
 _LEAST_AGREEMENT = 0.2
 # So many cells of a type, in each of two batches, link them. Fewer may be slips that agree.
 _LINKING_CELLS = 5
+
+
+def families_of(compared: Array) -> Array:
+    """Give one number to the batches that were compared, directly or through others."""
+    return connected_components(compared)[1]
+
+
+class Study:
+    """The batches' own clusters, and the pairs of batches that can be compared."""
+
+    def __init__(self, points: Array, batches: Array, guides: Array | None) -> None:
+        self.batches, means = batches, group_means(points, batches, batches.max() + 1)
+        self.cuts = list(ordered_map(partial(OwnClusters.find, points, batches), range(_N_CUTS)))
+        self.within = scatter_of(points - means[batches], np.full(len(points), 1 / len(points)))
+        variances, vectors = eigenpairs(self.within)
+        k = min(_N_MATCH_DIMENSIONS, max(3 * len(variances) // 4, 1))
+        self._leading, self._pattern = vectors[:, :k], variances[:k] - variances[k:].max(initial=0)
+
+        self.pairs, self.first_effect = self._related_pairs(means)
+        self.guide = Guide.absent(len(points))
+        if guides is not None:
+            # Ties go to the lower code, so the codes follow the sample's order and not the names.
+            guides = np.where(guides >= 0, pd.factorize(guides)[0], -1)
+            matches = Matches.find(self.cuts[0], self.pairs, self.view(self.first_effect), _LIFT)
+            self.guide = Guide.checked(matches.without_coarse(guides, batches), self.cuts)
+            labels, known = cross(self.guide.labels), self.guide.labels >= 0
+            self.first_effect += Regression.within(labels, points, [batches], known).scatter
+
+        is_open = np.bincount(batches, self.guide.is_open) >= FEWEST_CELLS
+        self.pairs = self.pairs.where(is_open[self.pairs.first] | is_open[self.pairs.second])
+        self.compared = self.guide.links(batches)
+        self.compared[self.pairs] = self.compared[self.pairs[::-1]] = True
+        np.fill_diagonal(self.compared, False)
+
+    def _related_pairs(self, means: Array) -> tuple[BatchPairs, Array]:
+        """Return the pairs that are akin, and the scatter of the shifts that hid some of them.
+
+        A large shift hides which clusters match, so they are also matched about their own means.
+        """
+        pairs, view = BatchPairs.among(means), self._leading.astype(np.float32)
+        plain = [Matches.find(cut, pairs, view) for cut in self.cuts]
+        centred = [Matches.find(cut, pairs, view, origins=means) for cut in self.cuts]
+        are_akin, are_shifted = (
+            np.median([each.kinship() for each in matches], axis=0) >= least
+            for matches, least in zip((plain, centred), _LEAST_KINSHIP, strict=True)
+        )
+        before, after = (np.mean([m.likeness for m in each], axis=0) for each in (plain, centred))
+        are_shifted &= after >= before
+        shifts = np.mean([each.moments[0] for each in centred], axis=0)
+        shares = are_shifted * after**2 / max(len(shifts), 1)
+        return pairs.where(are_akin | are_shifted), scatter_of(shifts, shares)
+
+    def view(self, effect: Array) -> Array:
+        """Return the coordinates to match in: what varies most within batches, with B damped.
+
+        Whatever varies within a batch is no batch effect. The directions between the batches'
+        means may be one, but in sorted samples they are also those between the cell types.
+        """
+        within, leading, size = self.within, self._leading, len(self.within)
+        ridge = 1e-6 * (np.trace(within) / size or 1) * np.eye(size)
+        for weight in _ROUND_WEIGHTS:
+            damping = np.linalg.solve(within + ridge + weight * effect, within)
+            kept = (leading * (damping @ leading)).sum(axis=0) ** 2
+            if self._pattern @ kept >= _LEAST_PATTERN_KEPT * self._pattern.sum():
+                break
+        damped = eigenpairs(damping.T @ within @ damping).vectors[:, : leading.shape[1]]
+        return (damping @ damped).astype(np.float32)
+
+    def trust(self, view: Array) -> Array:
+        """Return how surely other batches have cells like each cell, from 0 to 1."""
+        support = (self.guide.labels >= 0) * self.compared.any(axis=1)[self.batches] * 1.0
+        if len(self.pairs.first):
+            matches = (Matches.find(cut, self.pairs, view, _LIFT) for cut in self.cuts)
+            matched = np.mean([each.support() for each in matches], axis=0)
+            support[self.guide.is_open] = matched[self.guide.is_open]
+        return support
 
 
 @dataclass(frozen=True)
@@ -122,13 +214,19 @@ class Matches:
 
     @classmethod
     def find(
-        cls, cut: OwnClusters, pairs: BatchPairs, projection: Array, lift: float = 0
+        cls,
+        cut: OwnClusters,
+        pairs: BatchPairs,
+        projection: Array,
+        lift: float = 0,
+        origins: Array | None = None,
     ) -> Matches:
-        """Match by the angle at the centre of all cells, in some coordinates.
+        """Match by the angle at the centre of all cells, or at each batch's origin.
 
         Close to the centre, angles are noise. So `lift` adds a coordinate that all clusters share.
         """
-        flat = cut.centers.reshape(cut.sizes.size, -1) @ projection
+        centers = cut.centers if origins is None else cut.centers - origins[:, None]
+        flat = centers.reshape(cut.sizes.size, -1) @ projection
         flat = unit_length(np.c_[flat, np.full(len(flat), (lift * cut.spread) ** 0.5)])
         directions = flat.reshape(*cut.sizes.shape, -1)
         own, other = cut.sizes[pairs.first], cut.sizes[pairs.second]
@@ -140,6 +238,20 @@ class Matches:
         is_mutual = (back == np.arange(own.shape[1])) & (own > 0)
         return cls(cut, pairs, nearest, is_mutual, best, likeness / 2)
 
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """For each pair: the mean shift between its mutual matches, and their covariance."""
+        cut, (first, second) = self.cut, self.pairs
+        pair, slot = np.nonzero(self.is_mutual)
+        ends = (first[pair], slot), (second[pair], self.nearest[pair, slot])
+        weights = np.minimum(cut.sizes[ends[0]], cut.sizes[ends[1]]).astype(float)
+        left, right = (cut.centers[end] for end in ends)
+        left_mean, right_mean, product = (
+            group_means(each, pair, len(first), weights)
+            for each in (left, right, (left * right).sum(axis=1, keepdims=True))
+        )
+        return left_mean - right_mean, product[:, 0] - (left_mean * right_mean).sum(axis=1)
+
     def kinship(self) -> Array:
         """Return, for each pair, the variance that matched clusters share over their shift squared.
 
@@ -147,20 +259,9 @@ class Matches:
         effect only if it is not far larger than the pattern that it brings to coincide. The result
         is divided by the batches' unlikeness, since alike ones leave less room for doubt.
         """
-        cut, (first, second) = self.cut, self.pairs
-        pair, slot = np.nonzero(self.is_mutual)
-        ends = (first[pair], slot), (second[pair], self.nearest[pair, slot])
-        weights = np.minimum(cut.sizes[ends[0]], cut.sizes[ends[1]]).astype(float)
-
-        def mean(rows: Array) -> Array:
-            return group_means(rows.reshape(len(pair), -1), pair, len(first), weights)
-
-        left, right = (cut.centers[end] for end in ends)
-        left_mean, right_mean = mean(left), mean(right)
-        shared = mean((left * right).sum(axis=1))[:, 0] - (left_mean * right_mean).sum(axis=1)
-        shift = np.square(left_mean - right_mean).sum(axis=1)
-        doubt = np.maximum(1 - self.likeness, _LEAST_UNLIKENESS) * np.maximum(shift, 1e-12)
-        return (np.maximum(shared, 0) + _OVERLAP * cut.spread) / doubt
+        shifts, shared = self.moments
+        doubt = (1 - self.likeness) * np.square(shifts).sum(axis=1)
+        return (np.maximum(shared, 0) + _OVERLAP * self.cut.spread) / np.maximum(doubt, 1e-12)
 
     def belief(self) -> Array:
         """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.
@@ -186,16 +287,30 @@ class Matches:
 
     def support(self) -> Array:
         """Return, for each cell, the share of its batch's partners that match its cluster."""
-        n_cells = self.cut.sizes.sum(axis=1)
-        # A small partner lacks cell types by chance, so it has less of a say.
-        say = np.minimum(n_cells, SMALL_BATCH)[self.pairs.second].astype(float)
-        shares = group_means(self.belief(), self.pairs.first, len(n_cells), say)
+        shares = group_means(self.belief(), self.pairs.first, len(self.cut.sizes))
         return shares.ravel()[self.cut.of_cell]
+
+    def without_coarse(self, labels: Array, batches: Array) -> Array:
+        """Drop each label whose cells another batch has too, but under several other labels."""
+        has = cross_table(batches, labels + 1) >= _LINKING_CELLS
+        has[:, 0] = False
+        commonest = cross_table(self.cut.of_cell, labels + 1, labels >= 0).argmax(axis=1)
+        pair, slot = np.nonzero(self.is_mutual & (self.belief() > 0.5))
+        first, second, n_slots = (
+            self.pairs.first[pair],
+            self.pairs.second[pair],
+            self.nearest.shape[1],
+        )
+        own = commonest[first * n_slots + slot]
+        other = commonest[second * n_slots + self.nearest[pair, slot]]
+        differ = has[first, own] & has[second, other] & ~has[second, own] & ~has[first, other]
+        pair, own, _ = np.unique(np.c_[pair, own, other][differ], axis=0).T
+        return np.where(np.isin(labels + 1, own[n_alike(pair, own) > 1]), -1, labels)
 
 
 @dataclass(frozen=True)
 class Guide:
-    """The labels that can be believed. Without a guide there are none, and all cells are open."""
+    """The labels that can be believed."""
 
     labels: Array
     """A code for each cell, or −1."""
@@ -203,14 +318,15 @@ class Guide:
     """The cells of clusters that have few labels. Matching has to judge them."""
 
     @classmethod
-    def checked(cls, labels: Array | None, cuts: list[OwnClusters]) -> Guide:
+    def absent(cls, n_cells: int) -> Guide:
+        """Stand in for a guide that was not given."""
+        return cls(np.full(n_cells, -1), np.ones(n_cells, bool))
+
+    @classmethod
+    def checked(cls, labels: Array, cuts: list[OwnClusters]) -> Guide:
         """Drop each label that the similar cells of its own batch contradict."""
-        n_cells = len(cuts[0].of_cell)
-        if labels is None:
-            return cls(np.full(n_cells, -1), np.ones(n_cells, bool))
+        n_cells = len(labels)
         known, agreement, coverage = labels >= 0, np.zeros(n_cells), np.zeros(n_cells)
-        # Ties go to the lower code, so the codes follow the sample's order and not the names.
-        labels = np.where(known, pd.factorize(labels)[0], -1)
         for cut in cuts:
             labelled = np.bincount(cut.of_cell, known)[cut.of_cell]
             agreement += np.where(labelled > 1, n_alike(cut.of_cell, labels) - 1, 1) / np.maximum(

@@ -18,14 +18,19 @@ from ..core.problem import ExplicitMoments
 from ..core.result import Result, Round
 from ..core.settings import Settings
 from ..core.workspace import Workspace
+from ..moments.batch_moments import BatchMoments
 from ..moments.sources import Source
 from ..moments.statistics import Sample, Standardization
-from .options import Design, FitOptions
+from .counterparts import FEWEST_CELLS
+from .design import Design
+from .options import FitOptions
 from .route import read_statistics
 from .training import Training, choose_shrinkage, n_cell_folds
 
 # The tolerance of each step. It decides only the order within the span, so it can be loose.
 _STEP_TOL = 1e-3
+# A batch of another tissue keeps 0.6 or less by both measures. No other tried is below 0.8 in both.
+_NEGLECTED = 0.7
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,9 @@ class Fit:
     choice: ShrinkageChoice | None
     looks_like_counts: bool
     integration: Integration | None
+    balanced_prior: Array | None
+    """The batch weights that an integrated fit chose, if it was left to."""
+    neglected: Array
     sample: Sample | None = None
     """The cells that the batch filter was learnt from."""
 
@@ -59,8 +67,11 @@ class Fit:
         """Lay the fit out as it is stored. `params` are those that `options` does not hold."""
         result, (n_genes, k) = self.result, self.loadings.shape
         used = options.as_params(labels, n_comps=k, shrinkage=self.shrinkage, **params)
+        prior = self.balanced_prior
+        if prior is not None and not np.allclose(prior, self.n_cells / self.n_cells.sum()):
+            used = replace(used, prior=list(prior))
         return FitRecord(
-            format_version=2 if used.integrate or used.obsm is not None else 1,
+            format_version=3 if used.align else 2 if used.integrate or used.obsm is not None else 1,
             params=used,
             batches=labels,
             genes=genes,
@@ -76,6 +87,8 @@ class Fit:
             **{name: getattr(result, name) for name in CERTIFICATE},
             history=History(**{name: each.copy() for name, each in result.history.items()}),
             left_out=list(labels[self.left_out]) or None,
+            neglected=list(labels[self.neglected]) or None,
+            is_balanced=prior is not None or None,
             loadings=None if used.obsm is None else self.loadings,
             auto_shrinkage=self.choice,
             integration=self.integration,
@@ -83,9 +96,11 @@ class Fit:
 
 
 def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
-    """Choose the shrinkage if asked to, and solve."""
+    """Choose the weights or the shrinkage if asked to, and solve."""
+    choice, shrinkage = None, 1.0 if options.shrinkage == "auto" else float(options.shrinkage or 0)
+    if balanced := training.balanced() if options.leaves_the_objective else None:
+        training, shrinkage = balanced, 1.0
     moments, workspace = training.workspace(options.objective)
-    choice, shrinkage = None, 1.0 if options.shrinkage == "auto" else float(options.shrinkage)
     if options.chooses_shrinkage and len(moments.batches) > 1:
         choice = choose_shrinkage(training, options, show=show)
         shrinkage = choice.chosen
@@ -100,8 +115,11 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
         result = workspace.solve(options.settings(shrinkage), on_round=on_round)
     if options.order == "worst_case":
-        result = in_worst_case_order(result, workspace, options.settings(shrinkage))
+        result = in_worst_case_order(
+            result, workspace, options.settings(0 if balanced else shrinkage)
+        )
 
+    seeks_worst = options.objective in (None, "stable") and shrinkage < 1
     statistics, components = training.statistics, moments.with_all_genes(result.components)
     weights, totals = np.zeros((2, statistics.n_batches))
     variance = np.zeros((statistics.n_batches, training.k))
@@ -125,7 +143,22 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         choice=choice,
         looks_like_counts=statistics.looks_like_counts,
         integration=training.integration,
+        balanced_prior=training.prior if balanced else None,
+        neglected=_neglected(moments, workspace, result) if seeks_worst else np.zeros(0, int),
     )
+
+
+def _neglected(moments: BatchMoments, workspace: Workspace, result: Result) -> Array:
+    """List the batches that look well served only because they lie far from the centre.
+
+    Without that offset, they have far less than the worst batches, and than PCA gives them.
+    """
+    own = result.batch_variance.sum(axis=1) - moments.offset_variance_in(result.components)
+    if (is_low := own < _NEGLECTED * (result.weights @ own)).any():
+        pca, k = workspace.rough_pca(), workspace.k
+        under_pca = pca.matrices[:, :k, :k].trace(0, 1, 2)
+        is_low &= own < _NEGLECTED * (under_pca - moments.offset_variance_in(pca.basis[:, :k]))
+    return moments.batches[is_low & (moments.n_cells >= FEWEST_CELLS)]
 
 
 def fit_all_cells(

@@ -12,7 +12,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.special import chdtri
 
-from .._cells.columns import cross_table
+from .._cells.columns import cross, cross_table, n_alike
 from .._cells.neighbors import cluster_centers, group_sums
 from .._parallel import ordered_map
 from .._store.formats import Integration
@@ -22,10 +22,11 @@ from ..moments import blocks
 from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization
-from .batch_effect import families_of, find_batch_effect
+from .balance import Balance
+from .batch_effect import LEAST_EVIDENCE, BatchEffect, find_batch_effect
 from .conditions import SIGNIFICANCE
-from .counterparts import FEWEST_CELLS
-from .options import Design
+from .counterparts import FEWEST_CELLS, families_of
+from .design import Design, is_measurement
 
 # At strength 1, a unit of batch effect counts as much as this many units of anything else.
 _EFFECT_WEIGHT = 25.0
@@ -33,6 +34,11 @@ _EFFECT_WEIGHT = 25.0
 _LEAST_UNEXPLAINED = 0.05
 # A direction that keeps more than this is not worth its cost in the fit.
 _LARGEST_FACTOR = 0.99
+# A gene that should be detected in so many cells is not absent from all by chance.
+DUE_CELLS = 15.0
+# An older annotation of the genome lacks up to a seventh of those genes, which is made up for like
+# any batch effect.
+ABSENT_SHARE = 0.2
 
 # The principal components in which all is learnt. Few batch effects reach beyond them.
 _N_DIMENSIONS = 200
@@ -50,16 +56,17 @@ _ROWS_AT_ONCE = 3000
 
 def learn(
     sample: Sample, standardization: Standardization, strength: float, design: Design
-) -> Integration:
+) -> tuple[Integration, Balance | None]:
     """Find the directions in which similar cells differ between batches, and damp them."""
     n_batches, n_genes = standardization.centers.shape
-    sizes = np.bincount(sample.batches, minlength=n_batches)
-    took_part = (sizes >= FEWEST_CELLS) & standardization.batch_varies
-    chosen = took_part[sample.batches]
+    units = _units(sample.batches, design)
+    are_copies = ~standardization.batch_varies[sample.batches] & (n_alike(sample.batches) > 1)
+    chosen = (n_alike(units) >= FEWEST_CELLS) & ~are_copies
     sample, design = sample.subset(chosen), design[chosen]
+    sizes = np.bincount(sample.batches, minlength=n_batches)
     found = Integration(
         **vars(BatchFilter.identity(n_genes)),
-        took_part=took_part,
+        took_part=sizes > 0,
         compared=np.zeros((n_batches, n_batches), bool),
         family=np.arange(n_batches),
         circle=np.zeros(n_batches, int),
@@ -67,34 +74,84 @@ def learn(
         gene_damping=np.zeros(n_genes),
         gene_beyond_chance=np.zeros(n_genes, bool),
     )
-    if took_part.sum() < 2 or not len((pca := rough_pca(sample, standardization)).variances):
-        return found
+    if np.count_nonzero(sizes) < (1 if design.covariates else 2):
+        return found, None
+    if not len((pca := rough_pca(sample, standardization)).variances):
+        return found, None
 
     # The sample's order follows from its values, so these numbers do not depend on the names.
-    batches, present = pd.factorize(sample.batches)
-    effect = find_batch_effect(pca.points, batches, design)
-    found.compared[np.ix_(present, present)] = effect.compared
-    found.circle[present] = families_of(effect.may_meet)
-    found.counterpart_share[present] = np.bincount(batches, effect.has_counterpart) / sizes[present]
-    found = replace(found, evidence=effect.evidence, family=families_of(found.compared))
-    if (conditions := effect.conditions) is not None:
-        found = replace(
-            found,
-            conditions=design.condition_names,
-            condition_groups=conditions.groups,
-            conditions_kept=bool(conditions.groups.any()),
-            has_one_sample=conditions.has_one_sample,
-        )
+    units = pd.factorize(units[chosen])[0]
+    effect = find_batch_effect(pca.points, units, design)
+    found = _with_findings(found, effect, sample.batches, units, design)
+    found = replace(found, n_absent_genes=_n_absent_genes(sample, n_batches))
     if not effect.scatter.any():
-        return found
+        return found, Balance(pca.points, sample.batches)
     vectors, factors = wiener_filter(effect.scatter, pca.variances, strength)
-    return replace(
+    real = [
+        design.covariates[n]
+        for n in design.covariates
+        if effect.column_evidence[n] >= LEAST_EVIDENCE
+    ]
+    columns = [units, *design.batch_columns.values(), *real]
+    found = replace(
         found,
         directions=pca.basis @ vectors,
         factors=factors,
         gene_damping=_gene_damping(pca, vectors, factors),
-        gene_beyond_chance=_genes_beyond_chance(sample.cells, batches, effect.clusters),
+        gene_beyond_chance=_genes_beyond_chance(sample.cells, columns, effect.clusters),
     )
+    return found, Balance(BatchFilter(vectors, factors).times(pca.points.T).T, sample.batches)
+
+
+def _units(batches: Array, design: Design) -> Array:
+    """Return the groups that are matched: the batches or, if they are tiny, a batch column."""
+    candidates = [batches, *design.batch_columns.values()]
+    typical = np.array([np.median(n_alike(each)) for each in candidates])
+    is_enough = typical >= min(2 * FEWEST_CELLS, typical.max())
+    return candidates[np.where(is_enough, typical, np.inf).argmin()]
+
+
+def _with_findings(
+    found: Integration, effect: BatchEffect, batches: Array, units: Array, design: Design
+) -> Integration:
+    """Record for each batch what was found of its unit."""
+    present, examples = np.unique(batches, return_index=True)
+    own, families = units[examples], effect.column_families
+    sides = cross(0 * own, *(families[name][examples] for name in design.batch_columns))
+    compared = (effect.compared[np.ix_(own, own)] | (own[:, None] == own)) & (
+        sides[:, None] == sides
+    )
+    found.compared[np.ix_(present, present)] = compared & ~np.eye(len(own), dtype=bool)
+    found.circle[present] = families_of(effect.may_meet)[own]
+    shares = np.bincount(batches, effect.has_counterpart)[present] / np.bincount(batches)[present]
+    found.counterpart_share[present] = shares
+    found = replace(found, evidence=effect.evidence, family=families_of(found.compared))
+    if names := list(design.covariates):
+        found = replace(
+            found,
+            covariate_evidence=np.array([effect.column_evidence[name] for name in names]),
+            covariate_follows_types=np.array([families[name].any() for name in names]),
+        )
+    if (conditions := effect.conditions) is None:
+        return found
+    return replace(
+        found,
+        conditions=design.condition_names,
+        condition_groups=conditions.groups,
+        conditions_kept=bool(conditions.groups.any()),
+        has_one_sample=conditions.has_one_sample,
+    )
+
+
+def _n_absent_genes(sample: Sample, n_batches: int) -> Array:
+    """Count the genes that a batch lacks though they are common, if it lacks many of those."""
+    is_seen = (sample.cells.copy() != 0).astype(np.float32)  # `!=` tidies its matrix in place
+    seen = group_sums(is_seen, sample.batches, n_batches)
+    sizes = np.bincount(sample.batches, minlength=n_batches)
+    # The average cell of the batches that show the gene at all.
+    is_due = np.outer(sizes, seen.sum(axis=0) / np.maximum(sizes @ (seen > 0), 1)) >= DUE_CELLS
+    n_absent = (is_due & (seen == 0)).sum(axis=1)
+    return n_absent * (n_absent >= ABSENT_SHARE * is_due.sum(axis=1))
 
 
 def _gene_damping(pca: RoughPCA, vectors: Array, factors: Array) -> Array:
@@ -124,19 +181,24 @@ def wiener_filter(shifts: Array, variances: Array, strength: float) -> tuple[Arr
     return directions[damped].T, factors[damped]
 
 
-def _genes_beyond_chance(cells: Block, batches: Array, clusters: Array) -> Array:
-    """Flag the genes whose level differs between batches within clusters, by a χ² test.
+def _genes_beyond_chance(cells: Block, columns: list[Array], clusters: Array) -> Array:
+    """Flag the genes whose level depends on any of the columns within clusters, by a χ² test.
 
-    The threshold allows for the number of genes.
+    The threshold allows for the number of genes and columns.
     """
-    cells, table = cells.astype(float), cross_table(batches, clusters)
-    means, sizes = cluster_centers(cells, clusters), table.sum(axis=0)
+    cells, sizes = cells.astype(float), np.bincount(clusters)
+    means = cluster_centers(cells, clusters)
     variances = (cells * cells).sum(axis=0) - sizes @ means**2
-    variances /= max(len(batches) - len(sizes), 1)
-    shifts = group_sums(cells, batches, len(table)) - table @ means
-    squares = (1 / table.sum(axis=1)) @ shifts**2
-    limit = chdtri(batches.max(), SIGNIFICANCE / cells.shape[1])
-    return (squares > limit * variances) & (variances > 0)
+    variances /= max(len(clusters) - len(sizes), 1)
+    is_beyond = np.zeros(len(variances), bool)
+    for column in columns:
+        # A measurement is cut at its median.
+        groups = cross(column > np.median(column) if is_measurement(column) else column)
+        table = cross_table(groups, clusters)
+        shifts = group_sums(cells, groups, len(table)) - table @ means
+        limit = chdtri(groups.max(), SIGNIFICANCE / cells.shape[1] / len(columns))
+        is_beyond |= (1 / table.sum(axis=1)) @ shifts**2 > limit * variances
+    return is_beyond & (variances > 0)
 
 
 @dataclass(frozen=True)

@@ -5,28 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .._cells.columns import FEW_TO_FIT, Batches, cell_types, column, column_names, label_text
+from .._cells.columns import column_names, label_text
 from .._checks import check_choice, check_count, check_flag, check_number, listing, unknown_choice
 from .._store.formats import Params
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..core.settings import Settings
 
-if TYPE_CHECKING:
-    from anndata import AnnData
-
 Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
 Shrinkage: TypeAlias = float | Literal["auto"]
 
-DESIGN_OPTIONS = ("condition_key", "guide_key")
+# These steer an integrated fit, and are no parameters of the estimator.
+DESIGN_OPTIONS = ("condition_key", "guide_key", "covariate_keys", "align")
 _DEFAULT_N_COMPS = 50
 # Far past any use, and short of where the filter would lose digits.
 _MAX_STRENGTH = 1e6
-# A few numbers may be doses or time points. More are taken for a measurement, such as age.
-_MOST_NUMERIC_CONDITIONS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +33,12 @@ class FitOptions:
     each needs a plain default.
     """
 
-    objective: Objective = "stable"
+    objective: Objective | None = None
     center: Centering = "global"
     scale: bool = False
     normalize: bool = False
     prior: Prior = None
-    shrinkage: Shrinkage = 0.0
+    shrinkage: Shrinkage | None = None
     radius: float | None = None
     solver: SolverName = "mirror_prox"
     tol: float = 1e-4
@@ -51,6 +47,8 @@ class FitOptions:
     order: Order = "variance"
     condition_key: str | Sequence[str] | None = None
     guide_key: str | None = None
+    covariate_keys: str | Sequence[str] | None = None
+    align: bool = False
 
     def __post_init__(self) -> None:
         check_choice("center", self.center, get_args(Centering))
@@ -72,9 +70,9 @@ class FitOptions:
         if isinstance(self.shrinkage, str):
             if self.shrinkage != "auto":
                 raise ValueError(unknown_choice("shrinkage", self.shrinkage, ["auto", "0 to 1"]))
-        else:
+        elif self.shrinkage is not None:
             check_number("shrinkage", self.shrinkage, 0, 1)
-        self.settings(1.0 if self.shrinkage == "auto" else self.shrinkage)
+        self.settings(1.0 if self.shrinkage == "auto" else self.shrinkage or 0.0)
 
     def _check_design(self) -> None:
         if self.condition_key is not None and not self.condition_columns:
@@ -83,8 +81,10 @@ class FitOptions:
             raise TypeError(
                 f"`guide_key` must be the name of an `obs` column, not {self.guide_key!r:.80}."
             )
-        for name in DESIGN_OPTIONS:
-            if getattr(self, name) is not None and not self.strength:
+        check_flag("align", self.align)
+        given = self.condition_columns, self.guide_key, self.covariate_columns, self.align
+        for name, value in zip(DESIGN_OPTIONS, given, strict=True):
+            if value and not self.strength:
                 raise ValueError(
                     f"`{name}` steers how batches are mixed, and this fit does not mix them. "
                     f"Add `integrate=True`, or leave `{name}` out."
@@ -109,15 +109,29 @@ class FitOptions:
         return () if key is None else tuple(column_names("condition_key", key))
 
     @property
+    def covariate_columns(self) -> tuple[str, ...]:
+        """The names in `covariate_keys`."""
+        keys = self.covariate_keys
+        return () if keys is None else tuple(dict.fromkeys(column_names("covariate_keys", keys)))
+
+    @property
     def units(self) -> tuple[object, ...]:
         """The options that decide the second moments, and so what a variance means."""
-        design = self.condition_columns, self.guide_key
+        design = self.condition_columns, self.guide_key, self.covariate_columns
         return self.center, self.scale, self.normalize, self.strength, design
 
     @property
     def without_filter(self) -> FitOptions:
         """The same options, for a fit that does not integrate."""
-        return replace(self, integrate=False, condition_key=None, guide_key=None)
+        design: dict[str, Any] = dict.fromkeys(DESIGN_OPTIONS) | {"align": False}
+        return replace(self, integrate=False, **design)
+
+    @property
+    def leaves_the_objective(self) -> bool:
+        """Whether nothing was said of the objective, so that an integrated fit may balance."""
+        return all(
+            each is None for each in (self.objective, self.prior, self.shrinkage, self.radius)
+        )
 
     @property
     def chooses_shrinkage(self) -> bool:
@@ -127,7 +141,7 @@ class FitOptions:
     def settings(self, shrinkage: float) -> Settings:
         """Return the solver's settings, once the shrinkage is a number."""
         return Settings(
-            objective=self.objective,
+            objective="stable" if self.objective is None else self.objective,
             shrinkage=shrinkage,
             radius=self.radius,
             solver=self.solver,
@@ -138,7 +152,10 @@ class FitOptions:
     def as_params(self, labels: Array, **others: Any) -> Params:
         """Record the options, with a mapping `prior` in the order of the batches."""
         values: dict[str, Any] = vars(self) | {
+            "objective": self.objective or "stable",
             "integrate": self.strength or None,
+            "align": bool(self.align) or None,
+            "covariate_keys": list(self.covariate_columns) or None,
             "order": None if self.order == "variance" else self.order,
         }
         if not isinstance(self.condition_key, str | None):
@@ -184,38 +201,3 @@ def resolve_n_comps(
             f"at most {largest}. Ask for fewer."
         )
     return int(n_comps)
-
-
-@dataclass(frozen=True)
-class Design:
-    """Each cell's condition and guide, as codes from 0. Either may be absent."""
-
-    conditions: Array | None = None
-    """Differences between these are biology."""
-    condition_names: Array | None = None
-    guides: Array | None = None
-    """Rough cell types, with −1 for a cell that has none."""
-
-    def __getitem__(self, rows: Array) -> Design:
-        conditions, guides = (
-            None if each is None else each[rows] for each in (self.conditions, self.guides)
-        )
-        return replace(self, conditions=conditions, guides=guides)
-
-
-def design_of(conditions: Mapping[str, Any], guides: Mapping[str, Any]) -> Design:
-    """Cross the named columns of `conditions`, and read the one of `guides`. Both may be empty."""
-    types = next((cell_types(*each, FEW_TO_FIT).codes.astype(int) for each in guides.items()), None)
-    if not conditions:
-        return Design(guides=types)
-    crossed = Batches.checked(conditions, "conditions", few_numbers=_MOST_NUMERIC_CONDITIONS)
-    return Design(crossed.codes, crossed.labels, types)
-
-
-def read_design(adata: AnnData, options: FitOptions) -> Design:
-    """Read the columns that `condition_key` and `guide_key` name."""
-    guides = [] if options.guide_key is None else [options.guide_key]
-    return design_of(
-        {name: column(adata.obs, name, "condition key") for name in options.condition_columns},
-        {name: column(adata.obs, name, "guide key") for name in guides},
-    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -17,8 +17,10 @@ from ..core.workspace import Workspace
 from ..moments.batch_moments import BatchMoments
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization, Statistics
+from .balance import Balance
+from .design import Design
 from .integration import learn
-from .options import Design, FitOptions
+from .options import FitOptions
 
 # Descending, because each fit starts from the one before and the first is ordinary PCA.
 GRID = np.array([1.0, 0.9, 0.75, 0.5, 0.25, 0.0])
@@ -52,6 +54,7 @@ class Training:
     prior: Array | None
     k: int
     integration: Integration | None = None
+    balance: Balance | None = None
     _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
 
     @cached_property
@@ -64,7 +67,20 @@ class Training:
     def integrate(self, sample: Sample, design: Design | None = None) -> None:
         """Learn the batch filter from a sample of the training cells, before anything is solved."""
         own = (design or Design())[sample.rows]
-        self.integration = learn(sample, self.standardization, self.options.strength, own)
+        strength = self.options.strength
+        self.integration, self.balance = learn(sample, self.standardization, strength, own)
+
+    def balanced(self) -> Training | None:
+        """Return the same cells under an integrated fit's default weights, if those apply.
+
+        Batches that are all akin and show no batch effect get the plain fit.
+        """
+        if (found := self.integration) is None or self.balance is None:
+            return None
+        if not len(found.factors) and not np.ptp(found.family[found.took_part]):
+            return None
+        weights = self.balance.weights(self.statistics.batch_counts(self.groups), self.k)
+        return replace(self, prior=weights, _workspaces={})
 
     @property
     def batch_filter(self) -> BatchFilter:
@@ -93,7 +109,7 @@ class Training:
             batch_filter=self.batch_filter,
         )
 
-    def workspace(self, objective: str) -> tuple[BatchMoments, Workspace]:
+    def workspace(self, objective: str | None) -> tuple[BatchMoments, Workspace]:
         """Pose the problem. Ordinary PCA has no worst case, so it leaves no batch out."""
         leaves_out = objective != "pooled" and len(self.left_out) > 0
         if leaves_out not in self._workspaces:
@@ -147,8 +163,9 @@ def held_out_variance(training: Training, options: FitOptions, held_out: Array) 
         moments, workspace = rest.workspace(options.objective)
     except NoVarianceError:
         return np.empty((0, len(GRID)))
+    objective = options.objective or "stable"
     steps = [
-        Settings(objective=options.objective, shrinkage=shrinkage, tol=tol)
+        Settings(objective=objective, shrinkage=shrinkage, tol=tol)
         for shrinkage, tol in zip(GRID, _PATH_TOLS, strict=True)
     ]
     components = moments.with_all_genes(np.hstack(workspace.path(steps)))

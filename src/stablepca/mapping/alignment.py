@@ -1,7 +1,4 @@
-"""Moving a query's new batches onto a reference's embedding, which stays where it is.
-
-Each cell is compared with the landmarks that it resembles, and never with the reference's mean. So
-a batch of one cell type is moved toward that type.
+"""Judging a query's batches, and moving them onto a reference's embedding, which stays as it is.
 
 Names alone cannot tell which batches are new: a query may have no batch column, and two studies
 may each have a batch "1". So the reference's cells are recognised by their coordinates, and a
@@ -16,10 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from .._cells.columns import Batches
-from .._cells.neighbors import cluster_centers, k_means, members_of, radius, unit_length
+from .._cells.neighbors import members_of, radius
 from .._parallel import single_threaded_blas
 from .._store.fits import StoredFit
 from .._store.formats import (
@@ -34,30 +30,9 @@ from .._store.formats import (
     SampledCells,
 )
 from .._types import Array
+from ..fitting.design import Design
 from ..fitting.fit import Fit
-
-# More than the cell types of most tissues.
-_MOST_LANDMARKS = 50
-# The mean of fewer cells is mostly noise.
-_CELLS_PER_LANDMARK = 30
-# They give each landmark about a hundred cells.
-_SUMMARISED_CELLS = 6000
-# A cell belongs e times more to a landmark whose cosine with it is higher by this.
-_SOFTNESS = 0.05
-# Half of a batch's shift is taken to be the same everywhere. Two landmarks also share the other
-# half, but e times less for each such step that their cosine is below 1.
-_SHIFT_RANGE = 0.2
-# One cell's noise, in units of either half's variance. It keeps a few cells from being moved all
-# the way.
-_CELL_VARIANCE = 10.0
-# In the same units, a real difference in one population's state, which must partly stay.
-_STATE_VARIANCE = 0.3
-# A cell at this many times the usual squared distance from the landmarks counts half.
-_OUTLYING = 2.0
-# By then, hardly any cell still changes its landmark.
-_N_ROUNDS = 5
-# Bounds the memory that moving a batch takes.
-_CELLS_AT_ONCE = 20_000
+from .landmarks import Shift, find_landmarks, own_shifts
 
 # A batch fits from this score on.
 FITS = 0.5
@@ -73,13 +48,13 @@ _ALLOWED_OF_USUAL_SHIFT = 2.0
 # Times the spread of the populations on which the batch lands. A whole sample stays below 0.5, even
 # from another protocol.
 _ALLOWED_OF_VARIETY = 0.8
-# A new protocol's populations lie closer together than the reference's, but not by this factor.
-_MOST_STRETCH = 2.0
 
 # So many coordinates tell a cell from every other, and are cheap to store and to search.
 _IDENTIFYING_COMPS = 4
 # Two objects may share a cell or two by chance, such as one without counts.
 _CONVINCING_CELLS = 3
+# Cells without counts are alike in any batch, so a few twins may be in another.
+_ONE_BATCH = 0.99
 # Under a known name, cells are another batch if they lie this many times as far off.
 _FURTHER = 2.0
 # A shift below this share of a population's spread never makes them another batch.
@@ -95,80 +70,6 @@ _NOISE_CELLS = (10, 30, 100, 400)
 _CELLS_SEARCHED_AT_ONCE = 2**16
 # More cells of a batch do not change its shift.
 _LEARNING_CELLS = 2000
-
-
-def find_landmarks(embedding: Array) -> Landmarks:
-    """Summarise a sample of the reference in a few small arrays, which are stored with the fit."""
-    origin = embedding.mean(axis=0, dtype=float)
-    rows = np.random.default_rng(0).permutation(len(embedding))[:_SUMMARISED_CELLS]
-    points = embedding[rows] - origin
-    n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, 1), _MOST_LANDMARKS)
-    clusters = k_means(unit_length(points), n_landmarks, seed=0, n_steps=10)
-    directions = unit_length(cluster_centers(points, clusters))
-    shares = _memberships(points, directions)
-    # The centres are fitted by least squares, so that the reference's own cells show no shift.
-    # Two landmarks may have the same cells, so a penalty of 1% keeps the solution unique.
-    penalty = np.diag(0.01 * shares.sum(axis=0) + 1e-9)
-    centers = np.linalg.solve(shares.T @ shares + penalty, 1.01 * shares.T @ points)
-    spread = np.sqrt(np.square(points - shares @ centers).sum(axis=1).mean(keepdims=True))
-    return Landmarks(origin=origin, directions=directions, centers=centers, spread=spread)
-
-
-def _memberships(points: Array, directions: Array) -> Array:
-    return softmax(unit_length(points) @ directions.T / _SOFTNESS, axis=1).astype(float)
-
-
-@dataclass(frozen=True)
-class Shift:
-    """How far one batch lies off the reference, at each landmark."""
-
-    landmarks: Landmarks
-    at_landmarks: Array
-
-    @classmethod
-    def learn(cls, cells: Array, landmarks: Landmarks) -> Shift:
-        """Assign cells to landmarks and smooth their mean offsets over the landmarks, in turn."""
-        directions, centers = landmarks.directions, landmarks.centers
-        moved = points = cells - landmarks.origin
-        covariance = 1 + np.exp((directions @ directions.T - 1) / _SHIFT_RANGE)
-        for _ in range(_N_ROUNDS):
-            shares = _memberships(moved, directions)
-            expected = shares @ centers
-            distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
-            weights = shares / (1 + (distances / _OUTLYING) ** 2)[:, None]
-            sizes = weights.sum(axis=0) + 1e-6
-            offsets = weights.T @ (points - expected) / sizes[:, None]
-            noise = np.diag(_CELL_VARIANCE / sizes + _STATE_VARIANCE)
-            at_landmarks = covariance @ np.linalg.solve(covariance + noise, offsets)
-            moved = points - shares @ at_landmarks
-        return cls(landmarks, at_landmarks)
-
-    def of(self, cells: Array) -> Array:
-        """Return each cell's own shift: that of the landmarks near which it lands."""
-        points, shifts = cells - self.landmarks.origin, self.at_landmarks.mean(axis=0)
-        for _ in range(2):
-            shifts = _memberships(points - shifts, self.landmarks.directions) @ self.at_landmarks
-        return shifts
-
-    def variety(self, cells: Array) -> float:
-        """Return the spread of the reference's populations on which the cells would land.
-
-        One new type that falls between two populations is pulled apart onto both. So they count
-        only as far as the cells that land on them lay apart already.
-        """
-        points = cells - self.of(cells) - self.landmarks.origin
-        shares = _memberships(points, self.landmarks.directions)
-        origins = shares.T @ cells / (shares.sum(axis=0)[:, None] + 1e-9)
-        before, after = shares @ origins, shares @ self.landmarks.centers
-        return min(
-            radius(after - after.mean(axis=0)), _MOST_STRETCH * radius(before - before.mean(axis=0))
-        )
-
-    def remove(self, embedding: Array, rows: Array) -> None:
-        """Move some rows, in place."""
-        for start in range(0, len(rows), _CELLS_AT_ONCE):
-            some = rows[start : start + _CELLS_AT_ONCE]
-            embedding[some] -= self.of(embedding[some])
 
 
 def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]:
@@ -189,8 +90,8 @@ def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]
     return 1 / (1 + (distance / allowed) ** 2), distance / spread
 
 
-def with_landmarks(fit: Fit) -> Integration | None:
-    """Add to an integrated fit what it takes to align new batches to it."""
+def with_landmarks(fit: Fit, design: Design, *, align: bool) -> Integration | None:
+    """Add to an integrated fit what it takes to align new batches and, if asked, its own."""
     if fit.integration is None or fit.sample is None:
         return None
     codes, n_batches, sizes = fit.sample.batches, len(fit.n_cells), np.array(_NOISE_CELLS)
@@ -204,8 +105,14 @@ def with_landmarks(fit: Fit) -> Integration | None:
             noise_cells=sizes,
             noise=np.array([_shift(cells[:size], landmarks) for size in sizes]),
         )
+        conditions = design[fit.sample.rows].conditions
+        own = own_shifts(cells, codes, conditions, fit.integration, landmarks) if align else None
     return replace(
-        fit.integration, landmarks=landmarks, known_cells=known, alignment=SAMPLES_BY_NAME
+        fit.integration,
+        landmarks=landmarks,
+        own_shifts=own,
+        known_cells=known,
+        alignment=SAMPLES_BY_NAME,
     )
 
 
@@ -303,6 +210,28 @@ class KnownCells:
         is_whole = pd.Index(batches.labels).isin(self.names) | (n_hidden >= (sizes - n_found) / 2)
         is_whole &= n_found >= np.minimum(sizes, _CONVINCING_CELLS)
         return is_whole[batches.codes] | (twins >= 0)
+
+
+def fitted_batches(twins: Array, batches: Batches, is_known: Array, fit: StoredFit) -> Array:
+    """Return the fit's batch for each query cell that `is_known`, or −1 if nothing tells it.
+
+    The recognised cells of a query's batch say which it is, or else its name does. If they say that
+    it holds several, only they themselves are placed.
+    """
+    assert fit.integration is not None
+    assert fit.integration.known_cells is not None
+    of_twin = np.append(fit.integration.known_cells.batches, -1).astype(int)[twins]
+    found = np.full(len(twins), -1)
+    namesakes = pd.Index(fit.batches).get_indexer(batches.labels)
+    for namesake, rows in zip(namesakes, members_of(batches.codes, len(batches)), strict=True):
+        votes = np.bincount(of_twin[rows] + 1, minlength=2)[1:]
+        if votes.sum() < min(_CONVINCING_CELLS, len(rows)) and namesake >= 0:
+            found[rows] = namesake
+        elif votes.max() > _ONE_BATCH * votes.sum():
+            found[rows] = votes.argmax()
+        else:
+            found[rows] = of_twin[rows]
+    return np.where(is_known, found, -1)
 
 
 @dataclass(frozen=True)

@@ -202,7 +202,8 @@ def _fitted_values(fit: StoredFit, rows: Array, embedding: Array, batches: Array
         errors = Proof.of(fit, cells).errors(values, embedding)
         if fit.params.center == "batch":
             errors -= cluster_centers(errors, batches)[batches]
-        if np.isfinite(errors).all() and agree(np.linalg.norm(errors, axis=1), embedding):
+        distances = np.linalg.norm(errors, axis=1)
+        if np.isfinite(distances).all() and agree(distances, embedding, fit.largest_move):
             return values
     return None
 

@@ -17,6 +17,7 @@ from .._store.fits import StoredFit
 from .._store.formats import Reading
 from .._store.reading import is_among, name_columns, names_in, read_gene_mask, read_var, unversioned
 from .._types import Array
+from ..fitting.integration import ABSENT_SHARE, DUE_CELLS
 from ..moments.blocks import Block
 from ..moments.sources import Source
 
@@ -28,11 +29,6 @@ FIT_ON_PANEL = (
 
 # Of each batch. They raise the suspicion, and need little of a file to be read.
 _FIRST_CELLS = 300
-# A gene that should be detected in so many cells is not absent from all by chance.
-_DUE_CELLS = 15.0
-# An older annotation of the genome lacks up to a seventh of those genes, which alignment makes up
-# for like any batch effect.
-_ABSENT_SHARE = 0.2
 # Fewer absent genes may be those of one chromosome or pathway.
 _FEWEST_GENES = 5
 
@@ -243,6 +239,6 @@ def _is_padded(n_cells: float, sums: Array, n_detected: Array, mean: Array, basi
     expected = np.minimum(mean, mean + basis @ (basis.T @ (sums / n_cells - mean)))
     # A shallow batch detects fewer genes, with larger values.
     usual_value = sums.sum() / n_detected.sum()
-    is_due = n_cells * np.minimum(expected / usual_value, 1) >= _DUE_CELLS
+    is_due = n_cells * np.minimum(expected / usual_value, 1) >= DUE_CELLS
     n_absent = (is_due & (n_detected == 0)).sum()
-    return bool(n_absent >= max(_ABSENT_SHARE * is_due.sum(), _FEWEST_GENES))
+    return bool(n_absent >= max(ABSENT_SHARE * is_due.sum(), _FEWEST_GENES))

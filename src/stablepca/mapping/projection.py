@@ -19,15 +19,16 @@ from .._checks import UnknownKeyError, listing
 from .._diagnosis import query_batches, query_findings
 from .._messages import Finding, Level
 from .._store.fits import LAYOUTS, Embedded, StoredFit, fingerprint
-from .._store.formats import ALIGNED, MISFIT, MOVES_ALL, SAMPLES_BY_NAME, Projection, Reading
+from .._store.formats import ALIGNED, KNOWN, MISFIT, MOVES_ALL, SAMPLES_BY_NAME, Projection, Reading
 from .._store.reading import read_rows
 from .._store.writing import Entries
 from .._types import Array
 from ..moments.embedding import embed
 from ..moments.sources import Source
 from ..moments.statistics import collect_diagonal
-from .alignment import Alignment, KnownCells
+from .alignment import Alignment, KnownCells, fitted_batches
 from .genes import unmeasured_genes
+from .landmarks import without_own_shifts
 from .query import Query, open_query
 from .scales import assumptions, compare, own_scale
 
@@ -70,13 +71,13 @@ def project_cells(
     embedding, largest_offset = _embedded(cells, fit, batches, unmeasured)
 
     # 4. Judge each batch, and move the new ones onto the reference.
-    alignment = Alignment.of_none(batches)
+    alignment, n_unplaced = Alignment.of_none(batches), 0
     if is_read:
         embedding, known = _computed(embedding), KnownCells.of(fit)
         if is_checked and mismatch is None:
             mismatch = own_scale(cells, fit, embedding, known)
         if fit.integration is not None:
-            alignment = _aligned(embedding, query, batches, fit, known, moves=align)
+            alignment, n_unplaced = _aligned(embedding, query, batches, fit, known, moves=align)
 
     # 5. Say what happened, and record it.
     on_all_genes = np.zeros((len(batches), len(fit.genes)), bool)
@@ -88,11 +89,13 @@ def project_cells(
         batches=alignment.verdicts,
         n_missing_genes=int(cells.genes.missing.sum() + unmeasured.any(axis=0).sum()),
         unmeasured=on_all_genes if unmeasured.any() else None,
-        largest_move=float(alignment.largest_move + largest_offset),
+        largest_move=float(max(alignment.largest_move, fit.largest_move) + largest_offset),
         is_comparable=mismatch is None,
         earlier_labels=_earlier_labels(query, fit) or None,
     )
-    texts = filter(None, [mismatch, *assumptions(cells, fit, padded, batches)])
+    texts = filter(
+        None, [mismatch, *assumptions(cells, fit, padded, batches), _unplaced(n_unplaced)]
+    )
     findings = [Finding(text, Level.WARNING) for text in texts]
     told = _messages.tell([*findings, *query_findings(record, query_batches(record))])
     entries: Entries = {
@@ -157,11 +160,14 @@ def _aligned(
     known: KnownCells,
     *,
     moves: bool,
-) -> Alignment:
-    """Judge each batch and move it in place, by the rules of the release that made the fit."""
+) -> tuple[Alignment, int]:
+    """Judge each batch and move it in place, by the rules of the release that made the fit.
+
+    Also count the reference's own cells that could not be given the shift of their batch.
+    """
     assert fit.integration is not None
     assert fit.landmarks is not None
-    rules = fit.integration.alignment
+    rules, twins = fit.integration.alignment, known.find(embedding)
     moved = (ALIGNED, MISFIT) if rules == MOVES_ALL else (ALIGNED,)
     alignment = Alignment.judged(
         embedding,
@@ -169,7 +175,7 @@ def _aligned(
         shuffled(query.obs) if rules >= SAMPLES_BY_NAME else None,
         fit.landmarks,
         known=known,
-        stays=known.own_cells(known.find(embedding), batches),
+        stays=known.own_cells(twins, batches),
         moves=moved if moves else (),
     )
     alignment.move(embedding)
@@ -178,7 +184,22 @@ def _aligned(
             f"The reference also has a batch named {listing(namesakes)}, but the query's cells "
             "lie apart from it, so they were aligned as a new batch. `align=False` leaves them."
         )
-    return alignment
+    if not (moves and fit.largest_move and fit.integration.known_cells):
+        return alignment, 0
+    is_known = (alignment.codes < 0) | (alignment.verdicts.verdict == KNOWN)[batches.codes]
+    fitted = fitted_batches(twins, batches, is_known, fit)
+    without_own_shifts(embedding, fitted, fit.integration)
+    return alignment, int(np.count_nonzero(is_known & (fitted < 0)))
+
+
+def _unplaced(n_cells: int) -> str | None:
+    if not n_cells:
+        return None
+    return (
+        f"The embedding is usable, but {n_cells:,} cells seem to be the reference's own, and lie a "
+        "little off their places there, since it is not known which batch each is from. Name "
+        "their batch column in `batch_key`."
+    )
 
 
 def _earlier_labels(query: AnnData, fit: StoredFit) -> list[str]:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from .._cells.neighbors import group_means
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.mixture import Mixture, is_dominated, outweighing
@@ -130,6 +131,14 @@ class BatchMoments(SecondMoments):
         sums = self._products.sums_along(self._in_raw_units(components), chosen)
         sums = sums + self._counts * ((self._offsets @ components) ** 2).sum(axis=1)
         return np.bincount(self._targets[chosen], (sums * self._cell_weights)[chosen])
+
+    def offset_variance_in(self, components: Array) -> Array:
+        """Return the part of `variance_in` that is each batch's distance from its centre."""
+        chosen = self._targets >= 0
+        shares = (self._counts * self._cell_weights)[chosen]
+        along = (self._offsets @ components)[chosen]
+        means = group_means(along, self._targets[chosen], len(self.batches), shares)
+        return np.bincount(self._targets[chosen], shares) * np.square(means).sum(axis=1)
 
     def top_sums(self, k: int) -> Array:
         """Sum each batch's k largest eigenvalues."""

@@ -73,7 +73,7 @@ _QUERY_BATCHES = {
 
 # As many cells as a small picture can show.
 _MOST_CELLS = 5000
-_DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}
+_DEFAULTS = vars(FitOptions()) | {"dtype": "float32", "align": None}
 _LINE_LENGTH = 96
 
 
@@ -331,6 +331,12 @@ def _fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
         options["shrinkage"] = "auto"
     if isinstance(fit.params.prior, list):
         options["prior"] = dict(zip(map(str, fit.batches), fit.params.prior, strict=True))
+    if fit.is_balanced:
+        options |= dict.fromkeys(["objective", "shrinkage", "prior"])
+    else:  # only an integrated fit has to spell out the paper's objective
+        options["shrinkage"] = options["shrinkage"] or None
+        if options["objective"] == "stable" and not (fit.params.integrate and len(fit.batches) > 1):
+            options["objective"] = None
     if fit.keys.fitted in list(adata.obs.columns):
         lines.append(f"adata = adata[adata.obs[{fit.keys.fitted!r}]].copy()")
     words = _keywords(**{k: value for k, value in options.items() if value != _DEFAULTS.get(k)})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,14 @@ from .._cells.sampling import sample, shuffled_ranks
 from .._checks import check_count, check_number, listing
 from .._store.formats import Integration, LinearModel
 from .._types import Array
+from ..fitting.balance import Balance
+from ..fitting.design import Design
 from ..fitting.fit import Fit, fit_training
-from ..fitting.options import Design, FitOptions
+from ..fitting.options import FitOptions
 from ..fitting.training import Training
-from ..mapping.alignment import Alignment, find_landmarks
+from ..mapping.alignment import Alignment
 from ..mapping.classifier import Classifier, folds_of, gene_model
+from ..mapping.landmarks import find_landmarks, own_shifts, without_own_shifts
 from ..moments.statistics import Sample, Standardization, Statistics
 from . import scores
 
@@ -88,7 +91,7 @@ class Protocol:
             del settings["out_dist"]
         trainings: dict[object, Training] = {}
         scorers: dict[object, _Scorer] = {}
-        integrations: dict[object, Integration | None] = {}
+        learnt: dict[object, tuple[Integration | None, Balance | None]] = {}
         rows, n_unconverged = [], 0
         for method, options in self.methods.items():
             prior, units = options.prior_weights(self.labels), options.units
@@ -96,36 +99,42 @@ class Protocol:
                 # Methods that share their units share a filter, and start from the same PCA.
                 training = trainings.setdefault(
                     (units, k, None if prior is None else tuple(prior)),
-                    Training(statistics, groups, options, prior, k, integrations.get(units)),
+                    Training(statistics, groups, options, prior, k, *learnt.get(units, ())),
                 )
                 if units not in scorers:
-                    integrations[units] = self._integrate(training, self.designs[method])
+                    self._integrate(training, self.designs[method])
+                    learnt[units] = training.integration, training.balance
                     scorers[units] = _Scorer(training, settings, self)
                 fit = fit_training(training, options, show=False)
                 n_unconverged += not fit.result.converged
                 own = list(scorers[units].rows(fit.components, operator_norms[method]))
-                own[-1] |= self._cell_scores(fit, groups, settings)
+                own[-1] |= self._cell_scores(fit, method, groups, settings)
                 rows += [{"method": method, "n_comps": k, **row} for row in own]
         return SplitScores(rows, n_unconverged)
 
-    def _integrate(self, training: Training, design: Design) -> Integration | None:
+    def _integrate(self, training: Training, design: Design) -> None:
         """Learn the filter, if the method has one, from the training cells alone."""
         if training.options.strength and self.cells is not None:
             training.integrate(
                 self.cells.sample.subset(training.groups[self.sample_groups]), design
             )
-        return training.integration
 
     def _cell_scores(
-        self, fit: Fit, groups: Array, settings: Mapping[str, Array]
+        self, fit: Fit, method: str, groups: Array, settings: Mapping[str, Array]
     ) -> dict[str, float]:
         """Score the held-out batches, or where there are none, the held-out cells."""
         if self.cells is None:
             return {}
-        trains = groups[self.sample_groups]
+        trains, design = groups[self.sample_groups], self.designs[method]
+        is_new = settings.get("out_dist", np.zeros_like(groups))[self.sample_groups]
+        embedding = self.cells.embedded(
+            fit, design, trains, is_new, align=self.methods[method].align
+        )
         if "out_dist" in settings:
-            return self.cells.on_new_batches(fit, trains, settings["out_dist"][self.sample_groups])
-        return self.cells.on_known_batches(fit, trains, settings["in_dist"][self.sample_groups])
+            return self.cells.on_new_batches(embedding, trains, is_new)
+        return self.cells.on_known_batches(
+            embedding, trains, settings["in_dist"][self.sample_groups]
+        )
 
 
 class _Scorer:
@@ -162,13 +171,26 @@ class CellScorer:
     _gene_models: dict[bytes, LinearModel] = field(default_factory=dict)
     """By the cells that they were trained on. All fits of a split share one."""
 
-    def on_new_batches(self, fit: Fit, trains: Array, is_new: Array) -> dict[str, float]:
-        """Map each new batch as `tl.project` would, and score it with the training cells alone."""
-        embedding, batches = self._embedded(fit), self.sample.batches
-        if fit.integration is not None:
-            named, landmarks = Batches.crossing([batches]), find_landmarks(embedding[trains])
-            order = np.arange(len(batches))  # the sample is shuffled already
-            Alignment.judged(embedding, named, order, landmarks, stays=~is_new).move(embedding)
+    def embedded(
+        self, fit: Fit, design: Design, trains: Array, is_new: Array, *, align: bool
+    ) -> Array:
+        """Place the cells as the fit would, and map each new batch as `tl.project` would."""
+        embedding = self.sample.coordinates(fit.standardization.centers, fit.projection)
+        if (found := fit.integration) is None or not (align or is_new.any()):
+            return embedding
+        batches, landmarks = self.sample.batches, find_landmarks(embedding[trains])
+        if align:
+            conditions = design[self.sample.rows[trains]].conditions
+            shifts = own_shifts(embedding[trains], batches[trains], conditions, found, landmarks)
+            without_own_shifts(
+                embedding, batches, replace(found, landmarks=landmarks, own_shifts=shifts)
+            )
+        named, order = Batches.crossing([batches]), np.arange(len(batches))  # shuffled already
+        return Alignment.judged(embedding, named, order, landmarks, stays=~is_new).move(embedding)
+
+    def on_new_batches(self, embedding: Array, trains: Array, is_new: Array) -> dict[str, float]:
+        """Score each new batch with the training cells alone."""
+        batches = self.sample.batches
         reference = self._some(trains, _REFERENCE_CELLS)
         new = self._some(is_new, _QUERY_CELLS)
         if not (len(reference) and len(new)):
@@ -184,9 +206,10 @@ class CellScorer:
             **self._transfer(embedding, [(reference, new)]),
         }
 
-    def on_known_batches(self, fit: Fit, trains: Array, is_held_out: Array) -> dict[str, float]:
+    def on_known_batches(
+        self, embedding: Array, trains: Array, is_held_out: Array
+    ) -> dict[str, float]:
         """Score the held-out cells of the training batches, among the other cells."""
-        embedding = self._embedded(fit)
         cells = self._some(trains | is_held_out, _REFERENCE_CELLS + _QUERY_CELLS)
         is_query, batches = is_held_out[cells], self.sample.batches[cells]
         if not is_query.any():
@@ -199,9 +222,6 @@ class CellScorer:
             "mixing": scores.mixing(neighbors, batches, self._codes(cells), is_query),
             **self._transfer(embedding, tasks),
         }
-
-    def _embedded(self, fit: Fit) -> Array:
-        return self.sample.coordinates(fit.standardization.centers, fit.projection)
 
     def _codes(self, cells: Array) -> Array:
         return np.zeros(len(cells), int) if self.labels is None else self.labels[cells]

@@ -13,14 +13,15 @@ from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import read_batches, read_types
-from .._checks import check_choice, check_count, checked_rng, listing
+from .._checks import check_choice, check_count, check_flag, checked_rng, listing
 from .._diagnosis import convergence_remedy
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._store.fits import EVALUATION, checked_key
 from .._store.reading import Default, Features
 from .._store.writing import check_can_store, store
 from .._types import Array, Method, Objective
-from ..fitting.options import FitOptions, read_design, resolve_n_comps
+from ..fitting.design import read_design
+from ..fitting.options import FitOptions, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.training import n_cell_folds
 from ..mapping.inspection import Inspection
@@ -54,6 +55,8 @@ def evaluate(
     label_key: str | None = None,
     condition_key: str | Sequence[str] | None = None,
     guide_key: str | None = None,
+    covariate_keys: str | Sequence[str] | None = None,
+    align: bool = False,
     n_splits: int = 200,
     n_train: int | None = None,
     test_batches: Iterable[Any] | None = None,
@@ -91,7 +94,7 @@ def evaluate(
     label_key
         An `obs` column of cell types, with which `mixing` and `transfer` are scored. No fit
         sees them. Cells without one, or with one such as `"Unknown"`, are not scored.
-    condition_key, guide_key
+    condition_key, guide_key, covariate_keys, align
         As for :func:`stable_pca`, for the methods that integrate. Only the training cells' values
         reach a fit, so held-out cells are scored fairly also if `guide_key` is `label_key`.
     n_splits
@@ -152,9 +155,11 @@ def evaluate(
     features = Features.find(adata, layer, obsm, mask_var)
     labels = None if label_key is None else read_types(adata, label_key).codes.astype(int)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
-    options = _with_design(options, condition_key=condition_key, guide_key=guide_key)
-    designs = {name: read_design(adata, each) for name, each in options.items()}
+    check_flag("align", align)
+    steering = {"condition_key": condition_key, "guide_key": guide_key, "align": align or None}
+    options = _with_design(options, **steering, covariate_keys=covariate_keys)
     batches = read_batches(adata, batch_key)
+    designs = {name: read_design(adata, batch_key, each) for name, each in options.items()}
     for each in options.values():
         each.prior_weights(batches.labels)
 
@@ -256,7 +261,7 @@ def _combined(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> F
 
 
 def _with_design(options: Mapping[str, FitOptions], **keys: Any) -> dict[str, FitOptions]:
-    """Give the columns to each method that integrates, and that names none of its own."""
+    """Give these options to each method that integrates, and that has none of its own."""
     given = {name: key for name, key in keys.items() if key is not None}
     if given and not any(each.strength for each in options.values()):
         raise ValueError(
@@ -264,11 +269,15 @@ def _with_design(options: Mapping[str, FitOptions], **keys: Any) -> dict[str, Fi
             "Add 'integrated' to `methods`, or pass `integrate=True`."
         )
     return {
-        method: replace(each, **{n: key for n, key in given.items() if getattr(each, n) is None})
+        method: replace(each, **{n: key for n, key in given.items() if _is_unset(getattr(each, n))})
         if each.strength
         else each
         for method, each in options.items()
     }
+
+
+def _is_unset(option: object) -> bool:
+    return option is None or option is False
 
 
 def _implied_objective(name: str) -> dict[str, str]:

@@ -23,10 +23,12 @@ from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_fil
 from .._store.reading import Default, Features, MaskVar, mask_name
 from .._store.writing import Entries, check_can_store, store, warn_if_layouts_go_stale
 from .._types import Array, Centering, Objective, Order, SolverName
+from ..fitting.design import read_design
 from ..fitting.fit import fit_all_cells
-from ..fitting.options import FitOptions, Prior, Shrinkage, read_design, resolve_n_comps
+from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
 from ..mapping.alignment import with_landmarks
 from ..mapping.inspection import Inspection
+from ..mapping.landmarks import without_own_shifts
 from ..mapping.scales import value_findings
 from ..moments.embedding import embed
 from ..scoring.compare import COPIED_FROM, PCA_KEYS, previews_scanpy_2
@@ -38,14 +40,16 @@ def stable_pca(
     n_comps: int | None = None,
     *,
     integrate: bool | float = False,
+    align: bool = False,
     condition_key: str | Sequence[str] | None = None,
     guide_key: str | None = None,
-    objective: Objective = "stable",
+    covariate_keys: str | Sequence[str] | None = None,
+    objective: Objective | None = None,
     center: Centering = "global",
     scale: bool = False,
     normalize: bool = False,
     prior: Prior = None,
-    shrinkage: Shrinkage = 0.0,
+    shrinkage: Shrinkage | None = None,
     radius: float | None = None,
     solver: SolverName = "mirror_prox",
     tol: float = 1e-4,
@@ -69,13 +73,18 @@ def stable_pca(
     adata
         Cells × genes, normalised and log-transformed.
     batch_key
-        The `obs` column of batch labels, or several columns to cross.
+        The `obs` column of batch labels, or several columns to cross. With `integrate`, each
+        column's own effect is learnt too, so their combinations may have few cells.
     n_comps
         The number of components. By default 50, or fewer if the data are smaller.
     integrate
         Mix the batches: first damp the directions in which similar cells differ between them.
         A number sets the strength, and `True` is 1. Without evidence of a batch effect nothing is
         damped, and batches that cannot be compared are left apart. See :doc:`/integration`.
+    align
+        With `integrate`: afterwards, move each batch onto the others, cell type by cell type. It
+        mixes more. The embedding is then no longer X times the loadings, and only
+        :func:`project` can place other cells in it.
     condition_key
         With `integrate`: the `obs` column of a treatment, disease or time point, or several
         columns to cross. Differences between conditions stay if they exceed those between the
@@ -84,10 +93,16 @@ def stable_pca(
     guide_key
         With `integrate`: an `obs` column of cell types, which say which cells are alike. They may
         be rough, and may be missing or `"Unknown"` for some cells.
+    covariate_keys
+        With `integrate`: further `obs` columns whose effect is removed. They may hold groups, such
+        as the library, or a measurement, such as the mitochondrial share. One that follows the cell
+        types or the condition takes some of their differences with it.
     objective
         What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
         error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
-        `"pooled"` is ordinary PCA.
+        `"pooled"` is ordinary PCA. The default is `"stable"`. But if `integrate` is given without
+        `objective`, `prior`, `shrinkage` and `radius`, the fit is PCA with extra weight on any
+        batch whose own variation PCA would neglect.
     center
         Subtract the mean of all cells (`"global"`), each batch's own mean, or nothing.
     scale
@@ -99,8 +114,8 @@ def stable_pca(
         `{batch label: weight}`, in which a batch not named gets 0, or `"uniform"`. By default,
         the shares of the cells.
     shrinkage
-        From 0, the paper's method, to 1, ordinary PCA. `"auto"` chooses by held-out batches,
-        which guards against learning the noise of small batches.
+        From 0, the paper's method and the default, to 1, ordinary PCA. `"auto"` chooses by held-out
+        batches, which guards against learning the noise of small batches.
     radius
         Keep the batch weights within this Euclidean distance of `prior`. Not with `shrinkage`.
     solver
@@ -170,10 +185,12 @@ def stable_pca(
         order=order,
         condition_key=condition_key,
         guide_key=guide_key,
+        covariate_keys=covariate_keys,
+        align=align,
     )
     keys, dtype = Keys.of(key_added), _float_dtype(dtype)
     batches = read_batches(adata, batch_key)
-    design = read_design(adata, options)
+    design = read_design(adata, batch_key, options)
     features = Features.find(adata, layer, obsm, mask_var)
     if obsm == keys.obsm:
         raise ValueError(f"The result would replace `obsm[{obsm!r}]`. Pass another `key_added`.")
@@ -188,6 +205,8 @@ def stable_pca(
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
     _refuse_underflow(embedding)
+    integration = with_landmarks(fit, design, align=options.align)
+    embedding = without_own_shifts(embedding, batches.codes, integration)
 
     columns, preparation = column_names("batch_key", batch_key), inspection.preparation()
     record = fit.record(
@@ -205,7 +224,7 @@ def stable_pca(
     record = replace(
         record,
         gene_positions=positions,
-        integration=with_landmarks(fit),
+        integration=integration,
         input=preparation.scale,
         recipe=preparation.recipe,
         dropped=None if dropped is None else dropped.of_columns(columns),
@@ -381,6 +400,11 @@ def _loadings_for_x(fit: StoredFit) -> Array | None:
     if params.center == "batch":
         _messages.finding(
             "This fit centred each batch on its own mean, which `sc.tl.ingest` does not do. "
+            "Map new cells with `stablepca.tl.project`."
+        )
+    if fit.largest_move:
+        _messages.finding(
+            "This fit aligned its batches after the linear map, which `sc.tl.ingest` does not do. "
             "Map new cells with `stablepca.tl.project`."
         )
     if params.layer is not None:

@@ -1,0 +1,222 @@
+"""Landmarks in an embedding, and a batch's shift at them: of a query's, or of the fit's own.
+
+Each cell is compared with the landmarks that it resembles, and never with the mean of all cells. So
+a batch of one cell type is moved toward that type.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from .._cells.columns import cross, n_alike
+from .._cells.neighbors import (
+    cluster_centers,
+    group_means,
+    k_means,
+    members_of,
+    radius,
+    unit_length,
+)
+from .._parallel import as_worker, ordered_map, single_threaded_blas
+from .._store.formats import Integration, Landmarks
+from .._types import Array
+from ..fitting.batch_effect import LEAST_EVIDENCE
+
+# More than the cell types of most tissues.
+_MOST_LANDMARKS = 50
+# The mean of fewer cells is mostly noise.
+_CELLS_PER_LANDMARK = 30
+# They give each landmark about a hundred cells.
+_SUMMARISED_CELLS = 6000
+# A cell belongs e times more to a landmark whose cosine with it is higher by this. A fit's own
+# batches are close already, so they can be told apart more finely. Stored fits rely on both.
+_SOFTNESS, _OWN_SOFTNESS = 0.05, 0.025
+# Half of a batch's shift is taken to be the same everywhere. Two landmarks also share the other
+# half, but e times less for each such step that their cosine is below 1.
+_SHIFT_RANGE = 0.2
+# A cell at this many times the usual squared distance from the landmarks counts half.
+_OUTLYING = 2.0
+# Bounds the memory that moving a batch takes.
+_CELLS_AT_ONCE = 20_000
+# A new protocol's populations lie closer together than the reference's, but not by this factor.
+_MOST_STRETCH = 2.0
+# Clusters of so many cells are small enough to hold a type that only one batch has.
+_CELLS_PER_CLUSTER = 20
+# A cell is taken for such a type if its cluster has under this share of the other batches' cells
+# that are usual for its batch.
+_LEAST_COMPANY = 0.5
+
+
+class Restraint(NamedTuple):
+    """What keeps a batch from being moved all the way. Variances are in units of either half's."""
+
+    cell_variance: float
+    """One cell's noise."""
+    state_variance: float
+    """A real difference in one population's state, which must partly stay."""
+    n_rounds: int
+    """Of assigning the cells to landmarks. By the last, hardly any changes its own."""
+    softness: float
+
+
+_OF_QUERY = Restraint(10.0, 0.3, 5, _SOFTNESS)
+# The filter has left only small shifts in these, and has shown that they have a batch effect.
+_OF_OWN_BATCHES = Restraint(2.0, 0.1, 2, _OWN_SOFTNESS)
+
+
+def find_landmarks(embedding: Array) -> Landmarks:
+    """Summarise a sample of the reference in a few small arrays, which are stored with the fit."""
+    origin = embedding.mean(axis=0, dtype=float)
+    rows = np.random.default_rng(0).permutation(len(embedding))[:_SUMMARISED_CELLS]
+    points = embedding[rows] - origin
+    n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, 1), _MOST_LANDMARKS)
+    clusters = k_means(unit_length(points), n_landmarks, seed=0, n_steps=10)
+    directions = unit_length(cluster_centers(points, clusters))
+    shares = _memberships(points, directions)
+    centers = _centers(points, shares)
+    spread = np.sqrt(np.square(points - shares @ centers).sum(axis=1).mean(keepdims=True))
+    return Landmarks(origin=origin, directions=directions, centers=centers, spread=spread)
+
+
+def _centers(points: Array, shares: Array) -> Array:
+    """Fit the landmarks' centres by least squares, so that these cells show no shift."""
+    # Two landmarks may have the same cells, so a penalty of 1% keeps the solution unique.
+    penalty = np.diag(0.01 * shares.sum(axis=0) + 1e-9)
+    return np.linalg.solve(shares.T @ shares + penalty, 1.01 * shares.T @ points)
+
+
+def _memberships(points: Array, directions: Array, softness: float = _SOFTNESS) -> Array:
+    return softmax(unit_length(points) @ directions.T / softness, axis=1).astype(float)
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How far one batch lies off the others, at each landmark."""
+
+    landmarks: Landmarks
+    at_landmarks: Array
+    softness: float
+
+    @classmethod
+    def learn(cls, cells: Array, landmarks: Landmarks, restraint: Restraint = _OF_QUERY) -> Shift:
+        """Assign cells to landmarks and smooth their mean offsets over the landmarks, in turn."""
+        directions, centers = landmarks.directions, landmarks.centers
+        moved = points = cells - landmarks.origin
+        covariance = 1 + np.exp((directions @ directions.T - 1) / _SHIFT_RANGE)
+        for _ in range(restraint.n_rounds):
+            shares = _memberships(moved, directions, restraint.softness)
+            expected = shares @ centers
+            distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
+            weights = shares / (1 + (distances / _OUTLYING) ** 2)[:, None]
+            sizes = weights.sum(axis=0) + 1e-6
+            offsets = weights.T @ (points - expected) / sizes[:, None]
+            noise = np.diag(restraint.cell_variance / sizes + restraint.state_variance)
+            at_landmarks = covariance @ np.linalg.solve(covariance + noise, offsets)
+            moved = points - shares @ at_landmarks
+        return cls(landmarks, at_landmarks, restraint.softness)
+
+    def of(self, cells: Array) -> Array:
+        """Return each cell's own shift: that of the landmarks near which it lands."""
+        points, shifts = cells - self.landmarks.origin, self.at_landmarks.mean(axis=0)
+        for _ in range(2):
+            shares = _memberships(points - shifts, self.landmarks.directions, self.softness)
+            shifts = shares @ self.at_landmarks
+        return shifts
+
+    def variety(self, cells: Array) -> float:
+        """Return the spread of the reference's populations on which the cells would land.
+
+        One new type that falls between two populations is pulled apart onto both. So they count
+        only as far as the cells that land on them lay apart already.
+        """
+        points = cells - self.of(cells) - self.landmarks.origin
+        shares = _memberships(points, self.landmarks.directions)
+        origins = shares.T @ cells / (shares.sum(axis=0)[:, None] + 1e-9)
+        before, after = shares @ origins, shares @ self.landmarks.centers
+        return min(
+            radius(after - after.mean(axis=0)), _MOST_STRETCH * radius(before - before.mean(axis=0))
+        )
+
+    def remove(self, embedding: Array, rows: Array) -> None:
+        """Move some rows, in place."""
+        for start in range(0, len(rows), _CELLS_AT_ONCE):
+            some = rows[start : start + _CELLS_AT_ONCE]
+            embedding[some] -= self.of(embedding[some])
+
+
+def own_shifts(
+    cells: Array, batches: Array, conditions: Array | None, found: Integration, landmarks: Landmarks
+) -> Array:
+    """Return batches × landmarks × components: how far each lies off those that it is to mix with.
+
+    Those are the batches of its family, in the same kept condition.
+    """
+    shifts = np.zeros((len(found.family), *landmarks.centers.shape), np.float32)
+    if found.evidence < LEAST_EVIDENCE or not len(found.factors):
+        return shifts
+    groups = cross(found.family[batches])
+    if conditions is not None and found.condition_groups is not None:
+        groups = cross(groups, found.condition_groups[conditions])
+    counts = _has_company(cells - landmarks.origin, batches, groups)
+    cells, batches, groups = cells[counts], batches[counts], cross(groups[counts])
+
+    # Each group has centres of its own. With their offset gone, its cells can use the common ones.
+    for rows in members_of(groups, groups.max(initial=0) + 1):
+        points = cells[rows] - landmarks.origin
+        shares = _memberships(points, landmarks.directions, _OWN_SOFTNESS)
+        cells[rows] -= shares @ (_centers(points, shares) - landmarks.centers)
+    for batch, rows in enumerate(members_of(batches, len(shifts))):
+        if len(rows):
+            shifts[batch] = Shift.learn(cells[rows], landmarks, _OF_OWN_BATCHES).at_landmarks
+    return shifts
+
+
+def _has_company(points: Array, batches: Array, groups: Array) -> Array:
+    """Flag the cells that lie among other batches' about as much as is usual in their batch.
+
+    The others may be of a type that their batch has alone, which must not draw it to a relative.
+    """
+    n_clusters = max(len(points) // _CELLS_PER_CLUSTER, 1)
+    clusters = cross(k_means(unit_length(points), n_clusters, seed=0, n_steps=3), groups)
+    n_cells = n_alike(clusters)
+    company = (n_cells - n_alike(clusters, batches)) / np.maximum(n_cells - 1, 1)
+    usual = group_means(company[:, None], batches, batches.max() + 1)[batches, 0]
+    return company > _LEAST_COMPANY * usual
+
+
+def without_own_shifts(embedding: Any, batches: Array, found: Integration | None) -> Any:
+    """Move cells by their batch's stored shift, if it has one: in place, or lazily if they are.
+
+    A cell of batch −1 stays where it is.
+    """
+    if found is None or found.own_shifts is None or found.landmarks is None:
+        return embedding
+    move = partial(_moved, found.landmarks, found.own_shifts)
+    if isinstance(embedding, np.ndarray):
+        with single_threaded_blas():
+            return move(embedding, batches)
+    import dask.array as da
+
+    column = da.from_array(batches[:, None], (embedding.chunks[0], 1))
+    lazily = partial(as_worker, partial(move, copies=True))
+    return da.map_blocks(lazily, embedding, column, meta=embedding._meta)
+
+
+def _moved(
+    landmarks: Landmarks, shifts: Array, cells: Array, batches: Array, copies: bool = False
+) -> Array:
+    cells, groups = (
+        cells.copy() if copies else cells,
+        members_of(batches.ravel() + 1, len(shifts) + 1),
+    )
+
+    def move(batch: int) -> None:
+        Shift(landmarks, shifts[batch], _OWN_SOFTNESS).remove(cells, groups[batch + 1])
+
+    list(ordered_map(move, np.flatnonzero(shifts.any(axis=(1, 2))).tolist()))
+    return cells

@@ -1,0 +1,162 @@
+"""`align=True`: a fit's own batches are moved onto each other, and the move can be repeated."""
+
+from functools import partial
+
+import anndata as ad
+import numpy as np
+import pytest
+from counts import said
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.special import softmax
+from studies import KEY, K, alike, integrated, make_cells
+from tissue import atlas, labelled, sample
+
+import stablepca as spc
+from stablepca.cli import main
+from stablepca.mapping.landmarks import _has_company
+from stablepca.moments.statistics import Lottery
+
+aligned = partial(integrated, align=True)
+
+
+def unevenly_shifted(sizes=(400, 400, 400), **options):
+    """Each batch also shifts each type toward another, which no linear map can undo."""
+    adata, rng = make_cells(sizes, shift=0.5, **options), np.random.default_rng(2)
+    types, batches = adata.obs["type"].to_numpy(), adata.obs["batch"].str[1:].astype(int)
+    centers = np.array([adata.X[types == each].mean(axis=0) for each in np.unique(types)])
+    steps = rng.normal(0, 0.15, (len(sizes), 8, len(centers))) @ (centers - centers.mean(axis=0))
+    adata.X += steps[batches, types]
+    return adata
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    adata = unevenly_shifted()
+    assert not aligned(adata)
+    return adata
+
+
+def test_it_mixes_more_and_leaves_the_linear_part_as_it_is(fitted):
+    integrated(linear := unevenly_shifted())
+    assert alike(fitted, "batch").mean() < alike(linear, "batch").mean() - 0.05
+    assert alike(fitted, "type").mean() > 0.99
+    assert_array_equal(fitted.varm["stablepca"], linear.varm["stablepca"])
+    for name in ("value", "upper_bound", "gap", "weights"):
+        assert_array_equal(fitted.uns["stablepca"][name], linear.uns["stablepca"][name])
+
+
+def test_the_manuals_formula_gives_the_embedding(fitted):
+    fit = fitted.uns["stablepca"]
+    landmarks = fit["integration"]["landmarks"]
+    for batch, shifts in zip(fit["batches"], fit["integration"]["own_shifts"], strict=True):
+        cells = fitted[fitted.obs["batch"] == batch]
+        linear, shift = (cells.X - fit["mean"]) @ fitted.varm["stablepca"], shifts.mean(axis=0)
+        for _ in range(2):
+            moved = linear - shift - landmarks["origin"]
+            cosines = moved @ landmarks["directions"].T / np.linalg.norm(moved, axis=1)[:, None]
+            shift = softmax(cosines / 0.025, axis=1) @ shifts
+        assert_allclose(cells.obsm[KEY], linear - shift, atol=1e-3)
+
+
+@pytest.mark.parametrize("batches", ["as they were", "renamed", "swapped", "missing"])
+@pytest.mark.parametrize("rows", [slice(None), slice(395, 420), slice(1)], ids=str)
+def test_the_fits_own_cells_project_to_their_places(fitted, rows, batches):
+    names = {"renamed": {"b0": "x", "b1": "y"}, "swapped": {"b0": "b1", "b1": "b0"}}
+    obs = fitted.obs[rows].replace(names.get(batches, {}))
+    query = ad.AnnData(fitted.X[rows], obs[[]] if batches == "missing" else obs)
+    assert not said(spc.tl.project, query, spc.tl.reference(fitted, max_cells=50))
+    assert_allclose(query.obsm[KEY], fitted.obsm[KEY][rows], atol=1e-4)
+
+
+def test_own_cells_beyond_the_sample_are_placed_by_their_batch(monkeypatch):
+    monkeypatch.setattr(Lottery, "of", partial(Lottery.of, n_cells=600))
+    aligned(adata := unevenly_shifted())
+    assert len(adata.uns["stablepca"]["integration"]["known_cells"]["batches"]) < 800
+    query = ad.AnnData(adata.X, adata.obs)
+    assert not said(spc.tl.project, query, adata)
+    assert_allclose(query.obsm[KEY], adata.obsm[KEY], atol=1e-4)
+    (message,) = said(spc.tl.project, ad.AnnData(adata.X), adata)
+    assert "not known which batch each is from" in message
+
+
+def test_projecting_without_alignment_gives_the_linear_part(fitted):
+    spc.tl.project(query := ad.AnnData(fitted.X, fitted.obs), fitted, align=False)
+    linear = (fitted.X - fitted.uns["stablepca"]["mean"]) @ fitted.varm["stablepca"]
+    assert_allclose(query.obsm[KEY], linear, atol=1e-4)
+
+
+def test_a_query_of_the_linear_fit_does_not_pass_for_one_of_the_aligned(fitted):
+    integrated(linear := unevenly_shifted())
+    with pytest.raises(ValueError, match="comes from another fit"):
+        spc.tl.transfer_labels(linear, fitted, "type")
+
+
+def test_a_new_batch_is_labelled_with_its_genes():
+    query = labelled(sample("d", 200, 7), spc.tl.reference(atlas(align=True), "type"))
+    assert query.uns["type_transfer"]["uses_genes"]
+    assert (query.obs["type_accepted"].astype(str) == query.obs["type"]).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"shift": 0}, {"types_of": lambda batch: [batch]}, {"sizes": [300]}, {"sizes": [2, 2, 2, 2]}],
+    ids=["no batch effect", "sorted samples", "one batch", "tiny batches"],
+)
+def test_nothing_moves_without_a_batch_effect_to_remove(options):
+    integrated(linear := make_cells(**options))
+    aligned(adata := make_cells(**options))
+    assert_array_equal(adata.obsm[KEY], linear.obsm[KEY])
+
+
+def test_a_batch_outside_the_family_stays():
+    options = {"sizes": [300] * 3, "types_of": lambda batch: [[0, 1], [0, 1], [2]][batch]}
+    integrated(linear := make_cells(**options))
+    aligned(adata := make_cells(**options))
+    assert_array_equal(adata.obsm[KEY][600:], linear.obsm[KEY][600:])
+    assert (adata.obsm[KEY][:600] != linear.obsm[KEY][:600]).any()
+
+
+def test_a_kept_condition_stays():
+    adata = unevenly_shifted([250] * 8)
+    adata.obs["treated"] = adata.obs["batch"] > "b3"
+    adata.X[1000:] += np.random.default_rng(8).normal(0, 0.6, adata.n_vars)
+    integrated(linear := adata.copy(), condition_key="treated")
+    assert not aligned(adata, condition_key="treated")
+    assert alike(adata, "treated").mean() > 0.97
+    assert alike(adata, "batch").mean() < alike(linear, "batch").mean() - 0.05
+
+
+def test_a_type_that_one_batch_has_alone_does_not_steer_its_shift():
+    adata = make_cells([300] * 6, 20, shift=0)
+    adata.X[:60] = np.random.default_rng(6).normal(size=(60, 20)) + 2
+    counts = _has_company(adata.X, np.repeat(range(6), 300), np.zeros(1800, int))
+    assert counts[:60].mean() < 0.05
+    assert counts[60:].mean() > 0.95
+
+
+@pytest.mark.parametrize("storage", ["backed", "lazy", "command"])
+def test_any_input_gives_the_same_places(fitted, tmp_path, storage):
+    ad.AnnData(sparse.csr_matrix(fitted.X), fitted.obs).write_h5ad(file := tmp_path / "cells.h5ad")
+    if storage == "command":
+        flags = ["-b", "batch", "-k", str(K), "--integrate", "--align"]
+        assert main(["fit", str(file), *flags, "-o", str(tmp_path / "fitted.h5ad")]) == 0
+        adata = ad.read_h5ad(tmp_path / "fitted.h5ad")
+    elif storage == "lazy":
+        aligned(adata := ad.experimental.read_lazy(file))
+        assert not isinstance(adata.obsm[KEY], np.ndarray)
+        np.asarray(adata.obsm[KEY])  # computing it twice must not move it twice
+    else:
+        aligned(adata := ad.read_h5ad(file, backed="r"))
+    assert_allclose(np.asarray(adata.obsm[KEY]), fitted.obsm[KEY], atol=1e-3)
+
+
+def test_evaluate_scores_the_aligned_cells():
+    adata, options = unevenly_shifted((500, 500)), {"methods": ["pooled", "integrated"]}
+    with pytest.warns(UserWarning, match="only two batches"):
+        linear, moved = (
+            spc.tl.evaluate(adata, "batch", K, label_key="type", align=each, **options)["mixing"]
+            for each in (False, True)
+        )
+    assert moved[0] == linear[0]
+    assert moved[1] > linear[1] + 0.1
