@@ -79,8 +79,7 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
             Level.WARNING,
         )
     # Crossing the batch columns leaves lone cells, which count with the others of their columns.
-    is_counted = fit.integration.took_part if fit.integration and fit.is_balanced else []
-    shown = batches.index.difference(pd.Index(fit.batches[is_counted]))
+    shown = batches.index[~batches["took_part"]] if fit.is_balanced else batches.index
     if left_out := [each for each in fit.left_out or () if each in shown]:
         yield Finding(
             "The result is usable, but merge or remove the batches that have one cell or no "

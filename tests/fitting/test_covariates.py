@@ -31,7 +31,8 @@ def damage_left(adata):
     return np.corrcoef(damage[neighbors].mean(axis=1), damage)[0, 1] ** 2
 
 
-def test_the_regression_is_weighted_least_squares_in_each_cluster():
+@pytest.mark.parametrize(("n_columns", "n_predictors"), [(1, 3), (3, 8)])
+def test_the_regression_is_weighted_least_squares_in_each_cluster(n_columns, n_predictors):
     rng = np.random.default_rng(0)
     clusters, first, second = rng.integers(3, size=(3, 3000))
     measured, weights = rng.normal(size=3000), rng.uniform(0.5, 1.5, 3000)
@@ -39,12 +40,14 @@ def test_the_regression_is_weighted_least_squares_in_each_cluster():
     points = columns @ rng.normal(size=(8, 5)) * (1 + clusters[:, None]) + rng.normal(
         size=(3000, 5)
     )
-    expected = np.zeros((5, 5))
+    expected, columns = np.zeros((5, 5)), columns[:, :n_predictors]
     for rows in (clusters == each for each in range(3)):
         roots = np.sqrt(weights[rows])[:, None]
         fitted = columns[rows] @ np.linalg.lstsq(columns[rows] * roots, points[rows] * roots)[0]
         expected += np.cov(fitted.T, aweights=weights[rows], ddof=0) * weights[rows].sum()
-    found = Regression.within(clusters, points, [first, second, measured], weights).scatter
+    found = Regression.within(
+        clusters, points, [first, second, measured][:n_columns], weights
+    ).scatter
     np.testing.assert_allclose(found, expected / weights.sum(), rtol=0.01, atol=0.01)
 
 

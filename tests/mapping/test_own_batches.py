@@ -55,7 +55,7 @@ def test_the_manuals_formula_gives_the_embedding(fitted):
         for _ in range(2):
             moved = linear - shift - landmarks["origin"]
             cosines = moved @ landmarks["directions"].T / np.linalg.norm(moved, axis=1)[:, None]
-            shift = softmax(cosines / 0.025, axis=1) @ shifts
+            shift = softmax(cosines / 0.05, axis=1) @ shifts
         assert_allclose(cells.obsm[KEY], linear - shift, atol=1e-3)
 
 

@@ -55,6 +55,8 @@ class BatchEffect:
     clusters: Array
     """Groups of cells that were taken to be alike."""
     conditions: Conditions | None
+    columns: list[Array]
+    """Those with evidence of an effect, among the batches and the further columns."""
     column_evidence: Mapping[str, float]
     column_families: Mapping[str, Array]
     """For each further column, each cell's family. All are 0 unless it follows the cell types."""
@@ -126,6 +128,7 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
         has_counterpart=trust >= _COUNTERPART_TRUST,
         clusters=broad,
         conditions=conditions,
+        columns=real,
         column_evidence=dict(zip(others, found[1:], strict=True)),
         column_families=apart,
     )

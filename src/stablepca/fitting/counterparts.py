@@ -7,15 +7,15 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from .._cells.columns import cross, cross_table, n_alike
+from .._cells.columns import cross
 from .._cells.neighbors import group_means, k_means, members_of, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
+from .guide import Guide
 from .regression import Regression, scatter_of
 
 # A smaller batch cannot show its populations, so it takes no part in the learning.
@@ -55,10 +55,6 @@ _COSINE_SOFTNESS = 0.05
 # A match whose squared shift is this many times that of the same batches' closer matches is not
 # believed. Each patient's own tumour gives itself away so.
 _OUTLYING = 2.2
-# A guide's label is taken for a slip if a smaller share of its own cluster has it.
-_LEAST_AGREEMENT = 0.2
-# So many cells of a type, in each of two batches, link them. Fewer may be slips that agree.
-_LINKING_CELLS = 5
 
 
 def families_of(compared: Array) -> Array:
@@ -80,10 +76,10 @@ class Study:
         self.pairs, self.first_effect = self._related_pairs(means)
         self.guide = Guide.absent(len(points))
         if guides is not None:
-            # Ties go to the lower code, so the codes follow the sample's order and not the names.
-            guides = np.where(guides >= 0, pd.factorize(guides)[0], -1)
             matches = Matches.find(self.cuts[0], self.pairs, self.view(self.first_effect), _LIFT)
-            self.guide = Guide.checked(matches.without_coarse(guides, batches), self.cuts)
+            self.guide = Guide.checked(
+                guides, batches, [c.of_cell for c in self.cuts], matches.surest()
+            )
             labels, known = cross(self.guide.labels), self.guide.labels >= 0
             self.first_effect += Regression.within(labels, points, [batches], known).scatter
 
@@ -290,62 +286,8 @@ class Matches:
         shares = group_means(self.belief(), self.pairs.first, len(self.cut.sizes))
         return shares.ravel()[self.cut.of_cell]
 
-    def without_coarse(self, labels: Array, batches: Array) -> Array:
-        """Drop each label whose cells another batch has too, but under several other labels."""
-        has = cross_table(batches, labels + 1) >= _LINKING_CELLS
-        has[:, 0] = False
-        commonest = cross_table(self.cut.of_cell, labels + 1, labels >= 0).argmax(axis=1)
+    def surest(self) -> tuple[Array, Array]:
+        """Return the slots at both ends of each mutual match that is more likely right than not."""
         pair, slot = np.nonzero(self.is_mutual & (self.belief() > 0.5))
-        first, second, n_slots = (
-            self.pairs.first[pair],
-            self.pairs.second[pair],
-            self.nearest.shape[1],
-        )
-        own = commonest[first * n_slots + slot]
-        other = commonest[second * n_slots + self.nearest[pair, slot]]
-        differ = has[first, own] & has[second, other] & ~has[second, own] & ~has[first, other]
-        pair, own, _ = np.unique(np.c_[pair, own, other][differ], axis=0).T
-        return np.where(np.isin(labels + 1, own[n_alike(pair, own) > 1]), -1, labels)
-
-
-@dataclass(frozen=True)
-class Guide:
-    """The labels that can be believed."""
-
-    labels: Array
-    """A code for each cell, or −1."""
-    is_open: Array
-    """The cells of clusters that have few labels. Matching has to judge them."""
-
-    @classmethod
-    def absent(cls, n_cells: int) -> Guide:
-        """Stand in for a guide that was not given."""
-        return cls(np.full(n_cells, -1), np.ones(n_cells, bool))
-
-    @classmethod
-    def checked(cls, labels: Array, cuts: list[OwnClusters]) -> Guide:
-        """Drop each label that the similar cells of its own batch contradict."""
-        n_cells = len(labels)
-        known, agreement, coverage = labels >= 0, np.zeros(n_cells), np.zeros(n_cells)
-        for cut in cuts:
-            labelled = np.bincount(cut.of_cell, known)[cut.of_cell]
-            agreement += np.where(labelled > 1, n_alike(cut.of_cell, labels) - 1, 1) / np.maximum(
-                labelled - 1, 1
-            )
-            coverage += labelled / cut.sizes.ravel()[cut.of_cell]
-        agrees = agreement / len(cuts) >= _LEAST_AGREEMENT
-        is_open = ~known & (coverage / len(cuts) < _LEAST_AGREEMENT)
-        return cls(np.where(known & agrees, labels, -1), is_open)
-
-    def links(self, batches: Array) -> Array:
-        """Tell, batches × batches, which have a label in common."""
-        cells = (self.labels >= 0) & (n_alike(batches, self.labels) >= _LINKING_CELLS)
-        has = cross_table(batches, self.labels + 1, cells)
-        return has @ has.T > 0
-
-    def split(self, clusters: Array) -> Array:
-        """Split clusters by label. Cells without one go with their cluster's commonest."""
-        if not (known := self.labels >= 0).any():
-            return clusters
-        commonest = cross_table(clusters, self.labels + 1)[:, 1:].argmax(axis=1)
-        return cross(clusters, np.where(known, self.labels, commonest[clusters]))
+        first, second = (self.nearest.shape[1] * each[pair] for each in self.pairs)
+        return first + slot, second + self.nearest[pair, slot]

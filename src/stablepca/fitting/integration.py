@@ -23,7 +23,7 @@ from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization
 from .balance import Balance
-from .batch_effect import LEAST_EVIDENCE, BatchEffect, find_batch_effect
+from .batch_effect import BatchEffect, find_batch_effect
 from .conditions import SIGNIFICANCE
 from .counterparts import FEWEST_CELLS, families_of
 from .design import Design, is_measurement
@@ -87,18 +87,12 @@ def learn(
     if not effect.scatter.any():
         return found, Balance(pca.points, sample.batches)
     vectors, factors = wiener_filter(effect.scatter, pca.variances, strength)
-    real = [
-        design.covariates[n]
-        for n in design.covariates
-        if effect.column_evidence[n] >= LEAST_EVIDENCE
-    ]
-    columns = [units, *design.batch_columns.values(), *real]
     found = replace(
         found,
         directions=pca.basis @ vectors,
         factors=factors,
         gene_damping=_gene_damping(pca, vectors, factors),
-        gene_beyond_chance=_genes_beyond_chance(sample.cells, columns, effect.clusters),
+        gene_beyond_chance=_genes_beyond_chance(sample.cells, effect.columns, effect.clusters),
     )
     return found, Balance(BatchFilter(vectors, factors).times(pca.points.T).T, sample.batches)
 
@@ -118,10 +112,9 @@ def _with_findings(
     present, examples = np.unique(batches, return_index=True)
     own, families = units[examples], effect.column_families
     sides = cross(0 * own, *(families[name][examples] for name in design.batch_columns))
-    compared = (effect.compared[np.ix_(own, own)] | (own[:, None] == own)) & (
-        sides[:, None] == sides
-    )
-    found.compared[np.ix_(present, present)] = compared & ~np.eye(len(own), dtype=bool)
+    compared = effect.compared[np.ix_(own, own)] | (own[:, None] == own)
+    found.compared[np.ix_(present, present)] = compared & (sides[:, None] == sides)
+    np.fill_diagonal(found.compared, False)
     found.circle[present] = families_of(effect.may_meet)[own]
     shares = np.bincount(batches, effect.has_counterpart)[present] / np.bincount(batches)[present]
     found.counterpart_share[present] = shares
@@ -193,7 +186,7 @@ def _genes_beyond_chance(cells: Block, columns: list[Array], clusters: Array) ->
     is_beyond = np.zeros(len(variances), bool)
     for column in columns:
         # A measurement is cut at its median.
-        groups = cross(column > np.median(column) if is_measurement(column) else column)
+        groups = cross(column > np.median(column)) if is_measurement(column) else column
         table = cross_table(groups, clusters)
         shifts = group_sums(cells, groups, len(table)) - table @ means
         limit = chdtri(groups.max(), SIGNIFICANCE / cells.shape[1] / len(columns))

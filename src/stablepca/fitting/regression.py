@@ -54,9 +54,13 @@ class Regression:
 
         each = [predictors(column) for column in columns]
         weighted = (both := sparse.hstack(each, "csr")).T * weights
-        gram = weighted @ both
+        gram, sums = weighted @ both, weighted.astype(points.dtype) @ centred(points)
+        if len(columns) == 1 and not is_measurement(columns[0]):  # far quicker for many batches
+            sizes = gram.diagonal()
+            effects = sums / (sizes + _RIDGE).astype(sums.dtype)[:, None]
+            return cls(each, effects, scatter_of(effects, sizes / len(points)))
         factors = splu(sparse.csc_array(gram + _RIDGE * sparse.eye_array(gram.shape[0])))
-        effects = factors.solve((weighted.astype(points.dtype) @ centred(points)).astype(float))
+        effects = factors.solve(sums.astype(float))
         return cls(each, effects, effects.T @ (gram @ effects) / len(points))
 
     def of(self, n_columns: int) -> Array:

@@ -33,9 +33,9 @@ _MOST_LANDMARKS = 50
 _CELLS_PER_LANDMARK = 30
 # They give each landmark about a hundred cells.
 _SUMMARISED_CELLS = 6000
-# A cell belongs e times more to a landmark whose cosine with it is higher by this. A fit's own
-# batches are close already, so they can be told apart more finely. Stored fits rely on both.
-_SOFTNESS, _OWN_SOFTNESS = 0.05, 0.025
+# A cell belongs e times more to a landmark whose cosine with it is higher by this. Stored fits
+# rely on it.
+_SOFTNESS = 0.05
 # Half of a batch's shift is taken to be the same everywhere. Two landmarks also share the other
 # half, but e times less for each such step that their cosine is below 1.
 _SHIFT_RANGE = 0.2
@@ -60,13 +60,12 @@ class Restraint(NamedTuple):
     state_variance: float
     """A real difference in one population's state, which must partly stay."""
     n_rounds: int
-    """Of assigning the cells to landmarks. By the last, hardly any changes its own."""
-    softness: float
+    """Of assigning the cells to landmarks."""
 
 
-_OF_QUERY = Restraint(10.0, 0.3, 5, _SOFTNESS)
+_OF_QUERY = Restraint(10.0, 0.3, 5)
 # The filter has left only small shifts in these, and has shown that they have a batch effect.
-_OF_OWN_BATCHES = Restraint(2.0, 0.1, 2, _OWN_SOFTNESS)
+_OF_OWN_BATCHES = Restraint(0.5, 0.02, 3)
 
 
 def find_landmarks(embedding: Array) -> Landmarks:
@@ -90,8 +89,8 @@ def _centers(points: Array, shares: Array) -> Array:
     return np.linalg.solve(shares.T @ shares + penalty, 1.01 * shares.T @ points)
 
 
-def _memberships(points: Array, directions: Array, softness: float = _SOFTNESS) -> Array:
-    return softmax(unit_length(points) @ directions.T / softness, axis=1).astype(float)
+def _memberships(points: Array, directions: Array) -> Array:
+    return softmax(unit_length(points) @ directions.T / _SOFTNESS, axis=1).astype(float)
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,6 @@ class Shift:
 
     landmarks: Landmarks
     at_landmarks: Array
-    softness: float
 
     @classmethod
     def learn(cls, cells: Array, landmarks: Landmarks, restraint: Restraint = _OF_QUERY) -> Shift:
@@ -109,7 +107,7 @@ class Shift:
         moved = points = cells - landmarks.origin
         covariance = 1 + np.exp((directions @ directions.T - 1) / _SHIFT_RANGE)
         for _ in range(restraint.n_rounds):
-            shares = _memberships(moved, directions, restraint.softness)
+            shares = _memberships(moved, directions)
             expected = shares @ centers
             distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
             weights = shares / (1 + (distances / _OUTLYING) ** 2)[:, None]
@@ -118,14 +116,13 @@ class Shift:
             noise = np.diag(restraint.cell_variance / sizes + restraint.state_variance)
             at_landmarks = covariance @ np.linalg.solve(covariance + noise, offsets)
             moved = points - shares @ at_landmarks
-        return cls(landmarks, at_landmarks, restraint.softness)
+        return cls(landmarks, at_landmarks)
 
     def of(self, cells: Array) -> Array:
         """Return each cell's own shift: that of the landmarks near which it lands."""
         points, shifts = cells - self.landmarks.origin, self.at_landmarks.mean(axis=0)
         for _ in range(2):
-            shares = _memberships(points - shifts, self.landmarks.directions, self.softness)
-            shifts = shares @ self.at_landmarks
+            shifts = _memberships(points - shifts, self.landmarks.directions) @ self.at_landmarks
         return shifts
 
     def variety(self, cells: Array) -> float:
@@ -168,7 +165,7 @@ def own_shifts(
     # Each group has centres of its own. With their offset gone, its cells can use the common ones.
     for rows in members_of(groups, groups.max(initial=0) + 1):
         points = cells[rows] - landmarks.origin
-        shares = _memberships(points, landmarks.directions, _OWN_SOFTNESS)
+        shares = _memberships(points, landmarks.directions)
         cells[rows] -= shares @ (_centers(points, shares) - landmarks.centers)
     for batch, rows in enumerate(members_of(batches, len(shifts))):
         if len(rows):
@@ -203,20 +200,18 @@ def without_own_shifts(embedding: Any, batches: Array, found: Integration | None
     import dask.array as da
 
     column = da.from_array(batches[:, None], (embedding.chunks[0], 1))
-    lazily = partial(as_worker, partial(move, copies=True))
-    return da.map_blocks(lazily, embedding, column, meta=embedding._meta)
+
+    def moved_copy(cells: Array, codes: Array) -> Any:
+        return as_worker(move, cells.copy(), codes[:, 0])
+
+    return da.map_blocks(moved_copy, embedding, column, meta=embedding._meta)
 
 
-def _moved(
-    landmarks: Landmarks, shifts: Array, cells: Array, batches: Array, copies: bool = False
-) -> Array:
-    cells, groups = (
-        cells.copy() if copies else cells,
-        members_of(batches.ravel() + 1, len(shifts) + 1),
-    )
+def _moved(landmarks: Landmarks, shifts: Array, cells: Array, batches: Array) -> Array:
+    groups = members_of(batches + 1, len(shifts) + 1)
 
     def move(batch: int) -> None:
-        Shift(landmarks, shifts[batch], _OWN_SOFTNESS).remove(cells, groups[batch + 1])
+        Shift(landmarks, shifts[batch]).remove(cells, groups[batch + 1])
 
     list(ordered_map(move, np.flatnonzero(shifts.any(axis=(1, 2))).tolist()))
     return cells
