@@ -41,6 +41,8 @@ ALL_SETS = (
 REAL_SETS = ("kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches")
 # Variable genes of droplet data are about 5% non-zero. Sets that sparse are grown from such data.
 DROPLET_SETS, DROPLET_DENSITY = ("pbmc_10studies",), 0.05
+# For what is slow to make, and does not depend on stablepca's method.
+CACHE = Path(os.environ.get("STABLEPCA_BENCHMARK_CACHE", tempfile.gettempdir()))
 
 sc.settings.verbosity = 0
 warnings.simplefilter("ignore", UserWarning)
@@ -146,11 +148,8 @@ def simulated_blocks(
 def simulated(
     n_cells: int, n_genes: int, n_batches: int, density: float = 0.15, are_alike: bool = False
 ) -> Path:
-    """Write a simulated set to zarr, once, under STABLEPCA_BENCHMARK_CACHE or the temp folder."""
-    folder = Path(os.environ.get("STABLEPCA_BENCHMARK_CACHE", tempfile.gettempdir()))
-    path = (
-        folder / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}{'_alike' * are_alike}.zarr"
-    )
+    """Write a simulated set to zarr, once."""
+    path = CACHE / f"stablepca_{n_cells}_{n_genes}_{n_batches}_{density}{'_alike' * are_alike}.zarr"
     if not path.exists():
         obs, blocks = simulated_blocks(n_cells, n_genes, n_batches, density, are_alike)
         partial = path.with_suffix(f".partial{os.getpid()}")
@@ -176,7 +175,10 @@ def lazily(path: Path) -> ad.AnnData:
 def harmonypy_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
     import harmonypy
 
-    return harmonypy.run_harmony(embedding, obs, "batch", verbose=False).Z_corr
+    # It takes further groups, but no measurement.
+    has_groups = "covariate" in obs and obs["covariate"].dtype.kind != "f"
+    keys = ["batch", "covariate"] if has_groups else "batch"
+    return harmonypy.run_harmony(embedding, obs, keys, verbose=False).Z_corr
 
 
 def scanpys_harmony_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:

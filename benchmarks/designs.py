@@ -1,4 +1,4 @@
-"""Study designs that are cut from the real sets, under PCA, Harmony and an integrated fit.
+"""Study designs that are cut from the real sets, under PCA, Harmony and integrated fits.
 
 python designs.py [DESIGN ...]    by default all; docs/benchmarks.md describes them
 """
@@ -6,19 +6,21 @@ python designs.py [DESIGN ...]    by default all; docs/benchmarks.md describes t
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts
+from scipy import sparse
 
 import stablepca as spc
 from stablepca._cells.neighbors import nearest_neighbors
 from stablepca.scoring import scores
 
 K, MOST_CELLS = 50, 4000
+BLOOD_SETS = ("covid_liu", "kang_ctrl_8donors", "pbmc_10studies")
 THREE = ("mixing", "purity", "transfer")
 
 
@@ -30,7 +32,8 @@ def prepared(name, most_cells=MOST_CELLS):
         # Some sets were cut to few genes, and would lose most cells to the usual `min_genes`.
         spc.pp.recipe(adata, min(2000, adata.n_vars), min_genes=1, batch_key="batch", subset=True)
     adata = adata[labelled_rows(adata, most_cells)]
-    return ad.AnnData(adata.X.copy(), adata.obs.astype(str))
+    counts = {"counts": adata.layers["counts"].copy()} if "counts" in adata.layers else {}
+    return ad.AnnData(adata.X.copy(), adata.obs.astype(str), uns={"name": name}, layers=counts)
 
 
 def codes(column):
@@ -160,6 +163,105 @@ def idle_condition(adata, rng):
         yield Study.of(adata, kept, condition_scores, group=group)
 
 
+def recounted(adata, efficiency, rng):
+    """Thin the counts by each cell's chance to capture each gene, and normalise them again."""
+    kept = rng.binomial(adata.layers["counts"].toarray().round().astype(int), efficiency.clip(0, 1))
+    values = np.log1p(1e4 * kept / np.maximum(kept.sum(axis=1, keepdims=True), 1))
+    return ad.AnnData(sparse.csr_matrix(values, dtype=np.float32), adata.obs)
+
+
+def efficiencies(groups, n_genes, spread, rng):
+    return rng.lognormal(-spread, spread, (groups.max() + 1, n_genes))[groups]
+
+
+def droplet_counts(design):
+    """Apply a design only to the blood samples whose counts are there to be thinned."""
+
+    @wraps(design)
+    def on_some(adata, rng):
+        if adata.uns["name"] in BLOOD_SETS:
+            yield design(adata, rng)
+
+    return on_some
+
+
+@droplet_counts
+def tumours(adata, rng):
+    """Give the second commonest type a profile of its own in each of the five largest batches."""
+    adata = adata[adata.obs["batch"].isin(adata.obs["batch"].value_counts().index[:5])]
+    is_own = (adata.obs["cell_type"] == adata.obs["cell_type"].value_counts().index[1]).to_numpy()
+    batches = codes(adata.obs["batch"])
+
+    def own_patient(points, obs):
+        neighbors = nearest_neighbors(points, 15, cells=is_own)[is_own]
+        return {"own patient": np.mean(batches[neighbors] == batches[is_own, None])}
+
+    own = np.where(is_own[:, None], efficiencies(batches, adata.n_vars, 0.8, rng), np.exp(-0.8))
+    return Study(recounted(adata, own, rng), own_patient)
+
+
+@droplet_counts
+def large_shift(adata, rng):
+    """Let the four largest batches capture each gene very differently."""
+    adata = adata[adata.obs["batch"].isin(adata.obs["batch"].value_counts().index[:4])]
+    capture = efficiencies(codes(adata.obs["batch"]), adata.n_vars, 1.2, rng)
+    return Study(recounted(adata, capture, rng))
+
+
+@droplet_counts
+def many_batches(adata, rng):
+    """Deal the cells into batches of about twenty, each with a batch effect."""
+    batches = rng.integers(adata.n_obs // 20, size=adata.n_obs)
+    cells = recounted(adata, efficiencies(batches, adata.n_vars, 0.5, rng), rng)
+    return Study.of(cells, batch=batches.astype(str))
+
+
+@droplet_counts
+def time_course(adata, rng):
+    """Let the commonest type change its profile over five days, with a weak batch effect."""
+    days = np.repeat(range(5), 400)
+    age = rng.normal(days, 0.5).clip(0, 4)
+    one = adata[adata.obs["cell_type"] == adata.obs["cell_type"].mode()[0]]
+    states = rng.normal(0, 0.5, (5, adata.n_vars)).cumsum(axis=0)
+    path = np.exp(np.maximum(1 - abs(age[:, None] - range(5)), 0) @ states)
+    rates = one.layers["counts"].mean(axis=0).A1 * path * efficiencies(days, adata.n_vars, 0.1, rng)
+    obs = pd.DataFrame({"batch": days.astype(str)}).rename(index=str)
+    cells = ad.AnnData(obs=obs, layers={"counts": sparse.csr_matrix(rng.poisson(rates))})
+
+    def order(points, obs):
+        errors = age[nearest_neighbors(points, 15)].mean(axis=1) - age
+        return {"order": 1 - np.mean(errors**2) / age.var()}
+
+    return Study(recounted(cells, np.ones(1), rng), order)
+
+
+@droplet_counts
+def libraries(adata, rng):
+    """Pool the batches, and deal the cells into eight libraries with effects of their own."""
+    library = rng.integers(8, size=adata.n_obs)
+
+    def both(points, obs):
+        of_libraries = usual_scores(points, obs.assign(batch=library))["mixing"]
+        return usual_scores(points, obs) | {"mixing of libraries": of_libraries}
+
+    cells = recounted(adata, efficiencies(library, adata.n_vars, 0.6, rng), rng)
+    return Study.of(cells, score=both, covariate=library.astype(str))
+
+
+@droplet_counts
+def damage(adata, rng):
+    """Let a measured degree of damage, which is higher in some types, change each gene's counts."""
+    own, kinds = rng.normal(size=adata.n_obs), codes(adata.obs["cell_type"])
+    degree = own + rng.normal(size=kinds.max() + 1)[kinds]
+
+    def left(points, obs):
+        nearby = own[nearest_neighbors(points, 15)].mean(axis=1)
+        return usual_scores(points, obs) | {"damage left": np.corrcoef(nearby, own)[0, 1] ** 2}
+
+    capture = np.exp(np.outer(degree, rng.normal(0, 0.5, adata.n_vars)) - 0.5)
+    return Study.of(recounted(adata, capture, rng), score=left, covariate=degree)
+
+
 # Each design's scores, and whether it is also fitted with a guide.
 DESIGNS = {
     as_given: (THREE, True),
@@ -172,12 +274,20 @@ DESIGNS = {
     private_type: (("own type",), False),
     real_condition: (("mixing", "purity", "condition"), False),
     idle_condition: (("condition",), False),
+    tumours: (("own patient",), False),
+    large_shift: (("mixing", "purity"), False),
+    many_batches: (("mixing", "purity"), False),
+    time_course: (("order",), False),
+    libraries: (("mixing", "mixing of libraries", "purity"), False),
+    damage: (("mixing", "damage left", "purity"), False),
 }
 
 
 def fitted(adata, **options):
     if "group" in adata.obs and options.get("integrate"):
         options["condition_key"] = "group"
+    if "covariate" in adata.obs and options.get("integrate"):
+        options["covariate_keys"] = "covariate"
     return spc.tl.stable_pca(adata, "batch", K, copy=True, **options).obsm["X_stablepca"]
 
 
@@ -200,19 +310,22 @@ def measured(study, is_guided, rng):
         "PCA": pca,
         "Harmony": harmonypy_on(pca, adata.obs),
         "Integrated fit": fitted(adata, integrate=True),
+        "Aligned": fitted(adata, integrate=True, align=True),
     }
     if is_guided:
         guided = with_rough_guide(adata, rng)
-        found["With a guide"] = fitted(guided, integrate=True, guide_key="guide")
+        found["Aligned, with a guide"] = fitted(
+            guided, integrate=True, align=True, guide_key="guide"
+        )
     if study.score is None:
-        before = {"Integrated fit": fitted(adata)}
+        before = dict.fromkeys(["Integrated fit", "Aligned"], fitted(adata))
         return {name: neighbours_kept(each, before.get(name, pca)) for name, each in found.items()}
     return {name: study.score(each, adata.obs) for name, each in found.items()}
 
 
 def in_cells(table, names):
     means = table.groupby("method", sort=False)[list(names)].mean()
-    return {method: " / ".join(f"{x:.2f}" for x in row) for method, row in means.iterrows()}
+    return {method: " / ".join(f"{x:.3f}" for x in row) for method, row in means.iterrows()}
 
 
 def main(chosen):

@@ -1,17 +1,19 @@
-"""The total score of scib-metrics, under PCA, Harmony and an integrated fit.
+"""The total score of scib-metrics, under PCA, Harmony, scVI and integrated fits.
 
-python scib_total.py [SET ...]
+python scib_total.py [SET ...]    run `scvi_embeddings.py` first, or scVI's column is empty
 """
 
 import logging
 import sys
 
 import anndata as ad
+import numpy as np
 import scanpy as sc
 from common import ALL_SETS, harmonypy_on, print_sets
 from designs import K, fitted, prepared
 from scib_metrics.benchmark import Benchmarker
 from scib_metrics.nearest_neighbors import NeighborsResults
+from scvi_embeddings import path_of
 from sklearn.neighbors import NearestNeighbors
 
 
@@ -27,7 +29,10 @@ def totals(name):
         "PCA": pca,
         "Harmony": harmonypy_on(pca, adata.obs),
         "Integrated fit": fitted(adata, integrate=True),
+        "Aligned": fitted(adata, integrate=True, align=True),
     }
+    if path_of(name).exists():
+        found["scVI"] = np.load(path_of(name))
     benchmark = Benchmarker(
         ad.AnnData(obs=adata.obs, obsm={**found, "before": pca}),
         "batch",
@@ -39,7 +44,9 @@ def totals(name):
     benchmark.prepare(exact_neighbors)
     benchmark.benchmark()
     total = benchmark.get_results(min_max_scale=False)["Total"]
-    return {method: [float(total[method])] for method in found}
+    return {
+        method: [float(total.get(method, np.nan))] for method in dict.fromkeys([*found, "scVI"])
+    }
 
 
 if __name__ == "__main__":

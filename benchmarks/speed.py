@@ -67,6 +67,7 @@ def beside_the_peers(name):
             "harmonypy": partial(harmonypy_on, adata.obsm["X_pca"], adata.obs),
             "scanpy's harmony": partial(scanpys_harmony_on, adata.obsm["X_pca"], adata.obs),
             "integrated": partial(fit, adata, integrate=True),
+            "aligned": partial(fit, adata, integrate=True, align=True),
             "fit": partial(fit, adata),
         }
     )
@@ -80,6 +81,7 @@ def beside_the_peers(name):
         "StablePCA over PCA": f"{took['fit'] / took['pca']:.2f}×",
         "Integrated over PCA": f"{took['integrated'] / took['pca']:.2f}×",
         "Integrated over PCA and Harmony": f"{took['integrated'] / (took['pca'] + harmony):.2f}×",
+        "Aligned over integrated": f"{took['aligned'] / took['integrated']:.2f}×",
     }
 
 

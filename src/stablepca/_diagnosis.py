@@ -72,7 +72,7 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
     """Say all that is known of a fit without its cells, for some of its `fit_batches` or all."""
     batches = fit_batches(fit) if batches is None else batches
     yield from _dropped_cells(fit.dropped)
-    if len(fit.batches) == 1 and not fit.params.covariate_keys:
+    if len(fit.batches) == 1 and not fit.has_filter:
         yield Finding(
             f"This result is ordinary PCA, since there is only one batch, {fit.batches[0]!r}. "
             "Check the batch key if you expected more.",
@@ -187,16 +187,16 @@ def _covariates(fit: FitRecord) -> Iterator[Finding]:
         follows, evidence = np.zeros(len(names), bool), np.zeros(len(names))
     if follows.any():
         yield Finding(
-            f"The result is usable, but some groups of the covariate {listing(names[follows])} "
+            f"The result is usable, but some groups in {listing(names[follows])} "
             "were left apart. They hold different cells, so removing their difference would merge "
-            "cell types. Leave it out of `covariate_keys` or, if they do share types, name a "
-            "column of cell types in `guide_key`.",
+            "cell types. Leave that column out of `covariate_keys` or, if they do share types, "
+            "name a column of cell types in `guide_key`.",
             Level.WARNING,
         )
     if (is_idle := ~follows & (evidence < LEAST_EVIDENCE)).any():
         yield Finding(
-            f"No effect of the covariate {listing(names[is_idle])} was found among similar cells, "
-            "so none was removed.",
+            f"Nothing was removed for {listing(names[is_idle])} in `covariate_keys`, since no "
+            "effect was found among similar cells.",
             Level.NEWS,
         )
 
@@ -258,6 +258,9 @@ def _removal(fit: FitRecord, batches: pd.DataFrame) -> Iterator[Finding]:
     elif cause := why_nothing_was_removed(fit):
         same = " The result is the same as without `integrate`." * (not fit.is_balanced)
         yield Finding(cause + same, Level.NEWS)
+    elif fit.integration.evidence < LEAST_EVIDENCE and fit.params.covariate_keys:
+        text = "No batch effect was found, so only the effect of the covariates was removed."
+        yield Finding(text, Level.NEWS)
     elif not batches["took_part"].all():
         yield Finding(
             "The batch filter was applied to all cells, but was learnt without these batches, "

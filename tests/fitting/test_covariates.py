@@ -94,7 +94,7 @@ def test_a_covariate_that_is_the_cell_type_is_warned_of_and_left():
     adata = make_cells()
     adata.obs["gate"] = np.where(adata.obs["type"] == 0, "sorted", "rest")
     (message,) = integrated(adata, covariate_keys="gate")
-    assert "groups of the covariate 'gate' were left apart" in message
+    assert "groups in 'gate' were left apart" in message
     assert alike(adata, "type").mean() > 0.99
     assert alike(adata, "batch").mean() < 0.45
 
@@ -104,9 +104,17 @@ def test_an_idle_covariate_is_named_and_does_no_harm(scanpy_log, values):
     adata, log = make_cells(), scanpy_log(1)
     adata.obs["idle"] = values
     assert not integrated(adata, covariate_keys="idle")
-    assert "No effect of the covariate 'idle' was found" in log.getvalue()
+    assert "Nothing was removed for 'idle'" in log.getvalue()
     assert alike(adata, "batch").mean() < 0.45
     assert alike(adata, "type").mean() > 0.99
+
+
+def test_a_covariate_is_no_evidence_of_a_batch_effect(scanpy_log):
+    adata, log = with_damage(make_cells(shift=0)), scanpy_log(1)
+    assert not integrated(adata, covariate_keys="damage", align=True)
+    assert "No batch effect was found, so only the effect of the covariates" in log.getvalue()
+    assert not adata.uns["stablepca"]["integration"]["own_shifts"].any()
+    assert damage_left(adata) < 0.15
 
 
 def test_a_condition_stays_while_a_covariate_goes():

@@ -319,6 +319,11 @@ class FitRecord(Record):
     embedding_replaced: bool | None = None
     """Set once a projection has replaced the embedding with that of another fit."""
 
+    @property
+    def has_filter(self) -> bool:
+        """Whether anything was damped."""
+        return self.integration is not None and len(self.integration.factors) > 0
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinearModel(Record):

@@ -167,9 +167,10 @@ def own_shifts(
         points = cells[rows] - landmarks.origin
         shares = _memberships(points, landmarks.directions)
         cells[rows] -= shares @ (_centers(points, shares) - landmarks.centers)
-    for batch, rows in enumerate(members_of(batches, len(shifts))):
-        if len(rows):
-            shifts[batch] = Shift.learn(cells[rows], landmarks, _OF_OWN_BATCHES).at_landmarks
+    parts = [cells[rows] for rows in members_of(batches, len(shifts)) if len(rows)]
+    learn = partial(Shift.learn, landmarks=landmarks, restraint=_OF_OWN_BATCHES)
+    for batch, shift in zip(np.unique(batches), ordered_map(learn, parts), strict=True):
+        shifts[batch] = shift.at_landmarks
     return shifts
 
 

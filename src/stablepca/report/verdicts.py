@@ -110,7 +110,9 @@ def fit_verdict(assessment: Assessment) -> Verdict:
         findings += [*_scores(comparison, len(batches)), *audit_findings(audit)]
         findings += [Finding(note, Level.CAUTION) for note in comparison.table.attrs["notes"]]
     findings += fit_findings(fit, batches)
-    if len(fit.batches) == 1:
+    if len(fit.batches) == 1 and fit.has_filter:
+        headline = "There is only one batch, and the effect of its covariates was removed."
+    elif len(fit.batches) == 1:
         headline = "There is only one batch, so this fit is ordinary PCA."
     elif fit.integration is None:
         headline = "This fit does not try to mix the batches."

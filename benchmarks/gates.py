@@ -1,0 +1,98 @@
+"""What each safeguard of the batch filter does, on the designs of `designs.py`.
+
+python gates.py [N_SEEDS]    three by default, which takes about a quarter of an hour
+
+The filter is learnt from the first 200 principal components, and followed by an ordinary PCA. A
+seed shuffles the cells, which changes every clustering.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from multiprocessing import get_context
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from common import ALL_SETS, print_table
+from designs import DESIGNS, K, codes, neighbours_kept, prepared
+from sklearn.decomposition import PCA
+from threadpoolctl import threadpool_limits
+
+from stablepca.fitting import batch_effect, counterparts, regression
+from stablepca.fitting.design import design_of
+from stablepca.fitting.integration import wiener_filter
+
+MOST_CELLS = 3000
+# The score of a design counts as changed beyond this, and beyond twice its spread over the seeds.
+LEAST_CHANGE = 0.008
+
+
+def trust_all(study, view):
+    return study.compared.any(axis=1)[study.batches] * 1.0
+
+
+# What to replace, and by what.
+GATES = {
+    "Nothing": None,
+    "Kinship": (counterparts, "_LEAST_KINSHIP", (0, 0.6)),
+    "Kinship about the batches' means": (counterparts, "_LEAST_KINSHIP", (0.8, np.inf)),
+    "Overlap": (counterparts, "_OVERLAP", 0),
+    "Three cuts": (counterparts, "_N_CUTS", 1),
+    "Trust": (counterparts.Study, "trust", trust_all),
+    "Lift": (counterparts, "_LIFT", 0),
+    "Outlying matches": (counterparts, "_OUTLYING", np.inf),
+    "The pattern that is kept": (counterparts, "_LEAST_PATTERN_KEPT", 0),
+    "Toward mixed": (batch_effect, "_TOWARD_MIXED", (0, 0)),
+    "Fewer clusters for few cells": (batch_effect, "_FULL_CELLS", 1),
+    "Evidence": (batch_effect, "LEAST_EVIDENCE", 0),
+    "Leakage": (regression, "_LEAKAGE", 0),
+}
+
+
+def filtered(points, obs, seed):
+    order = np.random.default_rng(seed).permutation(len(points))
+    obs = obs.iloc[order]
+    conditions, covariates = ({n: obs[n]} if n in obs else {} for n in ("group", "covariate"))
+    design = design_of(conditions, {}, covariates)
+    effect = batch_effect.find_batch_effect(points[order], codes(obs["batch"]), design)
+    directions, factors = wiener_filter(effect.scatter, points.var(axis=0, dtype=float), 1)
+    return PCA(K, svd_solver="covariance_eigh").fit_transform(
+        points + (points @ directions * (factors - 1)) @ directions.T
+    )
+
+
+def scores_of(name, n_seeds):
+    rows = []
+    for design, (names, _) in DESIGNS.items():
+        for study in design(prepared(name, MOST_CELLS), np.random.default_rng(0)):
+            values, obs = study.cells.X.toarray(), study.cells.obs
+            points = PCA(min(200, len(values) - 1), random_state=0).fit_transform(values)
+            points /= np.sqrt(values.var(axis=0).mean())
+            score = study.score or (lambda z, _, plain=points[:, :K]: neighbours_kept(z, plain))
+            for gate, change in GATES.items():
+                with patch.object(*change) if change else nullcontext(), threadpool_limits(1):
+                    found = [score(filtered(points, obs, seed), obs) for seed in range(n_seeds)]
+                rows += [
+                    (gate, seed, f"{design.__name__}: {each}", own[each])
+                    for seed, own in enumerate(found)
+                    for each in names
+                ]
+    return pd.DataFrame(rows, columns=["gate", "seed", "score", "value"])
+
+
+def main(n_seeds=3):
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        table = pd.concat(pool.map(scores_of, ALL_SETS, [n_seeds] * len(ALL_SETS)))
+    means = table.pivot_table("value", ["gate", "seed"], "score", sort=False)
+    usual, rows = means.loc["Nothing"], []
+    for gate in list(GATES)[1:]:
+        change = (means.loc[gate] - usual).mean()
+        change = change[change.abs() > np.maximum(2 * usual.std(), LEAST_CHANGE)]
+        text = "; ".join(f"{score} {each:+.3f}" for score, each in change.items())
+        rows.append({"Switched off": gate, "What changes by more than with a seed": text})
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
