@@ -128,6 +128,23 @@ def tiny_batches(adata, rng):
     yield Study.of(adata, score=lambda z, obs: usual_scores(z[large], obs[large]), batch=batch)
 
 
+def few_cells(adata, rng):
+    """Keep sixty cells of each of the two largest batches."""
+    largest = adata.obs[adata.obs["batch"].isin(adata.obs["batch"].value_counts().index[:2])]
+    kept = largest.groupby("batch").sample(60, random_state=rng).index
+    yield Study.of(adata, adata.obs_names.isin(kept))
+
+
+def close_types(adata, rng):
+    """Simulate, once, large batches that differ only in their shares of four overlapping types."""
+    if adata.uns["name"] == ALL_SETS[0]:
+        batch = np.repeat(range(3), 4000)
+        kind = np.where(rng.random(len(batch)) < 0.5, batch, rng.integers(4, size=len(batch)))
+        values = rng.normal(0, 0.3, (4, 80))[kind] + rng.normal(size=(len(batch), 80))
+        obs = pd.DataFrame({"batch": batch.astype(str)}).rename(index=str)
+        yield Study(ad.AnnData(sparse.csr_matrix(values), obs), None)
+
+
 def private_type(adata, rng):
     """Leave the second, and then the third commonest type in one batch only."""
     for kind in adata.obs["cell_type"].value_counts().index[1:3]:
@@ -271,6 +288,8 @@ DESIGNS = {
     replicates: (THREE, True),
     one_type: (("mixing",), True),
     tiny_batches: (("mixing",), False),
+    few_cells: (("mixing",), False),
+    close_types: (("neighbours kept",), False),
     private_type: (("own type",), False),
     real_condition: (("mixing", "purity", "condition"), False),
     idle_condition: (("condition",), False),

@@ -1,6 +1,6 @@
 """What each safeguard of the batch filter does, on the designs of `designs.py`.
 
-python gates.py [N_SEEDS]    three by default, which takes about a quarter of an hour
+python gates.py [N_SEEDS [GATE ...] [DESIGN ...]]    by default three seeds and all, in ten minutes
 
 The filter is learnt from the first 200 principal components, and followed by an ordinary PCA. A
 seed shuffles the cells, which changes every clustering.
@@ -9,6 +9,7 @@ seed shuffles the cells, which changes every clustering.
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 from multiprocessing import get_context
 from unittest.mock import patch
 
@@ -25,7 +26,7 @@ from stablepca.fitting.integration import wiener_filter
 
 MOST_CELLS = 3000
 # The score of a design counts as changed beyond this, and beyond twice its spread over the seeds.
-LEAST_CHANGE = 0.008
+LEAST_CHANGE = 0.005
 
 
 def trust_all(study, view):
@@ -62,31 +63,36 @@ def filtered(points, obs, seed):
     )
 
 
-def scores_of(name, n_seeds):
+def scores_of(n_seeds, gates, designs, name):
     rows = []
-    for design, (names, _) in DESIGNS.items():
+    for design in designs:
         for study in design(prepared(name, MOST_CELLS), np.random.default_rng(0)):
             values, obs = study.cells.X.toarray(), study.cells.obs
-            points = PCA(min(200, len(values) - 1), random_state=0).fit_transform(values)
+            points = PCA(min(200, len(values) - 1, values.shape[1]), random_state=0).fit_transform(
+                values
+            )
             points /= np.sqrt(values.var(axis=0).mean())
             score = study.score or (lambda z, _, plain=points[:, :K]: neighbours_kept(z, plain))
-            for gate, change in GATES.items():
+            for gate in ["Nothing", *gates]:
+                change = GATES[gate]
                 with patch.object(*change) if change else nullcontext(), threadpool_limits(1):
                     found = [score(filtered(points, obs, seed), obs) for seed in range(n_seeds)]
                 rows += [
                     (gate, seed, f"{design.__name__}: {each}", own[each])
                     for seed, own in enumerate(found)
-                    for each in names
+                    for each in DESIGNS[design][0]
                 ]
     return pd.DataFrame(rows, columns=["gate", "seed", "score", "value"])
 
 
-def main(n_seeds=3):
+def main(n_seeds=3, *chosen):
+    gates = [each for each in GATES if each in chosen] or list(GATES)[1:]
+    designs = [each for each in DESIGNS if each.__name__ in chosen] or list(DESIGNS)
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        table = pd.concat(pool.map(scores_of, ALL_SETS, [n_seeds] * len(ALL_SETS)))
+        table = pd.concat(pool.map(partial(scores_of, int(n_seeds), gates, designs), ALL_SETS))
     means = table.pivot_table("value", ["gate", "seed"], "score", sort=False)
     usual, rows = means.loc["Nothing"], []
-    for gate in list(GATES)[1:]:
+    for gate in gates:
         change = (means.loc[gate] - usual).mean()
         change = change[change.abs() > np.maximum(2 * usual.std(), LEAST_CHANGE)]
         text = "; ".join(f"{score} {each:+.3f}" for score, each in change.items())
@@ -95,4 +101,4 @@ def main(n_seeds=3):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])
