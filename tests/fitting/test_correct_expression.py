@@ -123,7 +123,7 @@ def test_every_storage_gives_the_same_values_and_dask_stays_lazy(adata, tmp_path
 
 
 def test_a_result_that_would_not_fit_is_refused(adata, monkeypatch):
-    monkeypatch.setattr("stablepca.tl._correct_expression._free_memory", lambda: 200_000)
+    monkeypatch.setattr("stablepca.tl._correct_expression.free_memory", lambda: 200_000)
     with pytest.raises(MemoryError, match=r"50 genes would take .* at most (\d+)") as refusal:
         spc.tl.correct_expression(adata)
     n_genes = int(str(refusal.value).split("at most ")[1].split()[0])

@@ -36,6 +36,9 @@ LEAST_EVIDENCE = 1.4
 # A cluster is mutually nearest in about half of the batches that have its cells, so a quarter of
 # that is more than luck.
 _COUNTERPART_TRUST = 0.125
+# A condition is tested in populations that have about so many cells of a typical batch. More
+# than a tissue has main types would split a type that responds into its two states.
+_CELLS_PER_MEAN, _MOST_POPULATIONS = 20, 8
 # A covariate's group of fewer cells may fail to match by chance, so it is not asked to.
 _FEWEST_TO_CHECK = 50
 
@@ -105,9 +108,15 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
     # So far conditions were mixed like batches, which is what lets us compare them.
     conditions, kept = None, np.zeros_like(batches)
     if design.conditions is not None and design.condition_names is not None:
-        n_conditions = len(design.condition_names)
+        n_populations = math.ceil(np.median(np.bincount(batches)) / _CELLS_PER_MEAN)
         conditions = Conditions.tested(
-            points - rough, batches, broad, design.conditions, n_conditions
+            points - rough,
+            batches,
+            cluster(view, min(n_populations, _MOST_POPULATIONS), 0),
+            broad,
+            design.conditions,
+            len(design.condition_names),
+            {name: each for name, each in others.items() if name not in inner},
         )
         kept = conditions.groups[design.conditions]
     has_condition = cross_table(batches, kept) > 0

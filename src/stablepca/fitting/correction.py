@@ -7,19 +7,17 @@ a group that does not express a gene keeps its zeros. ε_cl is the batch's own e
 
 from __future__ import annotations
 
-import operator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._cells.columns import cross
 from .._cells.neighbors import cluster_centers, group_sums, k_means, nearest
 from .._types import Array
 from ..moments import blocks
 from ..moments.blocks import Block
+from ..moments.pairs import Pairs
 from ..moments.sources import Source
 
 # The sizes that the correction works with.
@@ -45,43 +43,6 @@ def cluster(embedding: Array, order: Array) -> Array:
     sample = embedding[order[:_CELLS_CLUSTERED]].astype(float)
     count = int(np.clip(len(embedding) // _CELLS_PER_CLUSTER, 1, _MOST_CLUSTERS))
     return nearest(embedding, cluster_centers(sample, k_means(sample, count, n_steps=_N_ROUNDS)))
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """The pairs of a batch and a group that hold any cells, in the order of the batches."""
-
-    of_cell: Array
-    batch: Array
-    group: Array
-
-    @classmethod
-    def of(cls, batches: Array, groups: Array) -> Pairs:
-        """Take each cell's batch and group."""
-        of_cell = cross(batches, groups)
-        examples = np.unique(of_cell, return_index=True)[1]
-        return cls(of_cell, cross(batches[examples]), cross(groups[examples]))
-
-    @property
-    def is_shared(self) -> Array:
-        """For each pair, whether another batch has cells in its group."""
-        return (np.bincount(self.group) > 1)[self.group]
-
-
-@np.errstate(invalid="ignore", over="ignore")
-def _sums(starts: Array, batch_of_pair: Array, block: Block, pairs: Array) -> Array:
-    batch, values = batch_of_pair[pairs[0]], block.astype(float)
-    own, count = pairs - starts[batch], starts[batch + 1] - starts[batch]
-    parts = values, (values != 0).astype(float), values * values
-    return np.stack([group_sums(each, own, count) for each in parts])
-
-
-def pair_sums(source: Source, pairs: Pairs) -> Array:
-    """Return, for each pair and gene: the sum, the cells in which it is seen, and its squares."""
-    starts = np.r_[0, np.bincount(pairs.batch).cumsum()]
-    summarise = partial(_sums, starts, pairs.batch)
-    found = source.reduce(pairs.batch[pairs.of_cell], pairs.of_cell, summarise, operator.add)
-    return np.concatenate([found[batch] for batch in sorted(found)], axis=1)
 
 
 def batch_effects(totals: Array, pairs: Pairs) -> Array:

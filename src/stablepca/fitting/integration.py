@@ -24,9 +24,9 @@ from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization
 from .balance import Balance
 from .batch_effect import BatchEffect, find_batch_effect
-from .conditions import SIGNIFICANCE
 from .counterparts import FEWEST_CELLS, families_of
 from .design import Design, is_measurement
+from .replicates import SIGNIFICANCE
 
 # At strength 1, a unit of batch effect counts as much as this many units of anything else.
 _EFFECT_WEIGHT = 25.0

@@ -189,6 +189,11 @@ def memory_limit() -> int:
     return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_rlimits()])
 
 
+def free_memory() -> int:
+    """Return how many of those bytes this process does not use yet."""
+    return max(memory_limit() - psutil.Process().memory_info().rss, 0)
+
+
 def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> int:
     """Estimate the peak bytes beyond the input."""
     n_cells, n_genes = shape

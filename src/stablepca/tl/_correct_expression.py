@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
@@ -23,8 +22,9 @@ from .._store.reading import Default, read_expression, read_mask
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
 from ..fitting import correction
-from ..fitting.route import memory_limit
+from ..fitting.route import free_memory
 from ..mapping.units import fitted_scale
+from ..moments.pairs import Pairs, pair_sums
 from ..moments.sources import is_lazy, open_source
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
@@ -104,8 +104,8 @@ def correct_expression(
         _messages.finding(f"{why_nothing_was_removed(fit)} The expression is unchanged.")
         values = correction.without_effects(source, np.zeros(adata.n_obs, np.int8), None, dtype)
     else:
-        totals = correction.pair_sums(source, pairs)
-        _check_values(fit, totals[0], totals[1], var.index)
+        totals = pair_sums(source, pairs, var.index.to_numpy())
+        _check_values(fit, totals[0], totals[1])
         effects = correction.batch_effects(totals, pairs)
         values = correction.without_effects(source, pairs.of_cell, effects, dtype)
     return _like(adata, values, var)
@@ -146,7 +146,7 @@ def _chosen_genes(genes: Any, names: pd.Index) -> Array:
     return columns
 
 
-def _pairs(fit: StoredFit, integration: Integration) -> correction.Pairs:
+def _pairs(fit: StoredFit, integration: Integration) -> Pairs:
     """Group the cells that are alike, and whose batches the fit compared."""
     batches = read_batches(fit.adata, fit.params.batch_columns, max(FEW_TO_MAP, len(fit.batches)))
     if ((fitted := batches.among(fit.batches)) < 0).any():
@@ -157,7 +157,7 @@ def _pairs(fit: StoredFit, integration: Integration) -> correction.Pairs:
         )
     clusters = correction.cluster(fit.embedded.points(), shuffled(fit.adata.obs))
     groups = cross(clusters, integration.family[fitted], fit.conditions(only_kept=False))
-    pairs = correction.Pairs.of(batches.codes, groups)
+    pairs = Pairs.of(batches.codes, groups)
     if (is_alone := np.bincount(pairs.batch, pairs.is_shared) == 0).any():
         _messages.finding(
             "These batches could not be compared with any other, so their expression is "
@@ -166,13 +166,9 @@ def _pairs(fit: StoredFit, integration: Integration) -> correction.Pairs:
     return pairs
 
 
-def _free_memory() -> int:
-    return max(memory_limit() - psutil.Process().memory_info().rss, 0)
-
-
 def _check_memory(n_cells: int, n_pairs: int, n_genes: int, dtype: np.dtype[Any]) -> None:
     per_gene = n_cells * dtype.itemsize + n_pairs * 8 * _WORKING_ARRAYS
-    if per_gene * n_genes > (free := _free_memory()):
+    if per_gene * n_genes > (free := free_memory()):
         lazily = " From a Dask array, the result stays lazy." if n_cells else ""
         raise MemoryError(
             f"Corrected expression is dense: {n_genes:,} genes would take "
@@ -181,12 +177,7 @@ def _check_memory(n_cells: int, n_pairs: int, n_genes: int, dtype: np.dtype[Any]
         )
 
 
-def _check_values(fit: StoredFit, sums: Array, n_seen: Array, genes: pd.Index) -> None:
-    if (is_bad := ~np.isfinite(sums).all(axis=0)).any():
-        raise ValueError(
-            f"These genes hold NaN or infinity: {listing(genes[is_bad])}. "
-            "Replace those values, or leave the genes out."
-        )
+def _check_values(fit: StoredFit, sums: Array, n_seen: Array) -> None:
     are_counts = (sums == np.rint(sums)).all() and (sums > n_seen).any()
     if are_counts and fitted_scale(fit).kind != "counts":
         _messages.warn(
