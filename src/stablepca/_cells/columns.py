@@ -32,6 +32,7 @@ _FEW_NUMBERS = 50
 _LONE_MEASUREMENTS = 0.1
 _EXAMPLES = {
     "batches": "the donor or the sample",
+    "samples": "the donor",
     "conditions": "the treatment",
     "a covariate": "the library",
     "cell types": "an annotation",
@@ -232,11 +233,11 @@ def cell_types(name: str, values: Any, few: float = FEW_TO_MAP) -> pd.Categorica
     return pd.Categorical.from_codes(codes, dtype=given.dtype)
 
 
-def read_types(adata: AnnData, label_key: str) -> pd.Categorical:
+def read_types(adata: AnnData, label_key: str, argument: str = "label_key") -> pd.Categorical:
     """Read the `cell_types` in an `obs` column."""
     if not isinstance(label_key, str):
         raise TypeError(
-            f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}. "
+            f"`{argument}` must be the name of one `obs` column, not {label_key!r:.80}. "
             "Take several columns one at a time."
         )
-    return cell_types(label_key, column(adata.obs, label_key, "label key"))
+    return cell_types(label_key, column(adata.obs, label_key, argument.replace("_", " ")))

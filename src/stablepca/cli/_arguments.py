@@ -42,6 +42,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
         ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
+        ("conditions", _conditions, "Test which cell types respond to a condition."),
         ("project", _project, "Map new cells onto a reference, and transfer its labels."),
         ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
     ):
@@ -155,8 +156,32 @@ def _report(parser: ArgumentParser) -> None:
     add("input", type=Path, help="the output of fit or project, or such a file saved from Python")
     add("-o", "--output", **_PATH, required=True, help="the .html to write")
     add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
+    add("--condition-key", **_COLUMNS, help="conditions to compare (default: the fit's, if any)")
     add("--key", help="the fit's --key-added")
     add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
+
+
+def _conditions(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, help="an h5ad or zarr of log-normalised values, or the output of fit")
+    needed = {**_COLUMNS, "required": True}
+    add("-s", "--sample-key", **needed, help="independent samples, such as donors, and not lanes")
+    add("-c", "--condition-key", **needed, help="the conditions; repeat to cross columns")
+    add("-g", "--groupby", metavar="COLUMN", required=True, help="the cell types or clusters")
+    add("-o", "--output", **_PATH, required=True, help="the .csv or .tsv table to write")
+    add("--control", metavar="LABEL", help="(default: one named like a control, or the first)")
+    add(
+        "--covariate-key",
+        **_COLUMNS,
+        dest="covariate_keys",
+        help="the donor of paired samples, a run or an age, to allow for; may be repeated",
+    )
+    add("--genes", **_PATH, help="a .csv or .tsv with each leading gene's change and agreement")
+    add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
+    _matrix(parser)
+    add("--recipe", action="store_true", help="normalise and log raw counts first, in memory")
+    add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
+    add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
 
 
 def _project(parser: ArgumentParser) -> None:

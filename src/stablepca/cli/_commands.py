@@ -1,4 +1,4 @@
-"""The short commands, `report`, `compare`, `evaluate` and `demo`, and the table of all six."""
+"""The short commands, and the table of all commands."""
 
 from __future__ import annotations
 
@@ -13,16 +13,19 @@ from typing import Any
 import pandas as pd
 
 from .. import datasets, pl, tl
-from .._store.fits import read_fit
+from .._store.fits import Keys, read_fit
+from ..mapping.recipe import preprocess
 from ._arguments import given
 from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
-from ._fit import read_training_data, run_fit
+from ._fit import lognorm_layer, read_training_data, run_fit
 from ._inputs import open_input
 from ._outputs import draw_without_a_screen, save_plot, staged, write_table
 from ._project import run_project
 
 _OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
 _SPLITS = ("n_splits", "n_train", "test_batches", "holdout", "rng")
+_DESIGN = ("sample_key", "condition_key", "groupby", "covariate_keys", "control")
+_GENES = ("mask_var", "gene_symbols")
 _SCORES = ("explained_variance", "mixing", "transfer")
 _DEMO_NAME, _DEMO_BATCH = "stablepca_demo", "simulated protocol"
 _DEMO_TITLE = "Blood cells with a simulated batch effect"
@@ -31,7 +34,8 @@ _DEMO_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
 
 def _report(args: Namespace, console: Console) -> None:
     """Write the report of a fit or of a mapped query. The matrices stay on disk."""
-    options = {"label_key": args.label_key, "key": args.key, "title": args.title or args.input.name}
+    options = given(args, ["label_key", "condition_key", "key"])
+    options["title"] = args.title or args.input.name
     draw_without_a_screen()
     with staged(args) as outputs, open_input(args.input) as source:
         report = source.streaming()(partial(pl.report, **options))
@@ -74,6 +78,29 @@ def _evaluate(args: Namespace, console: Console) -> None:
 def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
     scores = table.groupby(["method", "n_comps", "setting"], sort=False)[score]
     return records(scores.agg(median="median", worst="min").reset_index())
+
+
+def _conditions(args: Namespace, console: Console) -> None:
+    """Write the table of `tl.compare_conditions`, which logs its own summary."""
+    with staged(args) as outputs, open_input(args.input) as source:
+        matrix = given(args, ["layer", "use_raw"])
+        is_x = not (args.layer or args.use_raw or args.recipe)
+        if is_x and (logged := lognorm_layer(Keys())) in source.names_in("layers"):
+            matrix["layer"] = logged  # X still holds the counts from which `fit` started
+        adata = source.cells(**matrix, in_memory=args.recipe)
+        with source.streaming():
+            if args.recipe:
+                adata, matrix = preprocess(adata, **matrix).kept(), {}
+            table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
+        rows = table.rename_axis("group").reset_index()
+        outputs["output"].write(write_table, rows)
+        if args.genes:
+            outputs["genes"].write(write_table, pd.DataFrame(table.attrs["genes"]))
+        if args.plot:
+            save_plot(outputs["plot"], pl.conditions, table)
+    for each in outputs.values():
+        console.result(f"Saved {each.path}.")
+    console.summary(outputs, groups=records(rows), notes=table.attrs["notes"])
 
 
 def _demo(args: Namespace, console: Console) -> None:
@@ -141,5 +168,6 @@ COMMANDS = {
     "report": _report,
     "compare": _compare,
     "evaluate": _evaluate,
+    "conditions": _conditions,
     "demo": _demo,
 }

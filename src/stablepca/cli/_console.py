@@ -34,6 +34,8 @@ _SHELL_WORDS = {
     "stablepca.tl.stable_pca": "stablepca fit",
     "stablepca.tl.project": "stablepca project",
     "stablepca.tl.compare": "stablepca compare",
+    "stablepca.tl.compare_conditions": "stablepca conditions",
+    "covariate_keys": "--covariate-key",
     "stablepca.tl.audit": "stablepca report",
     "stablepca.tl.transfer_labels": "stablepca project --label-key",
     "stablepca.tl.umap": "stablepca fit --umap",

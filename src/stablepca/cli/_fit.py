@@ -41,7 +41,7 @@ def run_fit(args: Namespace, console: Console) -> None:
     keys, labels = Keys.of(args.key_added), args.label_key or []
     if args.leiden and find_spec("igraph") is None:
         raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
-    clusters, lognorm = [_cluster_column(keys)] if args.leiden else [], _lognorm_layer(keys)
+    clusters, lognorm = [_cluster_column(keys)] if args.leiden else [], lognorm_layer(keys)
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
     places += [("obsm", keys.layout("umap"))] if args.plot else []
     places += [("obs", name) for name in clusters]
@@ -222,7 +222,7 @@ def _tell_result(assessment: Assessment, args: Namespace, console: Console) -> d
     size = f"{counted(fit.params.n_comps, 'component')} of {counted(len(fit.genes), fit.noun)}"
     lines = [batches_text(fit), "", f"Saved {args.output} with obsm[{fit.keys.obsm!r}]: {size}."]
     if args.recipe:
-        lines.append(f"The log-normalised values are in layers[{_lognorm_layer(fit.keys)!r}].")
+        lines.append(f"The log-normalised values are in layers[{lognorm_layer(fit.keys)!r}].")
     if args.leiden:
         name = _cluster_column(fit.keys)
         summary["n_clusters"] = n_clusters = fit.adata.obs[name].nunique()
@@ -266,5 +266,6 @@ def _cluster_column(keys: Keys) -> str:
     return f"{keys.uns}_leiden"
 
 
-def _lognorm_layer(keys: Keys) -> str:
+def lognorm_layer(keys: Keys) -> str:
+    """Name the layer in which `--recipe` leaves the log-normalised values."""
     return f"{keys.uns}_lognorm"

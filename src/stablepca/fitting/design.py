@@ -61,10 +61,10 @@ def design_of(
 ) -> Design:
     """Read named columns: `conditions` are crossed, and `guides` has one. Each may be empty."""
     types = next((cell_types(*each, FEW_TO_FIT).codes.astype(int) for each in guides.items()), None)
-    read = {name: _covariate(name, values) for name, values in covariates.items()}
+    read = {name: read_covariate(name, values) for name, values in covariates.items()}
     if not conditions:
         return Design(guides=types, covariates=read)
-    crossed = Batches.checked(conditions, "conditions", few_numbers=_MOST_NUMERIC_GROUPS)
+    crossed = read_conditions(conditions)
     for name, values in read.items():
         if np.ptp(values) and not varies_within(values, crossed.codes):
             raise ValueError(
@@ -74,7 +74,12 @@ def design_of(
     return Design(crossed.codes, crossed.labels, types, covariates=read)
 
 
-def _covariate(name: str, values: Any) -> Array:
+def read_conditions(columns: Mapping[str, Any]) -> Batches:
+    """Cross named columns of conditions."""
+    return Batches.checked(columns, "conditions", few_numbers=_MOST_NUMERIC_GROUPS)
+
+
+def read_covariate(name: str, values: Any, most_groups: int = _MOST_NUMERIC_GROUPS) -> Array:
     """Take numbers for a measurement, unless they are a few whole ones."""
     values = pd.Series(values).infer_objects()
     if values.dtype.kind in "fiu":
@@ -84,7 +89,7 @@ def _covariate(name: str, values: Any) -> Array:
                 f"{n_bad:,} of {len(numbers):,} cells have a missing or infinite value in the "
                 f"covariate {name!r}. Give them one, such as the median, or leave them out."
             )
-        if (numbers % 1).any() or len(np.unique(numbers)) > _MOST_NUMERIC_GROUPS:
+        if (numbers % 1).any() or len(np.unique(numbers)) > min(most_groups, _MOST_NUMERIC_GROUPS):
             return numbers
     return Batches.checked({name: values}, "a covariate").codes
 

@@ -49,10 +49,13 @@ class Contrast:
 
     def among(self, is_usable: Array) -> Contrast:
         """Keep the usable samples, but not those that have lost their partner."""
-        kept = self._only(is_usable[self.rows])
-        return kept._only(_leverage(kept.nuisance()) < 1 - _ROUNDING)
+        kept, has_partner = self.only(is_usable), np.zeros(len(is_usable), bool)
+        has_partner[kept.rows] = _leverage(kept.nuisance()) < 1 - _ROUNDING
+        return kept.only(has_partner)
 
-    def _only(self, kept: Array) -> Contrast:
+    def only(self, is_kept: Array) -> Contrast:
+        """Keep the samples that a mask of the caller's tables chooses."""
+        kept = is_kept[self.rows]
         return replace(self, rows=self.rows[kept], is_treated=self.is_treated[kept])
 
     def nuisance(self, weights: Array | float = 1.0) -> Array:

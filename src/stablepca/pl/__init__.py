@@ -1,5 +1,6 @@
 """Plots. They never change the data."""
 
+from ._conditions import conditions
 from ._fit import batch_effect, convergence, loadings, variance_ratio, weights
 from ._layouts import compare, embedding_grid, tsne, umap
 from ._report import report
@@ -9,6 +10,7 @@ __all__ = [
     "audit",
     "batch_effect",
     "compare",
+    "conditions",
     "convergence",
     "embedding_grid",
     "explained_variance",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from anndata import AnnData
@@ -17,6 +18,7 @@ def report(
     path: str | os.PathLike[str],
     *,
     label_key: str | None = None,
+    condition_key: str | Sequence[str] | None = None,
     key: str | None = None,
     title: str | None = None,
 ) -> Path:
@@ -36,6 +38,9 @@ def report(
         An `obs` column of cell types. Without it, a fit is audited in clusters, which shows
         less. A query shows every column that was transferred, or only this one; any other column
         is taken for your own clusters, and set against the transferred labels.
+    condition_key
+        An `obs` column of conditions, to add what :func:`stablepca.tl.compare_conditions` finds
+        with the fit's batches as the samples. By default the fit's own, if it has one.
     key
         The `key_added` of the fit.
     title
@@ -70,9 +75,14 @@ def report(
     file = Path(path).expanduser()
     with replacing(file) as stream, page_style():
         if cells.fit is None or cells.projection is not None:
+            if condition_key is not None:
+                raise ValueError(
+                    "The report of a query does not compare conditions. Leave out `condition_key`, "
+                    "and call `stablepca.tl.compare_conditions` with the transferred labels."
+                )
             page = query_page(cells, label_key, title or "Mapping report")
         else:
-            page = fit_page(cells.fit, label_key, title or "Integration report")
+            page = fit_page(cells.fit, label_key, condition_key, title or "Integration report")
         stream.write(render(page))
     _messages.info(f"saved the report to {file}")
     return file

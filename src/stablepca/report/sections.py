@@ -31,6 +31,7 @@ from .._types import Array
 from ..fitting.options import FitOptions
 from ..pl._coloring import BLUE, Coloring, final_labels, read_coloring, read_groups
 from ..scoring.scores import SCORES
+from .conditions import conditions_section
 from .page import Block, Maps, Page, Section, Table, plotted
 from .verdicts import Assessment, batches_here, fit_verdict, label_table, name_of, query_verdict
 
@@ -77,8 +78,11 @@ _DEFAULTS = vars(FitOptions()) | {"dtype": "float32", "align": None}
 _LINE_LENGTH = 96
 
 
-def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
+def fit_page(
+    fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None, title: str
+) -> Page:
     """Judge a fit, and draw its figures."""
+    conditions = conditions_section(fit, label_key, condition_key)
     with _messages.progress("Report", 3, "steps") as progress:
         progress.set_postfix_str("scoring")
         assessment = Assessment.of(fit, label_key)
@@ -89,6 +93,7 @@ def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
         progress.update()
         if assessment.audit is not None:
             sections.append(_audit(assessment.audit, fit, label_key))
+        sections += conditions
         batches, stored = fitted_cells(fit)[0], fit.integration
         if stored is None:
             sections.append(_weights(fit, batches))
@@ -107,7 +112,7 @@ def fit_page(fit: StoredFit, label_key: str | None, title: str) -> Page:
     ]
     if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
         facts.append(f"fitted on {counted(n_fitted, 'cell')}")
-    calls = _fit_calls(fit, label_key)
+    calls = [*_fit_calls(fit), _report_call("adata", fit.keys, label_key, condition_key)]
     return Page(title, facts, fit_verdict(assessment), sections, fit.warnings, calls)
 
 
@@ -321,8 +326,8 @@ def _query_batches(table: pd.DataFrame) -> Section:
     return "How each batch fits", [text, Table(table, "Batch", _QUERY_BATCHES, table["is_misfit"])]
 
 
-def _fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
-    """Write the calls that make a fit and its report."""
+def _fit_calls(fit: StoredFit) -> list[str]:
+    """Write the calls that make a fit."""
     adata, lines, options = fit.adata, [], dict(vars(fit.params))
     positional = [repr(options.pop(name)) for name in ("batch_key", "n_comps")]
     if fit.params.integrate == 1:
@@ -346,8 +351,7 @@ def _fit_calls(fit: StoredFit, label_key: str | None) -> list[str]:
             words.append("mask_var=genes")
         elif "highly_variable" in list(adata.var.columns):
             words.append("mask_var=None")
-    lines.append(_call("tl.stable_pca", "adata", *positional, *words))
-    return [*lines, _report_call("adata", fit.keys, label_key)]
+    return [*lines, _call("tl.stable_pca", "adata", *positional, *words)]
 
 
 def _query_calls(
@@ -367,8 +371,9 @@ def _query_calls(
     return [*lines, _report_call("query", query.keys, label_key)]
 
 
-def _report_call(name: str, keys: Keys, label_key: str | None) -> str:
-    words = _keywords(label_key=label_key, key=None if keys == Keys() else keys.uns)
+def _report_call(name: str, keys: Keys, label_key: str | None, condition_key: object = None) -> str:
+    key = None if keys == Keys() else keys.uns
+    words = _keywords(label_key=label_key, condition_key=condition_key, key=key)
     return _call("pl.report", name, "'report.html'", *words)
 
 

@@ -1,5 +1,6 @@
 """Tools: fit, evaluate, project and lay out."""
 
+from ._compare_conditions import compare_conditions
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
 from ._fitting import batch_genes, stable_pca, tsne, umap, use_as_pca
@@ -10,6 +11,7 @@ __all__ = [
     "audit",
     "batch_genes",
     "compare",
+    "compare_conditions",
     "correct_expression",
     "evaluate",
     "project",

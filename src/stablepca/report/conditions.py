@@ -1,0 +1,66 @@
+"""The section of a fit's report that says which cell types respond to a condition."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .. import pl
+from .._cells.columns import column, column_names
+from .._checks import listing
+from .._store.fits import StoredFit
+from ..fitting.replicates import SIGNIFICANCE
+from ..scoring.conditions import Samples, chosen_genes, conditions_table
+from .page import Block, Section, Table, plotted
+
+_COLUMNS = {
+    "condition": ("Condition", ""),
+    "n_samples": ("Samples", ","),
+    "n_samples_control": ("Controls", ","),
+    "distance": ("Distance", ".1f"),
+    "fdr": ("FDR", ".2g"),
+    "share_fdr": ("FDR of its share", ".2g"),
+    "genes_up": ("Rising genes", ""),
+    "genes_down": ("Falling genes", ""),
+    "reason": ("Why not tested", ""),
+}
+
+
+def conditions_section(
+    fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None
+) -> list[Section]:
+    """Return the section, or nothing if neither the caller nor the fit names a condition."""
+    names = fit.params.condition_columns
+    if condition_key is not None:
+        names = column_names("condition_key", condition_key)
+        for name in names:
+            column(fit.adata.obs, name, "condition key")
+    return [("What changed with the condition", _blocks(fit, label_key, names))] if names else []
+
+
+def _blocks(fit: StoredFit, label_key: str | None, names: list[str]) -> list[Block]:
+    if label_key is None:
+        return ["Conditions are compared within each cell type. Name the types in `label_key`."]
+    # Without the condition among them, the batch columns tell which samples are paired.
+    batches = fit.params.batch_columns
+    batches = [name for name in batches if name not in names] or batches
+    try:
+        samples = Samples.read(fit.adata, batches, names, fit.params.covariate_keys)
+        genes = chosen_genes(fit.adata, fit.params.layer)
+        table, _ = conditions_table(fit.adata, samples, label_key, genes)
+    except (ValueError, MemoryError) as error:  # the rest of the report still holds
+        return [f"The conditions could not be compared. {error}"]
+    caveat = (
+        f"This test reads the uncorrected values, and takes {listing(batches)} for independent "
+        "samples. Lanes of one donor are not, and would make it too bold. It cannot tell a "
+        "condition from anything that coincides with it, such as the day of an experiment. To name "
+        "other samples, pairs or a control, use `stablepca.tl.compare_conditions`."
+    )
+    picture = plotted("Each sample's response in each cell type.", pl.conditions, table)
+    notes, table.attrs = table.attrs["notes"], {}
+    responds = table["fdr"] < SIGNIFICANCE
+    for name in ("genes_up", "genes_down"):
+        table[name] = table[name].where(responds, "")
+    idle = [name for name in ("genes_up", "genes_down", "reason") if (table[name] == "").all()]
+    idle += ["condition"] * (table["condition"].nunique() == 1)
+    listed = Table(table.drop(columns=idle), "Cell type", _COLUMNS)
+    return [*notes, caveat, picture, listed]
