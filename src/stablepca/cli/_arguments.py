@@ -57,11 +57,11 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         command.error(f"unrecognized arguments: {' '.join(unknown)}")
     if columns := getattr(args, "batch_key", None):
         args.batch_key = columns[0] if len(columns) == 1 else columns
+    if (names := given(args, RECIPE_OPTIONS)) and not args.recipe:
+        command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
     if args.command in {"fit", "evaluate"}:
         if args.obsm and (args.recipe or args.mask_var):
             command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
-        if not args.recipe and (names := given(args, RECIPE_OPTIONS)):
-            command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
     _settle_outputs(args, command)
@@ -180,6 +180,7 @@ def _conditions(parser: ArgumentParser) -> None:
     add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
     _matrix(parser)
     add("--recipe", action="store_true", help="normalise and log raw counts first, in memory")
+    add("--min-genes", type=int, metavar="N", help="with --recipe: in a kept cell (default: 200)")
     add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
 

@@ -14,10 +14,9 @@ import pandas as pd
 
 from .. import datasets, pl, tl
 from .._store.fits import Keys, read_fit
-from ..mapping.recipe import preprocess
 from ._arguments import given
 from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
-from ._fit import lognorm_layer, read_training_data, run_fit
+from ._fit import lognorm_layer, normalised, read_training_data, run_fit
 from ._inputs import open_input
 from ._outputs import draw_without_a_screen, save_plot, staged, write_table
 from ._project import run_project
@@ -90,7 +89,7 @@ def _conditions(args: Namespace, console: Console) -> None:
         adata = source.cells(**matrix, in_memory=args.recipe)
         with source.streaming():
             if args.recipe:
-                adata, matrix = preprocess(adata, **matrix).kept(), {}
+                adata, matrix = normalised(adata, args).kept(), {}
             table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
         rows = table.rename_axis("group").reset_index()
         outputs["output"].write(write_table, rows)

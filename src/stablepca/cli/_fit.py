@@ -129,13 +129,8 @@ def read_training_data(source: Input, args: Namespace, labels: list[str]) -> Tra
         for name in names:
             column(adata.obs, name, f"{what} key")
     if args.recipe:
-        steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw"])
-        if steps.pop("genes_by_batch", False):
-            steps["batch_key"] = args.batch_key
-        if args.layer != COUNTS:  # or the recipe would refuse to overwrite it
-            adata.layers.pop(COUNTS, None)
         with source.streaming():
-            done = preprocess(adata, **steps)
+            done = normalised(adata, args)
         return TrainingData(done.kept(), options | {"mask_var": done.variable_genes}, done)
 
     if args.use_raw:
@@ -146,6 +141,16 @@ def read_training_data(source: Input, args: Namespace, labels: list[str]) -> Tra
     mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
     Features.find(adata, args.layer, args.obsm, mask_var)
     return TrainingData(adata, options | given(args, ["layer", "obsm"]) | {"mask_var": mask_var})
+
+
+def normalised(adata: AnnData, args: Namespace) -> Preprocessed:
+    """Do what `--recipe` and its options ask for."""
+    steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw"])
+    if steps.pop("genes_by_batch", False):
+        steps["batch_key"] = args.batch_key
+    if args.layer != COUNTS:  # or the recipe would refuse to overwrite it
+        adata.layers.pop(COUNTS, None)
+    return preprocess(adata, **steps)
 
 
 def _with_fitted_genes(source: Input, args: Namespace) -> Input:

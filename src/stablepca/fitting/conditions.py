@@ -105,8 +105,6 @@ def _differ(populations: list[Population], filled: Array, contrast: Contrast, le
         return True
     # Counting makes the root of any share equally noisy.
     sizes = filled.sum(axis=1)
-    roots = Change.of(
-        contrast, 2 * np.sqrt(filled / sizes[:, None]), sizes, np.ones(filled.shape[1])
-    )
+    roots = Change(contrast, 2 * np.sqrt(filled / sizes[:, None]), sizes, np.ones(filled.shape[1]))
     either = [false_discovery_control(p_values).min(), roots.p_value()]
     return bool(false_discovery_control(either).min() < level)

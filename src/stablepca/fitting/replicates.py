@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import orth
@@ -24,9 +23,12 @@ from .design import is_measurement
 SIGNIFICANCE = 0.05
 # The mean of fewer cells is too far from normal, as most of their values are zeros.
 FEWEST_PER_SAMPLE = 5
-_ROUNDING, _EPSILON = 1e-8, 1e-15
-# Of the integral in `chance_above_zero`, whose error is then below a millionth of its value.
+_ROUNDING, _EPSILON, _TINY = 1e-8, 1e-15, 1e-300
+# Of the integral in `chance_above_zero`, whose error is then below 0.01% of its value.
 _STEP = 0.2
+# A typical sample's noise over the samples' own spread. Unlike a search, a list gives the same
+# answer to the last digit in any order of the samples.
+_NOISE_RATIOS = np.r_[0, np.geomspace(0.02, 50, 24), 1e4]
 
 
 def predictors(values: Array, samples: Array) -> Array:
@@ -87,85 +89,86 @@ def _less(basis: Array, values: Array) -> Array:
     return values - basis @ (basis.T @ values)
 
 
-@dataclass(frozen=True)
 class Change:
-    """The treated samples' difference from the controls, by weighted least squares."""
+    """The treated samples' difference from the controls, by weighted least squares.
 
-    weights: Array
-    adjusted: Array
-    """Samples × genes: the weighted means, less what the covariates explain."""
-    treated: Array
-    """The same for being treated."""
-    free: Array
-    """The degrees of freedom that the covariates leave to each sample."""
-    noise: Array
-    """The variance that each sample's weighted mean has from its cells, if theirs is 1."""
-    variances: Array
-    """Each gene's variance between the cells of one sample."""
+    `means` and `sizes` have a row for each sample of the tables of a testable contrast.
+    `variances` are those between the cells of one sample, for each gene.
+    """
 
-    @classmethod
-    def of(cls, contrast: Contrast, means: Array, sizes: Array, variances: Array) -> Change:
-        """Take a testable contrast, and the means and cells of all samples of its tables."""
-        means, sizes = means[contrast.rows] - means[contrast.rows[0]], sizes[contrast.rows]
+    def __init__(self, contrast: Contrast, means: Array, sizes: Array, variances: Array) -> None:
+        self._contrast, self._sizes, self._variances = contrast, sizes[contrast.rows], variances
+        self._means = means[contrast.rows] - means[contrast.rows[0]]
+        self._weigh(np.ones(len(variances)))
+        # A gene counts as far as it varies beyond noise, and a rarely seen one counts little. This
+        # asks nothing of the samples' conditions, so it does not favour a finding.
+        totals = np.square(self.adjusted).sum(axis=0)
+        excess = np.maximum(totals - variances * (self.free @ self._noise), 0)
+        typical = totals[totals > 0].mean() if totals.any() else 1
+        self._emphasis = excess / (totals + typical) + _ROUNDING
+        # In those genes, small samples are less noisy beside large ones than in all.
+        self._weigh(self._emphasis)
 
-        def weighted(weights: Array) -> Change:
-            basis = contrast.nuisance(weights)
-            adjusted = _less(basis, weights[:, None] * means)
-            treated = _less(basis, weights * contrast.is_treated)
-            free = 1 - _leverage(basis)
-            return cls(weights, adjusted, treated, free, weights**2 / sizes, variances)
+    def _weigh(self, emphasis: Array) -> None:
+        self.weights = _weights(self._contrast, self._means * emphasis, self._sizes)
+        self._noise = self.weights**2 / self._sizes
+        basis = self._contrast.nuisance(self.weights)
+        # The weighted means and the condition, less what the covariates explain.
+        self.adjusted = _less(basis, self.weights[:, None] * self._means)
+        self.treated = _less(basis, self.weights * self._contrast.is_treated)
+        self.free = 1 - _leverage(basis)  # each sample's degrees of freedom
+        self.shares = self.treated / (self.treated @ self.treated)
+        self.values: Array = self.shares @ self.adjusted
 
-        # A mean varies by the samples' own spread, and by the noise of its cells.
-        plain, noise = weighted(np.ones(len(sizes))), variances.sum() / sizes
-        totals = noise + max(plain.spread.sum() - noise.mean(), 0)
-        return weighted(np.sqrt(totals.max() / totals)) if totals.any() else plain
-
-    @cached_property
-    def shares(self) -> Array:
-        """What each row of `adjusted` adds to the change."""
-        return self.treated / (self.treated @ self.treated)
-
-    @cached_property
-    def values(self) -> Array:
-        """Each gene's change."""
-        return self.shares @ self.adjusted
-
-    @cached_property
+    @property
     def residuals(self) -> Array:
         """What is left of `adjusted` beside the change."""
         return self.adjusted - np.outer(self.treated, self.values)
 
     @property
-    def spread(self) -> Array:
-        """Each gene's variance between samples that have a weight of 1."""
-        return np.square(self.residuals).sum(axis=0) / (self.free.sum() - 1)
-
-    @property
     def squared_errors(self) -> Array:
         """The variance of each gene's change, as the samples show it."""
-        return self.spread * (self.shares @ self.shares)
+        spread = np.square(self.residuals).sum(axis=0) / (self.free.sum() - 1)
+        return spread * (self.shares @ self.shares)
 
     @property
     def least_squared_errors(self) -> Array:
         """The variance that the cells alone would give it."""
-        return self.variances * (self.shares**2 @ self.noise)
+        return self._variances * (self.shares**2 @ self._noise)
 
     def p_value(self) -> float:
         """Compare the change with what any other contrast of the samples would give.
 
-        Without an effect, all directions among the adjusted samples are alike (Langsrud 2005). The
-        genes' weights do not depend on the direction, so they leave the test exact.
+        Without an effect, all directions among the adjusted samples are alike (Langsrud 2005).
         """
-        n_free = round(self.free.sum())
-        totals = np.square(self.adjusted).sum(axis=0)
-        if not totals.any():
+        if np.abs(self.adjusted).max() <= _ROUNDING * np.abs(self._means).max(initial=1):
             return 1.0
-        # A gene counts as far as it varies beyond noise, and a rarely seen one counts little.
-        excess = np.maximum(totals - self.variances * (self.free @ self.noise), 0)
-        counted = self.adjusted * (excess / (totals + totals[totals > 0].mean()) + _ROUNDING)
+        counted = self.adjusted * self._emphasis
         gram = counted @ counted.T
-        observed = self.treated @ gram @ self.shares
-        return chance_above_zero(np.linalg.eigvalsh(gram)[-n_free:] - observed)
+        lengths = np.linalg.eigvalsh(gram)[-round(self.free.sum()) :]
+        return chance_above_zero(lengths - self.treated @ gram @ self.shares)
+
+
+def _weights(contrast: Contrast, means: Array, sizes: Array) -> Array:
+    """Weigh the samples by how far more cells steady a mean, as restricted likelihood finds it.
+
+    The condition's own difference counts half. In full, a response would pass for the samples'
+    spread. Left out, it would be flattered by weights that make everything else small.
+    """
+    design = np.c_[contrast.nuisance(), contrast.is_treated]
+    gram, noise = means @ means.T, np.exp(np.log(sizes).mean()) / sizes
+    n_left = len(sizes) - design.shape[1]
+
+    def unlikelihood(weights: Array) -> float:
+        basis, triangle = np.linalg.qr(design * weights[:, None])
+        basis *= weights[:, None]
+        total, explained = gram.diagonal() @ weights**2, (basis * (gram @ basis)).sum(axis=0)
+        left = max(total - explained.sum(), _ROUNDING * total, _TINY)
+        fits = n_left * np.log(left) + (n_left + 1) * np.log(left + abs(explained[-1]))
+        volumes = np.log(np.abs(triangle.diagonal()))
+        return round(fits / 2 + 2 * volumes.sum() - volumes[-1] - 2 * np.log(weights).sum(), 6)
+
+    return min((1 + np.outer(_NOISE_RATIOS, noise)) ** -0.5, key=unlikelihood)
 
 
 def chance_above_zero(factors: Array) -> float:
@@ -195,7 +198,7 @@ def change_in_share(contrast: Contrast, counts: Array, totals: Array) -> tuple[f
     # Half a cell, or less where none is expected, lest small samples seem rich in rare types.
     own, others = (np.minimum(each * np.maximum(totals, 1), 0.5) for each in (share, 1 - share))
     odds = np.log((counts + own) / (totals - counts + others))
-    change = Change.of(contrast, odds[:, None], totals, np.array([1 / (share * (1 - share))]))
+    change = Change(contrast, odds[:, None], totals, np.array([1 / (share * (1 - share))]))
     # A few samples may agree by chance more closely than the counting of cells allows.
     by_counting = 2 * ndtr(-np.abs(change.values) / np.sqrt(change.least_squared_errors))
     return change.values.item(), max(change.p_value(), by_counting.item())
@@ -215,7 +218,7 @@ class Population:
         """Fit a testable contrast of samples that have enough cells."""
         rows = contrast.rows
         variances = self.squares[rows].sum(axis=0) / (self.sizes[rows] - 1).sum()
-        return Change.of(contrast, self.means, self.sizes, variances)
+        return Change(contrast, self.means, self.sizes, variances)
 
     @classmethod
     def each(cls, pairs: Pairs, sums: Array, squares: Array) -> Iterator[Population]:

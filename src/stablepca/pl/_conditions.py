@@ -105,7 +105,7 @@ def _samples(table: pd.DataFrame) -> pd.DataFrame:
     """Return the points, each with the number of its row."""
     remedy = "Pass the table from `stablepca.tl.compare_conditions`, with at least one of its rows."
     if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"Expected a DataFrame, not a {type(table).__name__}. {remedy}")
+        raise TypeError(f"Expected a DataFrame, but got {type(table).__name__}. {remedy}")
     if table.empty or not set(table.columns) >= _NEEDED:
         raise ValueError(remedy)
     rows = pd.DataFrame({"group": table.index, "condition": table["condition"].to_numpy()})

@@ -127,7 +127,7 @@ def _leading(change: Change) -> Array:
 
 def _agreement(contrast: Contrast, means: Array, changes: Array) -> Array:
     """Return the share of samples on their own side of the middle: of their pair, if paired."""
-    plain = Change.of(contrast, means, np.ones(len(means)), np.zeros(len(changes)))
+    plain = Change(contrast, means, np.ones(len(means)), np.zeros(len(changes)))
     sides = (contrast.is_treated - 0.5)[:, None]
     from_middle = plain.residuals + sides * plain.values
     return (np.round(from_middle, 9) * sides * changes > 0).mean(axis=0)

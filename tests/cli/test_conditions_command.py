@@ -1,0 +1,69 @@
+"""The conditions in a shell: their table, and their section of the report."""
+
+import pandas as pd
+import pytest
+from pages import code_of, text_of
+from pandas.testing import assert_frame_equal
+from trials import trial
+
+import stablepca as spc
+
+DESIGN = "-s sample -c arm -g type --covariate-key donor"
+HEADING = "What changed with the condition"
+
+
+@pytest.fixture
+def adata():
+    adata = trial(donors="abcdabcd", types=["=B", "T"])
+    adata.write_h5ad("trial.h5ad")
+    return adata
+
+
+def test_the_table_is_that_of_the_library(run, adata, drawn):
+    summary = run(f"conditions trial.h5ad {DESIGN} -o t.csv --genes g.tsv --plot t.png")
+    expected = spc.tl.compare_conditions(adata, "sample", "arm", "type", covariate_keys="donor")
+    written = pd.read_csv("t.csv", keep_default_na=False)
+    assert list(written.pop("group")) == ["'=B", "T"]
+    assert_frame_equal(written, expected.reset_index(drop=True), check_dtype=False)
+    assert list(pd.read_csv("g.tsv", sep="\t")["gene"]) == expected.attrs["genes"]["gene"]
+    assert summary["notes"] == expected.attrs["notes"]
+    assert (summary["groups"][0]["group"], summary["warnings"], len(drawn)) == ("=B", [], 1)
+
+
+def test_counts_get_reasons_and_the_output_of_fit_is_read_as_logged(run, adata):
+    adata.X = adata.layers["counts"]
+    adata.write_h5ad("trial.h5ad")
+    summary = run(f"conditions trial.h5ad {DESIGN} -o a.csv --genes g.csv")
+    assert "--recipe" in summary["warnings"][0]
+    assert [each["p_value"] for each in summary["groups"]] == [None, None]
+    assert pd.read_csv("g.csv").empty
+    run("fit trial.h5ad -b sample -k 3 --recipe --min-genes 5 --objective pooled -o fit.h5ad")
+    fitted = run(f"conditions fit.h5ad {DESIGN} -o b.csv")["groups"]
+    direct = run(f"conditions trial.h5ad {DESIGN} --recipe --min-genes 5 -o c.csv")["groups"]
+    assert fitted[0]["fdr"] == pytest.approx(direct[0]["fdr"])
+    assert fitted[0]["fdr"] < 0.05
+
+
+@pytest.mark.usefixtures("adata")
+def test_refusals(fail):
+    assert "Unknown control 'x'" in fail(f"conditions trial.h5ad {DESIGN} --control x -o t.csv")
+    assert "must end in .csv" in fail(f"conditions trial.h5ad {DESIGN} -o t.txt")
+    assert "--groupby" in fail("conditions trial.h5ad -s sample -c arm -o t.csv", status=2)
+    assert "needs --recipe" in fail(f"conditions trial.h5ad {DESIGN} --min-genes 5 -o t.csv", 2)
+
+
+@pytest.mark.usefixtures("adata", "drawn")
+def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
+    run("fit trial.h5ad -b donor -k 5 --integrate -o mixed.h5ad")
+    run("report mixed.h5ad --label-key type --condition-key arm -o a.html")
+    text = text_of("a.html").rpartition(HEADING)[2]
+    assert "within the groups of 'donor'" in text
+    assert "in 1 of the 2 groups tested: '=B'." in text
+    assert "condition_key=['arm']" in code_of("a.html")
+    assert "Unknown condition key" in fail("report mixed.h5ad --condition-key x -o b.html")
+
+    run("fit trial.h5ad -b donor -b arm -k 5 --integrate --condition-key arm -o kept.h5ad")
+    run("report kept.h5ad --label-key type -o c.html")
+    assert text[:300] == text_of("c.html").rpartition(HEADING)[2][:300]
+    run("report kept.h5ad -o d.html")
+    assert "Name the types in label_key" in text_of("d.html")
