@@ -59,7 +59,7 @@ def on_cells(adata: ad.AnnData, types: pd.Index) -> pd.DataFrame:
 def both(adata: ad.AnnData, only: str | None = None) -> pd.DataFrame:
     table = ours(adata).dropna()
     table = table if only is None else table[table.index == only]
-    return table.join(on_cells(adata, table.index), rsuffix=" on cells")
+    return table.join(on_cells(adata, table.index).add_suffix(" on cells"))
 
 
 def idle_studies(rng: np.random.Generator) -> Iterator[ad.AnnData]:
@@ -158,7 +158,7 @@ def speed() -> None:
     fit = partial(spc.tl.stable_pca, adata, "batch", 50)
     times = median_seconds({"ours": partial(ours, adata), "fit": fit}, repeats=5)
     row = {"Seconds": f"{times['ours']:.2f}", "Over a fit": f"{times['ours'] / times['fit']:.2f}"}
-    for n_cells in (90_000, 360_000):
+    for n_cells in (90_000, 360_000, 1_000_000):
         simulated(n_cells, 2000, 12, DROPLET_DENSITY)
         row[f"GB added, {n_cells:,} cells on disk"] = (
             f"{in_fresh_process(added_memory, n_cells):.2f}"

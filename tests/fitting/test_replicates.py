@@ -22,7 +22,7 @@ def test_the_chance_is_that_of_an_f_ratio(n_above, n_below, log_ratio):
     ratio = 10**log_ratio
     factors = np.r_[np.full(n_above, 1 / n_above), np.full(n_below, -ratio / n_below)]
     expected = stats.f.sf(ratio, n_above, n_below)
-    assert chance_above_zero(factors) == pytest.approx(expected, rel=1e-4, abs=1e-250)
+    assert chance_above_zero(factors) == pytest.approx(expected, rel=1e-6, abs=1e-250)
 
 
 def test_the_chance_is_that_of_random_draws():

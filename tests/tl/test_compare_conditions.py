@@ -74,14 +74,13 @@ def test_the_distance_does_not_follow_the_number_of_cells():
         assert table["distance"][["T", "M"]].max() < 0.4 * truth
 
 
+@pytest.mark.slow
 def test_idle_cells_of_unequal_samples_have_uniform_p_values():
-    sizes = [7, 130, 20, 10, 50, 250, 15]
-    tables = [
-        compare(trial("cccdddd", sizes=sizes, effect=0, types="B", seed=seed))
-        for seed in range(150)
-    ]
-    p_values = [each["p_value"]["B"] for each in tables]
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    options = {"sizes": [7, 130, 20, 10, 50, 250, 15], "effect": 0, "types": "B"}
+    tables = (compare(trial("cccdddd", **options, seed=seed)) for seed in range(400))
+    p_values = np.array([each["p_value"]["B"] for each in tables])
+    assert stats.kstest(p_values, "uniform").statistic < 0.09
+    assert np.mean(p_values < 0.05) < 0.085
 
 
 def test_samples_do_not_seem_to_respond_in_an_idle_figure():
@@ -107,7 +106,9 @@ def test_no_order_matters(seed):
         labels = other.obs[name].cat.categories
         other.obs[name] = other.obs[name].cat.reorder_categories(rng.permutation(labels))
     expected = compare(adata, **options)
-    assert_frame_equal(compare(other, **options | {"covariate_keys": ["age", "donor"]}), expected)
+    assert_frame_equal(
+        compare(other, **options | {"covariate_keys": ["age", "donor"]}), expected, rtol=1e-9
+    )
     swapped = compare(adata, **options | {"control": "d"}).loc[expected.index]
     for name in ("p_value", "distance", "share_p_value"):
         assert swapped[name].to_numpy() == pytest.approx(expected[name].to_numpy())

@@ -24,8 +24,8 @@ SIGNIFICANCE = 0.05
 # The mean of fewer cells is too far from normal, as most of their values are zeros.
 FEWEST_PER_SAMPLE = 5
 _ROUNDING, _EPSILON, _TINY = 1e-8, 1e-15, 1e-300
-# Of the integral in `chance_above_zero`, whose error is then below 0.01% of its value.
-_STEP = 0.2
+# Of the integral in `chance_above_zero`, which then has at least six right digits.
+_STEP = 0.05
 # A typical sample's noise over the samples' own spread. Unlike a search, a list gives the same
 # answer to the last digit in any order of the samples.
 _NOISE_RATIOS = np.r_[0, np.geomspace(0.02, 50, 24), 1e4]
@@ -99,19 +99,26 @@ class Change:
     def __init__(self, contrast: Contrast, means: Array, sizes: Array, variances: Array) -> None:
         self._contrast, self._sizes, self._variances = contrast, sizes[contrast.rows], variances
         self._means = means[contrast.rows] - means[contrast.rows[0]]
-        self._weigh(np.ones(len(variances)))
+        self._weigh(np.sqrt(self._sizes))
+        # Samples that differ within two errors of their cells' noise have no spread to estimate.
+        totals, noise = self._squares()
+        has_spread = (totals - noise).sum() > 2 * np.sqrt(2 * noise @ noise / self.free.sum())
+        if has_spread:
+            self._weigh(_weights(contrast, self._means, self._sizes))
+            totals, noise = self._squares()
         # A gene counts as far as it varies beyond noise, and a rarely seen one counts little. This
         # asks nothing of the samples' conditions, so it does not favour a finding.
-        totals = np.square(self.adjusted).sum(axis=0)
-        excess = np.maximum(totals - variances * (self.free @ self._noise), 0)
         typical = totals[totals > 0].mean() if totals.any() else 1
-        self._emphasis = excess / (totals + typical) + _ROUNDING
-        # In those genes, small samples are less noisy beside large ones than in all.
-        self._weigh(self._emphasis)
+        self._emphasis = np.maximum(totals - noise, 0) / (totals + typical) + _ROUNDING
+        if has_spread:  # which is larger in those genes than in all
+            self._weigh(_weights(contrast, self._means * self._emphasis, self._sizes))
 
-    def _weigh(self, emphasis: Array) -> None:
-        self.weights = _weights(self._contrast, self._means * emphasis, self._sizes)
-        self._noise = self.weights**2 / self._sizes
+    def _squares(self) -> tuple[Array, Array]:
+        """Return each gene's sum of squares between the samples, and what noise would give."""
+        return np.square(self.adjusted).sum(axis=0), self._variances * (self.free @ self._noise)
+
+    def _weigh(self, weights: Array) -> None:
+        self.weights, self._noise = weights, weights**2 / self._sizes
         basis = self._contrast.nuisance(self.weights)
         # The weighted means and the condition, less what the covariates explain.
         self.adjusted = _less(basis, self.weights[:, None] * self._means)
