@@ -67,6 +67,7 @@ def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target)
     assert weights == dict(zip(stored["batches"], stored["weights"], strict=True))
 
 
+@pytest.mark.slow
 def test_a_zarr_whose_subgroups_are_consolidated(run):
     run("fit in.h5ad -b batch -k 2 -o a.zarr --key-added first")
     for group in ("obsm", "uns", "obs"):
@@ -86,6 +87,7 @@ def test_a_refit_warns_of_the_layout_that_it_outdates(run):
         assert "earlier embedding" in run(f"{line} -o o.h5ad --overwrite")["warnings"][-1]
 
 
+@pytest.mark.slow
 def test_unknown_groups_survive_every_conversion(run):
     with open_root("in.h5ad", "r+") as root:
         root.attrs["made-by"] = "someone"
@@ -323,6 +325,7 @@ def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, drawn):
     assert f"PCA {expected.min():.2f}" in out
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_demo_as_a_process():
     subprocess.run([sys.executable, "-m", "stablepca", "demo"], check=True)

@@ -74,6 +74,7 @@ def write_as_anndata_0_7(root, adata):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 @pytest.mark.parametrize("write", [write_as_anndata_0_6, write_as_anndata_0_7])
+@pytest.mark.slow
 def test_a_file_of_an_old_anndata(run, write, suffix):
     with h5py.File("old.h5ad", "w") as root:
         write(root, make_logged())
@@ -230,6 +231,7 @@ def with_nullable_strings(adata):
 
 
 @pytest.mark.parametrize(("source", "target"), [FORMATS, FORMATS[::-1]])
+@pytest.mark.slow
 def test_nullable_strings_anywhere(run, source, target):
     adata = with_nullable_strings(make_logged()[:, 10:].copy())
     adata.raw = with_nullable_strings(make_counts())

@@ -35,6 +35,7 @@ def assert_same_fit(name):
 @needs_0_14
 @pytest.mark.parametrize("source", FORMATS)
 @pytest.mark.parametrize("target", FORMATS)
+@pytest.mark.slow
 def test_every_command_on_the_layouts_of_anndata_0_14(run, fail, drawn, source, target):
     adata, new, fitted = make_logged(), f"new.{source}", f"o.{target}"
     adata.layers["a/b"], adata.obsm["c/d"] = adata.X * 2, adata.X[:, 10:16].toarray()
@@ -93,6 +94,7 @@ def test_a_layer_that_zarr_would_take_for_a_folder_is_refused_before_the_fit(fai
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.slow
 def test_labels_with_a_slash_in_their_name(run, fail, suffix):
     adata = make_logged()
     adata.obs["T/B"] = adata.obs["batch"]
@@ -149,6 +151,7 @@ def test_an_output_that_does_not_read_back_is_not_saved(fail, monkeypatch, suffi
 
 
 @pytest.mark.parametrize(("source", "target"), [("h5ad", "h5ad"), ("zarr", "zarr"), FORMATS])
+@pytest.mark.slow
 def test_a_layer_is_added_without_loading_the_others(run, monkeypatch, source, target):
     monkeypatch.setattr(_stores, "_CHUNK_BYTES", 2**19)
     monkeypatch.setattr(_stores, "_BLOCK_BYTES", 2**20)

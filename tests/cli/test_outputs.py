@@ -123,6 +123,7 @@ for source in ("in.h5ad", "in.zarr"):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_full_disk_leaves_everything_as_it_was():
     before = snapshot()
     done = subprocess.run([sys.executable, "-c", FILLING_DISK], capture_output=True, text=True)

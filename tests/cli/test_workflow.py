@@ -198,6 +198,7 @@ def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):
     assert "pip install igraph" in fail("fit in.h5ad -b batch --leiden -o o.h5ad")
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
     label = "--label-key cell_type"
     fitted = run(

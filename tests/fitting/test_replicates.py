@@ -62,19 +62,22 @@ def idle_p_values(n_controls, n_treated, spread):
 
 
 IDLE = [(*arms, spread) for arms in [(2, 2), (4, 4), (3, 12)] for spread in (0.0, 0.1, 0.5)]
+LONG = {study: [pytest.mark.slow] * (study[0] != 4) for study in IDLE}
 SKEWED = pytest.mark.xfail(
     reason="One weight for each sample cannot suit every gene if one arm has only tiny samples.",
     strict=True,
 )
 
 
-@pytest.mark.parametrize("study", IDLE, ids=str)
+@pytest.mark.parametrize("study", [pytest.param(x, marks=LONG[x]) for x in IDLE], ids=str)
 def test_idle_samples_of_unequal_sizes_are_seldom_significant(study):
     assert np.mean(idle_p_values(*study) < 0.05) < 0.085
 
 
 @pytest.mark.parametrize(
-    "study", [pytest.param(x, marks=[SKEWED] * (x == (3, 12, 0.1))) for x in IDLE], ids=str
+    "study",
+    [pytest.param(x, marks=LONG[x] + [SKEWED] * (x == (3, 12, 0.1))) for x in IDLE],
+    ids=str,
 )
 def test_idle_samples_of_unequal_sizes_have_uniform_p_values(study):
     assert stats.kstest(idle_p_values(*study), "uniform").statistic < 0.09

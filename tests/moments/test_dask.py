@@ -146,6 +146,7 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.slow
 def test_the_work_runs_on_the_users_cluster(cluster, tmp_path):
     def signed(block):
         (tmp_path / str(os.getpid())).touch()

@@ -49,6 +49,7 @@ def test_neighbours_and_plots_use_the_fit(adata, round_trip):
     np.testing.assert_allclose([text.get_position()[1] for text in plt.gca().texts], ratios)
 
 
+@pytest.mark.slow
 def test_harmony_starts_from_the_fit(adata):
     spc.tl.use_as_pca(adata)
     harmony(adata)
