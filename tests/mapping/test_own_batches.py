@@ -160,3 +160,7 @@ def test_evaluate_scores_the_aligned_cells():
         )
     assert moved[0] == linear[0]
     assert moved[1] > linear[1] + 0.1
+    options["methods"] = {"own": {"integrate": True, "align": False}, "given": {"integrate": True}}
+    with pytest.warns(UserWarning, match="only two batches"):
+        table = spc.tl.evaluate(adata, "batch", K, label_key="type", align=True, **options)
+    assert list(table["mixing"].dropna()) == [linear[1], moved[1]]

@@ -157,7 +157,7 @@ def evaluate(
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
     check_flag("align", align)
     steering = {"condition_key": condition_key, "guide_key": guide_key, "align": align or None}
-    options = _with_design(options, **steering, covariate_keys=covariate_keys)
+    options = _with_design(options, methods, **steering, covariate_keys=covariate_keys)
     batches = read_batches(adata, batch_key)
     designs = {name: read_design(adata, batch_key, each) for name, each in options.items()}
     for each in options.values():
@@ -260,7 +260,9 @@ def _combined(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> F
     return FitOptions.from_keywords(keywords)
 
 
-def _with_design(options: Mapping[str, FitOptions], **keys: Any) -> dict[str, FitOptions]:
+def _with_design(
+    options: Mapping[str, FitOptions], methods: Any, **keys: Any
+) -> dict[str, FitOptions]:
     """Give these options to each method that integrates, and that has none of its own."""
     given = {name: key for name, key in keys.items() if key is not None}
     if given and not any(each.strength for each in options.values()):
@@ -268,16 +270,13 @@ def _with_design(options: Mapping[str, FitOptions], **keys: Any) -> dict[str, Fi
             f"`{next(iter(given))}` steers how batches are mixed, and no method mixes them. "
             "Add 'integrated' to `methods`, or pass `integrate=True`."
         )
+    owns = {str(name): own for name, own in methods.items()} if isinstance(methods, Mapping) else {}
     return {
-        method: replace(each, **{n: key for n, key in given.items() if _is_unset(getattr(each, n))})
+        method: replace(each, **{n: given[n] for n in given if owns.get(method, {}).get(n) is None})
         if each.strength
         else each
         for method, each in options.items()
     }
-
-
-def _is_unset(option: object) -> bool:
-    return option is None or option is False
 
 
 def _implied_objective(name: str) -> dict[str, str]:
