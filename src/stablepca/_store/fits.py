@@ -243,10 +243,10 @@ def _is_fit(entry: object) -> bool:
     return isinstance(entry, Mapping) and bool({"format_version", "gene_positions"} & entry.keys())
 
 
-def read_fit(adata: AnnData, key: str | None) -> StoredFit:
+def read_fit(adata: AnnData, key: str | None, made_by: str = "stable_pca") -> StoredFit:
     """Find a fit by its `key_added`, check it, and bring it up to date."""
     keys = Keys.of(key)
-    entry = read_result(adata, keys.uns, _is_fit, "fit", made_by="stable_pca")
+    entry = read_result(adata, keys.uns, _is_fit, "fit", made_by=made_by)
     path = f"uns[{keys.uns!r}]"
     if (version := int(entry.get("format_version", 1))) > FORMAT_VERSION:
         raise ValueError(
@@ -285,9 +285,11 @@ def read_embedded(adata: AnnData, key: str | None) -> Embedded:
 
 
 def fits_in(adata: AnnData) -> dict[str, StoredFit]:
-    """Find the whole fits, by the key of their embedding."""
+    """Find the whole fits, by the key of their embedding. Gene programs are no rival of these."""
     fits = {}
-    for key in [key for key, entry in adata.uns.items() if _is_fit(entry)]:
+    for key in [
+        key for key, entry in adata.uns.items() if _is_fit(entry) and "programs" not in entry
+    ]:
         with suppress(ValueError):  # a fit that has lost fields
             if (fit := read_fit(adata, key)).keys.obsm in adata.obsm:
                 fits[fit.keys.obsm] = fit

@@ -276,6 +276,26 @@ class Integration(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Programs(Record):
+    """What is known of a sparse fit's components as gene programs."""
+
+    remedy = "run `stablepca.tl.gene_programs` again"
+
+    n_genes: int
+    was_chosen: bool
+    """Whether their number was chosen by replication."""
+    ranked: Annotated[Array, "comps", "ranks"]
+    """Each program's places in `genes`, the leading ones first. Any with no weight come last."""
+    replication: Annotated[Array, GAPS, "comps"]
+    halves: Literal["batches", "cells"]
+    batch_means: Annotated[Array, "batches", "comps"]
+    is_present: Annotated[Array, "batches", "comps"]
+    is_judged: Annotated[Array, "batches"]
+    worst_batch: float
+    dense_worst_batch: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitRecord(Record):
     """`uns["stablepca"]`. Labels and names are values in it, never keys."""
 
@@ -310,6 +330,7 @@ class FitRecord(Record):
     """Only of a fit of `obsm`. The others' are in `varm`."""
     auto_shrinkage: ShrinkageChoice | None = None
     integration: Integration | None = None
+    programs: Programs | None = None
     input: Scale | None = None
     recipe: Recipe | None = None
     dropped: Dropped | None = None

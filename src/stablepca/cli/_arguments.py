@@ -43,6 +43,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
         ("conditions", _conditions, "Test which cell types respond to a condition."),
+        ("programs", _programs, "Find gene programs, and the batches that have each."),
         ("project", _project, "Map new cells onto a reference, and transfer its labels."),
         ("demo", _demo, "Remove a simulated batch effect from 700 blood cells. Works offline."),
     ):
@@ -72,6 +73,8 @@ def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
     """Name the plot after the output, and refuse the options of an output that is not made."""
     if args.command == "evaluate" or getattr(args, "umap", False):
         args.plot = args.plot or args.output.parent / f"{args.output.stem}.png"
+    if args.command == "programs" and args.label_key and not args.plot:
+        parser.error("--label-key needs --plot; it guides no program")
     if args.command != "fit":
         return
     if args.label_key and not (args.integrate or args.reference or args.plot):
@@ -183,6 +186,19 @@ def _conditions(parser: ArgumentParser) -> None:
     add("--min-genes", type=int, metavar="N", help="with --recipe: in a kept cell (default: 200)")
     add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
+
+
+def _programs(parser: ArgumentParser) -> None:
+    add = _batched_input(parser)
+    add("-o", "--output", **_PATH, required=True, help="the .csv or .tsv table to write")
+    add("-k", "--n-programs", type=int, metavar="K", help="(default: as many as replicate)")
+    add("--n-genes", type=int, metavar="N", help="the most in one program (default: 50)")
+    add("--shrinkage", type=_shrinkage, metavar="S", help="0 (worst batch) to 1, or auto (default)")
+    add("--plot", **_PATH, help="draw the programs, as .png, .pdf or .svg")
+    add("--label-key", metavar="COLUMN", help="with --plot: cell types to draw beside the batches")
+    _matrix(parser)
+    _genes(parser)
+    parser.set_defaults(obsm=None)
 
 
 def _project(parser: ArgumentParser) -> None:

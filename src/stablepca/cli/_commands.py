@@ -102,6 +102,22 @@ def _conditions(args: Namespace, console: Console) -> None:
     console.summary(outputs, groups=records(rows), notes=table.attrs["notes"])
 
 
+def _programs(args: Namespace, console: Console) -> None:
+    """Write the table of `tl.gene_programs`, which logs its own summary."""
+    with staged(args) as outputs, open_input(args.input) as source:
+        data = read_training_data(source, args, [args.label_key] if args.label_key else [])
+        console.step(f"Finding programs in {data.adata.n_obs:,} cells")
+        options = data.options | given(args, ["n_programs", "n_genes"])
+        with source.streaming():
+            table = tl.gene_programs(data.adata, **options)
+        outputs["output"].write(write_table, table.reset_index())
+        if args.plot:
+            save_plot(outputs["plot"], pl.programs, data.adata, args.label_key)
+    for each in outputs.values():
+        console.result(f"Saved {each.path}.")
+    console.summary(outputs, programs=records(table.reset_index()), **table.attrs)
+
+
 def _demo(args: Namespace, console: Console) -> None:
     """Fit cells with a simulated batch effect in three ways, and save the UMAPs and a report."""
     args.output = args.output or _free_name(Path(f"{_DEMO_NAME}.png"), args.overwrite)
@@ -168,5 +184,6 @@ COMMANDS = {
     "compare": _compare,
     "evaluate": _evaluate,
     "conditions": _conditions,
+    "programs": _programs,
     "demo": _demo,
 }

@@ -33,6 +33,7 @@ _OUTPUTS: dict[str, dict[str, Collection[str]]] = {
     "compare": {"output": _TABLE, "plot": _FIGURE},
     "evaluate": {"output": _TABLE, "plot": _FIGURE},
     "conditions": {"output": _TABLE, "genes": _TABLE, "plot": _FIGURE},
+    "programs": {"output": _TABLE, "plot": _FIGURE},
     "demo": {"output": _FIGURE, "report": _PAGE},
 }
 # Text that a spreadsheet would run as a formula gets an apostrophe. So does text that starts with

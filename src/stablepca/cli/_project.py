@@ -13,6 +13,7 @@ from .._cells.columns import column_names, read_types
 from .._diagnosis import query_batches
 from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit, transferred_keys
 from .._store.formats import Projection
+from .._store.programs import program_names
 from .._store.writing import Entries, warn_of_stale_layouts
 from ..mapping.labels import UNKNOWN, earlier_results
 from ..report.verdicts import label_table
@@ -39,6 +40,7 @@ def run_project(args: Namespace, console: Console) -> None:
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
         parts = [*_COLUMNS, "majority"] if args.cluster_key else _COLUMNS
         columns = [f"{label}_{part}" for label in labels for part in parts]
+        columns += program_names(keys.obsm, fit.params.n_comps) if fit.programs else []
         arrays = [keys.obsm, *layouts]
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]

@@ -55,14 +55,17 @@ class Training:
     k: int
     integration: Integration | None = None
     balance: Balance | None = None
+    scale: Array | None = None
+    """What to divide the genes by, in place of what the options say."""
     _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
 
     @cached_property
     def standardization(self) -> Standardization:
         """The centring and scaling."""
-        return Standardization.estimate(
+        found = Standardization.estimate(
             self.statistics, self.groups, self.options.center, self.options.scale
         )
+        return found if self.scale is None else replace(found, scale=self.scale)
 
     def integrate(self, sample: Sample, design: Design | None = None) -> None:
         """Learn the batch filter from a sample of the training cells, before anything is solved."""
@@ -153,24 +156,30 @@ def _folds(training: Training, batches: Array) -> tuple[Literal["batches", "cell
     ]
 
 
+def along_grid(training: Training, n_steps: int = len(GRID)) -> list[Array]:
+    """Find rough components, over all genes, for the first values of the grid."""
+    objective = training.options.objective
+    moments, workspace = training.workspace(objective)
+    steps = [
+        Settings(objective=objective or "stable", shrinkage=shrinkage, tol=tol)
+        for shrinkage, tol in zip(GRID[:n_steps], _PATH_TOLS, strict=False)
+    ]
+    return [moments.with_all_genes(each) for each in workspace.path(steps)]
+
+
+def variance_of_others(rest: Training, path: list[Array], held_out: Array) -> Array:
+    """Score each batch of some groups that `rest` left out: batches × steps."""
+    variance = rest.moments_of(held_out).variance_along(np.hstack(path))
+    return variance.reshape(len(variance), len(path), -1).sum(axis=2)
+
+
 def held_out_variance(training: Training, options: FitOptions, held_out: Array) -> Array:
     """Fit along the grid without some groups, and score each of their batches: batches × grid."""
-    groups = training.groups & ~held_out
-    rest = Training(
-        training.statistics, groups, options, training.prior, training.k, training.integration
-    )
+    rest = replace(training, groups=training.groups & ~held_out, options=options, _workspaces={})
     try:
-        moments, workspace = rest.workspace(options.objective)
+        return variance_of_others(rest, along_grid(rest), training.groups & held_out)
     except NoVarianceError:
         return np.empty((0, len(GRID)))
-    objective = options.objective or "stable"
-    steps = [
-        Settings(objective=objective, shrinkage=shrinkage, tol=tol)
-        for shrinkage, tol in zip(GRID, _PATH_TOLS, strict=True)
-    ]
-    components = moments.with_all_genes(np.hstack(workspace.path(steps)))
-    variance = rest.moments_of(training.groups & held_out).variance_along(components)
-    return variance.reshape(len(variance), len(GRID), -1).sum(axis=2)
 
 
 def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> ShrinkageChoice:
@@ -189,18 +198,24 @@ def choose_shrinkage(training: Training, options: FitOptions, *, show: bool) -> 
         # The next batch may resemble either one, so each counts once, as a held-out batch does.
         whole = [table for table in tables if len(table) == len(moments.batches)]
         tables = [np.mean(whole, axis=0)] if whole else []
-    variance = np.vstack([np.empty((0, len(GRID))), *tables])
+    return best_supported(tables, held_out)
+
+
+def best_supported(tables: list[Array], held_out: Literal["batches", "cells"]) -> ShrinkageChoice:
+    """Pick from the grid, given tables of held-out variance with a row for each batch."""
+    variance = np.vstack(tables or [np.empty((0, len(GRID)))])
+    grid = GRID[: variance.shape[1]]
     variance = variance[(variance > 0).all(axis=1)]
     if len(variance) < 2:
-        variance = np.ones((2, len(GRID)))  # nothing tells the values apart
+        variance = np.ones((2, len(grid)))  # nothing tells the values apart
     gains = np.log(variance / variance[:, :1])
     gain, error = gains.mean(axis=0), gains.std(axis=0, ddof=1) / np.sqrt(len(gains))
     # Gains that differ only by rounding error tie, and the one nearest to PCA wins.
     best = np.argmax((gain - _CAUTION * error).round(9))
     return ShrinkageChoice(
-        chosen=float(GRID[best]),
+        chosen=float(grid[best]),
         held_out=held_out,
-        grid=GRID[::-1].copy(),
+        grid=grid[::-1].copy(),
         gain=gain[::-1].copy(),
         standard_error=error[::-1].copy(),
     )

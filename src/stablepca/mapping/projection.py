@@ -20,6 +20,7 @@ from .._diagnosis import query_batches, query_findings
 from .._messages import Finding, Level
 from .._store.fits import LAYOUTS, Embedded, StoredFit, fingerprint
 from .._store.formats import ALIGNED, KNOWN, MISFIT, MOVES_ALL, SAMPLES_BY_NAME, Projection, Reading
+from .._store.programs import score_columns
 from .._store.reading import read_rows
 from .._store.writing import Entries
 from .._types import Array
@@ -102,6 +103,8 @@ def project_cells(
         ("obsm", fit.keys.obsm): embedding,
         ("uns", fit.keys.projection): replace(record, warnings=told).to_uns(),
     }
+    if fit.programs is not None:
+        entries |= score_columns(query, fit.keys.obsm, embedding)
     if fingerprint(own := query.uns.get(fit.keys.uns, {})) not in {"", fit.fingerprint}:
         entries["uns", fit.keys.uns] = {**own, "embedding_replaced": True}
     return entries if query is fit.adata else entries | placed_layouts(fit, embedding)

@@ -3,6 +3,7 @@
 from ._conditions import conditions
 from ._fit import batch_effect, convergence, loadings, variance_ratio, weights
 from ._layouts import compare, embedding_grid, tsne, umap
+from ._programs import programs
 from ._report import report
 from ._tables import audit, explained_variance, labels_by_cluster
 
@@ -16,6 +17,7 @@ __all__ = [
     "explained_variance",
     "labels_by_cluster",
     "loadings",
+    "programs",
     "report",
     "tsne",
     "umap",

@@ -81,6 +81,10 @@ def report(
                     "and call `stablepca.tl.compare_conditions` with the transferred labels."
                 )
             page = query_page(cells, label_key, title or "Mapping report")
+        elif cells.fit.programs is not None:
+            raise ValueError(
+                "Gene programs have no report. Draw them with `stablepca.pl.programs`."
+            )
         else:
             page = fit_page(cells.fit, label_key, condition_key, title or "Integration report")
         stream.write(render(page))

@@ -4,6 +4,7 @@ from ._compare_conditions import compare_conditions
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
 from ._fitting import batch_genes, stable_pca, tsne, umap, use_as_pca
+from ._gene_programs import gene_programs
 from ._mapping import project, reference, transfer_labels
 from ._scoring import audit, compare
 
@@ -14,6 +15,7 @@ __all__ = [
     "compare_conditions",
     "correct_expression",
     "evaluate",
+    "gene_programs",
     "project",
     "reference",
     "stable_pca",

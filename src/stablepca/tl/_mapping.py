@@ -92,6 +92,8 @@ def project(
 
         `obsm["X_stablepca"]`, or `obsm[key]`
             The embedding. It is lazy if X is a Dask array, unless it is aligned.
+        `obs["programs_1"]` and so on
+            With `key="programs"`, the scores of :func:`gene_programs`, as they are in `obsm`.
         `obsm["X_stablepca_umap"]`, `obsm["X_stablepca_tsne"]`
             The cells' places on the reference's layouts, if it has them.
         `uns["X_stablepca_projected_with"]`

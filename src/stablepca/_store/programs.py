@@ -1,0 +1,71 @@
+"""The gene programs of a stored fit: their table, and their columns in `obs`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._types import Array
+from .fits import StoredFit, read_fit
+from .formats import FitRecord, Programs
+from .writing import Entries
+
+PROGRAMS = "programs"
+
+
+def program_names(key: str, count: int) -> list[str]:
+    """Name the programs, as they are named in `obs`, in `varm` and in their table."""
+    return [f"{key}_{number}" for number in range(1, count + 1)]
+
+
+def read_programs(adata: AnnData, key: str) -> tuple[StoredFit, Programs]:
+    """Find the result of `tl.gene_programs`."""
+    fit = read_fit(adata, key, made_by="gene_programs")
+    if fit.programs is None:
+        raise ValueError(
+            f"`uns[{key!r}]` holds a fit, and not gene programs. Run "
+            "`stablepca.tl.gene_programs`, and pass its `key_added` as `key`."
+        )
+    return fit, fit.programs
+
+
+def score_columns(adata: AnnData, key: str, scores: Any) -> Entries:
+    """Give each program a column in `obs`, and remove those of any further, earlier programs."""
+    n_earlier = int(adata.obsm[key].shape[1] or 0) if key in adata.obsm else 0
+    entries: Entries = {("obs", name): None for name in program_names(key, n_earlier)}
+    columns = zip(program_names(key, scores.shape[1]), np.asarray(scores).T, strict=True)
+    return entries | {("obs", name): each.copy() for name, each in columns}
+
+
+def programs_table(fit: FitRecord, programs: Programs, loadings: Array, key: str) -> pd.DataFrame:
+    """Give each program a row. `loadings` has one for each fitted gene."""
+    rows: list[dict[str, Any]] = []
+    n_judged = programs.is_judged.sum()
+    for ranked, weights, is_present in zip(
+        programs.ranked, loadings.T, programs.is_present.T, strict=True
+    ):
+        rising, falling = (fit.genes[ranked[way * weights[ranked] > 0]] for way in (1, -1))
+        batches = fit.batches[is_present]
+        rows.append(
+            {
+                "genes": ", ".join(map(str, rising)),
+                "genes_down": ", ".join(map(str, falling)),
+                "batch_share": len(batches) / n_judged if n_judged else np.nan,
+                "batches": ", ".join(batches),
+                "only_in": batches[0] if len(batches) == 1 < n_judged else "",
+            }
+        )
+    table = pd.DataFrame(rows, pd.Index(program_names(key, len(rows)), name="program"))
+    table.insert(2, "replication", programs.replication)
+    table["variance_ratio"] = fit.variance_ratio
+    table.attrs = {
+        "worst_batch": programs.worst_batch,
+        "dense_worst_batch": programs.dense_worst_batch,
+        "shrinkage": fit.params.shrinkage,
+        "value": fit.value,
+        "upper_bound": fit.upper_bound,
+    }
+    return table

@@ -1,0 +1,142 @@
+"""`pl.programs`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._cells.columns import read_types
+from .._cells.neighbors import group_means
+from .._checks import check_count
+from .._store.programs import PROGRAMS, programs_table, read_programs
+from .._types import Array
+from ..fitting.programs import REPLICATES
+from ._figure import (
+    TEXT_SIZE,
+    AxesLike,
+    Drawn,
+    Panels,
+    Save,
+    name_axes,
+    name_rows,
+    name_ticks,
+    readable,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SQUARE_INCHES = 0.19
+# More columns are drawn narrower, and without their names.
+_MOST_NAMED = 50
+# The colours end at so many standard deviations.
+_LIMIT = 2
+
+
+def programs(
+    adata: AnnData,
+    label_key: str | None = None,
+    *,
+    key: str = PROGRAMS,
+    n_genes: int = 4,
+    ax: AxesLike = None,
+    show: bool | None = None,
+    save: Save = None,
+    return_fig: bool = False,
+) -> Drawn:
+    """Plot each gene program's mean score in the cell types and in the batches.
+
+    A dot marks each batch in which a program is present. Its replication stands on the right, and
+    is grey if it is too low to trust.
+
+    Parameters
+    ----------
+    adata
+        The cells after :func:`stablepca.tl.gene_programs`.
+    label_key
+        An `obs` column of cell types or clusters. Without it, only the batches are drawn.
+    key
+        The `key_added` of the programs.
+    n_genes
+        Name each program by so many of its first genes.
+    ax, show, save, return_fig
+        As for :func:`umap`.
+
+    Returns
+    -------
+    Figure, Axes, list of Axes or None
+        The figure if `return_fig`; otherwise the axes, unless they were shown.
+
+    Examples
+    --------
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.pbmc68k_channels()
+    >>> table = spc.tl.gene_programs(adata, "batch", 6)
+    >>> [ax.get_title() for ax in spc.pl.programs(adata, "cell_type", show=False)]
+    ['Cell types', 'Batches (• present)']
+    """
+    check_count("n_genes", n_genes)
+    fit, found = read_programs(adata, key)
+    table = programs_table(fit, found, fit.gene_loadings, key)
+    rows = [
+        f"{number}: {', '.join(readable(genes.split(', ')[:n_genes]))}"
+        for number, genes in enumerate(table["genes"], 1)
+    ]
+    spreads = np.sqrt(np.average(fit.batch_variance, axis=0, weights=fit.n_cells)).clip(1e-300)
+    columns = {"Batches (• present)": (list(fit.batches), found.batch_means)}
+    if label_key is not None:
+        if fit.embedded.fit is None:
+            raise ValueError(
+                "These cells were scored on other programs after their own were found. Run "
+                "`stablepca.tl.gene_programs` again."
+            )
+        types = read_types(adata, label_key).remove_unused_categories()
+        scores, codes = fit.embedded.points()[types.codes >= 0], types.codes[types.codes >= 0]
+        means = group_means(scores, codes, len(types.categories))
+        columns = {"Cell types": (list(types.categories), means), **columns}
+
+    n_columns = min(max(len(names) for names, _ in columns.values()), _MOST_NAMED)
+    size = (max(_SQUARE_INCHES * n_columns, 1.7), max(_SQUARE_INCHES * len(rows), 0.8))
+    count = len(columns)
+    with Panels("programs", ax, count, n_columns=count, size=size, save=save) as panels:
+        for each, (title, (names, means)) in zip(panels.axes, columns.items(), strict=True):
+            image = _draw_means(each, names, (means / spreads).T)
+            name_rows(each, rows if each is panels.axes[0] else [""] * len(rows))
+            name_axes(each, x=f"{len(names):,} in all" * (len(names) > _MOST_NAMED), title=title)
+        dot_size = 9 * min(_MOST_NAMED / len(fit.batches), 1) ** 2
+        x, y = np.nonzero(found.is_present)
+        each.scatter(x, y, dot_size, "black", edgecolors="white", linewidths=0.3)
+        _annotate(each, found.replication, image)
+    return panels.finish(show, return_fig)
+
+
+def _draw_means(ax: Axes, names: Sequence[object], means: Array) -> Any:
+    image = ax.imshow(
+        means, "RdBu_r", vmin=-_LIMIT, vmax=_LIMIT, aspect="auto", interpolation="none"
+    )
+    ax.spines[:].set_visible(False)
+    name_ticks(ax.xaxis, readable(names) if len(names) <= _MOST_NAMED else [])
+    ax.tick_params(axis="x", length=0, labelrotation=90)
+    return image
+
+
+def _annotate(ax: Axes, replication: Array, image: Any) -> None:
+    """Write each row's replication beside the last panel, and put the colour bar beyond that."""
+    from matplotlib.transforms import ScaledTranslation
+
+    def right_of(transform: Any, inches: float) -> Any:
+        return transform + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
+
+    style = {"size": TEXT_SIZE - 1, "transform": right_of(ax.get_yaxis_transform(), 0.08)}
+    ax.text(1, -0.7, "Replication", va="bottom", **style)
+    for row, value in enumerate(replication):
+        color = "black" if value >= REPLICATES else "0.55"
+        ax.text(1, row, "–" if np.isnan(value) else f"{value:.2f}", va="center", c=color, **style)
+    height = min(7 / len(replication), 0.8)
+    bar = ax.inset_axes((1, 0, 0.04, height), transform=right_of(ax.transAxes, 0.6))
+    ax.figure.colorbar(image, cax=bar, ticks=[-_LIMIT, 0, _LIMIT])
+    bar.set_ylabel("Mean score,\nin standard deviations", size=TEXT_SIZE - 1)
+    bar.tick_params(labelsize=TEXT_SIZE - 1)

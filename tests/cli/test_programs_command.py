@@ -1,0 +1,31 @@
+import anndata as ad
+import pandas as pd
+from pandas.testing import assert_frame_equal
+from planted import SHARED, planted, row_of
+
+import stablepca as spc
+
+
+def test_the_table_is_that_of_the_library(run, drawn):
+    (adata := planted()).write_h5ad("a.h5ad")
+    summary = run("programs a.h5ad -b batch --n-genes 10 -o t.csv --plot t.png --label-key type")
+    expected = spc.tl.gene_programs(adata, "batch", n_genes=10)
+    written = pd.read_csv("t.csv", index_col=0, keep_default_na=False)
+    assert_frame_equal(written, expected, check_dtype=False, check_index_type=False)
+    assert (len(summary["programs"]), summary["warnings"], len(drawn)) == (4, [], 1)
+    assert summary["notes"] == expected.attrs["notes"]
+
+    adata.write_h5ad("programs.h5ad")
+    planted((40,), seed=1).write_h5ad("query.h5ad")
+    run("project query.h5ad programs.h5ad --key programs -o scored.h5ad")
+    scored = ad.read_h5ad("scored.h5ad")
+    assert (scored.obs[expected.index].to_numpy() == scored.obsm["programs"]).all()
+
+
+def test_counts_need_the_recipe(run, fail):
+    planted().write_h5ad("a.h5ad")
+    line = "programs a.h5ad -b batch -k 4 --layer counts -o t.csv"
+    assert "--recipe" in fail(line, one_line=False)
+    assert "needs --plot" in fail(f"{line} --label-key type", 2)
+    run(f"{line} --recipe --min-genes 5")
+    assert row_of(pd.read_csv("t.csv"), SHARED[0])["batch_share"] == 1

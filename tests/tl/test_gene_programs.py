@@ -1,0 +1,198 @@
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from figures import assert_legible, strings
+from known_truth import stored_forms
+from large import take_route
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+from planted import PRIVATE, SHARED, planted, row_of
+from reference import input_state, whole_state
+
+import stablepca as spc
+
+pytestmark = pytest.mark.usefixtures("silence")
+
+
+def programs(adata, k=4, **options):
+    return spc.tl.gene_programs(adata, "batch", k, **{"n_genes": 10} | options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_planted_programs_are_found_counted_and_told_apart(seed, scanpy_log):
+    log, table = scanpy_log(1), programs(planted(seed=seed), None)
+    assert len(table) == 4
+    for genes in SHARED:
+        row = row_of(table, genes)
+        assert (row["batch_share"], row["only_in"], row["replication"] > 0.8) == (1, "", True)
+    row = row_of(table, PRIVATE)
+    assert (row["batches"], row["only_in"], row["replication"] < 0.5) == ("b0", "b0", True)
+    assert f"Only the batch 'b0' has '{row.name}'" in log.getvalue()
+
+
+@pytest.mark.parametrize("shrinkage", [0, 0.5, 1, "auto"])
+def test_what_is_stored_agrees_with_dense_numpy(shrinkage):
+    adata = planted((60, 200, 100, 140))
+    adata.var["highly_variable"] = np.arange(120) < 100
+    before, table = input_state(adata)["matrices"], programs(adata, shrinkage=shrinkage)
+    assert input_state(adata)["matrices"] == before
+    x, loadings = adata.X.toarray()[:, :100].astype(float), adata.varm["programs"].to_numpy()
+    assert (np.count_nonzero(loadings, axis=0) == 10).all()
+    assert not loadings[100:].any()
+    z = (x - x.mean(axis=0)) / np.sqrt(x.var(axis=0) + np.median(x.var(axis=0)) / 4)
+    assert_allclose(adata.obsm["programs"], z @ loadings[:100], atol=1e-5)
+    assert_array_equal(adata.obs[table.index], adata.obsm["programs"])
+    for name, row in table.iterrows():
+        weights = adata.varm["programs"][name]
+        assert set(row["genes"].split(", ")) == set(adata.var_names[weights > 0])
+        assert set(row["genes_down"].split(", ")) - {""} == set(adata.var_names[weights < 0])
+
+    cells = [z[adata.obs["batch"] == each] for each in adata.uns["programs"]["batches"]]
+    moments, basis = np.array([x.T @ x / len(x) for x in cells]), np.linalg.qr(loadings[:100])[0]
+    scores, found = (basis.T @ moments @ basis).trace(0, 1, 2), table.attrs
+    pooled = np.average(scores, weights=list(map(len, cells)))
+    assert found["worst_batch"] == pytest.approx(scores.min())
+    assert found["value"] == pytest.approx(
+        scores.min() + found["shrinkage"] * (pooled - scores.min())
+    )
+    mixture = np.tensordot(adata.uns["programs"]["weights"], moments, 1)
+    assert found["upper_bound"] == pytest.approx(np.linalg.eigvalsh(mixture)[-4:].sum(), rel=1e-4)
+    assert found["value"] < found["upper_bound"]
+
+
+def test_the_worst_batch_gains_from_less_shrinkage():
+    worst = [programs(planted(), 3, shrinkage=each).attrs["worst_batch"] for each in (0, 1)]
+    assert worst[0] > 1.1 * worst[1]
+
+
+def test_falling_genes_are_kept_where_they_matter():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 1)) * np.r_[[2.0] * 5, [-2.0] * 3, [0] * 22] + rng.normal(
+        size=(400, 30)
+    )
+    adata = ad.AnnData(x, pd.DataFrame({"batch": [*"ab"] * 200}, map(str, range(400))))
+    row = programs(adata, 1, n_genes=8).iloc[0]
+    assert [sorted(row[each].split(", ")) for each in ("genes", "genes_down")] == [
+        [*"01234"],
+        [*"567"],
+    ]
+
+
+@pytest.mark.parametrize("route", ["stacked", "free", "operator"])
+def test_the_same_result_however_the_cells_are_held(tmp_path, monkeypatch, route):
+    expected = programs(adata := planted())
+    assert_frame_equal(programs(planted()), expected, check_exact=True)
+    take_route(monkeypatch, route)
+    shuffled = planted()[np.random.default_rng(0).permutation(900), ::-1].copy()
+    for each in [*stored_forms(planted(), tmp_path), shuffled]:
+        assert_frame_equal(programs(each), expected, rtol=1e-3)
+    assert_allclose(shuffled[adata.obs_names].obsm["programs"], adata.obsm["programs"], atol=0.01)
+
+
+def test_a_new_sample_is_scored_from_a_file_or_a_reference(round_trip):
+    table = programs(adata := planted())
+    fit, loadings = adata.uns["programs"], adata.varm["programs"].to_numpy()
+    small = spc.tl.reference(adata, "type", key="programs")
+    for reference in (round_trip(adata, "a.h5ad"), round_trip(small, "b.h5ad")):
+        query = planted((80,), private=False, seed=1)[:, ::-1].copy()
+        spc.tl.project(query, reference, key="programs")
+        expected = (query.X.toarray()[:, ::-1] - fit["mean"]) / fit["scale"] @ loadings
+        assert_allclose(query.obsm["programs"], expected, atol=1e-4)
+        assert_array_equal(query.obs[table.index], query.obsm["programs"])
+
+
+def test_other_results_are_left_alone(tmp_path):
+    spc.tl.stable_pca(adata := planted(), "batch", 5, objective="pooled")
+    scores, before = spc.tl.compare(adata, "batch", "type"), whole_state(adata)
+    with pytest.raises(ValueError, match="holds another result"):
+        programs(adata, key_added="stablepca")
+    np.testing.assert_equal(whole_state(adata), before)
+    embedding = adata.obsm["X_stablepca"].copy()
+    programs(adata)
+    programs(adata, 2)
+    assert list(adata.obs) == ["batch", "type", "programs_1", "programs_2"]
+    assert_array_equal(adata.obsm["X_stablepca"], embedding)
+    assert_frame_equal(spc.tl.compare(adata, "batch", "type"), scores)
+    with pytest.raises(ValueError, match="have no report"):
+        spc.pl.report(adata, tmp_path / "a.html", key="programs")
+    adata.obs["mine_1"] = 0
+    with pytest.raises(ValueError, match="holds another result"):
+        programs(adata, key_added="mine")
+
+
+def test_one_batch_is_split_by_its_cells():
+    table = programs(planted((700,)), None)
+    assert [row_of(table, each)["replication"] > 0.8 for each in [*SHARED, PRIVATE]] == [True] * 4
+    assert (table["only_in"] == "").all()
+    assert "halves of the cells" in table.attrs["notes"][0]
+
+
+@pytest.mark.parametrize("sizes", [(300, 300, 1, 2, 5), (600, 1), (6,) * 100])
+def test_batches_of_a_few_cells_are_scored_but_not_judged(sizes):
+    table = programs(adata := planted(sizes, private=False), 3)
+    shares = [row_of(table, each)["batch_share"] for each in SHARED]
+    assert_array_equal(shares, [1 if max(sizes) > 12 else np.nan] * 3)
+    assert "Under 12 cells" in table.attrs["notes"][-1]
+    assert np.isfinite(adata.obsm["programs"]).all()
+
+
+def test_noise_has_no_programs_to_rely_on():
+    with pytest.warns(UserWarning, match="none came out alike"):
+        programs(planted(private=False)[:, 32:].copy(), None)
+
+
+@pytest.mark.parametrize(
+    ("n_cells", "n_vars", "k", "n_genes"),
+    [(900, 5, 5, 50), (900, 120, 6, 1), (4, 120, 4, 5), (900, 1, 1, 1)],
+)
+def test_extreme_shapes(n_cells, n_vars, k, n_genes):
+    adata = planted()[:: 900 // n_cells, :n_vars].copy()
+    adata.obs["batch"] = [*"ab"] * (n_cells // 2)
+    table = programs(adata, k, n_genes=n_genes)
+    assert (table["genes"] != "").all()
+    assert np.isfinite(adata.obsm["programs"]).all()
+    assert 0 < table.attrs["value"] <= table.attrs["upper_bound"]
+
+
+def test_refusals_leave_nothing_behind():
+    adata = planted()
+    adata.layers["unlogged"], adata.layers["flat"] = adata.X.expm1(), np.full(adata.shape, 0.5)
+    adata.layers["two"] = adata.X.toarray() * (np.arange(120) < 2)
+    before = whole_state(adata)
+    for k, options, message in [
+        (121, {}, "`n_programs` is 121.*at most 120"),
+        (3, {"layer": "two"}, "only 2 genes vary"),
+        (0, {}, "`n_programs` must be a whole number"),
+        (4, {"n_genes": 0}, "`n_genes` must be a whole number"),
+        (4, {"layer": "counts"}, "look like raw counts"),
+        (4, {"layer": "unlogged"}, "not log-transformed"),
+        (4, {"layer": "flat"}, "No gene varies"),
+        (4, {"key_added": "a/b"}, "without '/'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            programs(adata, k, **options)
+    np.testing.assert_equal(whole_state(adata), before)
+
+
+def test_the_figure_and_scanpys_plots():
+    with pytest.raises(KeyError, match="gene_programs"):
+        spc.pl.programs(adata := planted())
+    table = programs(adata)
+    figure = spc.pl.programs(adata, "type", n_genes=2, return_fig=True)
+    assert_legible(figure)
+    types, batches = figure.axes
+    assert strings(types.get_yticklabels())[0] == "1: " + ", ".join(
+        table["genes"].iloc[0].split(", ")[:2]
+    )
+    assert strings(types.get_xticklabels()) == ["$on^$", "off"]
+    scores = adata.obs[table.index] / adata.obs[table.index].std(ddof=0)
+    for ax, name in ((types, "type"), (batches, "batch")):
+        means = scores.groupby(adata.obs[name], observed=True).mean()
+        assert_allclose(ax.images[0].get_array(), means.T, atol=1e-4)
+    assert len(batches.collections[0].get_offsets()) == 3 * 6 + 1
+    assert spc.pl.programs(adata, show=False).has_data()
+    assert sc.pl.embedding(adata, "programs", color="programs_2", show=False).has_data()
+    plt.close("all")
