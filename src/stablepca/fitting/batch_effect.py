@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from .._cells.columns import cross, cross_table
-from .._cells.neighbors import k_means, unit_length
+from .._cells.neighbors import group_means, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
-from .conditions import Conditions
+from .conditions import Conditions, populations_around
 from .counterparts import N_CLUSTER_STEPS, Study, families_of
 from .design import Design, is_measurement, varies_within
 from .regression import Regression, evidence
@@ -36,9 +36,6 @@ LEAST_EVIDENCE = 1.4
 # A cluster is mutually nearest in about half of the batches that have its cells, so a quarter of
 # that is more than luck.
 _COUNTERPART_TRUST = 0.125
-# A condition is tested in populations that have about so many cells of a typical batch. More
-# than a tissue has main types would split a type that responds into its two states.
-_CELLS_PER_MEAN, _MOST_POPULATIONS = 20, 8
 # A covariate's group of fewer cells may fail to match by chance, so it is not asked to.
 _FEWEST_TO_CHECK = 50
 
@@ -108,11 +105,11 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
     # So far conditions were mixed like batches, which is what lets us compare them.
     conditions, kept = None, np.zeros_like(batches)
     if design.conditions is not None and design.condition_names is not None:
-        n_populations = math.ceil(np.median(np.bincount(batches)) / _CELLS_PER_MEAN)
+        seen, coarse = unit_length(points @ view), cluster(view, rounds[0], 0)
+        centers = unit_length(group_means(seen, coarse, coarse.max() + 1))
         conditions = Conditions.tested(
-            points - rough,
+            populations_around(centers, seen, points - rough, batches),
             batches,
-            cluster(view, min(n_populations, _MOST_POPULATIONS), 0),
             broad,
             design.conditions,
             len(design.condition_names),

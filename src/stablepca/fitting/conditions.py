@@ -16,8 +16,8 @@ from scipy.stats import false_discovery_control
 
 from .._cells.columns import cross_table
 from .._cells.neighbors import group_sums
+from .._cells.sampling import ranks_within
 from .._types import Array
-from ..moments.pairs import Pairs
 from .counterparts import FEWEST_CELLS
 from .replicates import (
     FEWEST_PER_SAMPLE,
@@ -27,6 +27,9 @@ from .replicates import (
     Population,
     predictors,
 )
+
+# Of each batch's cells. A larger population would dilute the response of a rare type.
+_POPULATION_SHARE = 0.025
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,14 @@ class Conditions:
     @classmethod
     def tested(
         cls,
-        points: Array,
+        populations: list[Population],
         batches: Array,
-        populations: Array,
         clusters: Array,
         conditions: Array,
         n_conditions: int,
         covariates: Mapping[str, Array],
     ) -> Conditions:
-        """Test each pair of conditions with the batches as samples. `clusters` are the finer."""
+        """Test each pair of conditions with the batches as the samples."""
         table = np.zeros((batches.max() + 1, n_conditions))
         np.add.at(table, (batches, conditions), 1)
         has = table >= np.minimum(table.max(axis=1, keepdims=True), FEWEST_CELLS)
@@ -58,12 +60,12 @@ class Conditions:
         testable = np.flatnonzero(is_alone & (has.sum(axis=0) > 1))
         is_same = np.eye(n_conditions, dtype=bool)
         if pairs := list(combinations(testable, 2)):
-            summed, filled = _summed(points, batches, populations), cross_table(batches, clusters)
+            filled = cross_table(batches, clusters)
             columns = {name: predictors(each, batches) for name, each in covariates.items()}
             for pair in pairs:
                 rows = np.flatnonzero(has[:, pair].any(axis=1))
                 contrast = _adjusted(Contrast(rows, has[rows, pair[1]]), columns)
-                differ = _differ(summed, filled, contrast, SIGNIFICANCE / len(pairs))
+                differ = _differ(populations, filled, contrast, SIGNIFICANCE / len(pairs))
                 is_same[pair] = is_same[pair[::-1]] = not differ
         # In a time course each step may be small, and mixing neighbours would erase the whole.
         # So conditions are mixed only where none of them differs from any other.
@@ -74,10 +76,23 @@ class Conditions:
         return cls(np.unique(groups, return_inverse=True)[1], has_one_sample)
 
 
-def _summed(points: Array, batches: Array, populations: Array) -> list[Population]:
-    pairs, points = Pairs.of(batches, populations), points.astype(float)
-    sums = (group_sums(each, pairs.of_cell, len(pairs.batch)) for each in (points, points**2))
-    return list(Population.each(pairs, *sums))
+def populations_around(
+    centers: Array, seen: Array, points: Array, batches: Array
+) -> list[Population]:
+    """Sum up the `points` of each batch's cells that lie, as they are `seen`, nearest each centre.
+
+    Clusters would not do: a type that responds strongly splits into one for each condition.
+    """
+    sizes = np.bincount(batches)
+    quota = sizes * max(_POPULATION_SHARE, 2 * FEWEST_PER_SAMPLE / np.median(sizes))
+    populations = []
+    for likeness in centers @ seen.T:
+        order = np.argsort(-likeness, kind="stable")
+        chosen = order[ranks_within(batches[order]) < quota[batches[order]]]
+        own, values = batches[chosen], points[chosen].astype(float)
+        sums = (group_sums(each, own, len(sizes)) for each in (values, values**2))
+        populations.append(Population.of(np.bincount(own), *sums))
+    return populations
 
 
 def _adjusted(contrast: Contrast, covariates: Mapping[str, Array]) -> Contrast:
@@ -91,17 +106,14 @@ def _adjusted(contrast: Contrast, covariates: Mapping[str, Array]) -> Contrast:
 
 
 def _differ(populations: list[Population], filled: Array, contrast: Contrast, level: float) -> bool:
-    """Tell whether the conditions differ within any population, or in the clusters that they fill.
-
-    A strong effect on one cell type shows only in the second, since it splits that type.
-    """
+    """Tell whether the conditions differ in any population, or in the clusters that they fill."""
     usable = (contrast.among(each.sizes >= FEWEST_PER_SAMPLE) for each in populations)
     p_values = [
         each.change(own).p_value()
         for each, own in zip(populations, usable, strict=True)
         if own.is_testable
     ]
-    if not p_values:  # the conditions have no cells in common
+    if not p_values:  # what cannot be tested is kept
         return True
     # Counting makes the root of any share equally noisy.
     sizes = filled.sum(axis=1)

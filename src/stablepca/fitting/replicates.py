@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,9 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .._cells.columns import cross_table
-from .._cells.neighbors import group_sums
 from .._types import Array
-from ..moments.pairs import Pairs
 from .design import is_measurement
 
 # The chance of taking an idle condition, or any unaffected gene, for a real one.
@@ -165,17 +163,15 @@ def _weights(contrast: Contrast, means: Array, sizes: Array) -> Array:
     design = np.c_[contrast.nuisance(), contrast.is_treated]
     gram, noise = means @ means.T, np.exp(np.log(sizes).mean()) / sizes
     n_left = len(sizes) - design.shape[1]
-
-    def unlikelihood(weights: Array) -> float:
-        basis, triangle = np.linalg.qr(design * weights[:, None])
-        basis *= weights[:, None]
-        total, explained = gram.diagonal() @ weights**2, (basis * (gram @ basis)).sum(axis=0)
-        left = max(total - explained.sum(), _ROUNDING * total, _TINY)
-        fits = n_left * np.log(left) + (n_left + 1) * np.log(left + abs(explained[-1]))
-        volumes = np.log(np.abs(triangle.diagonal()))
-        return round(fits / 2 + 2 * volumes.sum() - volumes[-1] - 2 * np.log(weights).sum(), 6)
-
-    return min((1 + np.outer(_NOISE_RATIOS, noise)) ** -0.5, key=unlikelihood)
+    weights = (1 + np.outer(_NOISE_RATIOS, noise)) ** -0.5
+    bases, triangles = np.linalg.qr(design * weights[:, :, None])
+    bases *= weights[:, :, None]
+    total, explained = weights**2 @ gram.diagonal(), (bases * (gram @ bases)).sum(axis=1)
+    left = np.maximum(total - explained.sum(axis=1), _ROUNDING * total + _TINY)
+    fits = n_left * np.log(left) + (n_left + 1) * np.log(left + np.abs(explained[:, -1]))
+    volumes = np.log(np.abs(triangles.diagonal(0, 1, 2)))
+    costs = fits / 2 + 2 * volumes.sum(axis=1) - volumes[:, -1] - 2 * np.log(weights).sum(axis=1)
+    return weights[costs.round(6).argmin()]
 
 
 def chance_above_zero(factors: Array) -> float:
@@ -228,14 +224,7 @@ class Population:
         return Change(contrast, self.means, self.sizes, variances)
 
     @classmethod
-    def each(cls, pairs: Pairs, sums: Array, squares: Array) -> Iterator[Population]:
-        """Yield the groups of `pairs` in order, from the sums of their values and squares."""
-        sizes = np.bincount(pairs.of_cell)
-        for group in range(pairs.group.max() + 1):
-            own = np.flatnonzero(pairs.group == group)
-            n, total, square = (
-                group_sums(each[own], pairs.batch[own], pairs.batch.max() + 1)
-                for each in (sizes[:, None], sums, squares)
-            )
-            means = total / np.maximum(n, 1)
-            yield cls(n[:, 0], means, np.maximum(square - total * means, 0))
+    def of(cls, sizes: Array, sums: Array, squares: Array) -> Population:
+        """Take each sample's cells, and the sums of their values and of their squares."""
+        means = sums / np.maximum(sizes, 1)[:, None]
+        return cls(sizes, means, np.maximum(squares - sums * means, 0))

@@ -12,6 +12,7 @@ from anndata import AnnData
 from scipy.stats import false_discovery_control
 
 from .._cells.columns import Batches, column, column_names, cross, label_text, read_types
+from .._cells.neighbors import group_sums
 from .._checks import UnknownKeyError, counted, listing, unknown_choice
 from .._messages import Finding, Level
 from .._store.reading import Features, MaskVar, names_in, read_expression, read_gene_mask
@@ -142,7 +143,7 @@ def conditions_table(
 
     responses: dict[tuple[str, str], Response] = {}
     present = np.unique(types.codes)
-    for code, cells in zip(present, Population.each(pairs, sums, squares), strict=True):
+    for code, cells in zip(present, _populations(pairs, sums, squares), strict=True):
         for each in questions if code >= 0 else ():
             name = label_text(types.categories[code])
             responses[name, each.condition] = each.response(cells, features.names, bad_values)
@@ -157,6 +158,17 @@ def conditions_table(
         "genes": _joined({key: each.genes for key, each in responses.items()}),
     }
     return table, findings
+
+
+def _populations(pairs: Pairs, sums: Array, squares: Array) -> Iterator[Population]:
+    """Yield the groups in order, each with a row for every sample."""
+    sizes, n_samples = np.bincount(pairs.of_cell)[:, None], pairs.batch.max() + 1
+    for group in range(pairs.group.max() + 1):
+        own = np.flatnonzero(pairs.group == group)
+        n, *totals = (
+            group_sums(x[own], pairs.batch[own], n_samples) for x in (sizes, sums, squares)
+        )
+        yield Population.of(n[:, 0], *totals)
 
 
 def _check_memory(n_pairs: int, n_genes: int) -> None:
