@@ -92,11 +92,12 @@ def test_the_same_result_however_the_cells_are_held(tmp_path, monkeypatch, route
     assert_allclose(shuffled[adata.obs_names].obsm["programs"], adata.obsm["programs"], atol=0.01)
 
 
-def test_a_new_sample_is_scored_from_a_file_or_a_reference(round_trip):
+def test_a_new_sample_is_scored_from_a_file_or_a_reference(round_trip, tmp_path):
     table = programs(adata := planted())
     fit, loadings = adata.uns["programs"], adata.varm["programs"].to_numpy()
     small = spc.tl.reference(adata, "type", key="programs")
-    for reference in (round_trip(adata, "a.h5ad"), round_trip(small, "b.h5ad")):
+    references = [round_trip(adata, "a.h5ad"), round_trip(small, "b.h5ad")]
+    for reference in [*references, ad.experimental.read_lazy(tmp_path / "a.h5ad")]:
         query = planted((80,), private=False, seed=1)[:, ::-1].copy()
         spc.tl.project(query, reference, key="programs")
         expected = (query.X.toarray()[:, ::-1] - fit["mean"]) / fit["scale"] @ loadings

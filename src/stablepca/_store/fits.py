@@ -21,7 +21,7 @@ from .._cells.columns import recorded_groups, row_names
 from .._checks import UnknownKeyError, listing
 from .._types import Array
 from .formats import FORMAT_VERSION, Filtering, FitRecord, Landmarks, Projection, Transfer
-from .reading import check_is_anndata, read_points
+from .reading import check_is_anndata, read_points, read_varm
 from .records import LostFieldsError
 
 # Where `pp.recipe` leaves its record in `uns`, and the counts in `layers`.
@@ -198,7 +198,7 @@ class StoredFit(FitRecord):
         if self.loadings is not None:
             return self.loadings
         if self.rows is not None and self.keys.varm in self.adata.varm:
-            loadings = np.asarray(self.adata.varm[self.keys.varm])[self.rows].astype(float)
+            loadings = read_varm(self.adata, self.keys.varm)[self.rows].astype(float)
             # Names alone would miss a fitted gene that left an unfitted namesake behind.
             stored = self.integration
             components = loadings if stored is None else stored.filter.inverse().times(loadings)

@@ -150,6 +150,12 @@ def read_obsm(adata: AnnData, obsm: str) -> Any:
     return matrix
 
 
+def read_varm(adata: AnnData, key: str) -> Array:
+    """Copy a `varm` entry, which may be a table, and lazy."""
+    entry: Any = adata.varm[key]
+    return np.array(entry.to_memory() if hasattr(entry, "to_memory") else entry)
+
+
 @dataclass(frozen=True)
 class Features:
     """The columns to fit, with their names."""

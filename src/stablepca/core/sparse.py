@@ -14,7 +14,7 @@ from .problem import SecondMoments
 from .weight_sets import Simplex
 
 # The rotation weighs a component by this power of its variance, as weak ones are less certain. In
-# `benchmarks/programs.py`, both 0 and twice as much agree less between donors.
+# the two blood sets of the benchmarks, both 0 and twice as much agree less between donors.
 _VARIANCE_POWER = 0.15
 # A program is read by the genes that rise, so one that falls needs twice the weight for a place.
 _FALLING = 0.5

@@ -20,7 +20,7 @@ from .._cells.layouts import tsne_of, umap_of
 from .._checks import check_count, check_number
 from .._diagnosis import fit_findings
 from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_filtering, read_fit
-from .._store.reading import Default, Features, MaskVar, mask_name
+from .._store.reading import Default, Features, MaskVar, mask_name, read_varm
 from .._store.writing import Entries, check_can_store, store, warn_if_layouts_go_stale
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..fitting.design import read_design
@@ -388,7 +388,7 @@ def _loadings_for_x(fit: StoredFit) -> Array | None:
     """Fold the fit's scaling into its loadings, and say what scanpy cannot do with them."""
     if fit.keys.varm not in fit.adata.varm:
         return None
-    loadings, params = np.array(fit.adata.varm[fit.keys.varm]), fit.params
+    loadings, params = read_varm(fit.adata, fit.keys.varm), fit.params
     if params.scale:
         if fit.rows is None:
             return None
