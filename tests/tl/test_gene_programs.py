@@ -86,7 +86,8 @@ def test_the_same_result_however_the_cells_are_held(tmp_path, monkeypatch, route
     expected = programs(adata := planted())
     assert_frame_equal(programs(planted()), expected, check_exact=True)
     take_route(monkeypatch, route)
-    shuffled = planted()[np.random.default_rng(0).permutation(900), ::-1].copy()
+    rng = np.random.default_rng(0)
+    shuffled = planted()[rng.permutation(900), rng.permutation(120)].copy()
     for each in [*stored_forms(planted(), tmp_path), shuffled]:
         assert_frame_equal(programs(each), expected, rtol=1e-3)
     assert_allclose(shuffled[adata.obs_names].obsm["programs"], adata.obsm["programs"], atol=0.01)
