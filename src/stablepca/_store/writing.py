@@ -81,7 +81,8 @@ def store(adata: AnnData, entries: Entries) -> None:
             adata.obs = adata.obs.copy()  # or it would not notice a column added to a lazy `obs`
         try:
             for place, value in entries.items():
-                earlier[place] = getattr(adata, place[0]).get(place[1])
+                held = getattr(adata, place[0])  # a lazy table has no `get` in anndata 0.12
+                earlier[place] = held[place[1]] if place[1] in held else None  # noqa: SIM401
                 _put(adata, *place, value)
         except BaseException:
             for place, value in earlier.items():
