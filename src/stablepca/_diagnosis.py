@@ -11,10 +11,10 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ._cells.columns import column, recorded_groups
+from ._cells.columns import recorded_groups
 from ._checks import counted, listing
 from ._messages import Finding, Level
-from ._store.fits import Embedded, StoredFit
+from ._store.fits import Embedded, StoredFit, was_fitted
 from ._store.formats import (
     ALIGNED,
     MISFIT,
@@ -53,9 +53,7 @@ def fit_batches(fit: FitRecord, n_cells: Array | None = None) -> pd.DataFrame:
 
 def fitted_cells(fit: StoredFit) -> tuple[pd.DataFrame, list[Finding]]:
     """Return the `fit_batches` of the cells that the object has now, and say if it has others."""
-    adata, codes = fit.adata, fit.batch_codes()
-    if fit.keys.fitted in list(adata.obs.columns):  # the command keeps the cells that it dropped
-        codes = codes[column(adata.obs, fit.keys.fitted, "column").to_numpy(bool, na_value=True)]
+    codes = fit.batch_codes()[was_fitted(fit.adata, fit.keys)]
     sizes = np.bincount(codes[codes >= 0], minlength=len(fit.batches))
     if not (n_others := len(codes) - int(np.minimum(sizes, fit.n_cells).sum())):
         return fit_batches(fit, sizes), []

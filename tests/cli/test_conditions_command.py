@@ -1,5 +1,6 @@
 """The conditions in a shell: their table, and their section of the report."""
 
+import anndata as ad
 import pandas as pd
 import pytest
 from pages import code_of, text_of
@@ -37,11 +38,13 @@ def test_counts_get_reasons_and_the_output_of_fit_is_read_as_logged(run, adata):
     assert "--recipe" in summary["warnings"][0]
     assert [each["p_value"] for each in summary["groups"]] == [None, None]
     assert pd.read_csv("g.csv").empty
-    run("fit trial.h5ad -b sample -k 3 --recipe --min-genes 5 --objective pooled -o fit.h5ad")
+    run("fit trial.h5ad -b sample -k 3 --recipe --min-genes 38 --objective pooled -o fit.h5ad")
+    assert 0.5 < ad.read_h5ad("fit.h5ad").obs["stablepca_fitted"].mean() < 0.95
     fitted = run(f"conditions fit.h5ad {DESIGN} -o b.csv")["groups"]
-    direct = run(f"conditions trial.h5ad {DESIGN} --recipe --min-genes 5 -o c.csv")["groups"]
+    direct = run(f"conditions trial.h5ad {DESIGN} --recipe --min-genes 38 -o c.csv")["groups"]
     assert fitted[0]["fdr"] == pytest.approx(direct[0]["fdr"])
     assert fitted[0]["fdr"] < 0.05
+    assert [each["n_cells"] for each in fitted] == [each["n_cells"] for each in direct]
 
 
 @pytest.mark.usefixtures("adata")
@@ -65,5 +68,7 @@ def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
     run("fit trial.h5ad -b donor -b arm -k 5 --integrate --condition-key arm -o kept.h5ad")
     run("report kept.h5ad --label-key type -o c.html")
     assert text[:300] == text_of("c.html").rpartition(HEADING)[2][:300]
+    run("report mixed.h5ad --label-key type --condition-key sample -o e.html")
+    assert "Nothing could be tested" in text_of("e.html").partition("Before and after")[0]
     run("report kept.h5ad -o d.html")
     assert "Name the types in label_key" in text_of("d.html")

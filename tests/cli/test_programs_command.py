@@ -18,6 +18,7 @@ def test_the_table_is_that_of_the_library(run, drawn):
     adata.write_h5ad("programs.h5ad")
     planted((40,), seed=1).write_h5ad("query.h5ad")
     run("project query.h5ad programs.h5ad --key programs -o scored.h5ad")
+    run("project scored.h5ad programs.h5ad --key programs -o scored.h5ad --overwrite")
     scored = ad.read_h5ad("scored.h5ad")
     assert (scored.obs[expected.index].to_numpy() == scored.obsm["programs"]).all()
 

@@ -215,6 +215,14 @@ def test_values_that_are_not_log_normalised(kind):
     assert table["share_p_value"].notna().all()
 
 
+def test_one_small_sample_of_counts_is_found():
+    adata = trial(sizes=[400, 8, *[400] * 6])
+    is_raw = (adata.obs["sample"] == "s1").to_numpy()[:, None]
+    adata.X = np.where(is_raw, adata.layers["counts"].toarray(), adata.X.toarray())
+    with pytest.warns(UserWarning, match="raw counts in some cells"):
+        assert compare(adata)["p_value"].isna().all()
+
+
 def test_conditions_that_were_normalised_apart_are_warned_of():
     adata = trial(effect=0)
     factors = np.where(adata.obs["arm"] == "d", 100, 1)[:, None]

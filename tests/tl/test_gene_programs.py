@@ -120,9 +120,23 @@ def test_other_results_are_left_alone(tmp_path):
     assert_frame_equal(spc.tl.compare(adata, "batch", "type"), scores)
     with pytest.raises(ValueError, match="have no report"):
         spc.pl.report(adata, tmp_path / "a.html", key="programs")
-    adata.obs["mine_1"] = 0
-    with pytest.raises(ValueError, match="holds another result"):
+    adata.obs["mine_2"] = 0
+    with pytest.raises(ValueError, match="already has 'mine_2'"):
         programs(adata, key_added="mine")
+
+
+def test_a_projection_replaces_earlier_scores_and_no_other_column():
+    programs(reference := planted())
+    query = planted((80,), seed=1)
+    query.obs["programs_3"] = 7
+    before = whole_state(query)
+    with pytest.raises(ValueError, match="already has 'programs_3'"):
+        spc.tl.project(query, reference, key="programs")
+    np.testing.assert_equal(whole_state(query), before)
+    del query.obs["programs_3"]
+    for _ in range(2):
+        spc.tl.project(query, reference, key="programs")
+    assert_array_equal(query.obs["programs_3"], query.obsm["programs"][:, 2])
 
 
 def test_one_batch_is_split_by_its_cells():

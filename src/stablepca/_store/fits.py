@@ -17,7 +17,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._cells.columns import recorded_groups, row_names
+from .._cells.columns import column, recorded_groups, row_names
 from .._checks import UnknownKeyError, listing
 from .._types import Array
 from .formats import FORMAT_VERSION, Filtering, FitRecord, Landmarks, Projection, Transfer
@@ -294,6 +294,13 @@ def fits_in(adata: AnnData) -> dict[str, StoredFit]:
             if (fit := read_fit(adata, key)).keys.obsm in adata.obsm:
                 fits[fit.keys.obsm] = fit
     return fits
+
+
+def was_fitted(adata: AnnData, keys: Keys) -> Array:
+    """Flag all cells but those that the command's recipe dropped, and its output keeps."""
+    if keys.fitted not in list(adata.obs.columns):
+        return np.ones(adata.n_obs, bool)
+    return column(adata.obs, keys.fitted, "column").to_numpy(bool, na_value=True)
 
 
 def read_filtering(adata: AnnData) -> Filtering:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .. import datasets, pl, tl
 from .._store.fits import Keys, read_fit
+from ..scoring.conditions import fitted_only
 from ._arguments import given
 from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
 from ._fit import lognorm_layer, normalised, read_training_data, run_fit
@@ -54,8 +55,7 @@ def _compare(args: Namespace, console: Console) -> None:
         if args.plot:
             console.step("Computing the UMAPs")
             save_plot(outputs["plot"], pl.compare, *arguments, embeddings=args.embeddings)
-    for each in outputs.values():
-        console.result(f"Saved {each.path}.")
+    console.saved(outputs)
     console.summary(outputs, scores=records(table), notes=table.attrs["notes"])
 
 
@@ -83,13 +83,15 @@ def _conditions(args: Namespace, console: Console) -> None:
     """Write the table of `tl.compare_conditions`, which logs its own summary."""
     with staged(args) as outputs, open_input(args.input) as source:
         matrix = given(args, ["layer", "use_raw"])
-        is_x = not (args.layer or args.use_raw or args.recipe)
-        if is_x and (logged := lognorm_layer(Keys())) in source.names_in("layers"):
+        is_x, logged = not (args.layer or args.use_raw or args.recipe), lognorm_layer(Keys())
+        if is_x and logged in source.names_in("layers"):
             matrix["layer"] = logged  # X still holds the counts from which `fit` started
         adata = source.cells(**matrix, in_memory=args.recipe)
         with source.streaming():
             if args.recipe:
                 adata, matrix = normalised(adata, args).kept(), {}
+            elif matrix.get("layer") == logged:
+                adata = fitted_only(adata, Keys())
             table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
         rows = table.rename_axis("group").reset_index()
         outputs["output"].write(write_table, rows)
@@ -97,8 +99,7 @@ def _conditions(args: Namespace, console: Console) -> None:
             outputs["genes"].write(write_table, pd.DataFrame(table.attrs["genes"]))
         if args.plot:
             save_plot(outputs["plot"], pl.conditions, table)
-    for each in outputs.values():
-        console.result(f"Saved {each.path}.")
+    console.saved(outputs)
     console.summary(outputs, groups=records(rows), notes=table.attrs["notes"])
 
 
@@ -113,8 +114,7 @@ def _programs(args: Namespace, console: Console) -> None:
         outputs["output"].write(write_table, table.reset_index())
         if args.plot:
             save_plot(outputs["plot"], pl.programs, data.adata, args.label_key)
-    for each in outputs.values():
-        console.result(f"Saved {each.path}.")
+    console.saved(outputs)
     console.summary(outputs, programs=records(table.reset_index()), **table.attrs)
 
 

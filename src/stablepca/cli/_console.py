@@ -90,6 +90,11 @@ class Console:
             lines.append(wrapper.fill(self._line(each.text)))
         self.result("\n".join(lines) + "\n")
 
+    def saved(self, outputs: Mapping[str, Output]) -> None:
+        """Name the files that were written."""
+        for each in outputs.values():
+            self.result(f"Saved {each.path}.")
+
     def summary(self, outputs: Mapping[str, Output], **fields: Any) -> None:
         """With `--json`, give the outputs' paths and the result as one object."""
         if self._args.json:

@@ -39,8 +39,8 @@ def run_project(args: Namespace, console: Console) -> None:
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
         parts = [*_COLUMNS, "majority"] if args.cluster_key else _COLUMNS
-        columns = [f"{label}_{part}" for label in labels for part in parts]
-        columns += program_names(keys.obsm, fit.params.n_comps) if fit.programs else []
+        scores = program_names(keys.obsm, fit.params.n_comps) if fit.programs else []
+        columns = [f"{label}_{part}" for label in labels for part in parts] + scores
         arrays = [keys.obsm, *layouts]
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
@@ -50,6 +50,8 @@ def run_project(args: Namespace, console: Console) -> None:
             copied = to_copy(source, args.output, places + notes)
             check_vacant(source, places, overwrite=args.overwrite)
             query = _read_query(source, fit, args, labels)
+            # `check_vacant` has allowed these to be replaced.
+            query.obs = query.obs.drop(columns=scores, errors="ignore")  # type: ignore[union-attr]
             entries = _mapped(query, source, fit, args, labels)
             entries |= {("obsm", name): query.obsm[name] for name in arrays}
             entries |= {("obs", name): query.obs[name].values for name in columns}

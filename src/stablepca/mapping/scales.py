@@ -104,6 +104,15 @@ def value_findings(preparation: Preparation | None, all_whole: bool) -> Iterator
         yield Finding(text, Level.WARNING)
 
 
+def not_log_normalised(preparation: Preparation, are_whole: Array | bool) -> str | None:
+    """Say what the values look like instead, given which groups of cells hold whole numbers."""
+    if np.any(are_whole):
+        return described(Scale(kind="counts" if np.all(are_whole) else "partly logged"))
+    scale = preparation.scale
+    is_unfit = scale is not None and scale.kind in (*UNLOGGED, "logged counts", "partly logged")
+    return described(scale) if scale is not None and is_unfit else None
+
+
 def compare(cells: Query, adata: AnnData, fit: StoredFit, *, is_padded: bool) -> str | None:
     """Say why a query's values cannot be compared with the reference's, if a few cells show it."""
     if cells.few is None or cells.genes.warning:

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from .. import pl
 from .._cells.columns import column, column_names
 from .._checks import listing
+from .._messages import Finding, Level
 from .._store.fits import StoredFit
 from ..fitting.replicates import SIGNIFICANCE
-from ..scoring.conditions import Samples, chosen_genes, conditions_table
+from ..scoring.conditions import Samples, chosen_genes, conditions_table, fitted_only
 from .page import Block, Section, Table, plotted
 
 _COLUMNS = {
@@ -27,28 +28,36 @@ _COLUMNS = {
 
 def conditions_section(
     fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None
-) -> list[Section]:
-    """Return the section, or nothing if neither the caller nor the fit names a condition."""
+) -> tuple[list[Section], list[Finding]]:
+    """Return the section, if the caller or the fit names a condition, and what the verdict adds."""
     names = fit.params.condition_columns
     if condition_key is not None:
         names = column_names("condition_key", condition_key)
         for name in names:
             column(fit.adata.obs, name, "condition key")
-    return [("What changed with the condition", _blocks(fit, label_key, names))] if names else []
+    if not names:
+        return [], []
+    blocks, findings = _compared(fit, label_key, names)
+    notes = [each.text for each in findings]
+    cautions = [each for each in findings if each.is_caution]
+    return [("What changed with the condition", [*notes, *blocks])], cautions
 
 
-def _blocks(fit: StoredFit, label_key: str | None, names: list[str]) -> list[Block]:
+def _compared(
+    fit: StoredFit, label_key: str | None, names: list[str]
+) -> tuple[list[Block], list[Finding]]:
     if label_key is None:
-        return ["Conditions are compared within each cell type. Name the types in `label_key`."]
+        return ["Conditions are compared within each cell type. Name the types in `label_key`."], []
     # Without the condition among them, the batch columns tell which samples are paired.
     batches = fit.params.batch_columns
     batches = [name for name in batches if name not in names] or batches
     try:
-        samples = Samples.read(fit.adata, batches, names, fit.params.covariate_keys)
-        genes = chosen_genes(fit.adata, fit.params.layer)
-        table, _ = conditions_table(fit.adata, samples, label_key, genes)
+        adata = fitted_only(fit.adata, fit.keys)
+        samples = Samples.read(adata, batches, names, fit.params.covariate_keys)
+        genes = chosen_genes(adata, fit.params.layer)
+        table, findings = conditions_table(adata, samples, label_key, genes)
     except (ValueError, MemoryError) as error:  # the rest of the report still holds
-        return [f"The conditions could not be compared. {error}"]
+        return [], [Finding(f"The conditions could not be compared. {error}", Level.CAUTION)]
     caveat = (
         f"This test reads the uncorrected values, and takes {listing(batches)} for independent "
         "samples. Lanes of one donor are not, and would make it too bold. It cannot tell a "
@@ -56,11 +65,11 @@ def _blocks(fit: StoredFit, label_key: str | None, names: list[str]) -> list[Blo
         "other samples, pairs or a control, use `stablepca.tl.compare_conditions`."
     )
     picture = plotted("Each sample's response in each cell type.", pl.conditions, table)
-    notes, table.attrs = table.attrs["notes"], {}
+    table.attrs = {}
     responds = table["fdr"] < SIGNIFICANCE
     for name in ("genes_up", "genes_down"):
         table[name] = table[name].where(responds, "")
     idle = [name for name in ("genes_up", "genes_down", "reason") if (table[name] == "").all()]
     idle += ["condition"] * (table["condition"].nunique() == 1)
     listed = Table(table.drop(columns=idle), "Cell type", _COLUMNS)
-    return [*notes, caveat, picture, listed]
+    return [caveat, picture, listed], findings

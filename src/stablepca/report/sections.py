@@ -82,7 +82,7 @@ def fit_page(
     fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None, title: str
 ) -> Page:
     """Judge a fit, and draw its figures."""
-    conditions = conditions_section(fit, label_key, condition_key)
+    conditions, cautions = conditions_section(fit, label_key, condition_key)
     with _messages.progress("Report", 3, "steps") as progress:
         progress.set_postfix_str("scoring")
         assessment = Assessment.of(fit, label_key)
@@ -113,7 +113,7 @@ def fit_page(
     if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
         facts.append(f"fitted on {counted(n_fitted, 'cell')}")
     calls = [*_fit_calls(fit), _report_call("adata", fit.keys, label_key, condition_key)]
-    return Page(title, facts, fit_verdict(assessment), sections, fit.warnings, calls)
+    return Page(title, facts, fit_verdict(assessment, cautions), sections, fit.warnings, calls)
 
 
 def _layouts(assessment: Assessment) -> Section:

@@ -95,7 +95,7 @@ def name_of(fit: StoredFit) -> str:
     return "this fit" if fit.integration is None else "integrated fit"
 
 
-def fit_verdict(assessment: Assessment) -> Verdict:
+def fit_verdict(assessment: Assessment, further: Iterable[Finding] = ()) -> Verdict:
     """Say whether the batches mixed and the cell types stayed apart, and what limits that."""
     fit, comparison, audit = assessment.fit, assessment.comparison, assessment.audit
     batches, findings = fitted_cells(fit)
@@ -109,7 +109,7 @@ def fit_verdict(assessment: Assessment) -> Verdict:
     if comparison is not None and audit is not None:
         findings += [*_scores(comparison, len(batches)), *audit_findings(audit)]
         findings += [Finding(note, Level.CAUTION) for note in comparison.table.attrs["notes"]]
-    findings += fit_findings(fit, batches)
+    findings += [*fit_findings(fit, batches), *further]
     if len(fit.batches) == 1 and fit.has_filter:
         headline = "There is only one batch, and the effect of its covariates was removed."
     elif len(fit.batches) == 1:

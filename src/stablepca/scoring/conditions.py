@@ -15,6 +15,7 @@ from .._cells.columns import Batches, column, column_names, cross, label_text, r
 from .._cells.neighbors import group_sums
 from .._checks import UnknownKeyError, counted, listing, unknown_choice
 from .._messages import Finding, Level
+from .._store.fits import Keys, was_fitted
 from .._store.reading import Features, MaskVar, names_in, read_expression, read_gene_mask
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
@@ -22,7 +23,7 @@ from ..fitting.design import is_measurement, read_conditions, read_covariate
 from ..fitting.replicates import FEWEST_PER_SAMPLE, SIGNIFICANCE, Contrast, Population, predictors
 from ..fitting.route import free_memory
 from ..mapping.inspection import Inspection, Preparation
-from ..mapping.units import UNLOGGED, described
+from ..mapping.scales import not_log_normalised
 from ..moments.pairs import Pairs, pair_sums
 from .responses import Question, Response
 
@@ -113,6 +114,12 @@ class Samples:
         return questions
 
 
+def fitted_only(adata: AnnData, keys: Keys) -> AnnData:
+    """Leave out the cells that `stablepca fit --recipe` dropped, which its output still holds."""
+    is_fitted = was_fitted(adata, keys)
+    return adata if is_fitted.all() else adata[is_fitted]
+
+
 def chosen_genes(
     adata: AnnData,
     layer: str | None,
@@ -139,7 +146,7 @@ def conditions_table(
     pairs, inspection = Pairs.of(samples.of_cell, types.codes), Inspection(features)
     _check_memory(len(pairs.batch), len(features.names))
     sums, _, squares = pair_sums(inspection.open(), pairs, features.names)
-    bad_values, findings = _judged(inspection.preparation())
+    bad_values, findings = _judged(inspection.preparation(), _hold_counts(pairs, sums, squares))
 
     responses: dict[tuple[str, str], Response] = {}
     present = np.unique(types.codes)
@@ -180,11 +187,16 @@ def _check_memory(n_pairs: int, n_genes: int) -> None:
         )
 
 
-def _judged(preparation: Preparation) -> tuple[str, list[Finding]]:
+def _hold_counts(pairs: Pairs, sums: Array, squares: Array) -> Array:
+    """Tell of each sample that has values above 1 whether they are whole numbers, by its sums."""
+    is_fractional = np.bincount(pairs.batch, (sums != np.rint(sums)).any(axis=1)) > 0
+    return ~is_fractional[np.bincount(pairs.batch, (squares > np.abs(sums)).any(axis=1)) > 0]
+
+
+def _judged(preparation: Preparation, hold_counts: Array) -> tuple[str, list[Finding]]:
     """Give the reason why the values allow no test, if there is one, and what to warn of."""
-    scale, totals = preparation.scale, preparation.mixed_totals
-    if scale is not None and scale.kind in (*UNLOGGED, "logged counts", "partly logged"):
-        reason = f"The values look like {described(scale)}."
+    if looks := not_log_normalised(preparation, hold_counts):
+        reason = f"The values look like {looks}."
         text = (
             f"Only the groups' shares were tested, and not their expression. {reason} Normalise "
             "and log the counts, as `stablepca.pp.recipe` does, or name the `layer` that holds "
@@ -195,7 +207,7 @@ def _judged(preparation: Preparation) -> tuple[str, list[Finding]]:
         "The cells were normalised to different totals, which can pass for a response. Normalise "
         "all counts to one total, as `stablepca.pp.recipe` does."
     )
-    return "", [Finding(text, Level.WARNING)] * bool(totals)
+    return "", [Finding(text, Level.WARNING)] * bool(preparation.mixed_totals)
 
 
 def _ranked(
@@ -224,11 +236,11 @@ def _joined(parts: Mapping[tuple[str, str], pd.DataFrame]) -> dict[str, list[obj
 
 def _findings(rows: pd.DataFrame, question: Question, samples: Samples) -> Iterator[Finding]:
     against = f"{question.condition!r} against the control {question.control!r}"
-    if obstacle := question.obstacle(question.totals):
+    if obstacle := question.general_obstacle:
         remedy = "Check `sample_key` and `covariate_keys`, or add samples."
         yield Finding(f"Nothing could be tested for {against}. {obstacle} {remedy}", Level.WARNING)
         return
-    used = question.contrast.among(question.totals >= FEWEST_PER_SAMPLE)
+    used = question.counted
     n_controls, n_treated = np.bincount(used.is_treated)
     text = f"Tested {against}, in {n_treated:,} and {n_controls:,} samples"
     within = [name for name in used.covariates if name not in samples.measurements]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,16 @@ class Question:
     totals: Array
     """Each sample's cells, of any group."""
 
+    @cached_property
+    def counted(self) -> Contrast:
+        """The samples that have enough cells, and their partner."""
+        return self.contrast.among(self.totals >= FEWEST_PER_SAMPLE)
+
+    @cached_property
+    def general_obstacle(self) -> str:
+        """Why no group at all can be tested, if that is so."""
+        return self.obstacle(self.totals)
+
     def obstacle(self, sizes: Array) -> str:
         """Say why samples with so many cells allow no test. If they do, say nothing."""
         is_usable = sizes >= FEWEST_PER_SAMPLE
@@ -60,8 +71,7 @@ class Question:
 
     def response(self, cells: Population, genes: Array, bad_values: str) -> Response:
         """Test a group's share and, unless there is a reason in `bad_values`, its expression."""
-        everywhere = self.obstacle(self.totals)
-        rows = self.contrast
+        everywhere, rows, counted = self.general_obstacle, self.contrast, self.counted
         samples = pd.DataFrame(
             {
                 "sample": self.sample_names[rows.rows],
@@ -82,7 +92,6 @@ class Question:
             "share_control": shares.get(True, np.nan),
             "reason": everywhere or bad_values or self.obstacle(cells.sizes),
         }
-        counted = self.contrast.among(self.totals >= FEWEST_PER_SAMPLE)
         if not everywhere and 0 < cells.sizes[counted.rows].sum() < self.totals[counted.rows].sum():
             ratio, row["share_p_value"] = change_in_share(counted, cells.sizes, self.totals)
             row["share_log2_ratio"] = ratio / math.log(2)
@@ -127,9 +136,10 @@ def _leading(change: Change) -> Array:
 
 def _agreement(contrast: Contrast, means: Array, changes: Array) -> Array:
     """Return the share of samples on their own side of the middle: of their pair, if paired."""
-    plain = Change(contrast, means, np.ones(len(means)), np.zeros(len(changes)))
     sides = (contrast.is_treated - 0.5)[:, None]
-    from_middle = plain.residuals + sides * plain.values
+    design = np.c_[contrast.nuisance(), sides]
+    effects = np.linalg.lstsq(design, means[contrast.rows])[0]
+    from_middle = means[contrast.rows] - design[:, :-1] @ effects[:-1]
     return (np.round(from_middle, 9) * sides * changes > 0).mean(axis=0)
 
 

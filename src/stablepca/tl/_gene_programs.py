@@ -16,7 +16,7 @@ from .._messages import Finding, Level
 from .._parallel import single_threaded_blas
 from .._store.fits import Keys, checked_key
 from .._store.formats import FitRecord, Programs
-from .._store.programs import PROGRAMS, program_names, programs_table, score_columns
+from .._store.programs import PROGRAMS, programs_table, score_columns
 from .._store.reading import Default, Features, MaskVar, mask_name
 from .._store.writing import check_can_store, store, warn_if_layouts_go_stale
 from ..fitting.counterparts import FEWEST_CELLS
@@ -24,8 +24,7 @@ from ..fitting.options import FitOptions, Shrinkage, resolve_n_comps
 from ..fitting.programs import MOST_PROGRAMS, REPLICATES, cell_halves, fit_programs
 from ..fitting.route import read_statistics
 from ..mapping.inspection import Inspection, Preparation
-from ..mapping.scales import value_findings
-from ..mapping.units import UNLOGGED, described
+from ..mapping.scales import not_log_normalised, value_findings
 from ..moments.embedding import embed
 
 
@@ -123,6 +122,7 @@ def gene_programs(
         fit, programs = fit_programs(statistics, options, n_programs, int(n_genes))
     centers = fit.standardization.centers
     scores = np.asarray(embed(source, batches.codes, centers, fit.projection, np.float32, genes))
+    columns = score_columns(adata, key_added, scores)
 
     record = fit.record(
         batches.labels,
@@ -149,7 +149,7 @@ def gene_programs(
         ("varm", keys.varm): pd.DataFrame(loadings, adata.var_names, list(table.index)),
         ("uns", keys.uns): record.to_uns(),
     }
-    store(adata, entries | score_columns(adata, key_added, scores))
+    store(adata, entries | columns)
     return table
 
 
@@ -158,8 +158,7 @@ def _check_vacant(adata: AnnData, keys: Keys) -> None:
     earlier = adata.uns.get(keys.uns)
     if keys.projection in adata.uns or (isinstance(earlier, dict) and "programs" in earlier):
         return
-    has_column = program_names(keys.uns, 1)[0] in list(adata.obs.columns)
-    if earlier is not None or keys.obsm in adata.obsm or has_column:
+    if earlier is not None or keys.obsm in adata.obsm:
         raise ValueError(
             f"The key {keys.uns!r} holds another result, which the programs would replace. "
             "Pass another `key_added`."
@@ -167,10 +166,7 @@ def _check_vacant(adata: AnnData, keys: Keys) -> None:
 
 
 def _refuse_counts(preparation: Preparation, are_whole: bool) -> None:
-    scale = preparation.scale
-    is_unlogged = scale is not None and scale.kind in (*UNLOGGED, "partly logged")
-    if is_unlogged or are_whole:
-        looks = described(scale) if scale is not None and is_unlogged else "raw counts"
+    if looks := not_log_normalised(preparation, are_whole):
         raise ValueError(
             f"The values look like {looks}, whose programs would follow each cell's depth. "
             "Normalise and log the counts, as `stablepca.pp.recipe` does, or name the `layer` that "
