@@ -3,6 +3,7 @@
 python labelling.py known [SET ...]    types that the reference has
 python labelling.py novel [SET ...]    a common type is taken out of the reference
 python labelling.py sorted [SET ...]   queries of one type, and the verdict on whole batches
+python labelling.py poor [SET ...]     ambient RNA, few counts and a reference of summed profiles
 python labelling.py training           making a reference, against the fit and against CellTypist
 """
 
@@ -16,8 +17,9 @@ from unittest.mock import patch
 import anndata as ad
 import numpy as np
 import pandas as pd
-from common import ALL_SETS, droplet_set, print_sets, print_table
+from common import ALL_SETS, droplet_set, labelled_rows, print_sets, print_table, read_counts
 from mapping import K, labelled_cells, split, symphony
+from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score, roc_auc_score
@@ -160,6 +162,49 @@ def sorted_samples(name):
     return row
 
 
+def poor(name):
+    """Give the share of cells with a right, accepted label: ours, and a logistic regression's."""
+    counts, rng = read_counts(name), np.random.default_rng(0)
+    counts = counts[labelled_rows(counts, 2 * MOST_CELLS)].copy()
+    is_new = pd.factorize(counts.obs["batch"], sort=True)[0] % 3 == 0
+    cells, query = counts[~is_new].copy(), counts[is_new].copy()
+    values = np.rint(query.X.toarray()).astype(int)
+    depth = np.median(values.sum(axis=1))
+    soup = values[query.obs["cell_type"] == query.obs["cell_type"].mode()[0]].sum(axis=0)
+    groups = cells.obs.groupby(["batch", "cell_type"], observed=True).indices
+    groups = [rows for rows in groups.values() if len(rows) >= FEWEST_CELLS]
+    summed = np.vstack([cells.X[rows].sum(axis=0).A1 for rows in groups])
+    obs = cells.obs.iloc[[rows[0] for rows in groups]].assign(batch=np.arange(len(groups)) % 2)
+    profiles = ad.AnnData(sparse.csr_matrix(summed), obs, cells.var[[]])
+
+    def learnt(reference):
+        spc.pp.recipe(reference, 2000, batch_key="batch", min_genes=1)
+        spc.tl.stable_pca(reference, "batch", min(K, reference.n_obs // 2), integrate=True)
+        genes = reference.var_names[reference.var["highly_variable"]]
+        peer = LogisticRegression(max_iter=300)
+        peer.fit(reference[:, genes].X, reference.obs["cell_type"].to_numpy(str))
+        return spc.tl.reference(reference, "cell_type"), genes, peer
+
+    def right(values, reference, genes, peer):
+        sample = ad.AnnData(sparse.csr_matrix(values, dtype="f4"), query.obs.copy(), query.var[[]])
+        truth = sample.obs["cell_type"].to_numpy(str)
+        accepted = mapped(sample, reference).obs["cell_type_accepted"].to_numpy(str)
+        logged = np.log1p(1e4 * values / values.sum(axis=1, keepdims=True).clip(1))
+        shares = peer.predict_proba(logged[:, query.var_names.get_indexer(genes)])
+        theirs = np.where(shares.max(axis=1) >= 0.5, peer.classes_[shares.argmax(axis=1)], "")
+        return [np.mean(accepted == truth), np.mean(theirs == truth)]
+
+    of_cells = learnt(cells)
+    ambient = rng.poisson(depth / 3 * soup / soup.sum(), values.shape)
+    return {
+        "As it is": right(values, *of_cells),
+        "A quarter ambient": right(values + ambient, *of_cells),
+        "250 counts": right(rng.binomial(values, min(250 / depth, 1)), *of_cells),
+        "70 counts": right(rng.binomial(values, min(70 / depth, 1)), *of_cells),
+        "Summed reference": right(values, *learnt(profiles)),
+    }
+
+
 def training():
     """Time in seconds of CPU. The 30 types are clusters, since the simulation has fewer."""
 
@@ -189,11 +234,13 @@ def training():
     print(f"CellTypist trains on a tenth of the cells in {tenth:.1f} s.")
 
 
-TABLES = {"known": known, "novel": novel, "sorted": sorted_samples}
+TABLES = {"known": known, "novel": novel, "sorted": sorted_samples, "poor": poor}
+# These have counts, and more than one batch in the reference.
+COUNT_SETS = sorted(set(ALL_SETS) - {"lung_travaglini", "pbmc_symphony", "pancreas_2tech"})
 
 if __name__ == "__main__":
     for table in sys.argv[1:2] or [*TABLES, "training"]:
         if table == "training":
             training()
         else:
-            print_sets(TABLES[table], sys.argv[2:] or ALL_SETS)
+            print_sets(TABLES[table], sys.argv[2:] or (COUNT_SETS if table == "poor" else ALL_SETS))

@@ -6,7 +6,9 @@ Each warning first says whether the result is usable, and then what to do.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from ._store.fits import Embedded, StoredFit, was_fitted
 from ._store.formats import (
     ALIGNED,
     MISFIT,
+    NAMELESS,
     NOT_ALIGNED,
     Dropped,
     FitRecord,
@@ -29,6 +32,9 @@ from .fitting.batch_effect import LEAST_EVIDENCE
 from .fitting.counterparts import FEWEST_CELLS
 
 _MOST_GROUPS_NAMED = 6
+_N_GENES = 5
+# Sound samples keep more of the contrast between cell types, even under another protocol.
+_FADED = 0.75
 
 
 def fit_batches(fit: FitRecord, n_cells: Array | None = None) -> pd.DataFrame:
@@ -352,13 +358,70 @@ def query_findings(projection: Projection, batches: pd.DataFrame) -> Iterator[Fi
             "other cells of the same run, and project them together.",
             Level.WARNING,
         )
-    if n := int((verdicts == ALIGNED).sum()):
+    if projection.counted_share is not None:
+        yield Finding(
+            f"The query's genes hold only {projection.counted_share:.0%} of a reference cell's "
+            "counts, so each cell's total was estimated from that share, which is less exact. If "
+            "the query has more genes, bring them. If it measured only a panel, a reference whose "
+            "counts were cut to the panel before the recipe needs no estimate.",
+            Level.CAUTION,
+        )
+    odd = odd_shifts(projection, batches)
+    for is_faded, alike in odd.groupby(odd["contrast"] < _FADED):
+        yield _odd_shift(alike, is_faded=bool(is_faded))
+    if n := int((verdicts == ALIGNED).sum()) - len(odd):
         yield Finding(f"The batch effect of {counted(n, 'new batch')} was measured and removed.")
     if n := int((verdicts == NOT_ALIGNED).sum()):
         yield Finding(
             f"{counted(n, 'batch')} {'was' if n == 1 else 'were'} not aligned to the reference, "
             "so a batch effect may remain."
         )
+
+
+def odd_shifts(projection: Projection, batches: pd.DataFrame) -> pd.DataFrame:
+    """Give a row to those of some `query_batches` whose shift was unlike the reference's own."""
+    if projection.odd_shifts is None:
+        return pd.DataFrame(columns=["contrast", "genes_up", "genes_down"])
+    table = pd.DataFrame(vars(projection.odd_shifts)).set_index("batch")
+    return table[table.index.isin(batches.index)]
+
+
+def _odd_shift(batches: pd.DataFrame, *, is_faded: bool) -> Finding:
+    text = (
+        f"The shift of query batch {listing(batches.index)} is unlike those of the reference's own "
+        "batches, and was removed all the same."
+    )
+    for name, way in {"genes_up": "higher", "genes_down": "lower"}.items():
+        genes = Counter(gene for each in batches[name] for gene in each.split(", ") if gene)
+        if genes:
+            text += f" These genes are {way}: {listing(dict(genes.most_common(_N_GENES)))}."
+    if is_faded:
+        text += (
+            f" Its cell types lay only {batches['contrast'].median():.0%} as far apart as the "
+            "reference's, as happens with few counts or much ambient RNA. Expect more wrong labels "
+            "than their probabilities say, most of all among close relatives."
+        )
+    else:
+        text += (
+            " It may come from a treatment or a disease, from another protocol, or from a cell "
+            "type that the reference lacks. To keep it, project with `align=False`."
+        )
+    return Finding(text, Level.CAUTION)
+
+
+def unknown_group_findings(label_key: str, groups: Any, predicted: Any) -> Iterator[Finding]:
+    """Name each group of unknown cells, given the two columns that `tl.transfer_labels` adds."""
+    table = pd.crosstab(groups, predicted)
+    for name, counts in table.iloc[np.argsort(-table.sum(axis=1), kind="stable")].iterrows():
+        if counts.any():
+            genes = f" These genes set it apart: {listing(str(name).split(', '))}."
+            yield Finding(
+                f"A group of {counted(counts.sum(), 'cell')} is unlike the reference, and may be a "
+                f"type or state that it lacks. Its nearest label is {str(counts.idxmax())!r}."
+                f"{genes * (not str(name).startswith(NAMELESS))} The column "
+                f"{f'{label_key}_unknown_group'!r} marks its cells.",
+                Level.CAUTION,
+            )
 
 
 def unjudged_cells(rows: Array) -> Iterator[Finding]:

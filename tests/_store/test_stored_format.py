@@ -218,7 +218,8 @@ def test_a_released_classifier_labels_as_it_did():
     stored, query = released("query"), released("query")
     spc.tl.transfer_labels(query, released("reference"), "cell_type", probabilities=True)
     assert list(query.obs["cell_type_accepted"]) == list(stored.obs["cell_type_accepted"])
-    np.testing.assert_allclose(*(x.obs["cell_type_confidence"] for x in (query, stored)), atol=1e-4)
+    # The probability is the classifier's. How novelty lowers it is not stored, and may improve.
+    np.testing.assert_allclose(*(x.obs["cell_type_confidence"] for x in (query, stored)), atol=0.05)
     np.testing.assert_allclose(
         *(x.obsm["cell_type_probabilities"] for x in (query, stored)), atol=1e-6
     )

@@ -211,7 +211,7 @@ def test_the_shell_gives_the_same_labels_and_a_safe_table(reference, tmp_path, i
     assert_allclose(found.obsm["type_probabilities"], expected.obsm["type_probabilities"])
     assert list(found.uns["type_accepted_colors"]) == ["red", "green", "blue", "pink", "#8c8c8c"]
     written = pd.read_csv(table)
-    assert list(written) == ["cell", *columns]
+    assert list(written) == ["cell", *columns, "type_unknown_group"]
     assert written["cell"][0] == "'@0"
     assert set(written["type_majority"]) == {"'=B/1", "'-T", "mono", "Unknown"}
     assert_allclose(written["type_confidence"], expected.obs["type_confidence"], rtol=1e-6)

@@ -10,7 +10,7 @@ from reference import whole_state
 
 import stablepca as spc
 from stablepca._store.formats import Landmarks
-from stablepca.mapping.alignment import Shift
+from stablepca.mapping.alignment import Shift, judge
 
 TYPES = 2.5 * np.random.default_rng(0).normal(size=(5, 80))
 
@@ -39,7 +39,7 @@ def reference():
 def alone(cells, reference):
     landmarks = Landmarks(**reference.uns["stablepca"]["integration"]["landmarks"])
     linear = expected_embedding(cells, reference)
-    return linear - Shift.learn(linear, landmarks).of(linear)
+    return linear - judge(linear, Shift.learn(linear, landmarks), 0, may_fade=True)[1].of(linear)
 
 
 @pytest.mark.parametrize("name", ["new", "a", None])

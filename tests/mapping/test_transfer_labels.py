@@ -72,7 +72,7 @@ def test_a_lone_cell_far_from_the_reference_has_low_confidence():
 
 @pytest.mark.parametrize("most_probes", [10_000, 500])
 def test_a_new_population_shows_though_each_of_its_cells_looks_usual(monkeypatch, most_probes):
-    monkeypatch.setattr(novelty, "_MOST_PROBES", most_probes)
+    monkeypatch.setattr(novelty, "MOST_PROBES", most_probes)
     reference, query = embedded(2000, 0), embedded(1500, 1)
     for seed, cells in enumerate((reference, query)):  # add dimensions of noise
         noise = np.random.default_rng(seed).standard_normal((cells.n_obs, 38), np.float32)
@@ -130,7 +130,7 @@ def test_a_tiny_or_repetitive_reference_labels_its_own_cells(rows):
 def test_a_large_or_lazy_query_is_labelled_in_blocks(monkeypatch):
     dask = pytest.importorskip("dask.array")
     monkeypatch.setattr(novelty, "QUERIES_AT_ONCE", 500)
-    monkeypatch.setattr(novelty, "_MOST_PROBES", 1000)
+    monkeypatch.setattr(novelty, "MOST_PROBES", 1000)
     reference, query = embedded(100, 0), embedded(40_000, 1)
     lazy = query.copy()
     lazy.obsm[EMBEDDING] = dask.from_array(query.obsm[EMBEDDING], chunks=(1500, 5))

@@ -43,11 +43,6 @@ def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference, round
     assert (query.obs["type_accepted"].astype(str) == query.obs["type"])[~is_new].mean() > 0.95
 
 
-@pytest.mark.xfail(
-    strict=True,
-    reason="A new type amid known ones gets several labels, so its cells' offsets cancel, and up "
-    "to one in twenty pass as lying among the reference's cells.",
-)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_no_cell_of_a_sorted_sample_of_a_new_type_is_accepted(reference):
     for seed in range(12, 20):

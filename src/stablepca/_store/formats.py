@@ -24,12 +24,15 @@ from .records import GAPS, TEXT, Record
 # In format 3, the embedding is not the linear map alone.
 FORMAT_VERSION = 3
 # The rules by which new batches are aligned to a fit. A stored fit keeps those of its release:
-# the first moved every new batch, and the first two sampled a large batch by its rows.
-MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME = 1, 2, 3
+# the first moved every new batch, the first two sampled a large batch by its rows, and only the
+# last restores a batch whose cell types have faded.
+MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME, UNDOES_FADING = 1, 2, 3, 4
 # The fields that a fit takes from the solver's result as they are.
 CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # The verdicts on a query's batch.
 ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
+# With its number, this names a group of unknown cells that has no genes to be named by.
+NAMELESS = "group "
 # The fewest cells with which a batch took part, in the releases that did not record it.
 _FEWEST_CELLS_THEN = 12
 # The default of a field that `upgraded` fills in, so that no reader meets None.
@@ -409,6 +412,19 @@ class BatchVerdicts(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class OddShifts(Record):
+    """The query's batches that were moved further than the reference's own would be."""
+
+    is_dispensable = True
+
+    batch: Annotated[Array, TEXT, "odd batches"]
+    contrast: Annotated[Array, "odd batches"]
+    """How far apart its cell types lay, where 1 is as in the reference."""
+    genes_up: Annotated[Array, TEXT, "odd batches"]
+    genes_down: Annotated[Array, TEXT, "odd batches"]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Projection(Reading):
     """`uns["X_stablepca_projected_with"]`: how a query was read, and what became of it."""
 
@@ -418,7 +434,10 @@ class Projection(Reading):
     """The fingerprint of the fit, unless a concatenation lost it."""
     batch_key: Sequence[str] = ()
     batches: BatchVerdicts | None = None
+    odd_shifts: OddShifts | None = None
     n_missing_genes: int = 0
+    counted_share: float | None = None
+    """The share of a reference cell's counts in the query's genes, if totals were estimated."""
     unmeasured: Annotated[Array | None, "batches", "genes"] = None
     largest_move: float = 0.0
     is_comparable: bool = True
@@ -435,6 +454,23 @@ class Projection(Reading):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Markers(Record):
+    """The marker genes of a query's labels, and how its cells express them."""
+
+    is_dispensable = True
+
+    labels: Annotated[Array, TEXT, "labels"]
+    n_cells: Annotated[Array, "labels"]
+    n_groups: int
+    """So many of the labels, the last, are groups of unknown cells."""
+    genes: Annotated[Array, TEXT, "markers"]
+    marked: Annotated[Array, "markers"]
+    """The label that each gene is a marker of."""
+    means: Annotated[Array, "labels", "markers"]
+    shares: Annotated[Array, "labels", "markers"]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Transfer(Record):
     """`uns[f"{label_key}_transfer"]`."""
 
@@ -445,5 +481,6 @@ class Transfer(Record):
     warnings: Sequence[str] = ()
     foreign_batches: Sequence[str] | None = None
     """Those in which most cells are unlike the reference."""
+    markers: Markers | None = None
     reference: str | None = None
     """The fingerprint of the fit that the query had been projected with."""

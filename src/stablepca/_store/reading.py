@@ -19,7 +19,10 @@ from .._types import Array
 from ..moments.blocks import densely
 from ..moments.sources import Source, open_source
 
-_VERSIONED = re.compile(r"^(ENS[A-Z]*G\d+)\.\d+(_PAR_Y)?$")
+ENSEMBL = r"ENS[A-Z]*G\d+"
+# Where scanpy puts those of a 10x matrix, which for a fly or a plant are not Ensembl's.
+GENE_IDS = "gene_ids"
+_VERSIONED = re.compile(rf"^({ENSEMBL})\.\d+(_PAR_Y)?$")
 
 
 class Default(Enum):
@@ -197,6 +200,14 @@ def name_columns(var: pd.DataFrame) -> dict[str, pd.Index]:
         for name, values in var.items()
         if values.dtype.kind in "OU" and values.nunique() > len(var) / 2
     }
+
+
+def id_column(var: pd.DataFrame) -> tuple[str | None, pd.Index] | None:
+    """Find the genes' IDs, and their column, which is `None` if the genes are named by them."""
+    for name, values in [*name_columns(var).items(), (None, var.index)]:
+        if name == GENE_IDS or np.mean(values.astype(str).str.match(ENSEMBL)) > 0.5:
+            return name, values
+    return None
 
 
 def names_in(var: pd.DataFrame, name: Any) -> pd.Index:

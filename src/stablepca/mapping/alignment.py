@@ -7,7 +7,7 @@ known name is believed unless its cells lie clearly further off than that batch 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from .._store.formats import (
     KNOWN,
     MISFIT,
     NOT_ALIGNED,
-    SAMPLES_BY_NAME,
+    UNDOES_FADING,
     BatchVerdicts,
     Integration,
     Landmarks,
@@ -32,7 +32,7 @@ from .._store.formats import (
 from .._types import Array
 from ..fitting.design import Design
 from ..fitting.fit import Fit
-from .landmarks import Shift, find_landmarks, own_shifts
+from .landmarks import OF_QUERY, OF_QUERY_THEN, Fading, Restraint, Shift, find_landmarks, own_shifts
 
 # A batch fits from this score on.
 FITS = 0.5
@@ -48,6 +48,9 @@ _ALLOWED_OF_USUAL_SHIFT = 2.0
 # Times the spread of the populations on which the batch lands. A whole sample stays below 0.5, even
 # from another protocol.
 _ALLOWED_OF_VARIETY = 0.8
+# Once a fading is undone, the batch's populations may miss their places by this share of their
+# spread. Those of another tissue, or the parts of one new type, miss by about all of it.
+_ALLOWED_MISS = 2 / 3
 
 # So many coordinates tell a cell from every other, and are cheap to store and to search.
 _IDENTIFYING_COMPS = 4
@@ -72,22 +75,30 @@ _CELLS_SEARCHED_AT_ONCE = 2**16
 _LEARNING_CELLS = 2000
 
 
-def judge(cells: Array, shift: Shift, usual_shift: float) -> tuple[float, float]:
-    """Return how well a batch fits, from 0 to 1, and its shift's size.
+def _score(distance: float, allowed: float) -> float:
+    """Return 1 for no distance, and `FITS` for the one that is allowed."""
+    return allowed**2 / ((allowed**2 + distance**2) or 1)
+
+
+def judge(cells: Array, shift: Shift, ordinary: float, *, may_fade: bool) -> tuple[float, Shift]:
+    """Return how well a batch fits, from 0 to 1, and the move that the score is for.
 
     Alignment would move a sorted sample of a new type onto its nearest neighbour, and hide it. The
     filter has already removed the directions in which the reference's batches differ, so this
-    shift lies in another. It is believed if it is small, if the reference's own batches show as
-    much, or if several distinct populations of the batch agree on it.
+    shift lies in another. It is believed if its size is `ordinary`, or if several distinct
+    populations of the batch agree on it. A poor sample's shift is large and differs by type, but
+    its populations agree once their common fading is undone.
     """
-    spread = shift.landmarks.unit
-    allowed = max(
-        _ALLOWED_OF_SPREAD * spread,
-        _ALLOWED_OF_USUAL_SHIFT * usual_shift,
-        _ALLOWED_OF_VARIETY * shift.variety(cells),
-    )
-    distance = radius(shift.of(cells))
-    return 1 / (1 + (distance / allowed) ** 2), distance / spread
+    distance, landmarks = radius(shift.of(cells)), shift.landmarks
+    fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY * shift.variety(cells)))
+    if not may_fade or distance <= ordinary:
+        return fit, shift
+    fading = Fading.learn(cells, landmarks)
+    variety, miss = fading.populations(cells)
+    if (agreement := _score(miss, _ALLOWED_MISS * variety)) < FITS or variety < landmarks.unit:
+        return fit, shift
+    rest = Shift.learn(fading.undone(cells), landmarks)
+    return max(fit, agreement), replace(rest, fading=fading)
 
 
 def with_landmarks(fit: Fit, design: Design, *, align: bool) -> Integration | None:
@@ -112,12 +123,12 @@ def with_landmarks(fit: Fit, design: Design, *, align: bool) -> Integration | No
         landmarks=landmarks,
         own_shifts=own,
         known_cells=known,
-        alignment=SAMPLES_BY_NAME,
+        alignment=UNDOES_FADING,
     )
 
 
-def _shift(cells: Array, landmarks: Landmarks) -> float:
-    return radius(Shift.learn(cells, landmarks).of(cells)) if len(cells) else 0.0
+def _shift(cells: Array, landmarks: Landmarks, restraint: Restraint = OF_QUERY) -> float:
+    return radius(Shift.learn(cells, landmarks, restraint).of(cells)) if len(cells) else 0.0
 
 
 @dataclass(frozen=True)
@@ -167,7 +178,8 @@ class KnownCells:
                 return np.inf
             # As many cells as the query's, so that chance shifts both alike.
             own = cells[np.random.default_rng(0).permutation(rows)[:n]]
-            return max(_FURTHER * _shift(own, fit.landmarks), _NEGLIGIBLE_OF_RADIUS * radius(own))
+            shift = _shift(own, fit.landmarks, OF_QUERY_THEN)
+            return max(_FURTHER * shift, _NEGLIGIBLE_OF_RADIUS * radius(own))
 
         coordinates = cells[is_finite, :_IDENTIFYING_COMPS]
         stand_for = np.full(len(coordinates), np.inf if len(cells) < fit.n_cells.sum() else 1)
@@ -242,6 +254,10 @@ class Alignment:
     shifts: dict[int, Shift]
     codes: Array
     """Each cell's batch, or −1 if it stays where it is."""
+    largest_move: float = 0.0
+    """That of the cells from which the shifts were learnt."""
+    odd: Sequence[int] = ()
+    """The batches that are moved further than the reference's own would be."""
 
     @classmethod
     def of_none(cls, batches: Batches) -> Alignment:
@@ -267,14 +283,22 @@ class Alignment:
         known: KnownCells | None = None,
         stays: Array | bool = False,
         moves: Collection[str] = (ALIGNED,),
+        may_fade: bool = True,
     ) -> Alignment:
         """Learn each batch's shift from its first cells in `order`, or else from random rows.
 
         The cells flagged by `stays` take no part. Batches with a verdict in `moves` are to move.
+        Without `may_fade`, poor samples are not allowed for, as in the fits of earlier releases.
         """
         found = replace(cls.of_none(batches), codes=np.where(stays, -1, batches.codes))
         table, codes = found.verdicts, found.codes if order is None else found.codes[order]
         namesakes = pd.Index([] if known is None else known.names).get_indexer(batches.labels)
+        ordinary = max(
+            _ALLOWED_OF_SPREAD * landmarks.unit,
+            _ALLOWED_OF_USUAL_SHIFT * (known.usual_shift if known else 0.0),
+        )
+        restraint = OF_QUERY if may_fade else OF_QUERY_THEN
+        largest_move, odd = 0.0, []
         for code, members in enumerate(members_of(codes + 1, len(batches) + 1)[1:]):
             rows = (
                 np.random.default_rng(0).permutation(members) if order is None else order[members]
@@ -282,21 +306,22 @@ class Alignment:
             if not len(cells := embedding[rows[:_LEARNING_CELLS]]):
                 table.verdict[code], table.fit[code], table.shift[code] = KNOWN, 1.0, 0.0
                 continue
-            shift, namesake = Shift.learn(cells, landmarks), namesakes[code]
-            fit, size = judge(cells, shift, known.usual_shift if known else 0.0)
-            verdict = ALIGNED if fit >= FITS else MISFIT
-            if (
-                known
-                and namesake >= 0
-                and size * landmarks.unit <= known.farthest(namesake, len(cells))
-            ):
+            shift, namesake = Shift.learn(cells, landmarks, restraint), namesakes[code]
+            limit = known.farthest(namesake, len(cells)) if known and namesake >= 0 else -1
+            is_known = radius(shift.of(cells)) <= limit
+            fit, shift = judge(cells, shift, ordinary, may_fade=may_fade and not is_known)
+            distances = np.linalg.norm(shift.of(cells), axis=1, keepdims=True)
+            size, verdict = radius(distances) / landmarks.unit, ALIGNED if fit >= FITS else MISFIT
+            if is_known:
                 verdict = KNOWN
             elif verdict in moves:
                 found.shifts[code], table.moved[code] = shift, size
+                largest_move = max(largest_move, distances.max())
+                odd += [code] * (verdict == ALIGNED and radius(distances) > ordinary)
             elif verdict == ALIGNED:
                 verdict = NOT_ALIGNED
             table.verdict[code], table.fit[code], table.shift[code] = verdict, fit, size
-        return found
+        return replace(found, largest_move=largest_move, odd=odd)
 
     def move(self, cells: Array, rows: Array | slice = slice(None)) -> Array:
         """Remove the shifts, in place, from the coordinates of the cells `rows`."""
@@ -304,9 +329,3 @@ class Alignment:
         for code, shift in self.shifts.items():
             shift.remove(cells, groups[code])
         return cells
-
-    @property
-    def largest_move(self) -> float:
-        """No cell is moved further than this."""
-        lengths = (np.linalg.norm(each.at_landmarks, axis=1).max() for each in self.shifts.values())
-        return max(lengths, default=0.0)

@@ -15,7 +15,15 @@ from .._cells.neighbors import members_of
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._store.fits import StoredFit
 from .._store.formats import Reading
-from .._store.reading import is_among, name_columns, names_in, read_gene_mask, read_var, unversioned
+from .._store.reading import (
+    ENSEMBL,
+    is_among,
+    name_columns,
+    names_in,
+    read_gene_mask,
+    read_var,
+    unversioned,
+)
 from .._types import Array
 from ..fitting.integration import ABSENT_SHARE, DUE_CELLS
 from ..moments.blocks import Block
@@ -169,7 +177,7 @@ def _column_hint(n_absent: int, query: pd.DataFrame, reference: pd.DataFrame, ro
 
 def _naming_hint(absent: pd.Index, names: pd.Index) -> str:
     def is_ensembl(index: pd.Index) -> bool:
-        return len(index) > 0 and np.mean(index.str.match(r"ENS[A-Z]*G\d+")) > 0.5
+        return len(index) > 0 and np.mean(index.str.match(ENSEMBL)) > 0.5
 
     if np.mean(absent.str.lower().isin(names.str.lower())) > 0.5:
         return "The names differ in letter case: convert the query's `var_names`."

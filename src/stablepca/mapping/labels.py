@@ -12,43 +12,33 @@ from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import Batches
-from .._cells.neighbors import members_of
+from .._cells.neighbors import group_means, members_of
 from .._cells.sampling import sample, shuffled
 from .._diagnosis import projected_rows, query_batches, unjudged_cells
 from .._messages import finding
 from .._store.fits import Embedded, StoredFit, read_transfer
-from .._store.formats import MISFIT, NOT_ALIGNED, Projection
+from .._store.formats import MISFIT, NOT_ALIGNED, Markers, Projection
 from .._store.writing import Entries
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import open_source
 from .alignment import Alignment, find_landmarks
 from .classifier import Classifier, classifier_of
-from .novelty import familiarity
+from .evidence import group_names, label_evidence, unknown_groups
+from .novelty import AT_HOME, familiarity, offsets_from
 from .projection import check_same_fit
-from .query import Proof, agree, readings
+from .query import Proof, Query, agree, readings
 
 # A warning names a batch in which this share of the cells is unlike the reference.
 _MOSTLY = 0.8
 # Fewer cells may all be odd by chance.
-_ENOUGH_CELLS = 30
+ENOUGH_CELLS = 30
 # More of a reference's cells than these hardly change a label, and each costs time and memory.
 _REFERENCE_CELLS = 20_000
 
 UNKNOWN, UNKNOWN_COLOR = "Unknown", "#8c8c8c"
 REASONS = ("accepted", "between types", "unlike the reference", "batch does not fit")
 ACCEPTED, BETWEEN, UNLIKE, IN_MISFIT = range(len(REASONS))
-
-
-# Some of a batch's effect survives alignment, so a population is judged against the cells at this
-# quantile of its batch. They are of known types unless most of the batch is new.
-_USUAL_QUANTILE = 0.6
-# A batch that is less familiar than this throughout is excused no further.
-_LOWEST_USUAL = 0.5
-# A population at two thirds of the usual familiarity halves its cells' confidence.
-_FAMILIARITY_POWER = 1.8
-# Most cells of a type that the reference has reach this without any alignment.
-_AT_HOME = 0.8
 
 
 @dataclass(frozen=True)
@@ -61,6 +51,9 @@ class Labelling:
     reasons: Array
     foreign_batches: list[str]
     """Those in which most cells are unlike the reference, though `tl.project` had no doubt."""
+    groups: pd.Categorical
+    """The patches of cells that are unlike the reference, each named by its genes."""
+    markers: Markers | None
 
     def columns(self, clusters: Array | None) -> dict[str, Any]:
         """Return the `obs` columns by their suffixes. `clusters` are codes, or −1."""
@@ -75,6 +68,7 @@ class Labelling:
             "probability": self.prediction.probability,
             "accepted": pd.Categorical.from_codes(accepted, dtype=named),
             "reason": pd.Categorical.from_codes(self.reasons, pd.Index(REASONS, dtype=object)),
+            "unknown_group": self.groups,
         }
         if clusters is not None:
             # A cell between two known types still says that its cluster is not a new type.
@@ -106,7 +100,7 @@ def label_cells(
     classifier = classifier_of(reference, labels.codes)
     predictor = Predictor(classifier, embedding, len(labels.categories) * all_probabilities)
     prediction = predictor.predict(adata, reference.fit, record, rows)
-    if reference.fit is not None and not prediction.uses_genes:
+    if reference.fit is not None and prediction.cells is None:
         finding(_without_genes(reference.fit, has_gene_model=classifier.on_genes is not None))
 
     # 2. Measure how like the reference it is. A batch effect that the projection left in would
@@ -121,27 +115,54 @@ def label_cells(
         alignment = Alignment.judged(
             embedding, batches, order, find_landmarks(known), stays=~is_left[rows]
         )
-    alone, together = familiarity(
-        lambda some: alignment.move(embedding[some], some),
-        order,
-        prediction.codes,
-        known,
-        labels.codes[sampled],
-    )
-
-    # 3. Accept the labels that are both likely and familiar.
     misfits = alignment.verdicts.verdict == MISFIT
     table.loc[misfits, "verdict"] = MISFIT
     table.loc[misfits, "fit"] = alignment.verdicts.fit[misfits]
-    likeness = alone * relative_familiarity(together, batches.codes, table)
     is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[rows]
+    alone, together = offsets_from(
+        known,
+        labels.codes[sampled],
+        lambda some: alignment.move(embedding[some], some),
+        order,
+        # The scatter of a new type about several known ones must not pass for noise.
+        np.where(is_misfit, -1, batches.codes),
+        prediction.codes,
+    )
+
+    # 3. Accept the labels that are both likely and familiar.
+    likeness = alone * _likeness(together, prediction.codes, batches.codes, table)
     reasons = reason_codes(prediction.probability, likeness, is_misfit, min_confidence)
     is_unlike = (likeness < 0.5) | (reasons == IN_MISFIT)
     sizes, n_unlike = (np.bincount(batches.codes, each, len(table)) for each in (None, is_unlike))
-    is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS) & ~is_told
-    confidence = prediction.probability * likeness
+    is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= ENOUGH_CELLS) & ~is_told
+
+    # 4. Find the groups of unknown cells, and the genes by which to check them and the labels.
+    groups = unknown_groups(embedding, order, reasons >= UNLIKE)
+    markers, genes = None, [""] * (groups.max() + 1)
+    if reference.fit and classifier.on_genes and prediction.cells:
+        codes = classifier.codes
+        markers, genes = label_evidence(
+            reference.fit,
+            prediction.cells,
+            record.unmeasured,
+            order,
+            names=np.array([*map(str, labels.categories[codes])], object),
+            places=group_means(known, labels.codes[sampled], len(labels.categories))[codes],
+            model=classifier.on_genes,
+            predicted=pd.Index(codes).get_indexer(prediction.codes),
+            is_accepted=reasons == ACCEPTED,
+            groups=groups,
+        )
+    # Groups that have the same genes are one.
+    same, names = pd.factorize(np.array(group_names(genes), object))
     return Labelling(
-        labels.dtype, prediction, confidence, reasons, list(batches.labels[is_foreign])
+        labels.dtype,
+        prediction,
+        prediction.probability * likeness,
+        reasons,
+        list(batches.labels[is_foreign]),
+        pd.Categorical.from_codes(np.append(same, -1)[groups], pd.Index(names, dtype=object)),
+        markers,
     )
 
 
@@ -170,22 +191,21 @@ def _without_genes(fit: StoredFit, *, has_gene_model: bool) -> str:
     return f"The labels come from the embedding alone, which is a little less accurate: {cause}."
 
 
-def relative_familiarity(familiarity: Array, batches: Array, table: pd.DataFrame) -> Array:
+def _likeness(together: Array, predicted: Array, batches: Array, table: pd.DataFrame) -> Array:
     """Judge each cell's population against the rest of its batch, a row of the verdicts' table.
 
     In a batch that does not fit, no cell gets more than the batch's score, unless its population
     lies among reference cells without having been moved.
     """
-    relative = np.empty_like(familiarity)
+    likeness = np.empty_like(together)
     groups = members_of(batches, len(table))
     for rows, (_, batch) in zip(groups, table.iterrows(), strict=True):
-        if len(own := familiarity[rows]):
-            usual = np.quantile(own, _USUAL_QUANTILE)
-            relative[rows] = np.minimum(own / max(usual, _LOWEST_USUAL), 1) ** _FAMILIARITY_POWER
+        if len(own := together[rows]):
+            likeness[rows] = familiarity(own, predicted[rows])
             if batch["verdict"] == MISFIT:
-                doubted = rows[(own < _AT_HOME) | (batch["moved"] > 0)]
-                relative[doubted] = np.minimum(relative[doubted], batch["fit"])
-    return relative
+                doubted = rows[(own > AT_HOME) | (batch["moved"] > 0)]
+                likeness[doubted] = np.minimum(likeness[doubted], batch["fit"])
+    return likeness
 
 
 def reason_codes(
@@ -211,7 +231,8 @@ class Prediction:
     probability: Array
     probabilities: Array
     """Cells × all of the reference's categories, or × none if they were not asked for."""
-    uses_genes: bool
+    cells: Query | None
+    """The query's genes, if they were used."""
 
 
 @dataclass(frozen=True)
@@ -246,10 +267,10 @@ class Predictor:
             if np.isfinite(table[:, 1]).all() and agree(
                 table[:, 2], self.embedding, record.largest_move
             ):
-                return _prediction(table, uses_genes=True)
+                return _prediction(table, cells)
             del table
         source = open_source(self.embedding, np.arange(self.embedding.shape[1]))
-        return _prediction(source.map(self._alone, rows, width, np.float32), uses_genes=False)
+        return _prediction(source.map(self._alone, rows, width, np.float32), None)
 
     def _alone(self, coordinates: Block, _: Array) -> Array:
         return self._table(self.classifier.probabilities(np.asarray(coordinates)), 0)
@@ -274,5 +295,5 @@ def _odds(weights: Array, intercepts: Array, batches: Array, block: Block, rows:
     return block @ weights + (intercepts if len(intercepts) == 1 else intercepts[batches[rows]])
 
 
-def _prediction(table: Array, *, uses_genes: bool) -> Prediction:
-    return Prediction(table[:, 0].astype(np.int32), table[:, 1].copy(), table[:, 3:], uses_genes)
+def _prediction(table: Array, cells: Query | None) -> Prediction:
+    return Prediction(table[:, 0].astype(np.int32), table[:, 1].copy(), table[:, 3:], cells)

@@ -6,6 +6,7 @@ a batch of one cell type is moved toward that type.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,6 +46,15 @@ _OUTLYING = 2.0
 _CELLS_AT_ONCE = 20_000
 # A new protocol's populations lie closer together than the reference's, but not by this factor.
 _MOST_STRETCH = 2.0
+# More rounds change no label.
+_FADING_ROUNDS = 10
+# Only keeps a division finite. No batch that has faded so far fits.
+_LEAST_CONTRAST = 0.1
+# Cells fade toward a place that lies at most so many times as far out as any landmark. An empty
+# cell lies further out than a mixture of types does.
+_FARTHEST_FOCUS = 2.0
+# A tissue has about so many.
+_MAIN_TYPES = 10
 # Clusters of so many cells are small enough to hold a type that only one batch has.
 _CELLS_PER_CLUSTER = 20
 # A cell is taken for such a type if its cluster has under this share of the other batches' cells
@@ -61,9 +71,13 @@ class Restraint(NamedTuple):
     """A real difference in one population's state, which must partly stay."""
     n_rounds: int
     """Of assigning the cells to landmarks."""
+    allows_noise: bool = False
+    """Whether a batch that is noisier than the reference is weighed by its own noise."""
 
 
-_OF_QUERY = Restraint(10.0, 0.3, 5)
+OF_QUERY = Restraint(10.0, 0.3, 5, allows_noise=True)
+# Fits from before poor samples were allowed for keep this.
+OF_QUERY_THEN = OF_QUERY._replace(allows_noise=False)
 # The filter has left only small shifts in these, and has shown that they have a batch effect.
 _OF_OWN_BATCHES = Restraint(0.5, 0.02, 3)
 
@@ -73,7 +87,9 @@ def find_landmarks(embedding: Array) -> Landmarks:
     origin = embedding.mean(axis=0, dtype=float)
     rows = np.random.default_rng(0).permutation(len(embedding))[:_SUMMARISED_CELLS]
     points = embedding[rows] - origin
-    n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, 1), _MOST_LANDMARKS)
+    # A reference of a few summed profiles still has several types, which one landmark would hide.
+    fewest = min(math.isqrt(len(points)), _MAIN_TYPES)
+    n_landmarks = min(max(len(points) // _CELLS_PER_LANDMARK, fewest), _MOST_LANDMARKS)
     clusters = k_means(unit_length(points), n_landmarks, seed=0, n_steps=10)
     directions = unit_length(cluster_centers(points, clusters))
     shares = _memberships(points, directions)
@@ -93,15 +109,82 @@ def _memberships(points: Array, directions: Array) -> Array:
     return softmax(unit_length(points) @ directions.T / _SOFTNESS, axis=1).astype(float)
 
 
+def _expected(points: Array, landmarks: Landmarks) -> Array:
+    return _memberships(points, landmarks.directions) @ landmarks.centers
+
+
+def _typicality(squares: Array) -> Array:
+    """Weigh cells by their squared distance from the landmarks, where 1 is usual."""
+    return 1 / (1 + (squares / _OUTLYING) ** 2)
+
+
+@dataclass(frozen=True)
+class Fading:
+    """One move for a whole batch: its cells lie at `offset + contrast × their true place`.
+
+    Few counts draw all cell types toward an empty cell, and ambient RNA toward its own profile.
+    """
+
+    landmarks: Landmarks
+    offset: Array
+    contrast: float
+
+    @classmethod
+    def learn(cls, cells: Array, landmarks: Landmarks) -> Fading:
+        """Search from where the cells lie, from the reference's middle, and from between them."""
+        points = cells - landmarks.origin
+        starts = np.outer([0, 0.5, 1], points.mean(axis=0))
+        found = (cls._climbed(points, landmarks, start) for start in starts)
+        return min(found, key=lambda each: each[0])[1]
+
+    @classmethod
+    def _climbed(cls, points: Array, landmarks: Landmarks, offset: Array) -> tuple[float, Fading]:
+        """Assign cells to landmarks and regress them on those, in turn. Also return the error."""
+        contrast, tiny = 1.0, 1e-9 * landmarks.unit**2
+        for _ in range(_FADING_ROUNDS):
+            expected = _expected(points - offset, landmarks)
+            squares = np.square(points - offset - contrast * expected).sum(axis=1)
+            weights = _typicality(squares / (np.median(squares) + tiny))
+            centred = expected - np.average(expected, 0, weights)
+            along, spread = (weights @ (centred * each).sum(axis=1) for each in (points, centred))
+            contrast = float(np.clip(along / (spread + tiny), _LEAST_CONTRAST, 1))
+            offset = np.average(points - contrast * expected, 0, weights)
+        return radius(points - offset - contrast * expected), cls(landmarks, offset, contrast)
+
+    def undone(self, cells: Array) -> Array:
+        """Return the cells' true places."""
+        return self.landmarks.origin + (cells - self.landmarks.origin - self.offset) / self.contrast
+
+    def populations(self, cells: Array) -> tuple[float, float]:
+        """Return how far apart the batch's own populations land, and how far they miss their place.
+
+        Single cells would land on whichever landmark their noise resembles. A cluster's do not.
+        """
+        points = self.undone(cells) - self.landmarks.origin
+        n_clusters = int(np.clip(len(points) // _CELLS_PER_LANDMARK, 1, _MAIN_TYPES))
+        clusters = k_means(points - points.mean(axis=0), n_clusters, seed=0, n_steps=10)
+        found, expected = (
+            cluster_centers(each, clusters)[clusters]
+            for each in (points, _expected(points, self.landmarks))
+        )
+        # An offset that no fading explains is a miss too.
+        focus = _FARTHEST_FOCUS * np.linalg.norm(self.landmarks.centers, axis=1).max()
+        beyond = max(np.linalg.norm(self.offset) - (1 - self.contrast) * focus, 0) / self.contrast
+        miss = math.hypot(radius(found - expected), beyond)
+        return radius(expected - expected.mean(axis=0)), miss
+
+
 @dataclass(frozen=True)
 class Shift:
     """How far one batch lies off the others, at each landmark."""
 
     landmarks: Landmarks
     at_landmarks: Array
+    fading: Fading | None = None
+    """What is undone first."""
 
     @classmethod
-    def learn(cls, cells: Array, landmarks: Landmarks, restraint: Restraint = _OF_QUERY) -> Shift:
+    def learn(cls, cells: Array, landmarks: Landmarks, restraint: Restraint = OF_QUERY) -> Shift:
         """Assign cells to landmarks and smooth their mean offsets over the landmarks, in turn."""
         directions, centers = landmarks.directions, landmarks.centers
         moved = points = cells - landmarks.origin
@@ -110,7 +193,9 @@ class Shift:
             shares = _memberships(moved, directions)
             expected = shares @ centers
             distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
-            weights = shares / (1 + (distances / _OUTLYING) ** 2)[:, None]
+            if restraint.allows_noise:
+                distances /= max(np.median(distances), 1)
+            weights = shares * _typicality(distances)[:, None]
             sizes = weights.sum(axis=0) + 1e-6
             offsets = weights.T @ (points - expected) / sizes[:, None]
             noise = np.diag(restraint.cell_variance / sizes + restraint.state_variance)
@@ -120,10 +205,11 @@ class Shift:
 
     def of(self, cells: Array) -> Array:
         """Return each cell's own shift: that of the landmarks near which it lands."""
-        points, shifts = cells - self.landmarks.origin, self.at_landmarks.mean(axis=0)
+        restored = cells if self.fading is None else self.fading.undone(cells)
+        points, shifts = restored - self.landmarks.origin, self.at_landmarks.mean(axis=0)
         for _ in range(2):
             shifts = _memberships(points - shifts, self.landmarks.directions) @ self.at_landmarks
-        return shifts
+        return shifts if self.fading is None else shifts + cells - restored
 
     def variety(self, cells: Array) -> float:
         """Return the spread of the reference's populations on which the cells would land.

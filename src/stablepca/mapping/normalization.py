@@ -27,6 +27,10 @@ from .units import unlogged_totals
 T = TypeVar("T")
 
 DEFAULT_TARGET_SUM = 1e4
+# Of the counts. Other annotations lack genes too, such as the mitochondrial ones.
+ENOUGH_SHARE = 0.8
+# Genes that hold this share of a cell's total are all that it was normalised over.
+WHOLE_SHARE = 0.97
 
 # Wide enough for values kept as float16, or a few counted genes that were dropped later.
 _TOLERANCE = 0.01
@@ -76,6 +80,8 @@ class Normalization:
     counted: Array
     target_sum: float
     base: float = math.e
+    share: float = 1.0
+    """That of a cell's total which the `counted` genes are taken to hold."""
 
     @property
     def scale(self) -> Scale:
@@ -92,7 +98,7 @@ class Normalization:
                 "The query's counts hold negative, NaN or infinite values, so they cannot be "
                 "normalised. Replace those values, or leave their cells out."
             )
-        log_normalize(counts, totals, self.target_sum)
+        log_normalize(counts, totals, self.target_sum * self.share)
         values /= math.log(self.base)
         return as_block(counts)
 
@@ -179,6 +185,12 @@ def share_in(recipe: Recipe, names: Any) -> float:
     return float(
         np.average(is_among(_spelt_like(recipe, names), names), weights=recipe.gene_shares)
     )
+
+
+def cut_share(recipe: Recipe, names: Any, n_genes: int, n_fitted: int) -> float | None:
+    """Return `share_in`, if a query of `n_genes` has too few of the counts to make up a total."""
+    share = share_in(recipe, names)
+    return share if 0 < share < (ENOUGH_SHARE if n_genes > n_fitted else WHOLE_SHARE) else None
 
 
 def was_made_by(recipe: Recipe, cells: sparse.csr_array, names: pd.Index, scale: Scale) -> bool:

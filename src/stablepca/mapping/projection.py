@@ -9,17 +9,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import FEW_TO_MAP, Batches, column_names, read_batches
-from .._cells.neighbors import nearest, place
+from .._cells.neighbors import group_means, nearest, place
 from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing
 from .._diagnosis import query_batches, query_findings
 from .._messages import Finding, Level
 from .._store.fits import LAYOUTS, Embedded, StoredFit, fingerprint
-from .._store.formats import ALIGNED, KNOWN, MISFIT, MOVES_ALL, SAMPLES_BY_NAME, Projection, Reading
+from .._store.formats import (
+    ALIGNED,
+    KNOWN,
+    MISFIT,
+    MOVES_ALL,
+    SAMPLES_BY_NAME,
+    UNDOES_FADING,
+    OddShifts,
+    Projection,
+    Reading,
+)
 from .._store.programs import score_columns
 from .._store.reading import read_rows
 from .._store.writing import Entries
@@ -28,6 +39,7 @@ from ..moments.embedding import embed
 from ..moments.sources import Source
 from ..moments.statistics import collect_diagonal
 from .alignment import Alignment, KnownCells, fitted_batches
+from .evidence import Profiles
 from .genes import unmeasured_genes
 from .landmarks import without_own_shifts
 from .query import Query, open_query
@@ -83,11 +95,16 @@ def project_cells(
     # 5. Say what happened, and record it.
     on_all_genes = np.zeros((len(batches), len(fit.genes)), bool)
     on_all_genes[:, cells.present] = unmeasured
+    odd_shifts = None
+    if alignment.odd and mismatch is None:
+        odd_shifts = _odd_shifts(alignment, embedding, query, cells, fit, on_all_genes)
     record = Projection(
         **vars(cells.reading),
         reference=fit.fingerprint,
         batch_key=batch_columns,
         batches=alignment.verdicts,
+        odd_shifts=odd_shifts,
+        counted_share=cells.counted_share,
         n_missing_genes=int(cells.genes.missing.sum() + unmeasured.any(axis=0).sum()),
         unmeasured=on_all_genes if unmeasured.any() else None,
         largest_move=float(max(alignment.largest_move, fit.largest_move) + largest_offset),
@@ -180,6 +197,7 @@ def _aligned(
         known=known,
         stays=known.own_cells(twins, batches),
         moves=moved if moves else (),
+        may_fade=rules >= UNDOES_FADING,
     )
     alignment.move(embedding)
     if namesakes := sorted(set(batches.labels[alignment.verdicts.moved > 0]) & set(fit.batches)):
@@ -193,6 +211,29 @@ def _aligned(
     fitted = fitted_batches(twins, batches, is_known, fit)
     without_own_shifts(embedding, fitted, fit.integration)
     return alignment, int(np.count_nonzero(is_known & (fitted < 0)))
+
+
+def _odd_shifts(
+    alignment: Alignment,
+    embedding: Array,
+    query: AnnData,
+    cells: Query,
+    fit: StoredFit,
+    unmeasured: Array,
+) -> OddShifts:
+    """Find the genes in which these batches differ from the reference cells that they now meet."""
+    odd = np.array(alignment.odd)
+    groups = pd.Index(odd).get_indexer(alignment.codes)
+    found = Profiles.read(fit, cells, unmeasured[odd], shuffled(query.obs), groups)
+    excess = found.excess_over(group_means(embedding[found.rows], groups[found.rows], len(odd)))
+    up, down = (
+        np.array([found.named(found.leading(each, row)) for row, each in enumerate(way)], object)
+        for way in (excess, -excess)
+    )
+    fadings = [alignment.shifts[code].fading for code in odd]
+    contrast = np.array([each.contrast if each else 1.0 for each in fadings])
+    batch = alignment.verdicts.batch[odd]
+    return OddShifts(batch=batch, contrast=contrast, genes_up=up, genes_down=down)
 
 
 def _unplaced(n_cells: int) -> str | None:

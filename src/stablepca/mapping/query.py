@@ -15,6 +15,7 @@ from .._cells.neighbors import radius
 from .._store.fits import COUNTS, StoredFit, read_filtering
 from .._store.formats import Reading, Scale
 from .._store.reading import (
+    Default,
     matrix_name,
     only_genes,
     read_expression,
@@ -33,6 +34,7 @@ from .normalization import (
     Normalization,
     NormalizedSource,
     counted_in,
+    cut_share,
     find_recipe,
     share_in,
     was_made_by,
@@ -76,6 +78,8 @@ class Query:
     """Whether the cells are normalised over just the genes that they have now."""
     is_zeroed: Array | bool = False
     """For each column, whether CELLxGENE's filter has set it to zero, and the reference has not."""
+    counted_share: float | None = None
+    """The share of the counts from which each cell's total is estimated, as for a panel."""
 
     @property
     def present(self) -> Array:
@@ -128,7 +132,8 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     if may_choose and fit.params.layer and (reference.kind in UNLOGGED or not from_counts):
         layer = fit.params.layer if fit.params.layer in query.layers else None
     matrix, var = read_expression(query, layer, reading.use_raw)
-    genes = match_genes(fit, var, reading, read_filtering(query).undetected_genes)
+    undetected, share = read_filtering(query).undetected_genes, None
+    genes = match_genes(fit, var, reading, undetected)
     columns, is_gene = genes.positions[genes.positions >= 0], read_gene_mask(var)
     cells = few_cells(matrix)
     scale = describe(cells[:, columns], cells[:, is_gene], len(var))
@@ -146,6 +151,11 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
     source: Source
     if from_counts := bool(from_counts or (wants_counts and scale.kind in UNLOGGED)):
         normalization = _normalization(fit, genes, is_gene)
+        # Nobody measures just the variable genes, so such a query was cut, and is told so.
+        is_cut = fit.params.mask_var == Default.HIGHLY_VARIABLE.value or genes.missing.any()
+        if not is_cut and fit.recipe and fit.recipe.gene_shares is not None:
+            share = cut_share(fit.recipe, [*genes.names, *undetected], len(var), len(fit.genes))
+            normalization = replace(normalization, share=share or 1.0)
         source = NormalizedSource(matrix, columns, normalization)
         few = tidied(normalization.applied(cells, columns))
         scale = measured(normalization.scale, few, len(var))
@@ -161,6 +171,7 @@ def _open_expression(query: AnnData, fit: StoredFit, reading: Reading) -> Query:
         few,
         from_counts or bool(np.median(sums) > _WHOLE_SHARE * (scale.total or np.inf)),
         _zeroed(var, cells)[columns] & (fit.mean[genes.positions >= 0] != 0),
+        share,
     )
 
 

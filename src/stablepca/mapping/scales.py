@@ -25,7 +25,7 @@ from ..moments.statistics import collect_diagonal
 from .alignment import KnownCells
 from .genes import FIT_ON_PANEL
 from .inspection import Preparation
-from .normalization import share_in
+from .normalization import ENOUGH_SHARE, WHOLE_SHARE, cut_share
 from .query import Query
 from .units import (
     CENTRED,
@@ -39,10 +39,6 @@ from .units import (
 _TOTAL_TOLERANCE = 0.05
 # The fitted genes' share of a cell depends on its type and protocol, but by less than this.
 _NATURAL_RATIO = 12.0
-# Of the counts. Other annotations lack genes too, such as the mitochondrial ones.
-_ENOUGH_SHARE = 0.8
-# Genes that hold this share of a cell's total are all that it was normalised over.
-_WHOLE_SHARE = 0.97
 # A base that is estimated from the values is a little off. The usual ones differ by more.
 _BASE_TOLERANCE = 0.05
 # The median total of fewer cells depends too much on which cells they are.
@@ -233,15 +229,18 @@ def _other_genes_totalled(cells: Query, adata: AnnData, fit: StoredFit) -> str |
     """Warn if the totals of the two objects were taken over very different sets of genes."""
     query, reference, n_fitted = cells.scale, fitted_scale(fit), len(fit.genes)
     if cells.is_totalled_here and fit.recipe is not None:
-        share = share_in(fit.recipe, [*cells.genes.names, *read_filtering(adata).undetected_genes])
-        is_cut = 0 < share < (_ENOUGH_SHARE if query.n_genes > n_fitted else _WHOLE_SHARE)
+        names = [*cells.genes.names, *read_filtering(adata).undetected_genes]
+        is_cut = not cells.counted_share and bool(
+            cut_share(fit.recipe, names, query.n_genes, n_fitted)
+        )
     else:
         is_cut = _totalled_over_fewer(query, reference, n_fitted, is_whole=cells.is_totalled_here)
     if is_cut:
         return (
             f"{_INCOMPARABLE} the query has only {query.n_genes:,} genes, so each cell's total is "
             "too small, and its normalised values are too large. Bring all genes of the query, "
-            "and let `project` pick its own."
+            "and let `project` pick its own. If it measured only a panel, cut the reference's "
+            "counts to those genes, and normalise and fit them again."
         )
     if _totalled_over_fewer(reference, query, n_fitted, is_whole=False):
         return (
@@ -269,8 +268,8 @@ def _totalled_over_fewer(first: Scale, second: Scale, n_fitted: int, *, is_whole
         return False
     share = first.fitted_total / first.total
     other_share = second.fitted_total / (second.total or first.total)
-    if share > _WHOLE_SHARE and first.n_genes == n_fitted:
-        return other_share < _ENOUGH_SHARE
+    if share > WHOLE_SHARE and first.n_genes == n_fitted:
+        return other_share < ENOUGH_SHARE
     is_cut = is_whole and first.n_genes < min(second.n_genes / 2, 4 * n_fitted)
     return is_cut and share > 1.5 * other_share
 

@@ -15,13 +15,14 @@ from .._cells.columns import column
 from .._cells.quick_umap import quick_umap
 from .._cells.sampling import shuffled
 from .._checks import counted
-from .._diagnosis import fitted_cells
+from .._diagnosis import fitted_cells, odd_shifts
 from .._store.fits import Embedded, Keys, StoredFit, transferred_keys
 from .._store.formats import (
     MOVES_ALL,
     NOT_ALIGNED,
     Dropped,
     Integration,
+    Markers,
     Projection,
     Reading,
     Transfer,
@@ -30,9 +31,10 @@ from .._store.reading import read_points, read_rows
 from .._types import Array
 from ..fitting.options import FitOptions
 from ..pl._coloring import BLUE, Coloring, final_labels, read_coloring, read_groups
+from ..pl._markers import draw_markers
 from ..scoring.scores import SCORES
 from .conditions import conditions_section
-from .page import Block, Maps, Page, Section, Table, plotted
+from .page import Block, Maps, Page, Picture, Section, Table, plotted
 from .verdicts import Assessment, batches_here, fit_verdict, label_table, name_of, query_verdict
 
 _SCORES = {name: (score.heading, ".2f") for name, score in SCORES.items()}
@@ -70,6 +72,8 @@ _QUERY_BATCHES = {
     "fit": ("Fit", ".2f"),
     "shift": ("Shift", ".2f"),
     "moved": ("Moved", ".2f"),
+    "genes_up": ("Higher genes", ""),
+    "genes_down": ("Lower genes", ""),
 }
 
 # As many cells as a small picture can show.
@@ -263,9 +267,10 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
         for key, each in transfers.items():
             progress.update()
             sections.append(_labels(adata, key, tables[key], own or each.cluster_key))
+            sections.append((f"Marker genes: {key}", _markers(each.markers, tables[key])))
     facts = [counted(adata.n_obs, "cell")]
     if len(batches := batches_here(query)):
-        sections.append(_query_batches(batches))
+        sections.append(_query_batches(batches.join(odd_shifts(record, batches))))
         facts.append(counted(len(batches), "batch"))
     facts.append(counted(query.points(slice(1)).size, "component"))
     told = list(chain(record.warnings or (), *(each.warnings for each in transfers.values())))
@@ -317,12 +322,34 @@ def _labels(adata: AnnData, key: str, table: pd.DataFrame, cluster_key: str | No
     return f"Labels: {key}", blocks
 
 
+def _markers(markers: Markers | None, table: pd.DataFrame) -> list[Block]:
+    if markers is None:
+        return [
+            "None can be shown. That takes accepted labels, a classifier of the genes, and the "
+            "query's values as they were projected. Earlier releases stored no markers."
+        ]
+    text = (
+        "A label's marker genes are those that count most for it in the reference's classifier. "
+        "The dots show them in the query, so each row should be darkest in its own grey box. Do "
+        "not trust a label whose cells lack its markers."
+    )
+    if markers.n_groups:
+        text += " A group of unknown cells is shown with the genes that set it apart."
+    if markers.n_cells.sum() > table["n_cells"].sum():
+        text += " This shows the cells that were labelled, of which some have since been dropped."
+    return [text, Picture.of(draw_markers(markers), "A dot plot of each label's marker genes.")]
+
+
 def _query_batches(table: pd.DataFrame) -> Section:
     text = (
         "Fit runs from 0 to 1, and a batch below 0.5 does not fit. Shift is how far the batch lay "
         "off the reference, and moved is how far it was moved. In both, 1 is the usual distance "
         "of a reference cell from the centre of its population."
     )
+    if table["genes_up"].isna().all():
+        table = table.drop(columns=["genes_up", "genes_down"])
+    else:
+        text += " Genes are named where a shift is unlike those of the reference's own batches."
     return "How each batch fits", [text, Table(table, "Batch", _QUERY_BATCHES, table["is_misfit"])]
 
 

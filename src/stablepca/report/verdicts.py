@@ -18,10 +18,12 @@ from .._diagnosis import (
     fit_findings,
     fitted_cells,
     foreign_batches,
+    odd_shifts,
     projected_rows,
     query_batches,
     query_findings,
     unjudged_cells,
+    unknown_group_findings,
     why_nothing_was_removed,
 )
 from .._messages import Finding, Level
@@ -233,7 +235,7 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
     """Say how well a query fits, given the `label_table` of each transferred column."""
     record = query.projection or Projection()
     batches = batches_here(query)
-    stale = query.stale_labels()
+    stale, n_groups = query.stale_labels(), 0
     findings = [*unjudged_cells(projected_rows(query))]
     is_judged = not findings and bool(batches["fit"].notna().all())
     findings += _other_warnings(record.warnings, query_findings(record, query_batches(record)))
@@ -251,7 +253,8 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
         findings += foreign_batches(
             [each for each in foreign if each in batches.index or not is_judged]
         )
-        findings += _labels(key, table)
+        findings += [*(of_groups := _unknown_groups(query.adata, key)), *_labels(key, table)]
+        n_groups = max(n_groups, len(of_groups))
     if not labels:
         findings.append(Finding("No labels were transferred. `tl.transfer_labels` does that."))
     findings += query_findings(record, batches)
@@ -266,7 +269,20 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
         headline = _labelled(
             {key: each for key, each in labels.items() if key not in stale}, is_judged
         )
+        if n_groups:
+            headline += f" Look at the {counted(n_groups, 'group')} of unknown cells."
+        if len(odd_shifts(record, batches)):
+            headline += " An unusual shift was removed."
     return Verdict(headline, list(dict.fromkeys(findings)))
+
+
+def _unknown_groups(adata: AnnData, label_key: str) -> list[Finding]:
+    """Name those that the cells still have. Earlier releases sought none."""
+    names = [f"{label_key}_{part}" for part in ("unknown_group", "predicted")]
+    if names[0] not in list(adata.obs.columns):
+        return []
+    groups, predicted = (column(adata.obs, name, "column").array for name in names)
+    return list(unknown_group_findings(label_key, groups, predicted))
 
 
 def _labelled(labels: Mapping[str, pd.DataFrame], is_judged: bool) -> str:

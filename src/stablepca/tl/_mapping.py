@@ -14,7 +14,7 @@ from .. import _messages
 from .._cells.columns import Batches, column, column_names, cross, read_types, row_names
 from .._cells.sampling import sample, shuffled
 from .._checks import check_choice, check_flag, check_limit, check_number, listing
-from .._diagnosis import foreign_batches
+from .._diagnosis import foreign_batches, unknown_group_findings
 from .._messages import Finding, Level
 from .._store.fits import LAYOUTS, StoredFit, read_embedded, read_fit
 from .._store.formats import Reading, Transfer
@@ -28,7 +28,15 @@ from .._store.writing import (
 )
 from .._types import Array, MissingGenes
 from ..mapping.classifier import classifier_of, classifier_to_uns
-from ..mapping.labels import UNKNOWN, UNKNOWN_COLOR, earlier_results, label_cells
+from ..mapping.labels import (
+    ENOUGH_CELLS,
+    UNKNOWN,
+    UNKNOWN_COLOR,
+    UNLIKE,
+    Labelling,
+    earlier_results,
+    label_cells,
+)
 from ..mapping.projection import project_cells
 
 # A column with more labels is kept in a reference without a classifier, which would be huge.
@@ -150,7 +158,7 @@ def transfer_labels(
     ----------
     query
         Cells that were projected onto `reference`. They may be backed or lazy. The values that
-        were projected are read once more; if they are gone, the embedding alone is used.
+        were projected are read again; if they are gone, the embedding alone is used.
     reference
         The result of :func:`reference`, which carries its classifier, or the object that
         :func:`stable_pca` was run on, from which one is trained in each call.
@@ -182,13 +190,17 @@ def transfer_labels(
         `obs[f"{label_key}_confidence"]`
             The probability, lowered where the cell or its population lies off the reference. It
             is not a probability, and depends on the other query cells.
+        `obs[f"{label_key}_unknown_group"]`
+            For `"Unknown"` cells that form a group of their own, as a new type does, the genes that
+            set the group apart. It is missing for all other cells.
         `obs[f"{label_key}_majority"]`
             With `cluster_key`, the commonest label of the cell's cluster. Cells that are unlike
             the reference count as `"Unknown"`.
         `obsm[f"{label_key}_probabilities"]`
             With `probabilities`, a column for each category of the predicted label.
         `uns[f"{label_key}_transfer"]`
-            The options and the warnings. The reference's colours are copied too.
+            The options, the warnings, and the `markers` that the report draws. The
+            reference's colours are copied too.
 
     Examples
     --------
@@ -212,20 +224,23 @@ def transfer_labels(
     done = label_cells(
         query, known, labels, min_confidence=min_confidence, all_probabilities=probabilities
     )
+    columns = done.columns(clusters)
     findings = [
         *_placeholders(reference, label_key, labels),
+        *_indistinct(label_key, labels, done),
         *foreign_batches(done.foreign_batches),
+        *unknown_group_findings(label_key, done.groups, columns["predicted"]),
     ]
     record = Transfer(
         embedding=known.keys.obsm,
         min_confidence=float(min_confidence),
-        uses_genes=done.prediction.uses_genes,
+        uses_genes=done.prediction.cells is not None,
         cluster_key=cluster_key,
         warnings=_messages.tell(findings),
         foreign_batches=done.foreign_batches or None,
         reference=known.source or None,
+        markers=done.markers,
     )
-    columns = done.columns(clusters)
     entries: Entries = {("obs", name): each for name, each in columns.items()}
     if probabilities:
         entries["obsm", "probabilities"] = done.prediction.probabilities
@@ -244,6 +259,25 @@ def _placeholders(reference: AnnData, label_key: str, labels: pd.Categorical) ->
             "out, and no query cell gets that label. If it is a real label, rename it.",
             Level.WARNING,
         )
+
+
+def _indistinct(label_key: str, labels: pd.Categorical, done: Labelling) -> Iterator[Finding]:
+    """Warn of labels among which the classifier cannot choose, even for cells that it knows."""
+    is_torn = (done.prediction.probability < 0.5) & (done.reasons < UNLIKE)
+    if is_torn.mean() <= 0.5 or len(is_torn) < ENOUGH_CELLS:
+        return
+    remedy = "Transfer coarser labels, or pass `cluster_key` for one label per cluster."
+    if pd.to_numeric(labels.categories.astype(str), errors="coerce").notna().all():
+        remedy = (
+            "If its numbers are a measurement, such as a time or a dose, they are no labels: cut "
+            "them into a few groups with `pandas.cut`, and transfer those."
+        )
+    yield Finding(
+        f"Do not rely on the labels from {label_key!r}. Its {len(labels.categories):,} values "
+        f"are too alike to tell apart, so for {is_torn.mean():.0%} of the cells none is more "
+        f"likely than not. {remedy}",
+        Level.WARNING,
+    )
 
 
 def _colors(colors: Any, columns: dict[str, Any]) -> dict[tuple[str, str], Any]:
