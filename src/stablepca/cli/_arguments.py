@@ -14,6 +14,10 @@ from .._messages import printable
 from .._types import Centering, Method, MissingGenes, Objective, Order, SolverName
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+_SAMPLES = (
+    "an h5ad or zarr, a 10x folder or .h5, or a .csv or .tsv sheet of such samples with the "
+    "columns sample and path"
+)
 _PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
 _COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
 
@@ -147,7 +151,7 @@ def _evaluate(parser: ArgumentParser) -> None:
 
 
 def _compare(parser: ArgumentParser) -> None:
-    add = _batched_input(parser)
+    add = _batched_input(parser, "an h5ad file or a zarr directory")
     add("--label-key", metavar="COLUMN", help="cell types, to see whether they stay apart")
     add("--embeddings", nargs="+", metavar="KEY", help="of obsm (default: all fits and the like)")
     add("-o", "--output", **_PATH, help="save the scores as .csv or .tsv")
@@ -203,7 +207,7 @@ def _programs(parser: ArgumentParser) -> None:
 
 def _project(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("query", type=Path, help="the new cells, as h5ad or zarr")
+    add("query", type=Path, help=f"the new cells: {_SAMPLES}")
     add("reference", type=Path, help="an h5ad or zarr that holds a fit")
     add("-o", "--output", **_PATH, required=True, help="the .h5ad or .zarr to write")
     add("--key", help="the fit's --key-added")
@@ -247,9 +251,9 @@ def _demo(parser: ArgumentParser) -> None:
     add("--report", **_PATH, help="the .html to write (default: named as the UMAPs are)")
 
 
-def _batched_input(parser: ArgumentParser) -> Callable[..., object]:
+def _batched_input(parser: ArgumentParser, kinds: str = _SAMPLES) -> Callable[..., object]:
     add = parser.add_argument
-    add("input", type=Path, help="an h5ad file or a zarr directory")
+    add("input", type=Path, help=kinds)
     add("-b", "--batch-key", **_COLUMNS, required=True, help="the batches; repeat to cross columns")
     return add
 

@@ -21,6 +21,7 @@ from ._fit import lognorm_layer, normalised, read_training_data, run_fit
 from ._inputs import open_input
 from ._outputs import draw_without_a_screen, save_plot, staged, write_table
 from ._project import run_project
+from ._samples import open_cells
 
 _OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
 _SPLITS = ("n_splits", "n_train", "test_batches", "holdout", "rng")
@@ -61,7 +62,7 @@ def _compare(args: Namespace, console: Console) -> None:
 
 def _evaluate(args: Namespace, console: Console) -> None:
     """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
-    with staged(args) as outputs, open_input(args.input) as source:
+    with staged(args) as outputs, open_cells(args.input, args, outputs) as source:
         data = read_training_data(source, args, [args.label_key] if args.label_key else [])
         console.step(f"Evaluating on {data.adata.n_obs:,} cells")
         with source.streaming():
@@ -105,7 +106,7 @@ def _conditions(args: Namespace, console: Console) -> None:
 
 def _programs(args: Namespace, console: Console) -> None:
     """Write the table of `tl.gene_programs`, which logs its own summary."""
-    with staged(args) as outputs, open_input(args.input) as source:
+    with staged(args) as outputs, open_cells(args.input, args, outputs) as source:
         data = read_training_data(source, args, [args.label_key] if args.label_key else [])
         console.step(f"Finding programs in {data.adata.n_obs:,} cells")
         options = data.options | given(args, ["n_programs", "n_genes"])

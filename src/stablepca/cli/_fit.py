@@ -30,15 +30,16 @@ from ..report.verdicts import Assessment, fit_verdict
 from ._arguments import RECIPE_OPTIONS, given
 from ._console import Console, batches_text, fit_summary, records, scores_text
 from ._copying import add_entries, check_columns, check_vacant, to_copy, write_anndata, write_copy
-from ._inputs import Input, open_input
+from ._inputs import Input
 from ._outputs import save_plot, staged, write_table
+from ._samples import open_cells
 
 _SAVED = {"reference": "the reference", "plot": "the UMAP", "csv": "the cells' table"}
 
 
 def run_fit(args: Namespace, console: Console) -> None:
     """Fit, and write the input with the result added."""
-    keys, labels = Keys.of(args.key_added), args.label_key or []
+    keys = Keys.of(args.key_added)
     if args.leiden and find_spec("igraph") is None:
         raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
     clusters, lognorm = [_cluster_column(keys)] if args.leiden else [], lognorm_layer(keys)
@@ -48,7 +49,8 @@ def run_fit(args: Namespace, console: Console) -> None:
     of_recipe = [("layers", lognorm), ("obs", keys.fitted), ("var", keys.fitted)]
     recipe_places = of_recipe if args.recipe else []
 
-    with staged(args) as outputs, open_input(args.input) as source:
+    with staged(args) as outputs, open_cells(args.input, args, outputs) as source:
+        labels = args.label_key or []
         remedy = "To add a second fit, pass --key-added. "
         check_vacant(source, places + recipe_places, overwrite=args.overwrite, remedy=remedy)
         copied = _with_fitted_genes(source, args) if args.use_raw else source

@@ -103,6 +103,8 @@ class Input:
     """Parts that a copy takes in place of the root's own. It leaves out those that are `None`."""
     elsewhere: Iterable[tuple[str, str]] = ()
     """The parts of an h5ad that other files hold, each with such a file."""
+    is_joined: bool = False
+    """Whether `root` was put together from the samples that `path` stands for."""
     _groups: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def group(self, name: str) -> Any:
@@ -284,7 +286,10 @@ def open_input(path: Path) -> Iterator[Input]:
 
 def _open_zarr(path: Path) -> zarr.Group:
     if not is_zarr_group(path):
-        raise ValueError(f"{path} is a directory, but not a zarr store. Give an h5ad or a zarr.")
+        raise ValueError(
+            f"{path} is a directory, but not a zarr store. Give an h5ad or a zarr or, to be fitted "
+            "or projected, a folder with Cell Ranger's filtered matrix."
+        )
     try:
         # Consolidated metadata would list parts that a cut-off copy lacks.
         return zarr.open_group(path, mode="r", use_consolidated=False)

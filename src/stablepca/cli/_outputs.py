@@ -82,15 +82,19 @@ class Output:
         if not self._target.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {path.parent} for the output. Create it.")
         for role, source in inputs.items():
-            real = Path(os.path.realpath(source))
-            if real in self._target.parents or self._target in real.parents:
-                raise ValueError(
-                    f"One of the output {path} and the {role} {source} lies inside the other. "
-                    "Write somewhere else."
-                )
-            if _is_same(path, source) and not (may_replace and _is_same(path, may_replace)):
-                raise ValueError(f"The output {path} is the {role}. Choose another name.")
+            self.check_apart(role, source, may_replace)
         self._check_vacancy()
+
+    def check_apart(self, role: str, source: Path, may_replace: Path | None = None) -> None:
+        """Refuse to write into an input, or over it."""
+        path, real = self.path, Path(os.path.realpath(source))
+        if real in self._target.parents or self._target in real.parents:
+            raise ValueError(
+                f"One of the output {path} and the {role} {source} lies inside the other. "
+                "Write somewhere else."
+            )
+        if _is_same(path, source) and not (may_replace and _is_same(path, may_replace)):
+            raise ValueError(f"The output {path} is the {role}. Choose another name.")
 
     def write(self, writer: Callable[..., object], *content: Any) -> None:
         """Call `writer(*content, draft)`. The draft takes the output's place when `staged` ends."""
@@ -101,6 +105,14 @@ class Output:
                     os.fsync(stream)  # a network drive may report a full disk only now
         except OSError as error:
             raise self._failure(error) from error
+
+    def write_aside(self, name: str, writer: Callable[..., object], *content: Any) -> Path:
+        """Write a file on the output's drive, which is gone when `staged` ends, and return it."""
+        try:
+            writer(*content, path := self._folder / name)
+        except OSError as error:
+            raise self._failure(error) from error
+        return path
 
     def _check_vacancy(self) -> None:
         target = self._target

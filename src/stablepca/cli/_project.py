@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
-from .._cells.columns import column_names, read_types
+from .._cells.columns import column_names, cross, read_types
+from .._checks import listing
 from .._diagnosis import query_batches
 from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit, transferred_keys
 from .._store.formats import Projection
 from .._store.programs import program_names
+from .._store.reading import id_column, is_among, read_var
 from .._store.writing import Entries, warn_of_stale_layouts
+from ..mapping.classifier import grouping
 from ..mapping.labels import UNKNOWN, earlier_results
 from ..report.verdicts import label_table
 from ._arguments import given
@@ -22,6 +26,8 @@ from ._console import Console, records, table_text
 from ._copying import add_entries, check_vacant, to_copy, write_copy
 from ._inputs import Input, open_input
 from ._outputs import save_plot, staged, write_table
+from ._samples import open_cells
+from ._sheet import SAMPLE
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
 _LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
@@ -38,14 +44,14 @@ def run_project(args: Namespace, console: Console) -> None:
         fit = _read_reference(stored, args, labels)
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
-        parts = [*_COLUMNS, "majority"] if args.cluster_key else _COLUMNS
+        parts = [*_COLUMNS, *["majority"] * bool(args.cluster_key), "unknown_group"]
         scores = program_names(keys.obsm, fit.params.n_comps) if fit.programs else []
         columns = [f"{label}_{part}" for label in labels for part in parts] + scores
         arrays = [keys.obsm, *layouts]
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
 
-        with open_input(args.query) as source:
+        with open_cells(args.query, args, outputs) as source:
             notes = [("uns", name) for name in (keys.uns, *(f"{each}_transfer" for each in labels))]
             copied = to_copy(source, args.output, places + notes)
             check_vacant(source, places, overwrite=args.overwrite)
@@ -73,7 +79,12 @@ def run_project(args: Namespace, console: Console) -> None:
         console.result(f"Saved the cells on the reference's UMAP to {args.plot}.")
     if args.csv:
         console.result(f"Saved the labels to {args.csv}.")
-    console.summary(outputs, key=keys.uns, **summary)
+    if others := _other_labels(fit, labels):
+        console.result(
+            f"The reference also holds labels in {listing(others)}, which were not transferred. "
+            "Name them with --label-key."
+        )
+    console.summary(outputs, key=keys.uns, other_labels=others, **summary)
 
 
 def _check_label_options(args: Namespace) -> None:
@@ -107,9 +118,38 @@ def _read_query(source: Input, fit: StoredFit, args: Namespace, labels: list[str
     if layer is None and fitted_layer in source.names_in("layers"):
         layer = fitted_layer
     query = source.cells(layer, use_raw=args.use_raw, obsm=fit.params.obsm)
+    if source.is_joined:
+        _choose_for_samples(query, fit, args)
     transfers = [f"{each}_transfer" for each in [*labels, *transferred_keys(query)]]
     query.uns.update(source.read("uns", [fit.keys.uns, fit.keys.projection, *transfers]))
     return query
+
+
+def _choose_for_samples(query: AnnData, fit: StoredFit, args: Namespace) -> None:
+    """Unless told otherwise, take each sample for a batch, and match the genes by their IDs."""
+    if args.batch_key is None and not set(fit.params.batch_columns) <= set(query.obs.columns):
+        args.batch_key = SAMPLE
+    ours, theirs = id_column(read_var(query)), id_column(read_var(fit.adata))
+    if args.gene_symbols is None and ours and theirs and fit.rows is not None:
+        by_name = is_among(fit.genes, query.var_names).sum()
+        if is_among(theirs[1][fit.rows], ours[1]).sum() >= by_name:
+            args.gene_symbols = theirs[0] or ours[0]
+            if args.gene_symbols is not None:
+                query.var[args.gene_symbols] = ours[1].to_numpy()
+
+
+def _other_labels(fit: StoredFit, asked: list[str]) -> list[str]:
+    """Name the reference's columns that could have been transferred too."""
+    batches, found = fit.batch_codes(), []
+    for name in fit.adata.obs.columns.difference([*asked, *fit.params.batch_columns], sort=False):
+        with suppress(ValueError, TypeError):  # barcodes or a measurement
+            codes = read_types(fit.adata, name).codes
+            # A donor or a treatment is no label: all cells of a batch have the same.
+            varies = cross(batches, codes).max() > cross(batches).max()
+            is_text = fit.adata.obs[name].dtype.kind == "O"
+            if grouping(codes) in fit.classifiers if fit.classifiers else is_text and varies:
+                found.append(name)
+    return found
 
 
 def _mapped(
