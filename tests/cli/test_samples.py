@@ -117,6 +117,9 @@ def test_the_arguments_name_a_column_in_any_case(run):
         ("NA,../in.h5ad", "Sample 'NA', in line 5 of study/s.csv, is repeated: line 3"),
         ("d,./a", "has the same path as '01' in line 2"),
         ("d,x,y,1,5", "Line 5 of study/s.csv has more values"),
+        ('d,"raw.h5\ne,cut', "Line 5 of study/s.csv opens a double quote"),
+        ("d,scaled.h5ad", "Sample 'd', in line 5 .* is scaled, and '01' is not"),
+        ("d,nan.h5ad", "Sample 'd', in line 5 .* holds NaN"),
         ("d,raw.h5", "Sample 'd', in line 5 .* empty droplets"),
         ("d,cut", "Sample 'd', in line 5 .* cut off or damaged"),
         ("d,bare", "Sample 'd', in line 5 .* no barcodes.tsv.gz beside it"),
@@ -135,6 +138,9 @@ def test_a_bad_row_is_named_before_the_fit(fail, samples, row, words):
     Path("study/bare/barcodes.tsv.gz").unlink()
     (cut := Path("study/cut/matrix.mtx.gz")).write_bytes(cut.read_bytes()[:900])
     sc.pp.log1p(samples[0], copy=True).write_h5ad("study/logged.h5ad")
+    values = samples[0].X.toarray()
+    ad.AnnData(values - values.mean(axis=0), var=raw.var).write_h5ad("study/scaled.h5ad")
+    ad.AnnData(np.where(values > 20, np.nan, values), var=raw.var).write_h5ad("study/nan.h5ad")
     Path("study/s.csv").write_text(SHEET + row, "utf-8")
     assert re.search(words, fail(f"fit study/s.csv {FIT} -o out.h5ad"))
 
@@ -168,6 +174,20 @@ def test_genes_are_matched_by_id_and_never_filled_in(run, samples):
     assert "5 genes that not every sample measured" in warning
     assert_array_equal(found.X.toarray(), np.vstack([x.X[:, 1:56].toarray() for x in samples]))
     assert list(found.var["gene_ids"]) == list(samples[0].var["gene_ids"][1:56])
+
+
+def test_a_gene_without_a_clear_id_is_matched_by_its_name(run, samples):
+    samples[2].var["gene_ids"] = [*samples[2].var["gene_ids"][:55], "", "", "NA", "x", "x"]
+    samples[2].var["symbol"] = samples[2].var_names.str.lower()
+    samples[2].obs["cluster"] = pd.Categorical([1, 2] * 40)
+    samples[2][:, ::-1].copy().write_h5ad("study/c.h5ad")
+    samples[0].obs["cluster"] = pd.Categorical([2, 3] * 40)
+    samples[0].write_h5ad("study/a.h5ad")
+    Path("study/s.csv").write_text(SHEET.replace(",a,", ",a.h5ad,"), "utf-8")
+    found, warnings = fitted(run)
+    assert_array_equal(found.X[160:].toarray(), samples[2].X.toarray())
+    assert (warnings, found.var["symbol"].iloc[-1]) == ([], "g59")
+    assert list(found.obs["cluster"].cat.categories) == ["1", "2", "3"]
 
 
 def test_the_columns_and_the_layer_of_an_h5ad(run, samples):
@@ -211,8 +231,10 @@ def reference(run):
     run(f"{line} --reference reference.h5ad -o atlas_fit.h5ad")
 
 
-@pytest.mark.usefixtures("samples", "reference")
-def test_a_sheet_is_projected_by_gene_ids_with_each_sample_a_batch(run, capsys):
+@pytest.mark.usefixtures("reference")
+def test_a_sheet_is_projected_by_gene_ids_with_each_sample_a_batch(run, samples, capsys):
+    samples[2].obs["study"] = "0"  # the fit's batch column, but not the sheet's
+    samples[2].write_h5ad("study/c.h5ad")
     summary = run("project study/s.csv reference.h5ad --label-key cell_type -o q.zarr")
     assert ([each["batch"] for each in summary["batches"]], summary["other_labels"]) == (NAMES, [])
     labels = ad.read_zarr("q.zarr").obs["cell_type_predicted"]

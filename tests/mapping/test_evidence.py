@@ -65,6 +65,17 @@ def test_the_groups_do_not_depend_on_the_order_or_on_the_probes(query, reference
     assert labelled(query, reference).obs[GROUP].count() == query.obs[GROUP].count()
 
 
+@pytest.mark.parametrize("min_confidence", [0, 0.95])
+def test_the_groups_do_not_follow_the_threshold(query, reference, min_confidence):
+    again = labelled(query, reference, min_confidence=min_confidence)
+    assert again.obs[GROUP].isna().equals(query.obs[GROUP].isna())
+
+
+def test_the_dots_of_one_label_have_colours(reference):
+    markers = read_transfer(labelled(sample("x", 20, 10, ["B"]), reference), "type").markers
+    assert list(draw_markers(markers).axes[0].collections[0].get_array()) == [1, 1, 1]
+
+
 def test_scattered_odd_cells_are_no_group():
     points, order = np.random.default_rng(0).normal(size=(600, 5)), np.arange(600)
     assert (evidence.unknown_groups(points, order, order % 6 == 0) < 0).all()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -103,8 +103,8 @@ class Input:
     """Parts that a copy takes in place of the root's own. It leaves out those that are `None`."""
     elsewhere: Iterable[tuple[str, str]] = ()
     """The parts of an h5ad that other files hold, each with such a file."""
-    is_joined: bool = False
-    """Whether `root` was put together from the samples that `path` stands for."""
+    sheet_columns: Sequence[str] = ()
+    """If `root` was put together from samples, the columns that describe each of them."""
     _groups: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def group(self, name: str) -> Any:

@@ -28,6 +28,7 @@ from ._inputs import Input, open_input
 from ._outputs import save_plot, staged, write_table
 from ._samples import open_cells
 from ._sheet import SAMPLE
+from ._tenx import GEM_WELL
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
 _LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
@@ -118,17 +119,18 @@ def _read_query(source: Input, fit: StoredFit, args: Namespace, labels: list[str
     if layer is None and fitted_layer in source.names_in("layers"):
         layer = fitted_layer
     query = source.cells(layer, use_raw=args.use_raw, obsm=fit.params.obsm)
-    if source.is_joined:
-        _choose_for_samples(query, fit, args)
+    if source.sheet_columns:
+        _choose_for_samples(query, source, fit, args)
     transfers = [f"{each}_transfer" for each in [*labels, *transferred_keys(query)]]
     query.uns.update(source.read("uns", [fit.keys.uns, fit.keys.projection, *transfers]))
     return query
 
 
-def _choose_for_samples(query: AnnData, fit: StoredFit, args: Namespace) -> None:
+def _choose_for_samples(query: AnnData, source: Input, fit: StoredFit, args: Namespace) -> None:
     """Unless told otherwise, take each sample for a batch, and match the genes by their IDs."""
-    if args.batch_key is None and not set(fit.params.batch_columns) <= set(query.obs.columns):
-        args.batch_key = SAMPLE
+    if args.batch_key is None and not set(fit.params.batch_columns) <= set(source.sheet_columns):
+        has_wells = GEM_WELL in query.obs and query.obs[GEM_WELL].notna().all()
+        args.batch_key = [SAMPLE, GEM_WELL] if has_wells else SAMPLE
     ours, theirs = id_column(read_var(query)), id_column(read_var(fit.adata))
     if args.gene_symbols is None and ours and theirs and fit.rows is not None:
         by_name = is_among(fit.genes, query.var_names).sum()

@@ -23,6 +23,7 @@ from natsort import natsorted
 from scipy import sparse
 
 from .. import _messages
+from .._cells.columns import says_unknown
 from .._checks import counted, listing
 from .._store.formats import Kind
 from .._store.reading import id_column, read_expression, read_gene_mask, unversioned
@@ -30,12 +31,12 @@ from .._store.writing import repeated_names_allowed
 from .._types import Array
 from ..mapping.inspection import few_cells
 from ..mapping.normalization import float_copy
-from ..mapping.units import LOGGED, UNLOGGED, units_of
+from ..mapping.units import CENTRED, LOGGED, UNLOGGED, units_of
 from ._inputs import Input, open_input
 from ._outputs import Output
 from ._sheet import SAMPLE, SUFFIXES, Sample, read_sheet
 from ._stores import writable
-from ._tenx import find_matrix, gem_wells, read_matrix, sample_name
+from ._tenx import GEM_WELL, find_matrix, gem_wells, read_matrix, sample_name
 
 # A matrix is raw if most barcodes have fewer counts than this, and under this share of a cell's.
 # The cells of a shallow sample have as few, but are alike.
@@ -89,7 +90,7 @@ def open_cells(path: Path, args: Namespace, outputs: Mapping[str, Output]) -> It
         del parts, columns, obs
     args.layer, args.use_raw = None, False
     with open_input(joined) as source:
-        yield Input(path, source.root, is_as_stored=False, is_joined=True)
+        yield Input(path, source.root, is_as_stored=False, sheet_columns=list(table))
 
 
 def _part(sample: Sample, args: Namespace, scratch: Output, name: str) -> Part:
@@ -115,7 +116,7 @@ def _read(path: Path, args: Namespace) -> tuple[AnnData, Any, pd.DataFrame]:
             return adata, *read_expression(adata, args.layer, args.use_raw)
     adata = read_matrix(matrix)
     if (wells := gem_wells(adata.obs_names)) is not None:
-        adata.obs["gem_well"] = wells
+        adata.obs[GEM_WELL] = wells
     return adata, *read_expression(adata, None, False)
 
 
@@ -123,7 +124,9 @@ def _check_has_cells(path: Path, counts: sparse.csr_matrix) -> None:
     if not counts.nnz:
         raise ValueError(f"{path} holds no counts of any gene. Leave it out.")
     totals = np.sort(np.asarray(counts.sum(axis=1, dtype=float)).ravel())
-    if totals[0] < 0:
+    if not np.isfinite(totals).all():
+        raise ValueError(f"{path} holds NaN or infinity. Replace those values.")
+    if counts.data.min() < 0:
         return
     # However many the droplets are, the barcodes that hold the top quarter of the counts are cells.
     of_cell, usual = totals[totals.cumsum() > 0.75 * totals.sum()][0], np.median(totals)
@@ -136,11 +139,17 @@ def _check_has_cells(path: Path, counts: sparse.csr_matrix) -> None:
 
 
 def _check_alike(parts: Sequence[Part]) -> None:
-    logged = [each.sample for each in parts if each.kind in LOGGED]
-    if logged and (unlogged := [each.sample for each in parts if each.kind in UNLOGGED]):
+    scales = {"scaled": CENTRED, "log-transformed": LOGGED, "counts": UNLOGGED}
+    first = {
+        scale: samples[0]
+        for scale, kinds in scales.items()
+        if (samples := [each.sample for each in parts if each.kind in kinds])
+    }
+    if len(first) > 1:
+        (scale, odd), *_, (_, other) = first.items()
         raise ValueError(
-            f"{logged[0].where}, is log-transformed, and {unlogged[0].name!r} is not. Give the "
-            "counts of both. If an h5ad has them outside X, pass --layer or --use-raw."
+            f"{odd.where}, is {scale}, and {other.name!r} is not. Give the counts of both. If an "
+            "h5ad has them outside X, pass --layer or --use-raw."
         )
     if n_others := max(each.n_other_features for each in parts):
         _messages.finding(f"{n_others:,} features that are not genes were left out.")
@@ -150,6 +159,9 @@ def _cells(parts: Sequence[Part], table: pd.DataFrame) -> pd.DataFrame:
     """Join the files' own `obs`, and add the sheet's row to each cell."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         own = pd.concat([each.obs for each in parts])
+        for name in {name for each in parts for name in each.obs.select_dtypes("category")}:
+            if own[name].dtype != "category":  # numbered clusters would become a measurement
+                own[name] = pd.concat([x.obs.filter([name]).astype(object) for x in parts])[name]
     obs = table.iloc[np.repeat(np.arange(len(parts)), [len(each.obs) for each in parts])].copy()
     names = pd.Index(own.index.to_numpy(str), dtype=object)
     if not names.is_unique:
@@ -191,39 +203,56 @@ def _shared_genes(parts: Sequence[Part]) -> tuple[pd.DataFrame, list[Array]]:
                 f"{listing(spelt[0][:3])}, and {parts[first].sample.name!r} has "
                 f"{listing(spellings[first][0][:3])}. Give both the same kind of gene names."
             )
+    n_matched = [(each >= 0).sum() for each in columns]
     columns = [each[is_shared] for each in columns]
     left_out: dict[str, str] = {}
     for (names, ids), kept in zip(spellings, columns, strict=True):
-        keys = names if ids is None else ids  # so that a gene that was renamed counts once
+        # By ID, so that a gene that was renamed counts once.
+        keys = names if ids is None else ids.where(ids != "", names)
         left_out = dict(zip(keys.delete(kept), names.delete(kept), strict=True)) | left_out
     if genes := dict.fromkeys(left_out.values()):
-        fewest = min(parts, key=lambda each: len(each.var))
+        # The sample that the others are matched to lacks genes if they have any more.
+        fewer = np.flatnonzero(np.less(n_matched, len(is_shared))).tolist()
+        lacking = [parts[index].sample.name for index in fewer or [first]]
         _messages.warn(
             f"The result is usable, but {counted(len(genes), 'gene')} that not every sample "
             f"measured had to be left out, such as {listing(list(genes)[:3])}. The samples share "
-            f"{is_shared.sum():,}, and {fewest.sample.name!r} has the fewest."
+            f"{is_shared.sum():,}, and some are missing in {listing(lacking)}."
         )
-    var = parts[first].var.set_axis(spellings[first][0])
-    # What one file says of its own cells, such as which genes vary, does not hold for all.
-    return var.loc[is_shared, [each.kind == "O" for each in var.dtypes]], columns
+    var = pd.DataFrame(index=spellings[first][0][is_shared])
+    for index in (first, *range(len(parts))):
+        for name, values in parts[index].var.items():
+            # What one file says of its own cells, such as which genes vary, does not hold for all.
+            if name not in var and values.dtype.kind == "O":
+                var[name] = _storable(values.iloc[columns[index]].set_axis(var.index))
+    return var, columns
 
 
 def _spellings(var: pd.DataFrame) -> tuple[pd.Index, pd.Index | None]:
-    """Return the genes' names, made unique as scanpy does, and their IDs if there are any."""
+    """Return the genes' names, made unique as scanpy does, and any IDs, which are "" if unclear."""
     names = make_index_unique(pd.Index(var.index.to_numpy(str), dtype=object))
-    ids = id_column(var)
-    return names, None if ids is None else unversioned(ids[1])
+    if (found := id_column(var)) is None:
+        return names, None
+    ids = unversioned(found[1])
+    is_unclear = ids.duplicated(keep=False) | says_unknown(ids)
+    if found[0] is not None:
+        is_unclear |= var[found[0]].isna().to_numpy()
+    return names, ids.where(~is_unclear, "")
 
 
 def _positions(
     wanted: tuple[pd.Index, pd.Index | None], own: tuple[pd.Index, pd.Index | None]
 ) -> Array:
-    """Look genes up by ID, or by name where that fails for most, as with two kinds of ID."""
+    """Look genes up by ID, or by name where one lacks it, or if the IDs are of two kinds."""
     by_name = own[0].get_indexer(wanted[0])
     if wanted[1] is None or own[1] is None:
         return by_name
-    by_id = make_index_unique(own[1]).get_indexer(make_index_unique(wanted[1]))
-    return by_id if 2 * (by_id >= 0).sum() >= (by_name >= 0).sum() else by_name
+    clear = np.flatnonzero(own[1] != "")
+    by_id = np.append(clear, -1)[own[1][clear].get_indexer(wanted[1])]
+    if 2 * (by_id >= 0).sum() < (by_name >= 0).sum():
+        return by_name
+    lacks_id = (wanted[1] == "") | (own[1] == "")[by_name]
+    return np.where((by_id < 0) & lacks_id & ~np.isin(by_name, by_id), by_name, by_id)
 
 
 def _write(

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from natsort import natsorted
@@ -71,7 +72,10 @@ def _table(path: Path) -> tuple[str, list[str], dict[int, list[str]]]:
         rows = _rows(text, separator)
         for _, cells in rows:
             if {SAMPLE, _PATH} <= {each.lower() for each in cells}:
-                return separator, cells, dict(rows)
+                below = dict(rows)
+                if any("\n" in each for row in below.values() for each in row):
+                    _check_quotes(path, text, separator)
+                return separator, cells, below
     raise ValueError(
         f"{path} is not a sample sheet: no line of it names the columns 'sample' and 'path'. Add "
         "that header. If it is a table of counts, save it as h5ad with scanpy."
@@ -79,7 +83,7 @@ def _table(path: Path) -> tuple[str, list[str], dict[int, list[str]]]:
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    reader = _reader(text, separator)
     try:
         for row in reader:
             cells = [each.strip() for each in row]
@@ -88,6 +92,23 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
                 yield reader.line_num, cells
     except csv.Error:  # a line too long for any sheet
         return
+
+
+def _check_quotes(path: Path, text: str, separator: str) -> None:
+    """Refuse a stray quote, which would make one value of the rows after it."""
+    reader, line = _reader(text, separator, strict=True), 1
+    try:
+        for _ in reader:
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {line} of {path} opens a double quote that it does not close. Remove it."
+        ) from error
+
+
+def _reader(text: str, separator: str, *, strict: bool = False) -> Any:
+    lines = io.StringIO(text, newline=None)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _text(path: Path) -> str:

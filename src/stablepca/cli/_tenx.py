@@ -15,14 +15,15 @@ from .._checks import listing
 from ._faults import FileError, damaged, unreadable
 from ._inputs import is_zarr_group
 
+GEM_WELL = "gem_well"
 _MATRICES = ("matrix.mtx", "matrix.mtx.gz")
 # Where Cell Ranger puts the filtered matrix in its `outs`. The .h5 is read far faster.
 _FILTERED = (
     "*filtered_feature_bc_matrix.h5",
-    "count/sample_filtered_feature_bc_matrix.h5",
+    "count/*filtered_feature_bc_matrix.h5",
     "filtered_gene_bc_matrices_h5.h5",
     "*filtered_feature_bc_matrix/matrix.mtx*",
-    "count/sample_filtered_feature_bc_matrix/matrix.mtx*",
+    "count/*filtered_feature_bc_matrix/matrix.mtx*",
     "filtered_gene_bc_matrices/*/matrix.mtx*",
 )
 # Its names for files and folders, which say nothing of the sample.

@@ -137,7 +137,9 @@ def label_cells(
     is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= ENOUGH_CELLS) & ~is_told
 
     # 4. Find the groups of unknown cells, and the genes by which to check them and the labels.
-    groups = unknown_groups(embedding, order, reasons >= UNLIKE)
+    # A stricter `min_confidence` must not make a group of sound cells, nor a laxer one hide any.
+    usual_reasons = reason_codes(prediction.probability, likeness, is_misfit, 0.5)
+    groups = unknown_groups(embedding, order, usual_reasons >= UNLIKE)
     markers, genes = None, [""] * (groups.max() + 1)
     if reference.fit and classifier.on_genes and prediction.cells:
         codes = classifier.codes

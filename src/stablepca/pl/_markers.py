@@ -34,8 +34,8 @@ def draw_markers(markers: Markers) -> Figure:
         for ax, own in zip(panels.axes, parts, strict=True):
             y, x = np.indices((len(rows), len(own)))
             ax.bar(x[0], 1, 1, markers.marked[own] - 0.5, color="0.85", linewidth=0)
-            sizes = _LARGEST_DOT * markers.shares[:, own]
-            ax.scatter(x, y, sizes, levels[:, own], cmap="Reds", vmin=0, vmax=1, ec="0.4", lw=0.3)
+            sizes, colors = _LARGEST_DOT * markers.shares[:, own], levels[:, own].ravel()
+            ax.scatter(x, y, sizes, colors, cmap="Reds", vmin=0, vmax=1, ec="0.4", lw=0.3)
             name_rows(ax, rows)
             name_ticks(ax.xaxis, [readable([gene])[0] for gene in markers.genes[own]])
             ax.tick_params(axis="x", length=0, labelrotation=90)

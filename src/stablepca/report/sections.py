@@ -267,7 +267,7 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
         for key, each in transfers.items():
             progress.update()
             sections.append(_labels(adata, key, tables[key], own or each.cluster_key))
-            sections.append((f"Marker genes: {key}", _markers(each.markers, tables[key])))
+            sections.append((f"Marker genes: {key}", _markers(each.markers)))
     facts = [counted(adata.n_obs, "cell")]
     if len(batches := batches_here(query)):
         sections.append(_query_batches(batches.join(odd_shifts(record, batches))))
@@ -322,11 +322,12 @@ def _labels(adata: AnnData, key: str, table: pd.DataFrame, cluster_key: str | No
     return f"Labels: {key}", blocks
 
 
-def _markers(markers: Markers | None, table: pd.DataFrame) -> list[Block]:
+def _markers(markers: Markers | None) -> list[Block]:
     if markers is None:
         return [
             "None can be shown. That takes accepted labels, a classifier of the genes, and the "
-            "query's values as they were projected. Earlier releases stored no markers."
+            "query's values as they were projected. A concatenation can lose the markers, and "
+            "earlier releases stored none."
         ]
     text = (
         "A label's marker genes are those that count most for it in the reference's classifier. "
@@ -335,8 +336,7 @@ def _markers(markers: Markers | None, table: pd.DataFrame) -> list[Block]:
     )
     if markers.n_groups:
         text += " A group of unknown cells is shown with the genes that set it apart."
-    if markers.n_cells.sum() > table["n_cells"].sum():
-        text += " This shows the cells that were labelled, of which some have since been dropped."
+    text += " Cells that were dropped or added since the labelling do not change this plot."
     return [text, Picture.of(draw_markers(markers), "A dot plot of each label's marker genes.")]
 
 

@@ -270,7 +270,7 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
             {key: each for key, each in labels.items() if key not in stale}, is_judged
         )
         if n_groups:
-            headline += f" Look at the {counted(n_groups, 'group')} of unknown cells."
+            headline += f" Look at the group{'s' * (n_groups > 1)} of unknown cells."
         if len(odd_shifts(record, batches)):
             headline += " An unusual shift was removed."
     return Verdict(headline, list(dict.fromkeys(findings)))
