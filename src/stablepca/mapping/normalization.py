@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -119,6 +120,12 @@ class NormalizedSource(Source):
         self._counts = open_source(matrix, np.arange(matrix.shape[1]))
         self.shape, self.is_sparse = (matrix.shape[0], len(columns)), self._counts.is_sparse
         self._prepare = partial(normalization.applied, columns=columns)
+
+    def in_small_reads(self) -> NormalizedSource:
+        """Read the counts so."""
+        by_reads = copy(self)
+        by_reads._counts = self._counts.in_small_reads()
+        return by_reads
 
     def reduce(
         self,

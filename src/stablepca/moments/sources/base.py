@@ -62,6 +62,10 @@ class Source(ABC):
         """Return the same cells, in blocks that serve only `blocks.times` and its transpose."""
         return self
 
+    def in_small_reads(self) -> Source:
+        """Return the same cells, for work that does not add a summary per batch to each slab."""
+        return self
+
     @property
     def slab_rows(self) -> int:
         """About how many cells fill a slab, guessing that a sparse matrix is a quarter full."""
@@ -92,9 +96,10 @@ class Source(ABC):
         """Load some distinct rows in the given order, in one pass over the parts that hold them."""
         keys = np.full(self.shape[0], -1, np.int8)
         keys[rows] = 0
-        found = self.reduce(keys, np.arange(len(keys), dtype=np.int32), _with_rows, operator.add)
-        parts, places = zip(*found[0], strict=True)
-        cells, read = stack_rows(list(parts)), np.concatenate(places)
+        places = np.arange(len(keys), dtype=np.int32)
+        found = self.in_small_reads().reduce(keys, places, _with_rows, operator.add)
+        parts, taken = zip(*found[0], strict=True)
+        cells, read = stack_rows(list(parts)), np.concatenate(taken)
         if np.array_equal(read, rows):
             return cells
         order = np.argsort(read)

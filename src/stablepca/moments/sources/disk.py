@@ -93,10 +93,14 @@ class RowMajorSource(LocalSource):
     def map(
         self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
     ) -> Array:
+        """Turn each cell into `width` numbers."""
+        return LocalSource.map(self.in_small_reads(), function, labels, width, dtype)
+
+    def in_small_reads(self) -> RowMajorSource:
         """Take one read at a time: large slabs pay only where each adds a summary per batch."""
         by_reads = copy(self)
         by_reads._slab_bytes = 0
-        return LocalSource.map(by_reads, function, labels, width, dtype)
+        return by_reads
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Read all genes of a few cells at a time, until the fitted genes fill a slab."""
