@@ -11,7 +11,7 @@ import stablepca as spc
 def transfer(adata, key):
     spc.tl.project(query := study(batches="x", n_cells=60, seed=1), adata)
     spc.tl.transfer_labels(query, adata, key)
-    return query.obs.filter(like=key).set_axis(range(5), axis=1).astype(str)
+    return query.obs.filter(like=key).set_axis(range(6), axis=1).astype(str)
 
 
 OF_TYPES = {

@@ -51,6 +51,7 @@ def test_a_small_batch_mixes_with_large_ones():
     assert alike(adata, "batch")[-100:].mean() < 0.1
 
 
+@pytest.mark.slow
 def test_hundreds_of_batches():
     adata = make_cells([25] * 200, shift=0.3)
     adata.obs["group"] = np.repeat(np.arange(200) % 20, 25)

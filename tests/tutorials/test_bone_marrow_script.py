@@ -6,6 +6,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib.image import imread
 from scipy import sparse
 
@@ -13,6 +14,7 @@ SCRIPT = Path(__file__).parents[2] / "tutorials" / "bone_marrow.py"
 LABELS = ["CD14+ Mono", "NK", "CD4+ T naive", "B1 B IGKC+", "T prog cycling", "Erythroblast"]
 
 
+@pytest.mark.slow  # it compiles UMAP
 def test_the_command_writes_the_table_and_both_figures(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     types = np.arange(360) // 12 % len(LABELS)
