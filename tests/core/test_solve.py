@@ -180,3 +180,18 @@ def test_the_result_is_frozen():
 def test_refusals(moments, options, message):
     with pytest.raises(ValueError, match=message):
         spc.solve(moments, **{"n_comps": 1, **options})
+
+
+@pytest.mark.parametrize("solver", FAST_SOLVERS)
+@pytest.mark.parametrize("tol", [1e-4, 1e-9])
+def test_fifty_batches_that_all_get_weight(solver, tol):
+    rng = np.random.default_rng(0)
+    cells = rng.normal(size=(50, 200, 40)) * np.r_[np.full(10, 1.5), np.ones(30)]
+    moments = cells.transpose(0, 2, 1) @ cells / 200
+    moments /= moments[:, :10, :10].trace(0, 1, 2)[:, None, None]
+    result = spc.solve(moments, 10, solver=solver, tol=tol)
+    bound = np.linalg.eigvalsh(np.tensordot(result.weights, moments, 1))[-10:].sum()
+    value = (moments @ result.components * result.components).sum(axis=(1, 2)).min()
+    assert np.count_nonzero(result.weights) > 32
+    assert result.weights.min() >= 0
+    assert bound - value <= tol * bound

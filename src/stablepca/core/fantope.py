@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from .._types import Array
-from .spectrum import Eigenpairs, eigenpairs
+from .spectrum import Eigenpairs, each_between, eigenpairs
 
 
 def weighted_projector(vectors: Array, occupations: Array) -> Array:
@@ -108,7 +108,7 @@ class SoftTopK:
         response = np.where(tied, slopes[:n_rows, None], np.abs(quotients))
         response[:, n_rows:] *= 2  # stands for the mirrored entries, in the rows left out
 
-        coupling = vectors[:, :n_rows].T @ directions @ vectors
+        coupling = each_between(vectors[:, :n_rows], directions, vectors)
         if (total := slopes[:n_rows].sum()) > 0:
             # ν moves to keep Σ f = k, which cancels the mean shift of the eigenvalues.
             shift = coupling[:, rows, rows] @ (slopes[:n_rows] / total)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
-from .._parallel import threaded_blas
+from .._parallel import ordered_map, threaded_blas
 from .._types import Array
 
 # Vectors carried beyond the k wanted: they speed convergence and reveal the eigengap.
@@ -26,6 +26,8 @@ _RESTART_DEPTH = 4
 _MAX_RESTARTS = 100
 # Below this size, waking the threads of BLAS costs more than they save.
 _THREADED_SIZE = 1200
+# So many small matrices repay a thread, and their products stay in cache.
+_MATRICES_PER_TASK = 16
 
 
 class Symmetric(Protocol):
@@ -65,6 +67,17 @@ class RitzPairs(NamedTuple):
 def blas_for(matrix: Array) -> AbstractContextManager[None]:
     """Give BLAS its threads if the matrix has enough rows to repay them."""
     return threaded_blas() if len(matrix) >= _THREADED_SIZE else nullcontext()
+
+
+def each_between(left: Array, matrices: Array, right: Array) -> Array:
+    """Return leftᵀ S right for each matrix S of a stack, a few at a time on each thread."""
+    out, step = np.empty((len(matrices), left.shape[1], right.shape[1])), _MATRICES_PER_TASK
+
+    def fill(start: int) -> None:
+        np.matmul(left.T @ matrices[start : start + step], right, out=out[start : start + step])
+
+    list(ordered_map(fill, range(0, len(matrices), step)))
+    return out
 
 
 def eigenpairs(matrix: Array) -> Eigenpairs:

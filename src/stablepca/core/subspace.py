@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from .problem import Problem, RestrictedProblem, SecondMoments
-from .spectrum import in_float64, orthonormal_complement
+from .spectrum import each_between, in_float64, orthonormal_complement
 
 # A growing subspace is compressed once it would pass this many blocks of k + guard vectors.
 MAX_BLOCKS = 3
@@ -67,10 +67,7 @@ class Subspace:
 
     def compressed(self, coordinates: Array) -> Subspace:
         """Keep only the span of some orthonormal columns, given in the present basis."""
-        size = coordinates.shape[1]
-        matrices = np.empty((len(self.matrices), size, size))
-        for matrix, out in zip(self.matrices, matrices, strict=True):
-            np.matmul(coordinates.T, matrix @ coordinates, out=out)
+        matrices = each_between(coordinates, self.matrices, coordinates)
         return Subspace(self.vectors(coordinates), matrices)
 
 

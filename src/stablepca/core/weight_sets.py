@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import brentq, nnls
 from scipy.special import softmax, wrightomega
 
 from .._types import Array
 
 # Up to this many batches all may move in a step; beyond it, only those that matter.
-_FEW_BATCHES = 32
+FEW_BATCHES = 32
+# Two to four are usual.
+_MAX_EXCHANGES = 10
 _TINY = np.finfo(float).tiny
 
 
@@ -26,15 +28,35 @@ def project_to_simplex(point: Array) -> Array:
     return np.maximum(point - thresholds[descending > thresholds][-1], 0)
 
 
+def _by_exchanges(linear: Array, hessian: Array, is_used: Array) -> Array | None:
+    """Minimise cᵀu + ½ uᵀHu over the simplex, from a guess of its support. It may cycle."""
+    for _ in range(_MAX_EXCHANGES):
+        factor = cho_factor(hessian[is_used][:, is_used], check_finite=False)
+        free, pull = cho_solve(factor, np.c_[-linear[is_used], np.ones(is_used.sum())]).T
+        solution, level = np.zeros(len(linear)), (1 - free.sum()) / pull.sum()
+        solution[is_used] = free + level * pull
+        is_wrong = np.where(is_used, solution < 0, linear + hessian @ solution < level)
+        if not is_wrong.any():
+            return solution / solution.sum()
+        is_used = is_used ^ is_wrong
+    return None
+
+
 def minimise_on_simplex(center: Array, gradient: Array, hessian: Array) -> Array:
     """Minimise gᵀ(u − center) + ½ (u − center)ᵀ H (u − center) over the simplex, exactly.
 
     With H = RᵀR this asks for the point nearest the origin in the convex hull of the columns
-    of R − b1ᵀ, which non-negative least squares finds up to a factor.
+    of R − b1ᵀ, which non-negative least squares finds up to a factor. That admits one batch at a
+    time, so with many it is first tried whether those of `center` are nearly the right ones.
     """
     unit = hessian.diagonal().max()
-    factor = np.linalg.cholesky(hessian / unit + 1e-13 * len(center) * np.eye(len(center)))
+    hessian = hessian / unit + 1e-13 * len(center) * np.eye(len(center))
     gradient = (gradient - gradient @ center / center.sum()) / unit
+    if (is_used := center > 1e-12).sum() > FEW_BATCHES:
+        found = _by_exchanges(gradient - hessian @ center, hessian, is_used)
+        if found is not None:
+            return found
+    factor = np.linalg.cholesky(hessian)
     target = factor.T @ center - solve_triangular(factor, gradient, lower=True)
     hull = factor.T - target[:, None]
     system = np.vstack([hull / max(np.abs(hull).max(), _TINY), np.ones(len(center))])
@@ -70,13 +92,13 @@ class Simplex:
 
     def start(self, scores: Array) -> Array:
         """Spread the weight evenly over the batches that score lowest."""
-        chosen = scores <= np.sort(scores)[:_FEW_BATCHES][-1]
+        chosen = scores <= np.sort(scores)[:FEW_BATCHES][-1]
         return self._blend(chosen / chosen.sum())
 
     def movable(self, weights: Array, scores: Array) -> Array:
         """List the batches that a step may change: those in use, and the worst of the rest."""
         in_use = self._free(weights) > 1e-12
-        n_more = max(_FEW_BATCHES - in_use.sum(), in_use.sum() // 2)
+        n_more = max(FEW_BATCHES - in_use.sum(), in_use.sum() // 2)
         in_use[np.argsort(np.where(in_use, np.inf, scores), kind="stable")[:n_more]] = True
         return np.flatnonzero(in_use)
 
