@@ -30,7 +30,9 @@ def mixture_and_spectrum(form, filtered=False):
     batches, groups = adata.obs["batch"].cat.codes.to_numpy(), np.ones(len(WEIGHTS), bool)
     source = open_source(adata.X, np.arange(N_GENES))
     source.repays_compiling = compiled
-    statistics = collect(source, batches, np.zeros(n_cells, int), adata.var_names, stacked=stacked)
+    statistics = collect(
+        source, batches, np.zeros(n_cells, int), adata.var_names, stack=float if stacked else None
+    )
     units = Standardization.estimate(statistics, groups, "global", True)
     directions = np.zeros((N_GENES, 3 * filtered))
     directions[genes] = np.linalg.qr(np.random.default_rng(0).random(directions[genes].shape))[0]

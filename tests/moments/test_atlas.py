@@ -10,6 +10,7 @@ from scipy import sparse
 
 import stablepca as spc
 from stablepca.fitting import route
+from stablepca.moments.batch_moments import BatchMoments
 from stablepca.moments.triangle import Triangle
 
 N_GENES = 150
@@ -41,7 +42,7 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
     cells = (adata.X.toarray().astype(float) - fit["mean"]) / fit["scale"]
     if integrate:
         directions, factors = (fit["integration"][name] for name in ("directions", "factors"))
-        damping = np.eye(N_GENES) + directions * (factors - 1) @ directions.T
+        damping = np.eye(adata.n_vars) + directions * (factors - 1) @ directions.T
         cells, loadings = cells @ damping, np.linalg.solve(damping, loadings)
     parts = [cells[adata.obs["batch"] == label] for label in fit["batches"]]
     moments = np.stack([part.T @ part / len(part) for part in parts])
@@ -77,22 +78,44 @@ def test_batches_that_fit_the_stack_are_read_once(options):
     assert_certified(adata, **options)
 
 
-@pytest.mark.parametrize("options", OPTIONS[:-1], ids=str)  # "fair" gives weight to most batches
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_more_batches_are_solved_on_a_shortlist(options):
+def test_more_batches_are_read_once_too(options):
     adata = make_cells(3000, N_GENES, 25)
-    # The statistics, at most two shortlists with a check each, and one pass for an option.
-    assert fit_counting_passes(adata, **options) <= 6
+    assert fit_counting_passes(adata, **options) == 1
     assert_certified(adata, **options)
 
 
+@pytest.mark.parametrize("options", [*OPTIONS[:2], OPTIONS[3], OPTIONS[-1]], ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_shortlist_that_cannot_hold_the_worst_batches_is_given_up(monkeypatch):
-    monkeypatch.setattr(route, "STACK_BYTES", 2 * 4 * N_GENES**2)
-    adata = make_cells(3000, N_GENES, 12)
-    fit_counting_passes(adata, objective="fair")
-    assert np.count_nonzero(adata.uns["stablepca"]["weights"]) > 2
-    assert_certified(adata, "fair")
+def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
+    searched, restrict = [], BatchMoments.restrict
+
+    def counted(moments, basis, n_new):
+        searched.append(len(moments.batches))
+        return restrict(moments, basis, n_new)
+
+    monkeypatch.setattr(BatchMoments, "restrict", counted)
+    adata = make_cells(4000, 420, 100)
+    assert fit_counting_passes(adata, **options) == 1
+    assert_certified(adata, **options)
+    assert searched.count(100) == 1  # for the final components
+
+
+@pytest.mark.parametrize("room", [0, 2**30], ids=["matrix-free", "stacked"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_worst_batch_that_the_first_shortlist_misses_is_found(monkeypatch, room):
+    monkeypatch.setattr(route, "STACK_BYTES", room)
+    adata = make_cells(4000, 420, 70)
+    cells, odd = adata.X.toarray(), (adata.obs["batch"] == "b7").to_numpy()
+    # It has the most variance of all, but spread evenly over the genes.
+    cells[odd] = cells.mean(axis=0) + np.random.default_rng(0).normal(0, 0.9, cells[odd].shape)
+    adata.X = sparse.csr_matrix(cells)
+    fit_counting_passes(adata)
+    fit = adata.uns["stablepca"]
+    assert fit["batches"][fit["batch_total_variance"].argmax()] == "b7"
+    assert fit["weights"][list(fit["batches"]).index("b7")] > 0
+    assert_certified(adata)
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e25])
@@ -119,7 +142,7 @@ def test_a_triangle_acts_as_its_square(size):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_evaluate_scores_the_same_on_shortlists(monkeypatch):
+def test_evaluate_scores_the_same_on_a_copy(monkeypatch):
     adata = make_cells(3000, N_GENES, 25)
     options = {"methods": ["stable"], "test_batches": ["b0"], "mask_var": None, "tol": 2e-5}
     expected = spc.tl.evaluate(adata, "batch", K, **options)

@@ -160,7 +160,11 @@ def test_the_work_runs_on_the_users_cluster(cluster, tmp_path):
     assert set() < {path.name for path in tmp_path.iterdir()} <= workers
 
 
-def test_a_worker_that_ends_mid_fit_does_not_change_the_result(cluster, tmp_path):
+@pytest.mark.parametrize("route", ["stacked", "mixture"])
+def test_a_worker_that_ends_mid_fit_does_not_change_the_result(
+    monkeypatch, cluster, tmp_path, route
+):
+    take_route(monkeypatch, route)
     marker, own_process = tmp_path / "ended", os.getpid()
 
     def fatal_once(block, block_id=None):

@@ -21,19 +21,33 @@ def untidy_block(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
 def test_products(dtype):
     (block, dense), rng = untidy_block(dtype), np.random.default_rng(1)
-    right, left = rng.random((300, 700)), rng.random((1700, 700))  # several panels of genes
-    np.testing.assert_allclose(blocks.times(block, right, compiled=True), dense @ right, rtol=1e-12)
-    product = blocks.transposed_times(block, left, compiled=True)
-    np.testing.assert_allclose(product, dense.T @ left, rtol=1e-12)
+    vectors, groups = rng.random((300, 700)), rng.integers(3, size=1700)  # several panels
+    shifts, weights = -rng.random((3, 700)), rng.random(3)
+    along, expected = blocks.Projection(vectors, shifts, compiled=True), dense @ vectors
+    expected -= shifts[groups]
+    np.testing.assert_allclose(along.of(block, groups), expected, rtol=1e-12)
+    image = dense.T @ (expected * weights[groups, None])
+    np.testing.assert_allclose(along.with_image(block, groups, weights)[1], image, rtol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
 def test_weighted_products(dtype):
     (block, dense), weights = untidy_block(dtype), np.random.default_rng(1).random(1700)
-    summary = blocks.summarise_products(block, weights, compiled=True)
+    summary = blocks.summarise_products(blocks.as_block(block), weights, compiled=True)
     expected = np.cov(dense.T, aweights=weights, ddof=0) * weights.sum()
     np.testing.assert_allclose(summary.mean, np.average(dense, 0, weights), rtol=1e-12)
     np.testing.assert_allclose(summary.products, expected, atol=1e-12 * expected.max())
+
+
+@pytest.mark.parametrize("offset", [0, 30])
+def test_sparse_float32_products_keep_their_digits(offset):
+    """Equal values are the worst case, since each sum rounds them the same way."""
+    dense = np.log(np.float32(2)) * (np.random.default_rng(0).random((9000, 100)) < 0.3)
+    dense[:, 0] += offset
+    summary = blocks.summarise_stacked(sparse.csr_array(dense), compiled=True, dtype=np.float32)
+    expected = np.cov(dense.astype(float).T, ddof=0)
+    np.testing.assert_allclose(summary.squares / 9000, expected.diagonal(), rtol=1e-8)
+    np.testing.assert_allclose(summary.products / 9000, expected, atol=3e-6 * expected.max())
 
 
 def test_a_gene_with_a_large_offset_keeps_its_variance():

@@ -15,8 +15,7 @@ from scipy import sparse
 import stablepca as spc
 from stablepca.fitting import route
 from stablepca.fitting.options import FitOptions
-from stablepca.fitting.route import Workload, choose_route, plan_stack
-from stablepca.moments.products import Stack
+from stablepca.fitting.route import Stack, Workload, choose_route, plan_stack
 from stablepca.moments.sources import disk, local, open_source
 
 FORMATS = {"dense": lambda x: x.toarray(), "csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
@@ -101,7 +100,7 @@ def test_a_backed_file_is_read_a_few_rows_at_a_time(tmp_path, monkeypatch):
     adata, sizes = opened(tmp_path, "backed", "csr"), []
     monkeypatch.setattr(disk, "as_block", lambda x, genes: sizes.append(x.shape[0]) or x[:, genes])
     fitted(adata)
-    assert sum(sizes) == 2 * adata.n_obs  # the moments, then the embedding
+    assert sum(sizes) == adata.n_obs  # the embedding comes from the temporary copy
     assert max(sizes) < adata.n_obs / 4
 
 

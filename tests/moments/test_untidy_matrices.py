@@ -127,7 +127,7 @@ def test_a_fit_does_without_kernels_that_numba_cannot_build(monkeypatch, request
         monkeypatch.delitem(sys.modules, kernels.__name__)
         monkeypatch.setitem(sys.modules, "llvmlite", None)
     else:
-        monkeypatch.setattr(kernels, "times_panel", kernels.numba.njit(lambda *_: object()))
+        monkeypatch.setattr(kernels, "times_panels", kernels.numba.njit(lambda *_: object()))
     monkeypatch.setattr(route, "choose_route", lambda *_, **__: route.Route(stacked, True))
     sparse_rows.kernels_work.cache_clear()
     request.addfinalizer(sparse_rows.kernels_work.cache_clear)

@@ -21,6 +21,10 @@ from .spectrum import (
     random_basis,
 )
 
+# A proven bound is within this share of `tol` of the exact one, so users can recompute it.
+PROOF_SLACK = 0.005
+
+
 # How far the leading vectors are refined for a bound. A depth counts products with Σ(ω).
 
 # Beyond this many, a full decomposition is the cheaper way to a proof.

@@ -57,10 +57,10 @@ class SecondMoments(ABC):
     typical_variances: Array
     """Each feature's variance in a typical batch, which tells the search where to begin."""
     can_form_mixtures: bool = True
+    repays_a_shortlist: bool = False
+    """Whether the batches are many, and `shortlist` picks some of them at no cost."""
     allows_float32: bool = False
     """Whether float32 vectors are multiplied faster, and to about six digits."""
-    shortlist_size: int = 0
-    """If not 0, so many batches are much cheaper to work on as `shortlist` returns them."""
 
     @abstractmethod
     def mixture(self, weights: Array) -> Mixture:
@@ -73,6 +73,10 @@ class SecondMoments(ABC):
     def shortlist(self, chosen: Array) -> SecondMoments:
         """Return the moments of some batches, given in ascending order."""
         raise NotImplementedError
+
+    def variance_in(self, components: Array) -> Array:
+        """Return each batch's variance summed over the columns."""
+        return self.variance_along(components).sum(axis=1)
 
     def variance_along(self, components: Array) -> Array:
         """Return each batch's variance along each column, as L × k."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._types import Array
-from .certificate import Bound, probe, prove
+from .certificate import PROOF_SLACK, Bound, probe, prove
 from .problem import Problem
 from .result import Round
 from .rounding import round_relaxation
@@ -39,8 +39,6 @@ _PROMISING = 0.8
 _NEGLIGIBLE = 0.1
 # If rounding misses `tol`, the target falls to this share, to tell near ties from ties.
 _STRICTER = 0.1
-# A proven bound is within this share of `tol` of the exact one, so users can recompute it.
-_PROOF_SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -78,12 +76,11 @@ class Rounds:
 
     def run(self) -> Outcome:
         """Go round until the components meet `tol`, or until more work would not help."""
-        problem, tol = self.problem, self.settings.tol
-        solver = SOLVERS[self.settings.solver]
+        tol, solver = self.settings.tol, SOLVERS[self.settings.solver]
         max_iter = self.settings.max_iter or solver.default_max_iter
         target, gap = tol, 0.0 if self.subspace.is_everything else _FIRST_GAP
         while True:
-            restricted = self.subspace.restrict(problem)
+            restricted = self.subspace.restrict(self.problem)
             start = Start(self.weights, self._smoothing, max_iter - self._n_iter)
             aim = max(_AIM_OF_TARGET * target, _AIM_OF_GAP * gap) if solver.uses_subspace else tol
             relaxation = _until(solver.iterate(restricted, start), aim, start.budget)
@@ -96,6 +93,7 @@ class Rounds:
                 or (self.subspace.is_everything and relaxation.gap > aim)
             )
 
+            relaxation = self._reviewed(relaxation)
             ritz_basis = eigenpairs(restricted.mixture(self.weights)).vectors
             bound, found = self._look_outside(relaxation, ritz_basis, target, is_last)
             gap = bound.gap(relaxation.value)
@@ -109,7 +107,13 @@ class Rounds:
                 # The k components miss `tol`. Either the relaxed answer was not exact enough, or
                 # no k components can match it. A stricter target tells which.
                 target = _STRICTER * tol
-            self.growing.grow(ritz_basis, self._block_size, found)
+            self._grow(ritz_basis, found)
+
+    def _reviewed(self, relaxation: Relaxation) -> Relaxation:
+        return relaxation
+
+    def _grow(self, ritz_basis: Array, found: Array) -> None:
+        self.growing.grow(ritz_basis, self._block_size, found)
 
     @property
     def subspace(self) -> Subspace:
@@ -139,7 +143,7 @@ class Rounds:
             return estimate, pairs.vectors
         known = mixture, pairs, self.weights, problem.k, problem.offsets
         if mixture.can_be_formed:
-            return prove(*known, _PROOF_SLACK * self.settings.tol * estimate.top_sum)
+            return prove(*known, PROOF_SLACK * self.settings.tol * estimate.top_sum)
         return probe(*known, max(target - gap, (1 - _PROMISING) * target) * estimate.top_sum)
 
     def _record(self, relaxation: Relaxation, bound: Bound) -> None:

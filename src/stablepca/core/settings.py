@@ -26,6 +26,8 @@ class Settings:
     solver: SolverName = "mirror_prox"
     tol: float = 1e-4
     max_iter: int | None = None
+    wants_exact_pca: bool = True
+    """Whether a problem with a single mixture is decomposed exactly, or only to within `tol`."""
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, get_args(Objective))

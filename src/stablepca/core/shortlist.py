@@ -1,44 +1,86 @@
-"""Solving for the worst few of many batches, and then checking all the others.
+"""Searching among the worst few of many batches, while watching all the others.
 
 Most batches end with no weight. Weights on a shortlist are weights on all batches, so its bound
-holds for all. If no other batch scores lower, so does its value, and the certificate is complete.
+holds for all. The others need only a score, which costs a tenth of a place on the list.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
-from .components import NULL_VARIANCE
 from .problem import Problem
-from .result import Result
+from .rounds import Outcome, Rounds
+from .solvers import Relaxation
+from .spectrum import eigenpairs
+from .subspace import Subspace
+from .weight_sets import FEW_BATCHES, Simplex
 
-# Each attempt costs two passes over the cells, and a search over all batches about sixteen.
-_MAX_ATTEMPTS = 3
+# The list has this many places for each batch that has weight or is worse than those that do.
+_SPARE = 1.25
+# Its length changes by at most this factor in a round, since early rounds misjudge who is worst.
+_PACE = 1.5
 
 
-def solve_on_shortlist(
-    problem: Problem, solve: Callable[[Array], Result], tol: float
-) -> Result | None:
-    """Return the answer for all batches, given a solver for some. `None` if it takes too many."""
-    moments, size = problem.moments, problem.moments.shortlist_size
-    # The first guess is that the components explain half of each batch's variance.
-    scores, weights = moments.traces / 2 - problem.offsets, np.zeros(len(problem.offsets))
-    for _ in range(_MAX_ATTEMPTS):
-        chosen = np.sort(np.lexsort((scores, weights == 0))[:size])
-        result = solve(chosen)
-        # Tied or undetermined components are settled by ordinary PCA, which needs all batches.
-        if result.gap > tol or result.variance[-1] <= NULL_VARIANCE * result.variance[0]:
-            break
-        variance = np.maximum(moments.variance_along(result.components), 0)
-        scores, weights = variance.sum(axis=1) - problem.offsets, np.zeros_like(weights)
-        variance[chosen], weights[chosen] = result.batch_variance, result.weights
-        if np.delete(scores, chosen).min() >= result.value:
-            return replace(result, weights=weights, batch_variance=variance)
-        # Batches with weight stay on the list, so too few places are left for new ones.
-        if np.count_nonzero(weights) > 0.75 * size:
-            break
-    return None
+def first_shortlist(problem: Problem) -> Array:
+    """Guess the worst batches, as if the components explained half of each one's variance."""
+    order = np.argsort(problem.moments.traces / 2 - problem.offsets)
+    return np.sort(order[: max(FEW_BATCHES, len(order) // 8)])
+
+
+def among(problem: Problem, listed: Array) -> Problem:
+    """Pose a problem for some of its batches."""
+    evenly = Simplex(np.full(len(listed), 1 / len(listed)))
+    return Problem(problem.moments.shortlist(listed), problem.k, problem.offsets[listed], evenly)
+
+
+@dataclass(kw_only=True)
+class ShortlistRounds(Rounds):
+    """Rounds whose `problem` is `whole` among the `listed` batches, which change as they go."""
+
+    whole: Problem
+    listed: Array
+
+    def _on_all(self, weights: Array) -> Array:
+        return np.bincount(self.listed, weights, len(self.whole.offsets))
+
+    def run(self) -> Outcome:
+        """Return the outcome, with weights for all batches."""
+        outcome = super().run()
+        bound = replace(outcome.bound, weights=self._on_all(outcome.bound.weights))
+        return replace(outcome, bound=bound)
+
+    def _reviewed(self, relaxation: Relaxation) -> Relaxation:
+        """Score the other batches too, and lower the value to that of the worst."""
+        self._scores = self._on_all(self.subspace.restrict(self.problem).scores(relaxation.matrix))
+        if len(others := np.setdiff1d(np.arange(len(self._scores)), self.listed)):
+            # Leaving out M's all but empty directions can only lower a score.
+            occupations, vectors = eigenpairs(relaxation.matrix)
+            factor = (vectors * np.sqrt(np.maximum(occupations, 0)))[:, : self._block_size]
+            rest = among(self.whole, others)
+            variance = rest.moments.variance_in(self.subspace.vectors(factor))
+            self._scores[others] = variance - rest.offsets
+        return replace(relaxation, value=float(self._scores.min()))
+
+    def _grow(self, ritz_basis: Array, found: Array) -> None:
+        """List the batches with weight and the worst of the rest, and then grow."""
+        weights = self._on_all(self.weights)
+        n_wanted = np.sum((weights > 0) | (self._scores < self._scores @ weights))
+        size = np.clip(_SPARE * n_wanted, len(self.listed) / _PACE, len(self.listed) * _PACE)
+        order = np.lexsort((self._scores, weights == 0))
+        listed = np.sort(order[: max(int(size), FEW_BATCHES // 2)])
+
+        stays, is_new = np.isin(self.listed, listed), ~np.isin(listed, self.listed)
+        self.growing.moments = self.whole.moments.shortlist(self.listed[stays])
+        self.growing.current = replace(self.subspace, matrices=self.subspace.matrices[stays])
+        super()._grow(ritz_basis, found)
+        basis = self.subspace.basis
+        matrices = np.empty((len(listed), basis.shape[1], basis.shape[1]))
+        matrices[~is_new] = self.subspace.matrices
+        if is_new.any():
+            newcomers = self.whole.moments.shortlist(listed[is_new])
+            matrices[is_new] = Subspace.spanned_by(newcomers, basis).matrices
+        self.growing.current = Subspace(basis, matrices)
+        self.listed, self.weights, self.problem = listed, weights[listed], among(self.whole, listed)

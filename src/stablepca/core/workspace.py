@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from .._parallel import single_threaded_blas
 from .._types import Array, Objective
-from .certificate import Bound, probe
+from .certificate import PROOF_SLACK, Bound, probe, prove
 from .components import completed_by_pooled_variance, ordered_by_variance, with_positive_peaks
 from .path import Path
 from .problem import Problem, SecondMoments, objective_offsets
 from .result import Result, Round
 from .rounds import Outcome, Rounds
 from .settings import Settings
-from .shortlist import solve_on_shortlist
+from .shortlist import ShortlistRounds, among, first_shortlist
 from .solvers import SOLVERS, Relaxation
 from .spectrum import (
     FEW_FEATURES,
     N_GUARD_VECTORS,
     Eigenpairs,
     eigenpairs,
+    in_float64,
     iterate_eigenpairs,
     krylov_refine,
     leading_eigenpairs,
@@ -34,14 +35,8 @@ from .subspace import GrowingSubspace, Subspace
 
 # Float32 measures a gap to about 1e-6, so it serves no tolerance below this.
 FLOAT32_TOL = 2e-5
-
-
-# The estimate of ordinary PCA that a search starts from, and is compared with.
-
-# Products with the pooled matrix, after the first. The rounds do the rest.
+# Products with the pooled matrix before a search, after the first. The rounds do the rest.
 _ROUGH_PCA_DEPTH = 2
-# Its value is good to about this share of the top-k variance.
-_ROUGH_PCA_ERROR = 2e-3
 
 
 def _ignore(_: Round) -> None:
@@ -68,10 +63,9 @@ class Workspace:
         """Solve one problem, with its certificate."""
         with single_threaded_blas():
             problem = self._problem(settings)
-            if self.moments.shortlist_size and settings.allows_all_mixtures and not return_relaxed:
-                for_some = partial(self._solve_for, problem, settings, on_round)
-                if result := solve_on_shortlist(problem, for_some, settings.tol):
-                    return result
+            is_listed = self._suits_a_shortlist(settings) and not return_relaxed
+            if is_listed and (result := self._on_shortlist(problem, settings, on_round)):
+                return result
             precision = self._precision(settings)
             outcome = self._run(problem, settings, precision, on_round)
             result = self._result(problem, settings, outcome, return_relaxed)
@@ -83,13 +77,28 @@ class Workspace:
                 result = self._result(problem, settings, outcome, return_relaxed)
             return result
 
-    def _solve_for(
-        self, problem: Problem, settings: Settings, on_round: Callable[[Round], None], chosen: Array
-    ) -> Result:
-        uniform = np.full(len(chosen), 1 / len(chosen))
-        offsets = {settings.objective: problem.offsets[chosen]}
-        few = Workspace(self.moments.shortlist(chosen), uniform, self.k, offsets)
-        return few.solve(settings, on_round=on_round)
+    def _suits_a_shortlist(self, settings: Settings) -> bool:
+        searches = SOLVERS[settings.solver].uses_subspace and not self._is_small
+        return searches and settings.allows_all_mixtures and self.moments.repays_a_shortlist
+
+    def _on_shortlist(
+        self, problem: Problem, settings: Settings, on_round: Callable[[Round], None]
+    ) -> Result | None:
+        """Solve, unless components turn out tied or undetermined, which needs all batches."""
+        few = among(problem, listed := first_shortlist(problem))
+        evenly = few.weight_set.prior
+        growing = Workspace(few.moments, evenly, self.k)._growing(
+            settings, self._precision(settings)
+        )
+        rounds = ShortlistRounds(
+            few, settings, growing, evenly, on_round, whole=problem, listed=listed
+        )
+        outcome = rounds.run()
+        components = in_float64(outcome.subspace.vectors(outcome.components))
+        span = Subspace.spanned_by(self.moments, components)
+        span, rank = ordered_by_variance(span, outcome.bound.weights)
+        result = _laid_out(problem, settings, outcome, span)
+        return result if result.gap <= settings.tol and rank == self.k else None
 
     def path(self, steps: Sequence[Settings]) -> list[Array]:
         """Find rough components for problems whose weight sets widen, from the prior onwards."""
@@ -116,18 +125,22 @@ class Workspace:
         has_room = self.moments.n_features > 4 * (self.k + N_GUARD_VECTORS) and not self._is_small
         return np.float32 if is_rough and has_room and self.moments.allows_float32 else np.float64
 
+    def _first_block(self, precision: type) -> Array:
+        """Return orthonormal vectors near the features of most variance."""
+        size = self.moments.n_features
+        count = min(self.k + N_GUARD_VECTORS, size)
+        # Without noise, the search could never find a component that lacks those features.
+        block = 0.1 * random_basis(size, count, seed=0)
+        largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
+        block[largest, np.arange(count)] += 1
+        return orthonormal_complement(block[:, :0], block).astype(precision)
+
     def _start(self, precision: type) -> Subspace:
-        """Find a rough PCA, from the features of most variance."""
+        """Find a rough PCA."""
         if self._is_small:
             return self._pca_subspace
         if precision not in self._starts:
-            size = self.moments.n_features
-            count = min(self.k + N_GUARD_VECTORS, size)
-            # Without noise, the search could never find a component that lacks those features.
-            block = 0.1 * random_basis(size, count, seed=0)
-            largest = np.argsort(-self.moments.typical_variances, stable=True)[:count]
-            block[largest, np.arange(count)] += 1
-            block = orthonormal_complement(block[:, :0], block).astype(precision)
+            block = self._first_block(precision)
             pairs = krylov_refine(self.moments.mixture(self.prior), block, _ROUGH_PCA_DEPTH)
             self._starts[precision] = Subspace.spanned_by(self.moments, pairs.vectors)
         return self._starts[precision]
@@ -166,20 +179,27 @@ class Workspace:
         on_round: Callable[[Round], None],
     ) -> Outcome:
         if problem.weight_set.is_point or self.k == self.moments.n_features:
-            return self._without_a_search(problem, settings.tol)
+            return self._without_a_search(problem, settings)
         explained = self._start(precision).matrices[:, : self.k, : self.k].trace(0, 1, 2)
         weights = problem.weight_set.start(explained - problem.offsets)
         growing = self._growing(settings, precision)
         return Rounds(problem, settings, growing, weights, on_round).run()
 
-    def _without_a_search(self, problem: Problem, tol: float) -> Outcome:
+    def _without_a_search(self, problem: Problem, settings: Settings) -> Outcome:
         """Answer with ordinary PCA, where there is only one mixture or only one subspace."""
-        k = self.k
+        k, tol = self.k, settings.tol
         if not self.moments.can_form_mixtures:
             mixture = self.moments.mixture(self.prior)
             pairs = iterate_eigenpairs(mixture, self._start(np.float64).basis, k, tol)
             room = 0.01 * tol * pairs.values[:k].sum()
             bound, vectors = probe(mixture, pairs, self.prior, k, problem.offsets, room)
+            subspace = Subspace.spanned_by(self.moments, vectors)
+        elif not (settings.wants_exact_pca or self._is_small):
+            (mixture := self.moments.mixture(self.prior)).expect_proof()
+            start = self._first_block(self._precision(settings))
+            pairs = iterate_eigenpairs(mixture, start, k, tol**0.5)
+            slack = PROOF_SLACK * tol * pairs.values[:k].sum()
+            bound, vectors = prove(mixture, pairs, self.prior, k, problem.offsets, slack)
             subspace = Subspace.spanned_by(self.moments, vectors)
         elif problem.weight_set.is_point:
             subspace = self._pca_subspace
@@ -205,8 +225,9 @@ class Workspace:
             return subspace.compressed(eigenpairs(pooled).vectors[:, : self.k])
 
         best = outcome.subspace.compressed(outcome.components).in_float64(self.moments)
-        # The exact PCA of a large matrix is costly, so it is computed only if it might be better.
-        margin = _ROUGH_PCA_ERROR * outcome.bound.top_sum
+        # The exact PCA of a large matrix is costly. It can be better only if it is within `tol` of
+        # the optimum too, and then the subspace in which that was found holds it.
+        margin = tol * outcome.bound.top_sum
         if not problem.weight_set.is_point and (
             self._is_small
             or outcome.bound.gap(value(best)) > tol
@@ -224,24 +245,32 @@ class Workspace:
     def _result(
         self, problem: Problem, settings: Settings, outcome: Outcome, return_relaxed: bool
     ) -> Result:
-        bound, relaxation, basis = outcome.bound, outcome.relaxation, outcome.subspace.basis
         span = self._best_span(problem, outcome, settings.tol)
-        batch_variance = np.maximum(span.matrices.diagonal(0, 1, 2), 0)
-        value = span.restrict(problem).value_of(np.eye(self.k))
-        spectrum = np.r_[bound.eigenvalues, 0.0]
-        columns = zip(Round._fields, zip(*outcome.history, strict=True), strict=True)
-        return Result(
-            components=with_positive_peaks(span.basis),
-            weights=bound.weights.copy(),
-            value=value,
-            upper_bound=max(bound.value, value),  # they can cross by rounding error
-            gap=bound.gap(value),
-            tau=relaxation.value - value,
-            eigengap=float(spectrum[self.k - 1] - spectrum[self.k]),
-            converged=bool(bound.gap(max(relaxation.value, value)) <= settings.tol),
-            n_iter=outcome.history[-1].n_iter,
-            variance=np.minimum.accumulate(bound.weights @ batch_variance),
-            batch_variance=batch_variance,
-            history={name: np.array(column) for name, column in columns},
-            relaxed=basis @ relaxation.matrix @ basis.T if return_relaxed else None,
-        )
+        result, basis = _laid_out(problem, settings, outcome, span), outcome.subspace.basis
+        if return_relaxed:
+            return replace(result, relaxed=basis @ outcome.relaxation.matrix @ basis.T)
+        return result
+
+
+def _laid_out(problem: Problem, settings: Settings, outcome: Outcome, span: Subspace) -> Result:
+    """Describe the final components, which are the basis of `span`."""
+    k, bound, relaxation = problem.k, outcome.bound, outcome.relaxation
+    batch_variance = np.maximum(span.matrices.diagonal(0, 1, 2), 0)
+    value = span.restrict(problem).value_of(np.eye(k))
+    spectrum = np.r_[bound.eigenvalues, 0.0]
+    columns = zip(Round._fields, zip(*outcome.history, strict=True), strict=True)
+    return Result(
+        components=with_positive_peaks(span.basis),
+        weights=bound.weights.copy(),
+        value=value,
+        upper_bound=max(bound.value, value),  # they can cross by rounding error
+        gap=bound.gap(value),
+        tau=relaxation.value - value,
+        eigengap=float(spectrum[k - 1] - spectrum[k]),
+        converged=bool(bound.gap(max(relaxation.value, value)) <= settings.tol),
+        n_iter=outcome.history[-1].n_iter,
+        variance=np.minimum.accumulate(bound.weights @ batch_variance),
+        batch_variance=batch_variance,
+        history={name: np.array(column) for name, column in columns},
+        relaxed=None,
+    )

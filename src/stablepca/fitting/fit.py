@@ -113,7 +113,8 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
             if show:
                 _messages.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
 
-        result = workspace.solve(options.settings(shrinkage), on_round=on_round)
+        settings = replace(options.settings(shrinkage), wants_exact_pca=not balanced)
+        result = workspace.solve(settings, on_round=on_round)
     if options.order == "worst_case":
         result = in_worst_case_order(
             result, workspace, options.settings(0 if balanced else shrinkage)

@@ -50,6 +50,8 @@ _DENSE_ENOUGH = 0.25
 _LARGE_OFFSET = 30
 # Below this share of the largest variance, float32 leaves only rounding error.
 _NO_VARIANCE = 1e-6
+# A fit whose sample stores this many values has in most cases compiled the kernels already.
+_COMPILED_VALUES = 1e6
 # Fixed, so that the sums do not depend on the number of threads.
 _ROWS_AT_ONCE = 3000
 
@@ -225,11 +227,10 @@ class _Cells:
         np.add.at(counts, (groups, self.batches), 1)
         return (sums - counts @ self.offsets).T
 
-    def times(self, vectors: Array) -> tuple[Array, Array]:
+    def times(self, along: blocks.Projection) -> tuple[Array, Array]:
         """Return Z @ vectors, and Zᵀ times that."""
-        points = self.values @ vectors - (self.offsets @ vectors)[self.batches]
-        sums = group_sums(points, self.batches, len(self.offsets))
-        return points, self.values.T @ points - self.offsets.T @ sums
+        points, image = along.with_image(self.values, self.batches)
+        return points, image - self.offsets.T @ group_sums(points, self.batches, len(self.offsets))
 
 
 def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
@@ -241,11 +242,13 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     genes = genes[np.argsort(keys[genes], kind="stable")]
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(_N_DIMENSIONS, len(genes), len(sample.batches))
+    compiled = sum(each.values.size for each in cells) >= _COMPILED_VALUES
     # Sums of random cells lean toward the strong directions already, and cost almost nothing.
     image: Any = sum(each.sums(n_vectors) for each in cells)
     for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
-        products = list(ordered_map(partial(_Cells.times, vectors=basis), cells))
+        along = blocks.Projection(basis, cells[0].offsets @ basis, compiled)
+        products = list(ordered_map(partial(_Cells.times, along=along), cells))
         image = sum(each for _, each in products) / np.float32(len(sample.batches))
     variances, rotation = eigenpairs(basis.T.astype(float) @ image)
     has_variance = variances > _NO_VARIANCE * variances.max(initial=0)

@@ -11,15 +11,16 @@ import numpy as np
 import psutil
 
 from .. import _messages
-from .._cells.columns import Batches
+from .._cells.columns import Batches, cross_table
 from .._types import Array
 from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
 from ..core.subspace import MAX_BLOCKS
 from ..core.workspace import FLOAT32_TOL
-from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES, Stack
+from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
+from ..moments.sources.scratch import NoRoomError
 from ..moments.statistics import Lottery, Statistics, collect
 from ..moments.triangle import row_starts
 from .options import FitOptions
@@ -51,6 +52,13 @@ _FLOAT32_WORK = 4e10
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
+class Stack(NamedTuple):
+    """How many groups' matrices may be held at a time, and in what precision."""
+
+    capacity: int = 0
+    dtype: type = float
+
+
 class Workload(NamedTuple):
     """How many fits share the route, and as how many fits their searches count."""
 
@@ -80,7 +88,7 @@ class Route(NamedTuple):
             products = _BLAS_PRODUCTS_COST * n_cells * n_genes**2
             search = _BLAS_SEARCH_COST * n_cells * n_genes
             if source.is_sparse:
-                may_densify = source.is_in_memory and n_cells * n_genes <= SMALL_VALUES
+                may_densify = source.is_at_hand and n_cells * n_genes <= SMALL_VALUES
                 search = min(_SCIPY_SEARCH_COST * stored, search if may_densify else np.inf)
         if self.stacked:
             search = (_PER_GROUP_ENTRY_COST * n_groups + _PER_MIXTURE_ENTRY_COST) * n_genes**2
@@ -106,7 +114,7 @@ def choose_route(
     n_genes = source.shape[1]
     if n_groups > stack.capacity:
         forms = [False]
-    elif source.is_in_memory and n_genes > FEW_FEATURES and searches:
+    elif source.is_at_hand and n_genes > FEW_FEATURES and searches:
         forms = [True, False]
     else:
         forms = [True]
@@ -135,20 +143,37 @@ def read_statistics(
     stacked, source.repays_compiling = choose_route(
         source, n_groups, workload, stack, searches=searches
     )
-    if not stacked:  # each fit then reads a shortlist of its own
-        stack = plan_stack(source.shape, fits, Workload())
-    held = min(n_groups, stack.capacity) if stacked or not source.is_in_memory else 0
+    held = Stack(n_groups * stacked, stack.dtype)
     for fit in fits:
-        check_memory(source.shape, n_groups, k, fit.solver, Stack(held, stack.dtype))
+        check_memory(source.shape, n_groups, k, fit.solver, held)
     route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
     _messages.info(
         f"    {n_cells:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
         f"{k} components; route: {route}"
     )
     lottery = Lottery.of(batches.codes) if draws_sample else None
-    return collect(
-        source, batches.codes, folds, genes, stacked=stacked, stack=stack, lottery=lottery
-    )
+    groups = batches.codes.astype(int) * (int(folds.max()) + 1) + folds
+    if not source.is_at_hand and (not stacked or _is_scattered(source, groups)):
+        try:
+            compiled, source = source.repays_compiling, source.copied(groups)
+            source.repays_compiling = compiled
+        except NoRoomError as error:
+            (_messages.info if stacked else _messages.finding)(
+                f"The fit is faster on a temporary copy of the fitted genes, but {error}. It goes "
+                "on without one. To save time, set TMPDIR to a folder with more room."
+            )
+    dtype = stack.dtype if stacked else None
+    return collect(source, batches.codes, folds, genes, stack=dtype, lottery=lottery)
+
+
+def _is_scattered(source: Source, groups: Array) -> bool:
+    """Tell whether a matrix for each group in each slab would outweigh a copy of the cells.
+
+    A cluster's workers share that cost, so they keep the cells.
+    """
+    n_slabs = np.count_nonzero(cross_table(groups, np.arange(len(groups)) // source.slab_rows), 1)
+    extra = np.maximum(n_slabs - 1, 0).sum() * row_starts(source.shape[1])[-1]
+    return bool(extra > 2 * source.n_stored) and not source.is_on_cluster
 
 
 def _cgroup_limits() -> Iterator[int]:

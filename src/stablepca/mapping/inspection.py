@@ -88,6 +88,13 @@ class WatchedSource(Source):
     def __init__(self, source: Source, seen: list[sparse.csr_array]) -> None:
         self._source, self._seen = source, seen
         self.shape, self.is_sparse = source.shape, source.is_sparse
+        self.is_on_cluster = source.is_on_cluster
+
+    def copied(self, groups: Array) -> Source:
+        """Copy the cells, and take the few from the copy."""
+        copy = self._source.copied(groups)
+        self._seen.append(tidied(copy.take(np.concatenate(_runs(self.shape[0])))))
+        return copy
 
     def reduce(
         self,

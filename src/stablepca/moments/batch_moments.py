@@ -13,6 +13,7 @@ from .._types import Array
 from ..core.mixture import Mixture, is_dominated, outweighing
 from ..core.problem import SecondMoments
 from ..core.spectrum import RitzPairs, eigenvalues
+from ..core.weight_sets import FEW_BATCHES
 from .blocks import add_product, densified, times_on_threads
 from .embedding import BatchFilter
 from .products import MAX_EXPLICIT_GENES, StreamedProducts
@@ -49,6 +50,7 @@ class BatchMoments(SecondMoments):
         self.batches = np.flatnonzero(counts)
         self.n_cells, self.n_features = counts[self.batches], len(genes)
         self.can_form_mixtures = len(standardization.scale) <= MAX_EXPLICIT_GENES
+        self.repays_a_shortlist = len(self.batches) > 2 * FEW_BATCHES
         self._products, self._counts = statistics.products, statistics.counts
         self._standardization, self._genes = standardization, genes
         self._inverse_scale = 1 / standardization.scale[genes]
@@ -93,19 +95,9 @@ class BatchMoments(SecondMoments):
     def _in_raw_units(self, vectors: Array) -> Array:
         return self.with_all_genes(self._scaled(self._filter.times(vectors)))
 
-    @property
-    def shortlist_size(self) -> int:  # type: ignore[override]
-        """How many batches' matrices can be held, if all cannot and each pass reads a file."""
-        if not isinstance(self._products, StreamedProducts) or self._products.is_in_memory:
-            return 0
-        size = self._products.stack.capacity // np.bincount(self._targets + 1)[1:].max()
-        return int(size) if 1 < size < len(self.batches) else 0
-
     def shortlist(self, chosen: Array) -> BatchMoments:
-        """Read the matrices of some batches, in one pass."""
-        assert isinstance(self._products, StreamedProducts)
+        """Leave out the groups of all other batches."""
         few, groups = copy(self), np.isin(self._targets, chosen)
-        few._products = self._products.stacked(groups)
         few._targets = np.where(groups, np.searchsorted(chosen, self._targets), -1)
         few._cell_weights = self._cell_weights * groups
         few.batches, few.n_cells = self.batches[chosen], self.n_cells[chosen]
@@ -146,13 +138,15 @@ class BatchMoments(SecondMoments):
             return super().top_sums(k)
         sums, local = np.empty(len(self.batches)), copy(self)
         for members, local._products in self._products.by_slabs(self._targets):
-            threads = None if local._products.is_in_memory else 1
+            threads = None if local._products.is_at_hand else 1
             sums[members] = list(ordered_map(partial(local._top_sum, k), members, threads))
         return sums
 
     def _top_sum(self, k: int, target: int) -> float:
         mixture = self.mixture((np.arange(len(self.batches)) == target).astype(float))
-        if not mixture.has_few_cells:
+        # The eigenvalues cost more than either product, so the smaller matrix wins.
+        has_cells = isinstance(self._products, StreamedProducts)
+        if not has_cells or self.n_cells[target] > min(self.n_features, _FEW_CELLS):
             return super()._top_sum(k, target)
         cells = mixture.cells()
         return float(eigenvalues(cells @ cells.T)[:k].sum())
@@ -213,7 +207,7 @@ class BatchMixture(Mixture):
         if not isinstance(self._products, StreamedProducts):
             return False
         source = self._products.source
-        is_dense = source.is_in_memory and not source.repays_compiling
+        is_dense = source.is_at_hand and not source.repays_compiling
         return is_dense and self._n_cells <= source.block_rows
 
     def cells(self) -> Array:
@@ -236,7 +230,7 @@ class BatchMixture(Mixture):
 
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
         """Prove that the variance is below `ceiling` in every direction outside some vectors U."""
-        if self.has_few_cells and self._products.is_in_memory:
+        if self.has_few_cells and self._products.is_at_hand:
             # Outside U, the spectrum is that of Z (I − U Uᵀ) Zᵀ.
             cells = self.cells()
             nothing = np.zeros((len(cells), len(cells)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,8 +15,15 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import blas_for
 from .intact import check_intact
-from .sparse_rows import SparseRows, kernels_work, mean_and_products, read_only
-from .triangle import FLOAT32_SQUARES, Triangle
+from .sparse_rows import (
+    Panels,
+    SparseRows,
+    centred_products,
+    kernels_work,
+    mean_and_squares,
+    read_only,
+)
+from .triangle import FLOAT32_SQUARES, Triangle, diagonal_places, storage_for
 
 Block: TypeAlias = Array | sparse.csr_array
 
@@ -84,22 +92,47 @@ def densified(block: Block) -> Array:
     return sparse.csr_array((values, block.indices, block.indptr), shape=block.shape).toarray()
 
 
-def _compiled_form(block: Block | SparseRows, compiled: bool) -> Block | SparseRows:
-    return SparseRows.of(block) if compiled and sparse.issparse(block) and kernels_work() else block
+@dataclass(frozen=True)
+class Projection:
+    """x @ vectors − shifts[x's group], in float32 if the vectors are and otherwise in float64."""
 
+    vectors: Array
+    shifts: Array
+    compiled: bool
 
-def times(block: Block | SparseRows, dense: Array, *, compiled: bool) -> Array:
-    """Return block @ dense, in float32 if `dense` is and otherwise in float64."""
-    if isinstance(block := _compiled_form(block, compiled), SparseRows):
-        return block.times(dense)
-    return (block @ dense).astype(np.result_type(dense, np.float32), copy=False)
+    @cached_property
+    def _in_panels(self) -> tuple[Panels, Array]:
+        panels = Panels.of(self.vectors)
+        starts = np.zeros((len(self.shifts), panels.width), panels.values.dtype)
+        starts[:, : self.vectors.shape[1]] = -self.shifts
+        return panels, starts
 
+    def _padded(self, block: Block | SparseRows, groups: Array) -> tuple[Any, Array]:
+        """Return the block as it is multiplied, and coordinates with any columns of zeros."""
+        if self.compiled and sparse.issparse(block) and kernels_work():
+            block = SparseRows.of(block)
+        if isinstance(block, SparseRows):
+            panels, starts = self._in_panels
+            return block, block.times(panels, starts.take(groups, axis=0))
+        dtype = np.result_type(self.vectors, np.float32)
+        coordinates = (block @ self.vectors).astype(dtype, copy=False)
+        coordinates -= self.shifts[groups]
+        return block, coordinates
 
-def transposed_times(block: Block | SparseRows, dense: Array, *, compiled: bool) -> Array:
-    """Return blockᵀ @ dense, in float32 if `dense` is and otherwise in float64."""
-    if isinstance(block := _compiled_form(block, compiled), SparseRows):
-        return block.transposed_times(dense)
-    return (block.T @ dense).astype(np.result_type(dense, np.float32), copy=False)
+    def of(self, block: Block | SparseRows, groups: Array) -> Array:
+        """Return the cells' coordinates."""
+        return self._padded(block, groups)[1][:, : self.vectors.shape[1]]
+
+    def with_image(
+        self, block: Block | SparseRows, groups: Array, weights: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the coordinates, each times its group's weight, and blockᵀ times them."""
+        (cells, coordinates), width = self._padded(block, groups), self.vectors.shape[1]
+        if weights is not None:
+            coordinates *= weights[groups, None]
+        if isinstance(cells, SparseRows):
+            return coordinates[:, :width], cells.transposed_times(coordinates)[:, :width]
+        return coordinates, (cells.T @ coordinates).astype(coordinates.dtype, copy=False)
 
 
 def times_on_threads(matrix: Array, dense: Array) -> Array:
@@ -168,14 +201,20 @@ def _centred(block: Block, weights: Array) -> tuple[Array, Array]:
 def summarise_products(
     block: Block, weights: Array, *, compiled: bool, dtype: DTypeLike = float
 ) -> Summary:
-    """Summarise a block with its d × d products, summed in float64 and kept as `dtype`."""
+    """Summarise a block with its d × d products, kept as `dtype` if their range allows."""
     total, largest_count = float(weights.sum()), _largest_count(block)
     n_cells, n_genes = block.shape
     is_sparse = sparse.issparse(block) and block.size < _DENSE_ENOUGH * n_cells * n_genes
     if compiled and is_sparse and kernels_work():
-        mean, squares, products = mean_and_products(block, weights, dtype)
-        # Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
+        mean, squares = mean_and_squares(block, weights)
         if (squares >= 1e-4 * total * mean**2).all():
+            kept_as = storage_for(squares, dtype)
+            # Float32 can spare one digit to the centring, and float64 four.
+            is_narrow = np.can_cast(block.dtype, "f4") and (squares >= 0.1 * total * mean**2).all()
+            products = centred_products(
+                block, weights, mean, kept_as if is_narrow else float, kept_as
+            )
+            products.values[diagonal_places(n_genes)] = squares  # the longest sums, made exact
             return Summary(total, mean, squares, products, largest_count)
     mean, centred = _centred(block, weights)
     if (weights != 1).any():
@@ -225,19 +264,16 @@ def summarise_stacked(block: Block, *, compiled: bool, dtype: DTypeLike) -> Summ
 @np.errstate(invalid="ignore", over="ignore")
 def summarise_diagonal(block: Block) -> Summary:
     """Summarise a block with each gene's own squares only."""
-    n_cells, n_genes = block.shape
+    n_cells = block.shape[0]
     if isinstance(block, np.ndarray):
         mean, centred = _centred(block, np.ones(n_cells))
         squares = np.einsum("ij,ij->j", centred, centred)
         return Summary(n_cells, mean, squares, None, _largest_count(block))
-    genes, values = block.indices.astype(np.intp), block.data.astype(float)
-    n_zeros = n_cells - np.bincount(genes, minlength=n_genes)
-    mean = np.bincount(genes, values, n_genes) / n_cells
-    deviations = values - mean[genes]
-    # The corrected two-pass formula: `error` is what rounding left in the mean.
-    error = (np.bincount(genes, deviations, n_genes) - n_zeros * mean) / n_cells
-    squares = np.bincount(genes, deviations**2, n_genes) + n_zeros * mean**2 - n_cells * error**2
-    return Summary(n_cells, mean + error, np.maximum(squares, 0), None, _largest_count(block))
+    mean, squares = mean_and_squares(block, np.ones(n_cells))
+    if len(offset := np.flatnonzero(~(squares >= n_cells * mean**2))):
+        again = summarise_diagonal(block[:, offset].toarray())
+        mean[offset], squares[offset] = again.mean, again.squares
+    return Summary(n_cells, mean, squares, None, _largest_count(block))
 
 
 def count_non_finite(block: Block) -> Array:

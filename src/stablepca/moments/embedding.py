@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._types import Array
-from . import blocks
-from .blocks import Block
+from .blocks import Block, Projection
 from .sources import Source
 from .statistics import refuse_non_finite
 
@@ -71,25 +70,19 @@ class BatchFilter:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _coordinates(
-    loadings: Array, shifts: Array, dtype: DTypeLike, compiled: bool, block: Block, batches: Array
-) -> Array:
-    coordinates = blocks.times(block, loadings, compiled=compiled)
-    coordinates -= shifts[batches]
-    return coordinates.astype(dtype, copy=False)
+def _coordinates(along: Projection, dtype: DTypeLike, block: Block, batches: Array) -> Array:
+    return along.of(block, batches).astype(dtype, copy=False)
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _float32_coordinates(
-    loadings: Array, shifts: Array, offset: float, block: Block, batches: Array
-) -> Array:
+def _float32_coordinates(along: Projection, offset: float, block: Block, batches: Array) -> Array:
     """Multiply float32 cells in float32, unless that turns out to have cost digits."""
     if block.dtype == np.float32:
-        narrow = loadings.astype(np.float32), shifts.astype(np.float32)
-        coordinates = _coordinates(*narrow, np.float32, False, block, batches)
+        narrow = along.vectors.astype(np.float32), along.shifts.astype(np.float32)
+        coordinates = Projection(*narrow, compiled=False).of(block, batches)
         if offset < _LARGEST_OFFSET * np.abs(coordinates).mean(axis=0).min() < np.inf:
             return coordinates
-    return _coordinates(loadings, shifts, np.float32, False, block, batches)
+    return _coordinates(along, np.float32, block, batches)
 
 
 def embed(
@@ -101,11 +94,11 @@ def embed(
     genes: Array,
 ) -> Any:
     """Return (x − centers[batch]) @ loadings for every cell: lazily, if the source is lazy."""
-    shifts = centers @ loadings
-    function = partial(_coordinates, loadings, shifts, dtype, source.repays_compiling)
+    along = Projection(loadings, centers @ loadings, source.repays_compiling)
+    function = partial(_coordinates, along, dtype)
     if not source.is_sparse and source.n_stored >= _FEWEST_VALUES and np.dtype(dtype) == np.float32:
         offset = np.sqrt((centers**2 @ loadings**2).max())
-        function = partial(_float32_coordinates, loadings, shifts, offset)
+        function = partial(_float32_coordinates, along, offset)
     embedding = source.map(function, batches, loadings.shape[1], dtype)
     if isinstance(embedding, np.ndarray) and not np.isfinite(embedding).all():
         refuse_non_finite(source, genes)

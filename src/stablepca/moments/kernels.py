@@ -69,11 +69,12 @@ def _add_row(_: Any, out: Any, at: Any, value: Any, panel: Any, row: Any) -> Any
 def _add_rows(
     _: Any, out: Any, at: Any, values: Any, rows: Any, start: Any, stop: Any, panel: Any
 ) -> Any:
-    """Do `for i in range(start, stop): out[at] += values[i] * panel[rows[i]]`, in registers."""
+    """Do `out[at] += sum(values[i] * panel[rows[i]] for i in range(start, stop))` in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target = _item(context, builder, out, args[0], args[1], PANEL)
-        total = cgutils.alloca_once_value(builder, builder.load(target, align=1))
+        before = builder.load(target, align=1)
+        total = cgutils.alloca_once_value(builder, before.type(None))
         with cgutils.for_range(builder, args[5], start=args[4]) as loop:
             value = builder.load(_item(context, builder, values, args[2], loop.index))
             value = context.cast(builder, value, values.dtype, out.dtype)
@@ -81,28 +82,32 @@ def _add_rows(
             row = context.cast(builder, row, rows.dtype, numba.intp)
             source = builder.load(_item(context, builder, panel, args[6], row, PANEL), align=1)
             builder.store(_plus_multiple(builder, builder.load(total), value, source), total)
-        builder.store(builder.load(total), target, align=1)
+        builder.store(builder.fadd(before, builder.load(total)), target, align=1)
 
     return numba.void(out, numba.intp, values, rows, numba.intp, numba.intp, panel), generate
 
 
 @_compiled
-def times_panel(
-    data: Array, genes: Array, starts: Array, stops: Array, panel: Array, out: Array
+def times_panels(
+    data: Array, genes: Array, starts: Array, stops: Array, panels: Array, out: Array
 ) -> None:
-    """Add X @ panel to `out`, where row i of X is stored from starts[i] to stops[i]."""
-    for cell in range(len(starts)):
-        _add_rows(out, cell, data, genes, starts[cell], stops[cell], panel)
+    """Add X @ panels, side by side, to `out`. Row i of X is stored from starts[i] to stops[i]."""
+    for i in range(len(panels)):
+        panel = panels[i]
+        for cell in range(len(starts)):
+            _add_rows(out, cell * len(panels) + i, data, genes, starts[cell], stops[cell], panel)
 
 
 @_compiled
-def transposed_times_panel(
-    data: Array, genes: Array, starts: Array, stops: Array, panel: Array, out: Array
+def transposed_times_panels(
+    data: Array, genes: Array, starts: Array, stops: Array, dense: Array, out: Array
 ) -> None:
-    """Add Xᵀ @ panel to `out`, where row i of X is stored from starts[i] to stops[i]."""
-    for cell in range(len(starts)):
-        for i in range(starts[cell], stops[cell]):
-            _add_row(out, genes[i], data[i], panel, cell)
+    """Add Xᵀ @ dense, which is a whole number of panels wide, to the panels `out`."""
+    for i in range(len(out)):
+        panel = out[i]
+        for cell in range(len(starts)):
+            for j in range(starts[cell], stops[cell]):
+                _add_row(panel, genes[j], data[j], dense, cell * len(out) + i)
 
 
 @_compiled

@@ -6,10 +6,10 @@ A method that is given float32 vectors may work in float32.
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,7 +18,7 @@ from .._parallel import ordered_map
 from .._types import Array
 from ..core.problem import weighted_sum
 from . import blocks
-from .blocks import Block, Summary
+from .blocks import Block, Projection, Summary
 from .sources import MemorySource, Source
 from .triangle import Triangle
 
@@ -30,25 +30,13 @@ COPIED_STACK_BYTES = 2**30
 _CELLS_WORTH_HALVING = 6000
 
 
-class Stack(NamedTuple):
-    """How many groups' matrices may be held at a time, and in what precision."""
-
-    capacity: int = 0
-    dtype: type = float
-
-
 @dataclass(frozen=True)
 class StackedProducts:
     """The stacked route: one d × d matrix for each group that is held."""
 
     matrices: dict[int, Triangle]
-    is_in_memory = True
+    is_at_hand = True
     multiplies_cells = False
-
-    @classmethod
-    def of(cls, summaries: dict[int, Summary]) -> StackedProducts:
-        """Take the groups' matrices, in an order that does not depend on the cells'."""
-        return cls({group: each.packed for group, each in sorted(summaries.items()) if each.packed})
 
     @cached_property
     def _in_float32(self) -> dict[int, Triangle]:
@@ -86,42 +74,25 @@ class StackedProducts:
         return sums
 
 
-def _stacked_summary(compiled: bool, dtype: DTypeLike, block: Block, groups: Array) -> Summary:
-    return blocks.summarise_stacked(block, compiled=compiled, dtype=dtype)
-
-
 def _weighted_summary(weights: Array, compiled: bool, block: Block, groups: Array) -> Summary:
     return blocks.summarise_products(block, weights[groups], compiled=compiled)
 
 
-@dataclass(frozen=True)
-class _Coordinates:
-    """What is asked of a block's coordinates along some vectors, about each group's own mean."""
+def _image(along: Projection, weights: Array, block: Block, groups: Array) -> Array:
+    # Each group's coordinates sum to zero, so the left factor needs no centring.
+    return along.with_image(block, groups, weights)[1]
 
-    vectors: Array
-    shifts: Array
-    weights: Array
-    compiled: bool
 
-    def of(self, block: Block, groups: Array) -> Array:
-        coordinates = blocks.times(block, self.vectors, compiled=self.compiled)
-        coordinates -= self.shifts[groups]
-        return coordinates
+def _last_products(
+    along: Projection, weights: Array, n_new: int, block: Block, groups: Array
+) -> Array:
+    coordinates = along.of(block, groups)
+    return coordinates.T @ (coordinates[:, -n_new:] * weights[groups, None])
 
-    def image(self, block: Block, groups: Array) -> Array:
-        # Each group's coordinates sum to zero, so the left factor needs no centring.
-        coordinates = self.of(block, groups)
-        coordinates *= self.weights[groups, None]
-        return blocks.transposed_times(block, coordinates, compiled=self.compiled)
 
-    def last_products(self, n_new: int, block: Block, groups: Array) -> Array:
-        coordinates = self.of(block, groups)
-        return coordinates.T @ (coordinates[:, -n_new:] * self.weights[groups, None])
-
-    def squares(self, block: Block, groups: Array) -> Array:
-        coordinates = self.of(block, groups)
-        lengths = np.einsum("ij,ij->i", coordinates, coordinates)
-        return np.bincount(groups, lengths, len(self.weights))
+def _squares(along: Projection, block: Block, groups: Array) -> Array:
+    coordinates = along.of(block, groups)
+    return np.bincount(groups, np.einsum("ij,ij->i", coordinates, coordinates), len(along.shifts))
 
 
 @dataclass(frozen=True)
@@ -132,61 +103,60 @@ class StreamedProducts:
     groups: Array
     counts: Array
     means: Array
-    stack: Stack
 
     @property
-    def is_in_memory(self) -> bool:
-        """Whether a pass reads nothing."""
-        return self.source.is_in_memory
+    def is_at_hand(self) -> bool:
+        """Whether a pass costs little more than its arithmetic."""
+        return self.source.is_at_hand
 
     @property
     def multiplies_cells(self) -> bool:
         """Whether to pass over the cells for each product, or once to form the mixed matrix."""
-        return self.is_in_memory or self.source.shape[1] > MAX_EXPLICIT_GENES
+        return self.is_at_hand or self.source.shape[1] > MAX_EXPLICIT_GENES
 
     @cached_property
-    def _multiplied(self) -> Source:
-        return self.source.for_many_products()
+    def _multiplied(self) -> tuple[Source, Array]:
+        return self.source.for_many_products(self.groups)
 
-    def _keys(self, chosen: Array) -> Array:
-        return np.where(chosen, 0, -1).astype(np.int8)[self.groups]
+    def _sums(self, targets: Array, term: Callable[[Block, Array], Array]) -> dict[int, Array]:
+        """Add up a term over the cells of each target. Groups with the target −1 are skipped."""
+        source, groups = self._multiplied
+        keys = targets.astype(np.min_scalar_type(-len(targets))).take(groups)
+        return source.reduce(keys, groups, term, operator.add)
 
-    def _along(self, vectors: Array, weights: Array) -> _Coordinates:
-        shifts, weights = (each.astype(vectors.dtype) for each in (self.means @ vectors, weights))
-        return _Coordinates(vectors, shifts, weights, self.source.repays_compiling)
+    def _along(self, vectors: Array, chosen: Array) -> Projection:
+        """Project the chosen groups, each about its own mean."""
+        shifts = np.zeros((len(chosen), vectors.shape[1]), vectors.dtype)
+        shifts[chosen] = self.means[chosen] @ vectors
+        return Projection(vectors, shifts, self.source.repays_compiling)
 
     def mixed(self, weights: Array, dtype: DTypeLike = float) -> Array:
         """Sum the groups' matrices with these weights, in float64."""
         summarise = partial(_weighted_summary, weights, self.source.repays_compiling)
-        keys = self._keys(weights > 0)
-        if self.is_in_memory and len(rows := np.flatnonzero(keys == 0)) > _CELLS_WORTH_HALVING:
+        keys = np.where(weights > 0, 0, -1).astype(np.int8)[self.groups]
+        if self.is_at_hand and len(rows := np.flatnonzero(keys == 0)) > _CELLS_WORTH_HALVING:
             keys[rows[len(rows) // 2 :]] = 1
         halves = self.source.reduce(keys, self.groups, summarise, Summary.merged)
         pooled = reduce(Summary.merged, halves.values())
         between = (self.means - pooled.mean) * np.sqrt(weights * self.counts)[:, None]
         return blocks.add_product(pooled.products, -between.T, between)
 
-    def stacked(self, chosen: Array) -> StackedProducts:
-        """Read the matrices of the chosen groups."""
-        summarise = partial(_stacked_summary, self.source.repays_compiling, self.stack.dtype)
-        keys = np.where(chosen[self.groups], self.groups, -1)
-        return StackedProducts.of(self.source.reduce(keys, self.groups, summarise, Summary.merged))
-
     def times(self, weights: Array, vectors: Array) -> Array:
         """Multiply vectors by that sum, without forming it."""
-        image = self._along(vectors, weights).image
-        return self._multiplied.reduce(self._keys(weights > 0), self.groups, image, operator.add)[0]
+        image = partial(_image, self._along(vectors, weights > 0), weights.astype(vectors.dtype))
+        return self._sums(np.where(weights > 0, 0, -1), image)[0]
 
     def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
         """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
-        products = partial(self._along(basis, weights).last_products, n_new)
-        totals = self._multiplied.reduce(targets[self.groups], self.groups, products, operator.add)
+        along = self._along(basis, targets >= 0)
+        products = partial(_last_products, along, weights.astype(basis.dtype), n_new)
+        totals = self._sums(targets, products)
         return np.stack([totals.pop(target) for target in range(targets.max() + 1)], dtype=float)
 
     def sums_along(self, vectors: Array, chosen: Array) -> Array:
         """Return the trace of Vᵀ S_g V for each chosen group, and 0 for the others."""
-        squares = self._along(vectors, chosen).squares
-        return self._multiplied.reduce(self._keys(chosen), self.groups, squares, operator.add)[0]
+        squares = partial(_squares, self._along(vectors, chosen))
+        return self._sums(np.where(chosen, 0, -1), squares)[0]
 
     def cells(self, chosen: Array) -> tuple[Block, Array]:
         """Load the cells of the chosen groups, with each one's group."""
@@ -196,7 +166,7 @@ class StreamedProducts:
     def by_slabs(self, targets: Array) -> Iterator[tuple[Array, StreamedProducts]]:
         """Yield as many targets as fit in memory at a time, so that they share one pass."""
         sizes = np.bincount(targets[targets >= 0], self.counts[targets >= 0])
-        if self.is_in_memory:
+        if self.is_at_hand:
             yield np.arange(len(sizes)), self
             return
         fits = sizes <= self.source.slab_rows

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,10 +11,10 @@ from scipy import sparse
 
 from .. import _messages
 from .._types import Array
-from .triangle import Triangle, row_starts, storage_for
+from .triangle import Triangle, row_starts
 
 # A dense panel of this many cells stays in a core's own cache.
-_CELLS_PER_PANEL = 2048
+_CELLS_PER_PANEL = 4096
 _CACHE_LINE = 64  # bytes
 
 
@@ -28,9 +27,9 @@ def kernels_work() -> bool:
     cells = np.arange(6, dtype=np.float32).reshape(3, 2)
     try:
         rows = SparseRows.of(block := sparse.csr_array(cells))
-        found = rows.transposed_times(rows.times(np.eye(2, dtype=np.float32)))
-        np.testing.assert_allclose(found, cells.T @ cells)
-        products = mean_and_products(block, np.ones(3), np.float32)[2]
+        found = rows.transposed_times(rows.times(Panels.of(np.eye(2, dtype=np.float32))))
+        np.testing.assert_allclose(found[:, :2], cells.T @ cells)
+        products = centred_products(block, np.ones(3), cells.mean(0, float), np.float32, np.float32)
         np.testing.assert_allclose(products.square(), 2 * np.cov(cells.T), rtol=1e-5)
     except Exception as error:
         _messages.info(f"    the compiled loops fail here, so SciPy's are used: {error!r:.200}")
@@ -81,69 +80,94 @@ class SparseRows:
     def __getitem__(self, rows: Array) -> SparseRows:
         return replace(self, starts=self.starts[rows], stops=self.stops[rows])
 
-    def times(self, dense: Array) -> Array:
-        """Return X @ dense, in the precision of `dense`."""
+    def times(self, panels: Panels, start: Array | None = None) -> Array:
+        """Return X @ panels, with their columns of zeros. It is added to `start`, in place."""
         from . import kernels
 
-        return self._by_panels(kernels.times_panel, dense, len(self.starts), kernels.PANEL)
+        shape = (len(self.starts), panels.width)
+        out = _aligned_zeros(shape, panels.values.dtype) if start is None else start
+        kernels.times_panels(self.data, self.indices, self.starts, self.stops, panels.values, out)
+        return out
 
     def transposed_times(self, dense: Array) -> Array:
-        """Return Xᵀ @ dense, in the precision of `dense`."""
+        """Return Xᵀ @ dense, which is C-contiguous and a whole number of panels wide."""
         from . import kernels
 
-        return self._by_panels(kernels.transposed_times_panel, dense, self.n_columns, kernels.PANEL)
-
-    def _by_panels(
-        self, kernel: Callable[..., None], dense: Array, n_rows: int, width: int
-    ) -> Array:
-        dtype = np.float32 if dense.dtype == np.float32 else np.float64
-        panel, products = _aligned_zeros((len(dense), width), dtype), []
-        for left in range(0, max(dense.shape[1], 1), width):
-            columns, out = dense[:, left : left + width], _aligned_zeros((n_rows, width), dtype)
-            panel[:, : columns.shape[1]] = columns
-            kernel(self.data, self.indices, self.starts, self.stops, panel, out)
-            products.append(out[:, : columns.shape[1]])
-        return products[0] if len(products) == 1 else np.hstack(products)
+        shape = (dense.shape[1] // kernels.PANEL, self.n_columns, kernels.PANEL)
+        out = _aligned_zeros(shape, dense.dtype)
+        kernels.transposed_times_panels(
+            self.data, self.indices, self.starts, self.stops, dense, out
+        )
+        return out.transpose(1, 0, 2).reshape(self.n_columns, -1)
 
 
-def mean_and_products(
-    block: sparse.csr_array, weights: Array, dtype: DTypeLike
-) -> tuple[Array, Array, Triangle]:
-    """Compute a block's weighted mean, and its squares and products about it.
+@dataclass(frozen=True)
+class Panels:
+    """A dense matrix, filled up with columns of zeros and cut as the kernels need it."""
+
+    values: Array
+    """Panels × rows × columns."""
+
+    @classmethod
+    def of(cls, dense: Array) -> Panels:
+        """Copy a matrix, in float32 if it is and otherwise in float64."""
+        from .kernels import PANEL
+
+        lefts = range(0, max(dense.shape[1], 1), PANEL)
+        values = _aligned_zeros((len(lefts), len(dense), PANEL), np.result_type(dense, np.float32))
+        for panel, left in zip(values, lefts, strict=True):
+            panel[:, : dense.shape[1] - left] = dense[:, left : left + PANEL]
+        return cls(values)
+
+    @property
+    def width(self) -> int:
+        """The number of columns, with those of zeros."""
+        return len(self.values) * self.values.shape[2]
+
+
+def mean_and_squares(block: sparse.csr_array, weights: Array) -> tuple[Array, Array]:
+    """Compute a block's weighted mean, and its squares about it, in float64.
+
+    Centring afterwards cancels the digits of a gene whose offset dwarfs its spread.
+    """
+    parts = block.data.astype(float), block.indices, block.indptr
+    by_gene = sparse.csc_array(parts, block.shape[::-1])
+    mean = by_gene @ weights / weights.sum()
+    by_gene.data **= 2
+    return mean, by_gene @ weights - weights.sum() * mean**2
+
+
+def centred_products(
+    block: sparse.csr_array, weights: Array, mean: Array, precision: DTypeLike, dtype: DTypeLike
+) -> Triangle:
+    """Sum a block's weighted products about its mean in `precision`, and store them as `dtype`.
 
     Each stored value scales dense panels of the genes that are expressed more widely than its
-    own. So the many rare genes, which meet the most panels, cost little. The products are summed
-    in float64, and stored as `dtype`.
+    own. So the many rare genes, which meet the most panels, cost little.
     """
     from . import kernels
 
     n_cells, n_genes = block.shape
     order = np.argsort(-np.bincount(block.indices[: 50 * n_genes], minlength=n_genes), stable=True)
-    lefts = np.arange(0, n_genes, kernels.PANEL)
-    panels = _aligned_zeros(((n_genes - lefts).sum(), kernels.PANEL), np.float64)
-    sums, is_weighted = np.zeros(n_genes), (weights != 1).any()
+    n_rows = (n_genes - np.arange(0, n_genes, kernels.PANEL)).sum()
+    panels, is_weighted = _aligned_zeros((n_rows, kernels.PANEL), precision), (weights != 1).any()
     for top in range(0, n_cells, _CELLS_PER_PANEL):
-        cells = slice(top, top + _CELLS_PER_PANEL)
         by_gene = SparseRows.of(row_range(block, top, top + _CELLS_PER_PANEL).tocsc().T)
-        weighted = by_gene.data.astype(float)
+        weighted = by_gene.data.astype(precision)
         if is_weighted:
-            weighted *= weights[cells][by_gene.indices]
-        stored = by_gene.stops > by_gene.starts
-        sums[stored] += np.add.reduceat(weighted, by_gene.starts[stored])
+            weighted *= weights[top:][by_gene.indices]
         scratch = _aligned_zeros((by_gene.n_columns, kernels.PANEL), by_gene.data.dtype)
         ranked = by_gene[order]
         kernels.add_lower_products(
             ranked.data, weighted, ranked.indices, ranked.starts, ranked.stops, scratch, panels
         )
-    rank, root = np.argsort(order), sums / np.sqrt(weights.sum())
-    panel, column = np.divmod(rank, kernels.PANEL)
-    squares = panels[np.r_[0, (n_genes - lefts).cumsum()][panel] + column, column] - root**2
+    rank, root = np.argsort(order).astype(np.uint32), mean * np.sqrt(weights.sum())
     starts = row_starts(n_genes)
-    values = np.empty(starts[-1], storage_for(squares, dtype))
+    values = np.empty(starts[-1], dtype)
     # Rows whose length is a power of two would compete for the same places in the cache.
-    rows = np.empty((kernels.PANEL, n_genes // 32 * 32 + 40))
-    kernels.centre_and_pack(panels, order, rank.astype(np.uint32), root, starts, rows, values)
-    return sums / weights.sum(), squares, Triangle(n_genes, values)
+    rows = np.empty((kernels.PANEL, n_genes // 32 * 32 + 40), precision)
+    kernels.centre_and_pack(panels, order, rank, root, starts, rows, values)
+    return Triangle(n_genes, values)
 
 
 def row_range(matrix: sparse.csr_array, start: int, stop: int) -> sparse.csr_array:

@@ -16,7 +16,7 @@ from .._cells.sampling import quota, ranks_within
 from .._types import Array, Centering
 from . import blocks
 from .blocks import Block, Summary
-from .products import MAX_EXPLICIT_GENES, Products, Stack, StackedProducts, StreamedProducts
+from .products import MAX_EXPLICIT_GENES, Products, StackedProducts, StreamedProducts
 from .sources import Source
 
 # Enough to give each of 100 clusters a dozen cells from each of ten batches.
@@ -124,8 +124,8 @@ class Sample:
 
     def coordinates(self, centers: Array, projection: Array) -> Array:
         """Return (x − centers[batch]) @ projection for each cell."""
-        product = blocks.times(self.cells, projection, compiled=False)
-        return product - (centers @ projection)[self.batches]
+        along = blocks.Projection(projection, centers @ projection, compiled=False)
+        return along.of(self.cells, self.batches)
 
 
 @dataclass(frozen=True)
@@ -151,11 +151,11 @@ class Statistics:
 
     @property
     def allows_parallel_fits(self) -> bool:
-        """Whether fits may run side by side: they read no file, and each takes little memory."""
+        """Whether fits may run side by side: their cells are at hand, and take little memory."""
         if isinstance(self.products, StackedProducts):
             return True
         is_small = len(self.counts) <= _FEW_GROUPS and self.means.shape[1] <= MAX_EXPLICIT_GENES
-        return is_small and self.products.is_in_memory
+        return is_small and self.products.is_at_hand
 
     def group_of(self, batches: Array, folds: Array) -> Array:
         """Find the group of each cell from its batch and its fold."""
@@ -202,18 +202,20 @@ def collect(
     folds: Array,
     genes: Array,
     *,
-    stacked: bool,
-    stack: Stack = Stack(),  # noqa: B008
+    stack: type | None = None,
     lottery: Lottery | None = None,
 ) -> Statistics:
-    """Summarise each group of cells, with its d × d products if `stacked`, and draw a sample."""
+    """Summarise each group of cells, and draw a sample.
+
+    With a dtype for a `stack`, each group's d × d products are held too.
+    """
     n_folds = int(folds.max()) + 1
     names, groups = np.unique(batches.astype(np.int64) * n_folds + folds, return_inverse=True)
     groups = groups.astype(np.int32)
     summarise: Callable[[Block], Summary] = blocks.summarise_diagonal
-    if stacked:
+    if stack:
         compiled = source.repays_compiling
-        summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack.dtype)
+        summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack)
     labels = groups
     if lottery:  # as narrow as possible, since a cluster is sent these for every cell
         labels = np.c_[np.arange(len(groups)), batches].astype(np.min_scalar_type(-len(groups)))
@@ -230,9 +232,11 @@ def collect(
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
-        products=StackedProducts.of(dict(enumerate(summaries)))
-        if stacked
-        else StreamedProducts(source, groups, counts, means, stack),
+        products=StackedProducts(
+            {g: each.packed for g, each in enumerate(summaries) if each.packed}
+        )
+        if stack
+        else StreamedProducts(source, groups, counts, means),
         looks_like_counts=_look_like_counts(summaries),
         sample=lottery.sample(chain.from_iterable(drawn), batches, source) if lottery else None,
     )
@@ -240,7 +244,7 @@ def collect(
 
 def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics:
     """Summarise whole batches by each gene's mean and variance."""
-    return collect(source, batches, np.zeros(len(batches), np.int8), genes, stacked=False)
+    return collect(source, batches, np.zeros(len(batches), np.int8), genes)
 
 
 def _look_like_counts(summaries: Iterable[Summary]) -> bool:

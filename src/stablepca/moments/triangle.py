@@ -22,6 +22,11 @@ def row_starts(size: int) -> Array:
     return np.r_[0, lengths.cumsum()]
 
 
+def diagonal_places(size: int) -> Array:
+    """Return where the diagonal lies among the stored values."""
+    return row_starts(size)[:-1] + np.arange(size)
+
+
 def storage_for(diagonal: Array, wanted: DTypeLike) -> DTypeLike:
     """Return the wanted dtype, or float64 if a matrix with this diagonal needs its range."""
     low, high = FLOAT32_SQUARES
@@ -57,7 +62,7 @@ class Triangle:
 
     def diagonal(self) -> Array:
         """Return the diagonal, in float64."""
-        return self.values[row_starts(self.size)[:-1] + np.arange(self.size)].astype(float)
+        return self.values[diagonal_places(self.size)].astype(float)
 
     def square(self) -> Array:
         """Return the whole matrix, as a new array."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from ..._cells.neighbors import members_of
 from ..._types import Array
 from ..blocks import Block, stack_rows
 from ..sparse_rows import row_range
@@ -40,7 +41,10 @@ class Source(ABC):
 
     shape: tuple[int, int]
     is_sparse: bool
-    is_in_memory: bool = False
+    is_at_hand: bool = False
+    """Whether a pass costs little more than its arithmetic."""
+    is_on_cluster: bool = False
+    _copy: Source | None = None
 
     @property
     def n_stored(self) -> float:
@@ -58,13 +62,20 @@ class Source(ABC):
         most = _BLOCK_ROWS if self.is_sparse else _DENSE_BLOCK_VALUES // self.shape[1]
         return min(max(most, 1), _BLOCK_ROWS)
 
-    def for_many_products(self) -> Source:
-        """Return the same cells, in blocks that serve only `blocks.times` and its transpose."""
-        return self
+    def for_many_products(self, labels: Array) -> tuple[Source, Array]:
+        """Return the cells with their labels, in an order and a form that suit a `Projection`."""
+        return self, labels
 
     def in_small_reads(self) -> Source:
         """Return the same cells, for work that does not add a summary per batch to each slab."""
         return self
+
+    def copied(self, groups: Array) -> Source:
+        """Copy the cells to temporary files, group by group, or raise a `NoRoomError`."""
+        from .scratch import grouped_copy
+
+        self._copy = grouped_copy(self, groups)
+        return self._copy
 
     @property
     def slab_rows(self) -> int:
@@ -107,13 +118,10 @@ class Source(ABC):
 
     def blocks(self, keys: Array) -> Iterator[tuple[int, Array]]:
         """Split some cells into blocks of one key each: the key, and the rows."""
-        # NumPy sorts the narrowest integers in linear time.
-        order = np.argsort(
-            keys.astype(np.min_scalar_type(-int(keys.max(initial=0)) - 2)), stable=True
-        )
-        for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-            if len(rows) and (key := int(keys[rows[0]])) >= 0:
-                for block in np.array_split(rows, -(-len(rows) // self.block_rows)):
+        wanted = np.flatnonzero(keys >= 0)
+        for key, members in enumerate(members_of(keys[wanted], int(keys.max(initial=0)) + 1)):
+            if len(members):
+                for block in np.array_split(wanted[members], -(-len(members) // self.block_rows)):
                     yield key, block
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -18,8 +19,9 @@ from scipy import sparse
 from ..._parallel import as_worker
 from ..._types import Array
 from ..blocks import Block, as_block, stack_columns, stack_rows
-from .base import Source, take_rows
+from .base import SLAB_BYTES, Source, take_rows
 from .disk import TransposedSource
+from .local import LocalSource
 
 T = TypeVar("T")
 
@@ -49,11 +51,28 @@ def _absorb(
     return summary if so_far is None else merge(so_far, summary)
 
 
-def _cluster_threads() -> int:
+def _client() -> Any:
     client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if client is not None and hasattr(client, "nthreads"):
+    return client if hasattr(client, "nthreads") else None
+
+
+def _cluster_threads() -> int:
+    if (client := _client()) is not None:
         return max(sum(client.nthreads().values()), 1)
     return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+class _FetchedSource(LocalSource):
+    """Blocks that a cluster makes in one graph, and holds until this process has had them."""
+
+    def __init__(self, source: DaskSource) -> None:
+        self.shape, self.is_sparse, self._source = source.shape, source.is_sparse, source
+
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
+        """Yield each row of chunks."""
+        futures = deque(_client().compute(self._source._row_blocks()))
+        for first in self._source._row_edges[:-1]:
+            yield first, futures.popleft().result()
 
 
 class DaskSource(Source):
@@ -76,6 +95,21 @@ class DaskSource(Source):
         kept = np.split(wanted, np.searchsorted(wanted, edges[1:-1]))
         self._kept = {index: each - edges[index] for index, each in enumerate(kept) if len(each)}
         self._order = np.searchsorted(wanted, columns)
+        self.is_on_cluster, self._joined_rows = _client() is not None, self.slab_rows
+
+    def in_small_reads(self) -> Source:
+        """Work on each row of chunks by itself."""
+        if self._transposed is not None:
+            return self._transposed
+        by_chunks = copy(self)
+        by_chunks._joined_rows = 1
+        return by_chunks
+
+    def copied(self, groups: Array) -> Source:
+        """Copy the cells to this machine, whose temporary folder a cluster need not share."""
+        if self.is_on_cluster:
+            return (self._transposed or _FetchedSource(self)).copied(groups)
+        return super().copied(groups)
 
     def _row_blocks(self) -> list[Any]:
         """Cut each row of chunks down to one block of the fitted genes."""
@@ -86,7 +120,7 @@ class DaskSource(Source):
 
     def _slabs(self) -> Iterator[tuple[slice, Any]]:
         blocks, edges = self._row_blocks(), self._row_edges
-        cuts = np.flatnonzero(np.diff(edges[:-1] // self.slab_rows, prepend=-1, append=-1))
+        cuts = np.flatnonzero(np.diff(edges[:-1] // self._joined_rows, prepend=-1, append=-1))
         for start, stop in pairwise(cuts):
             yield slice(edges[start], edges[stop]), dask.delayed(stack_rows)(blocks[start:stop])
 
@@ -135,7 +169,10 @@ class DaskSource(Source):
     def map(
         self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
     ) -> da.Array:
-        """Turn each cell into `width` numbers, lazily."""
+        """Turn each cell into `width` numbers: lazily, unless a copy spares reading X again."""
+        if self._copy and self.shape[0] * width * np.dtype(dtype).itemsize <= SLAB_BYTES:
+            values = self._copy.map(function, labels, width, dtype)
+            return da.from_array(values, (self._matrix.chunks[0], width), name=False)
         apply = dask.delayed(partial(as_worker, function), name="stablepca-embed", pure=False)
         edges, meta = self._row_edges, np.empty((0, 0), dtype)
         return da.concatenate(

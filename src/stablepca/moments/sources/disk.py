@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from pathlib import Path
@@ -19,6 +16,7 @@ from ..blocks import Block, as_block, stack_columns, stack_rows
 from ..intact import check_indices, check_offsets
 from .base import SLAB_BYTES, Source
 from .local import LocalSource
+from .scratch import Folder
 
 # One read holds all genes of its cells, so it is kept to a small part of a slab.
 _READ_BYTES = SLAB_BYTES // 8
@@ -125,15 +123,14 @@ class TransposedSource(LocalSource):
     def __init__(self, runs: Iterable[Any], n_cells: int, order: Array, is_sparse: bool) -> None:
         self.shape, self.is_sparse = (n_cells, len(order)), is_sparse
         self._runs, self._order, self._n_runs = runs, order, 0
-        self._folder: Path | None = None
+        self._folder: Folder | None = None
 
     def _tile(self, first: int, run: int) -> Path:
         assert self._folder is not None
-        return self._folder / f"{first}_{run}.{'npz' if self.is_sparse else 'npy'}"
+        return self._folder.path / f"{first}_{run}.{'npz' if self.is_sparse else 'npy'}"
 
     def _write_tiles(self) -> None:
-        self._folder = Path(tempfile.mkdtemp(prefix="stablepca-"))
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._folder = Folder()
         for run in self._runs:
             for first in range(0, self.shape[0], self.slab_rows):
                 path = self._tile(first, self._n_runs)

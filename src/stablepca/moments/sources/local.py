@@ -29,8 +29,9 @@ SMALL_VALUES = 2**25
 
 # Above this share of stored values, BLAS on a dense copy beats SciPy's sparse product.
 _DENSE_FOR_SCIPY = 0.13
-# Enough tasks to share among a few cores. A fixed number keeps results the same on any.
-_N_TASKS = 4
+# Enough tasks to share among a few cores, and so many that handing them out would cost more than
+# leaving the cache does. Fixed numbers keep results the same on any machine.
+_N_TASKS = (4, 64)
 # Fewer cells do not repay a task, and the coordinates of more do not stay in cache.
 _TASK_ROWS = (512, 4096)
 
@@ -44,6 +45,11 @@ class LocalSource(Source):
 
     def _take(self, slab: Block, rows: Array) -> Block:
         return take_rows(slab, rows)
+
+    @property
+    def _product_rows(self) -> int:
+        few, many = (-(-self.shape[0] // n_tasks) for n_tasks in _N_TASKS)
+        return min(max(int(np.clip(few, *_TASK_ROWS)), many), self.block_rows)
 
     def _each_block(
         self, keys: Array, labels: Array, function: Callable[[Block, Array], T]
@@ -78,6 +84,8 @@ class LocalSource(Source):
         self, function: Callable[[Block, Array], Array], labels: Array, width: int, dtype: DTypeLike
     ) -> Array:
         """Turn each cell into `width` numbers."""
+        if self._copy is not None:
+            return self._copy.map(function, labels, width, dtype)
         out = np.empty((self.shape[0], width), dtype)
         for _, rows, values in self._each_block(np.zeros(len(out), np.int8), labels, function):
             out[rows] = values
@@ -87,7 +95,7 @@ class LocalSource(Source):
 class MemorySource(LocalSource):
     """A NumPy or SciPy matrix. It is never changed, and a dense one is never copied whole."""
 
-    is_in_memory = True
+    is_at_hand = True
 
     def __init__(self, matrix: Any, columns: Array) -> None:
         self.shape, self.is_sparse = (matrix.shape[0], len(columns)), sparse.issparse(matrix)
@@ -99,13 +107,10 @@ class MemorySource(LocalSource):
         """How many values the matrix stores."""
         return self._matrix.nnz if self.is_sparse else super().n_stored  # type: ignore[union-attr]
 
-    def for_many_products(self) -> MemorySource:
+    def for_many_products(self, labels: Array) -> tuple[MemorySource, Array]:
         """Return the same cells, in the form in which they are multiplied fastest."""
         other, size = copy(self), self.shape[0] * self.shape[1]
-        other.block_rows = min(
-            int(np.clip(-(-self.shape[0] // _N_TASKS), *_TASK_ROWS)),
-            self.block_rows,
-        )
+        other.block_rows = self._product_rows
         if self.is_sparse and self.repays_compiling and kernels_work():
             other._matrix = SparseRows.of(self._matrix)
         elif size <= SMALL_VALUES and self.n_stored > _DENSE_FOR_SCIPY * size:
@@ -113,7 +118,7 @@ class MemorySource(LocalSource):
             cells = take_columns(self._matrix, self._columns).astype(dtype, copy=False)
             other._matrix = cells.toarray() if self.is_sparse else np.ascontiguousarray(cells)
             other._columns, other.is_sparse = np.arange(self.shape[1]), False
-        return other
+        return other, labels
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Yield the whole matrix."""

@@ -1,0 +1,166 @@
+"""A temporary copy of the fitted genes, in which each group's cells lie together.
+
+A pass over it decompresses nothing, runs no lazy step, and reads only the cells that it concerns.
+"""
+
+from __future__ import annotations
+
+import operator
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from copy import copy
+from functools import partial
+from io import FileIO
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Array
+from ..blocks import Block
+from .base import Source
+from .local import LocalSource
+
+# Reading a run of fewer cells takes longer than working on them.
+_CELLS_PER_READ = 100
+
+
+class NoRoomError(OSError):
+    """The temporary folder cannot take a copy."""
+
+
+class Folder:
+    """A temporary folder, which is removed with the last reference to it."""
+
+    def __init__(self) -> None:
+        try:
+            self.path = Path(tempfile.mkdtemp(prefix="stablepca-"))
+        except OSError as error:
+            raise NoRoomError(f"no temporary folder can be made ({error})") from error
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+class _Tile(NamedTuple):
+    """A file with some cells' values one after another and then, if sparse, each value's gene."""
+
+    path: Path
+    dtype: np.dtype[Any]
+    rows: Array
+    offsets: Array
+    """Where each cell starts among the values, and last their number."""
+
+
+def _gene_dtype(n_genes: int) -> np.dtype[Any]:
+    return np.min_scalar_type(n_genes)
+
+
+def _write_tile(folder: Path, n_cells: int, block: Block, labels: Array) -> list[_Tile]:
+    """Write a block in the order of its groups. Its labels are each cell's row and group."""
+    order = np.lexsort(labels.T)
+    block, rows = block[order], labels[order, 0]
+    if isinstance(block, np.ndarray):
+        parts, offsets = [block], np.arange(len(block) + 1) * block.shape[1]
+    else:
+        parts = [block.data, block.indices.astype(_gene_dtype(block.shape[1]))]
+        offsets = block.indptr
+    path, whole = folder / str(rows[0]), sum(part.nbytes for part in parts) * n_cells / len(rows)
+    try:
+        # Asked at each tile, so that the copy never fills a disk that other programs need.
+        if shutil.disk_usage(folder).free < whole:
+            raise OSError(
+                f"a copy takes {whole / 1e6:,.0f} MB, and up to three times that must be free"
+            )
+        with path.open("wb") as file:
+            file.writelines(map(np.ascontiguousarray, parts))
+    except OSError as error:
+        raise NoRoomError(f"{str(folder.parent)!r} cannot hold them ({error})") from error
+    return [_Tile(path, block.dtype, rows, offsets)]
+
+
+def grouped_copy(source: Source, groups: Array) -> ScratchSource:
+    """Copy a source as it comes. If that leaves the groups in crumbs, copy it again by groups."""
+    as_read = ScratchSource(source.in_small_reads(), np.zeros(len(groups), np.int8), groups)
+    if _CELLS_PER_READ * np.count_nonzero(np.diff(groups[as_read._rows])) < len(groups):
+        return as_read
+    sizes = np.bincount(groups)
+    return ScratchSource(as_read, ((sizes.cumsum() - sizes) // source.block_rows)[groups], groups)
+
+
+class ScratchSource(LocalSource):
+    """Tiles of cells with one key each. A cell's place is its position through all of them."""
+
+    is_at_hand = True
+
+    def __init__(self, source: Source, keys: Array, groups: Array) -> None:
+        self.shape, self.is_sparse, self._folder = source.shape, source.is_sparse, Folder()
+        labels = np.c_[np.arange(len(groups)), groups].astype(np.min_scalar_type(-len(groups)))
+        write = partial(_write_tile, self._folder.path, len(groups))
+        found = source.reduce(keys, labels, write, operator.add)
+        tiles = [t for key in sorted(found) for t in sorted(found[key], key=lambda t: t.rows.min())]
+        self._dtype = np.result_type(*{tile.dtype for tile in tiles})
+        self._rows = np.concatenate([tile.rows for tile in tiles])
+        self._places = np.empty_like(self._rows)
+        self._places[self._rows] = np.arange(len(groups))
+        self._tile_edges = np.cumsum([0, *(len(tile.rows) for tile in tiles)])
+        self._offsets = np.r_[0, np.concatenate([np.diff(t.offsets) for t in tiles]).cumsum()]
+        self._files = [
+            (tile.path, tile.dtype, int(first), int(tile.offsets[-1]))
+            for tile, first in zip(tiles, self._offsets[self._tile_edges], strict=False)
+        ]
+
+    @property
+    def n_stored(self) -> float:
+        """How many values the matrix stores."""
+        return float(self._offsets[-1])
+
+    def for_many_products(self, labels: Array) -> tuple[ScratchSource, Array]:
+        """Renumber the cells as they are stored, so that a pass looks up their labels in order."""
+        other = copy(self)
+        other.block_rows = self._product_rows
+        other._rows = other._places = np.arange(self.shape[0], dtype=self._rows.dtype)
+        return other, labels[self._rows]
+
+    def slabs(self, wanted: Array) -> Iterator[tuple[int, Any]]:
+        """Yield all cells at once, since each task reads its own."""
+        yield 0, self
+
+    def blocks(self, keys: Array) -> Iterator[tuple[int, Array]]:
+        """Split cells into blocks, in the order in which they are stored."""
+        return ((key, self._rows[places]) for key, places in super().blocks(keys[self._rows]))
+
+    def _runs(self, places: Array) -> list[list[int]]:
+        """List the stretches of values that hold these cells: each one's tile, start and stop."""
+        tiles = np.searchsorted(self._tile_edges, places, side="right") - 1
+        firsts = np.flatnonzero(np.diff(places + tiles, prepend=-2) != 1)
+        ends = places[np.r_[firsts[1:], len(places)] - 1] + 1
+        return np.c_[tiles[firsts], self._offsets[places[firsts]], self._offsets[ends]].tolist()
+
+    def _take(self, slab: Any, rows: Array) -> Block:
+        places = self._places[rows]
+        edges = np.r_[0, (self._offsets[places + 1] - self._offsets[places]).cumsum()]
+        values, at = np.empty(edges[-1], self._dtype), 0
+        genes = np.empty(edges[-1] * self.is_sparse, _gene_dtype(self.shape[1]))
+        for tile, start, stop in self._runs(places):
+            path, dtype, first, size = self._files[tile]
+            run = slice(at, at := at + stop - start)
+            with FileIO(path) as file:
+                _read(file, (start - first) * dtype.itemsize, dtype, values[run])
+                if self.is_sparse:
+                    position = size * dtype.itemsize + (start - first) * genes.itemsize
+                    _read(file, position, genes.dtype, genes[run])
+        if not self.is_sparse:
+            return values.reshape(len(rows), -1)
+        parts = values, genes.astype(np.int32), edges.astype(np.int32)
+        return sparse.csr_array(parts, (len(rows), self.shape[1]))
+
+
+def _read(file: FileIO, position: int, dtype: np.dtype[Any], out: Array) -> None:
+    stored = out if dtype == out.dtype else np.empty(len(out), dtype)
+    file.seek(position)
+    if file.readinto(stored.data) != stored.nbytes:
+        raise OSError(f"The temporary file {file.name!r} was cut short. Run the fit again.")
+    if stored is not out:
+        out[:] = stored
