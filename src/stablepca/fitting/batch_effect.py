@@ -18,7 +18,7 @@ from .._cells.neighbors import group_means, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from .conditions import Conditions, populations_around
-from .counterparts import N_CLUSTER_STEPS, Study, families_of
+from .counterparts import N_CLUSTER_STEPS, Study, families_of, pools_of
 from .design import Design, is_measurement, varies_within
 from .regression import Regression, evidence
 
@@ -62,13 +62,18 @@ class BatchEffect:
     """For each further column, each cell's family. All are 0 unless it follows the cell types."""
 
 
-def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEffect:
-    """Find clusters and B in turn: each B lets the next clusters hold more batches."""
+def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEffect:
+    """Find clusters and B in turn: each B lets the next clusters hold more batches.
+
+    The batches here are pools of `samples`. They are chosen to differ, so the tests use `samples`.
+    """
+    pools = pools_of(points, samples, design.conditions)
+    batches = pools[samples]
     others = {
         name: each if is_measurement(each) else pd.factorize(each)[0]
         for name, each in {**design.batch_columns, **design.covariates}.items()
     }
-    inner = {name: each for name, each in others.items() if varies_within(each, batches)}
+    inner = {name: each for name, each in others.items() if varies_within(each, samples)}
     apart = dict.fromkeys(others, 0 * batches)
     apart |= {name: _families(points, batches, each, design.guides) for name, each in inner.items()}
     families, rough = cross(0 * batches, *apart.values()), np.zeros((1, points.shape[1]), "f4")
@@ -108,8 +113,8 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
         seen, coarse = unit_length(points @ view), cluster(view, rounds[0], 0)
         centers = unit_length(group_means(seen, coarse, coarse.max() + 1))
         conditions = Conditions.tested(
-            populations_around(centers, seen, points - rough, batches),
-            batches,
+            populations_around(centers, seen, points - rough, samples),
+            samples,
             broad,
             design.conditions,
             len(design.condition_names),
@@ -123,18 +128,19 @@ def find_batch_effect(points: Array, batches: Array, design: Design) -> BatchEff
     compared = related & may_meet & ~np.eye(len(may_meet), dtype=bool)
     broad, trust = cross(broad, kept), trust * compared.any(axis=1)[batches]
 
-    found, total = [evidence(points, each, broad) for each in columns], 0 * study.within
-    if real := [each for each, its in zip(columns, found, strict=True) if its >= LEAST_EVIDENCE]:
-        total = scatter(cross(fine, kept), trust, real, _TOWARD_MIXED[1])
+    tested, total = [samples, *columns[1:]], 0 * study.within
+    found = [evidence(points, each, broad) for each in tested]
+    if real := [i for i, its in enumerate(found) if its >= LEAST_EVIDENCE]:
+        total = scatter(cross(fine, kept), trust, [columns[i] for i in real], _TOWARD_MIXED[1])
     return BatchEffect(
         scatter=total,
         evidence=max(found[: 1 + len(design.batch_columns)]),
-        compared=compared,
-        may_meet=may_meet,
+        compared=compared[pools][:, pools] | np.equal.outer(pools, pools),
+        may_meet=may_meet[pools][:, pools],
         has_counterpart=trust >= _COUNTERPART_TRUST,
         clusters=broad,
         conditions=conditions,
-        columns=real,
+        columns=[tested[i] for i in real],
         column_evidence=dict(zip(others, found[1:], strict=True)),
         column_families=apart,
     )

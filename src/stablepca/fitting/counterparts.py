@@ -7,10 +7,11 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from .._cells.columns import cross
+from .._cells.columns import cross, cross_table
 from .._cells.neighbors import group_means, k_means, members_of, unit_length
 from .._parallel import ordered_map
 from .._types import Array
@@ -24,6 +25,13 @@ FEWEST_CELLS = 12
 _CLUSTER_CELLS = 25
 # Fewer own clusters would mix the main cell types, and more would only cost time.
 _CLUSTER_RANGE = (6, 40)
+# A batch that cannot fill the fewest own clusters may be pooled with others, to twice this size.
+_SMALL_BATCH = _CLUSTER_RANGE[0] * _CLUSTER_CELLS
+# Sorted samples are not pooled, since their means tell their cell types. Within them lies 0.1 to
+# 0.5 of all the pattern, and within whole samples 0.7 or more.
+_LEAST_PATTERN_WITHIN = 0.6
+# Of k-means on the batches' means, which are few enough to let it converge.
+_N_POOL_STEPS = 10
 # Each batch is cut in this many ways, which averages out the luck of one clustering.
 _N_CUTS = 3
 # Own clusters are found in as many components as an ordinary analysis uses.
@@ -62,6 +70,42 @@ def families_of(compared: Array) -> Array:
     return connected_components(compared)[1]
 
 
+def pools_of(points: Array, batches: Array, conditions: Array | None) -> Array:
+    """Give each batch a pool: its own or, if many are small, one of batches with similar means.
+
+    A batch of a few dozen cells has one or two in each cluster, whose noise hides its effect.
+    Only batches with the same conditions share a pool.
+    """
+    sizes = np.bincount(batches)
+    pools, small = np.arange(len(sizes)), np.flatnonzero(sizes < _SMALL_BATCH)
+    if len(small) <= _N_PARTNERS:
+        return pools
+    means, is_small = group_means(points, batches, len(sizes)), sizes[batches] < _SMALL_BATCH
+    cells, n_cells = points[is_small], int(sizes[small].sum())
+    within, in_all = (
+        _leading_pattern(scatter_of(cells - centers, np.full(n_cells, 1 / n_free)))[1].sum()
+        for centers, n_free in (
+            (means[batches[is_small]], n_cells - len(small)),
+            (cells.mean(axis=0), n_cells - 1),
+        )
+    )
+    if within < _LEAST_PATTERN_WITHIN * in_all:
+        return pools
+    n_pools = max(n_cells // (2 * _SMALL_BATCH), _CLUSTER_RANGE[0])
+    pools[small] = len(sizes) + k_means(means[small], n_pools, n_steps=_N_POOL_STEPS)
+    if conditions is not None:
+        held = cross_table(batches, conditions) > 0
+        pools = cross(pools, np.unique(held, axis=0, return_inverse=True)[1].ravel())
+    return pd.factorize(pools)[0]
+
+
+def _leading_pattern(scatter: Array) -> tuple[Array, Array]:
+    """Return the leading directions, and how far their variances stand out from the next."""
+    variances, vectors = eigenpairs(scatter)
+    k = min(_N_MATCH_DIMENSIONS, max(3 * len(variances) // 4, 1))
+    return vectors[:, :k], variances[:k] - variances[k:].max(initial=0)
+
+
 class Study:
     """The batches' own clusters, and the pairs of batches that can be compared."""
 
@@ -69,9 +113,7 @@ class Study:
         self.batches, means = batches, group_means(points, batches, batches.max() + 1)
         self.cuts = list(ordered_map(partial(OwnClusters.find, points, batches), range(_N_CUTS)))
         self.within = scatter_of(points - means[batches], np.full(len(points), 1 / len(points)))
-        variances, vectors = eigenpairs(self.within)
-        k = min(_N_MATCH_DIMENSIONS, max(3 * len(variances) // 4, 1))
-        self._leading, self._pattern = vectors[:, :k], variances[:k] - variances[k:].max(initial=0)
+        self._leading, self._pattern = _leading_pattern(self.within)
 
         self.pairs, self.first_effect = self._related_pairs(means)
         self.guide = Guide.absent(len(points))

@@ -76,13 +76,16 @@ class Training:
     def balanced(self) -> Training | None:
         """Return the same cells under an integrated fit's default weights, if those apply.
 
-        Batches that are all akin and show no batch effect get the plain fit.
+        Batches that are all akin and show no batch effect get the plain fit, unless most have
+        fewer cells than there are components: the worst of those is worst by chance.
         """
         if (found := self.integration) is None or self.balance is None:
             return None
-        if not len(found.factors) and not np.ptp(found.family[found.took_part]):
+        n_cells = self.statistics.batch_counts(self.groups)
+        are_alike = not len(found.factors) and not np.ptp(found.family[found.took_part])
+        if are_alike and np.median(n_cells[n_cells > 0]) >= self.k:
             return None
-        weights = self.balance.weights(self.statistics.batch_counts(self.groups), self.k)
+        weights = self.balance.weights(n_cells, self.k)
         return replace(self, prior=weights, _workspaces={})
 
     @property
