@@ -38,8 +38,11 @@ class Balance:
 
         def halves(rows: Array) -> tuple[Array, Array]:
             own, held_out = self.points[rows[:_MOST_CELLS:2]], rows[1:_MOST_CELLS:2]
-            directions = np.linalg.svd(own, full_matrices=False)[2]
-            squares = np.square(self.points[held_out] @ directions.T)
+            if len(own) > own.shape[1]:  # three times as fast as the SVD
+                directions = eigenpairs(own.T @ own).vectors
+            else:
+                directions = np.linalg.svd(own, full_matrices=False)[2].T
+            squares = np.square(self.points[held_out] @ directions)
             return held_out, squares.sum(axis=0) / max(len(held_out), 1)
 
         return list(ordered_map(halves, members_of(self.batches, self.batches.max() + 1)))

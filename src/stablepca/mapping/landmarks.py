@@ -44,6 +44,8 @@ _SHIFT_RANGE = 0.2
 _OUTLYING = 2.0
 # Bounds the memory that moving a batch takes.
 _CELLS_AT_ONCE = 20_000
+# Fewer cells do not repay a call.
+_CELLS_PER_MOVE = 200
 # A new protocol's populations lie closer together than the reference's, but not by this factor.
 _MOST_STRETCH = 2.0
 # More rounds change no label.
@@ -286,12 +288,16 @@ def without_own_shifts(embedding: Any, batches: Array, found: Integration | None
             return move(embedding, batches)
     import dask.array as da
 
+    # Each batch in each chunk is a call of its own, so many batches need larger chunks.
+    n_rows, chunks = _CELLS_PER_MOVE * len(found.own_shifts), embedding.chunks
+    if n_rows > embedding.chunksize[0]:
+        embedding = embedding.rechunk({0: n_rows})
     column = da.from_array(batches[:, None], (embedding.chunks[0], 1))
 
     def moved_copy(cells: Array, codes: Array) -> Any:
         return as_worker(move, cells.copy(), codes[:, 0])
 
-    return da.map_blocks(moved_copy, embedding, column, meta=embedding._meta)
+    return da.map_blocks(moved_copy, embedding, column, meta=embedding._meta).rechunk(chunks)
 
 
 def _moved(landmarks: Landmarks, shifts: Array, cells: Array, batches: Array) -> Array:
