@@ -1,6 +1,6 @@
 """Atlas-sized work beside `sc.pp.pca`. Each call has a process of its own.
 
-python atlas.py time [ROW ...]    time and peak memory, and the floor that reading sets
+python atlas.py time [ROW ...]    medians of three ratios, peak memory, and what reading costs
 python atlas.py passes            how often each kind of fit reads X
 """
 
@@ -12,16 +12,21 @@ import anndata as ad
 import dask
 import numpy as np
 import scanpy as sc
-from common import in_fresh_process, lazily, print_table, seconds_and_memory, simulated
+from common import in_fresh_process, lazily, print_table, ratio, seconds_and_memory, simulated
 
 import stablepca as spc
 
 K = 50
+REPEATS = 3
 WORK = {
-    "1,000,000 cells from zarr, 50 batches, 5%": ((1_000_000, 2000, 50, 0.05), lazily),
-    "100,000 cells from zarr, 50 batches, 5%": ((100_000, 2000, 50, 0.05), lazily),
     "1,000,000 cells from zarr, 500 batches, 5%": ((1_000_000, 2000, 500, 0.05), lazily),
+    "1,000,000 cells from zarr, 500 batches, 5%, alike": (
+        (1_000_000, 2000, 500, 0.05, True),
+        lazily,
+    ),
+    "1,000,000 cells from zarr, 50 batches, 5%": ((1_000_000, 2000, 50, 0.05), lazily),
     "1,000,000 cells from zarr, 50 batches, 5%, alike": ((1_000_000, 2000, 50, 0.05, True), lazily),
+    "100,000 cells from zarr, 50 batches, 5%": ((100_000, 2000, 50, 0.05), lazily),
     "1,000,000 cells from zarr, 50 batches, 15%": ((1_000_000, 2000, 50, 0.15), lazily),
     "200,000 cells in memory, 500 batches, 5%": ((200_000, 2000, 500, 0.05), ad.read_zarr),
     "200,000 cells in memory, 500 batches, 15%": ((200_000, 2000, 500, 0.15), ad.read_zarr),
@@ -60,15 +65,22 @@ def run(method, path, read):
 
 def beside_pca(name):
     size, read = WORK[name]
-    measure = partial(in_fresh_process, run)
     path = in_fresh_process(simulated, *size)
-    peer, _, peak = measure(pca, path, read)
-    row = {"Work": name, "`sc.pp.pca`": f"{peer:.1f} s, {peak:.2f} GB"}
-    for column, integrate in {"StablePCA": False, "Integrated": True}.items():
-        took, _, peak = measure(partial(stable_pca, integrate=integrate), path, read)
-        row[column] = f"{took:.1f} s, {took / peer:.2f}×, {peak:.2f} GB"
-    if read is lazily:
-        row["Reading X once"] = f"{measure(read_once, path, read)[0] / peer:.2f}×"
+    methods = {
+        "`sc.pp.pca`": pca,
+        "StablePCA": stable_pca,
+        "Integrated": partial(stable_pca, integrate=True),
+        "Aligned": partial(stable_pca, integrate=True, align=True),
+        **({"Reading X once": read_once} if read is lazily else {}),
+    }
+    runs = [
+        [in_fresh_process(run, method, path, read) for method in methods.values()]
+        for _ in range(REPEATS)
+    ]
+    (times, _, peaks), row = np.transpose(runs), {"Work": name}
+    for column, took, peak in zip(methods, times, peaks, strict=True):
+        time = f"{np.median(took):.1f} s" if methods[column] is pca else ratio(took, times[0])
+        row[column] = time if methods[column] is read_once else f"{time}, {peak.max():.2f} GB"
     return row
 
 

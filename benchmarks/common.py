@@ -192,10 +192,20 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def median_seconds(calls: dict[str, Callable[[], object]], repeats: int = 3) -> dict[str, float]:
+def in_turn(calls: dict[str, Callable[[], object]], repeats: int = 3) -> pd.DataFrame:
     """Time the calls in turn, so that a slow moment of the machine hits them all."""
-    runs = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
-    return dict(zip(calls, np.median(runs, axis=0), strict=True))
+    return pd.DataFrame(
+        [{name: seconds(call) for name, call in calls.items()} for _ in range(repeats)]
+    )
+
+
+def median_seconds(calls: dict[str, Callable[[], object]], repeats: int = 3) -> dict[str, float]:
+    return in_turn(calls, repeats).median().to_dict()
+
+
+def ratio(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    """Give the median ratio of times that were taken side by side."""
+    return f"{np.median(np.divide(ours, theirs)):.2f}×"
 
 
 def seconds_and_memory(

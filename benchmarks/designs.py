@@ -135,6 +135,17 @@ def few_cells(adata, rng):
     yield Study.of(adata, adata.obs_names.isin(kept))
 
 
+def screen(adata, rng, within=("batch",)):
+    """Deal each batch into samples of twenty cells. The scores are those of the whole batches."""
+    groups = adata.obs.iloc[rng.permutation(adata.n_obs)].groupby(list(within))
+    samples = groups.ngroup().astype(str) + "/" + (groups.cumcount() // 20).astype(str)
+    yield Study.of(adata, score=lambda z, _: usual_scores(z, adata.obs), batch=samples)
+
+
+def sorted_screen(adata, rng):
+    yield from screen(adata, rng, ("batch", "cell_type"))
+
+
 def close_types(adata, rng):
     """Simulate, once, large batches that differ only in their shares of four overlapping types."""
     if adata.uns["name"] == ALL_SETS[0]:
@@ -289,6 +300,8 @@ DESIGNS = {
     one_type: (("mixing",), True),
     tiny_batches: (("mixing",), False),
     few_cells: (("mixing",), False),
+    screen: (THREE, False),
+    sorted_screen: (THREE, False),
     close_types: (("neighbours kept",), False),
     private_type: (("own type",), False),
     real_condition: (("mixing", "purity", "condition"), False),

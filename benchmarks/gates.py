@@ -38,6 +38,8 @@ GATES = {
     "Nothing": None,
     "Kinship": (counterparts, "_LEAST_KINSHIP", (0, 0.6)),
     "Kinship about the batches' means": (counterparts, "_LEAST_KINSHIP", (0.8, np.inf)),
+    "Pools": (counterparts, "_SMALL_BATCH", 0),
+    "No pools of sorted samples": (counterparts, "_LEAST_PATTERN_WITHIN", 0),
     "Overlap": (counterparts, "_OVERLAP", 0),
     "Three cuts": (counterparts, "_N_CUTS", 1),
     "Trust": (counterparts.Study, "trust", trust_all),

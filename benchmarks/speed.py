@@ -1,7 +1,8 @@
 """A fit in memory beside `sc.pp.pca` and Harmony, and what its first call costs.
 
-python speed.py time [ROW ...]     medians of three, beside the peers
+python speed.py time [ROW ...]     medians of three ratios to the peers
 python speed.py first [ROW ...]    the first call in a process, and its memory
+python speed.py objectives         what each objective costs on a small set
 """
 
 import os
@@ -16,8 +17,10 @@ from common import (
     droplet_set,
     harmonypy_on,
     in_fresh_process,
+    in_turn,
     median_seconds,
     print_table,
+    ratio,
     real_set,
     scanpys_harmony_on,
     seconds_and_memory,
@@ -46,6 +49,7 @@ WORK = {
     DENSE: dense_set,
     "90,000 × 1,000, 15%": lambda: ad.read_zarr(simulated(90_000, 1000, 12)),
     "50,000 × 15,000, 8%": lambda: ad.read_zarr(simulated(50_000, 15_000, 12, 0.08)),
+    "8,000 × 2,000, 5%, 400 batches": partial(droplet_set, 8000, n_batches=400),
 }
 
 
@@ -61,7 +65,7 @@ def pca(name, adata):
 def beside_the_peers(name):
     adata = WORK[name]()
     pca(name, adata)()
-    took = median_seconds(
+    took = in_turn(
         {
             "pca": pca(name, adata),
             "harmonypy": partial(harmonypy_on, adata.obsm["X_pca"], adata.obs),
@@ -71,18 +75,31 @@ def beside_the_peers(name):
             "fit": partial(fit, adata),
         }
     )
-    harmony = min(took["harmonypy"], took["scanpy's harmony"])
+    harmony = took[took[["harmonypy", "scanpy's harmony"]].median().idxmin()]
     weights = adata.uns["stablepca"]["weights"]
     return {
         "Work": name,
         "Worst batches": f"{np.sum(weights > 1e-6)} of {len(weights)}",
-        "`sc.pp.pca`": f"{took['pca']:.2f} s",
-        "Harmony": f"{harmony:.2f} s",
-        "StablePCA over PCA": f"{took['fit'] / took['pca']:.2f}×",
-        "Integrated over PCA": f"{took['integrated'] / took['pca']:.2f}×",
-        "Integrated over PCA and Harmony": f"{took['integrated'] / (took['pca'] + harmony):.2f}×",
-        "Aligned over integrated": f"{took['aligned'] / took['integrated']:.2f}×",
+        "`sc.pp.pca`": f"{took['pca'].median():.2f} s",
+        "Harmony": f"{harmony.median():.2f} s",
+        "StablePCA over PCA": ratio(took["fit"], took["pca"]),
+        "Integrated over PCA": ratio(took["integrated"], took["pca"]),
+        "Integrated over PCA and Harmony": ratio(took["integrated"], took["pca"] + harmony),
+        "Aligned over PCA and Harmony": ratio(took["aligned"], took["pca"] + harmony),
     }
+
+
+def by_objective():
+    adata = droplet_set(12_000, are_alike=True)
+    objectives = {
+        '`"pooled"`': {"objective": "pooled"},
+        '`"stable"`': {"objective": "stable"},
+        '`"stable"`, shrinkage 0.8': {"objective": "stable", "shrinkage": 0.8},
+        '`"fair"`, shrinkage 0.8': {"objective": "fair", "shrinkage": 0.8},
+    }
+    calls = {name: partial(fit, adata, **options) for name, options in objectives.items()}
+    took = in_turn({"pca": partial(sc.pp.pca, adata, K), **calls}, repeats=5)
+    return {name: ratio(took[name], took["pca"]) for name in objectives}
 
 
 def first_call(name):
@@ -108,5 +125,8 @@ def first_calls(name):
 
 if __name__ == "__main__":
     table, *rows = sys.argv[1:] or ["time"]
-    measure = {"time": beside_the_peers, "first": first_calls}[table]
-    print_table([measure(name) for name in [list(WORK)[int(row)] for row in rows] or WORK])
+    if table == "objectives":
+        print_table([by_objective()])
+    else:
+        measure = {"time": beside_the_peers, "first": first_calls}[table]
+        print_table([measure(name) for name in [list(WORK)[int(row)] for row in rows] or WORK])
