@@ -25,8 +25,11 @@ FEWEST_CELLS = 12
 _CLUSTER_CELLS = 25
 # Fewer own clusters would mix the main cell types, and more would only cost time.
 _CLUSTER_RANGE = (6, 40)
-# A batch that cannot fill the fewest own clusters may be pooled with others, to twice this size.
-_SMALL_BATCH = _CLUSTER_RANGE[0] * _CLUSTER_CELLS
+# A batch that cannot fill two own clusters may be pooled. A larger one would lose more of its own
+# effect in a pool than it gains of a shared one.
+_SMALL_BATCH = 2 * _CLUSTER_CELLS
+# Smaller pools mix less, and larger ones lump protocols together.
+_POOL_CELLS = 300
 # Sorted samples are not pooled, since their means tell their cell types. Within them lies 0.1 to
 # 0.5 of all the pattern, and within whole samples 0.7 or more.
 _LEAST_PATTERN_WITHIN = 0.6
@@ -91,7 +94,7 @@ def pools_of(points: Array, batches: Array, conditions: Array | None) -> Array:
     )
     if within < _LEAST_PATTERN_WITHIN * in_all:
         return pools
-    n_pools = max(n_cells // (2 * _SMALL_BATCH), _CLUSTER_RANGE[0])
+    n_pools = max(n_cells // _POOL_CELLS, _CLUSTER_RANGE[0])
     pools[small] = len(sizes) + k_means(means[small], n_pools, n_steps=_N_POOL_STEPS)
     if conditions is not None:
         held = cross_table(batches, conditions) > 0
