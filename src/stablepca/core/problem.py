@@ -75,8 +75,8 @@ class SecondMoments(ABC):
         raise NotImplementedError
 
     def variance_in(self, components: Array) -> Array:
-        """Return each batch's variance summed over the columns."""
-        return self.variance_along(components).sum(axis=1)
+        """Return each batch's variance summed over the columns, to score those off a shortlist."""
+        raise NotImplementedError
 
     def variance_along(self, components: Array) -> Array:
         """Return each batch's variance along each column, as L × k."""

@@ -51,7 +51,7 @@ _LARGE_OFFSET = 30
 # Below this share of the largest variance, float32 leaves only rounding error.
 _NO_VARIANCE = 1e-6
 # A fit whose sample stores this many values has in most cases compiled the kernels already.
-_COMPILED_VALUES = 1e6
+_LARGE_SAMPLE_VALUES = 1e6
 # Fixed, so that the sums do not depend on the number of threads.
 _ROWS_AT_ONCE = 3000
 
@@ -242,7 +242,7 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     genes = genes[np.argsort(keys[genes], kind="stable")]
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(_N_DIMENSIONS, len(genes), len(sample.batches))
-    compiled = sum(each.values.size for each in cells) >= _COMPILED_VALUES
+    compiled = sum(each.values.size for each in cells) >= _LARGE_SAMPLE_VALUES
     # Sums of random cells lean toward the strong directions already, and cost almost nothing.
     image: Any = sum(each.sums(n_vectors) for each in cells)
     for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 from .. import _messages
-from .._cells.columns import Batches, cross_table
+from .._cells.columns import Batches, cross, cross_table
 from .._types import Array
 from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
@@ -146,24 +146,30 @@ def read_statistics(
     held = Stack(n_groups * stacked, stack.dtype)
     for fit in fits:
         check_memory(source.shape, n_groups, k, fit.solver, held)
-    route = "stacked moments, in one pass" if stacked else "matrix-free, in several passes"
     _messages.info(
         f"    {n_cells:,} cells × {n_genes:,} genes in {len(batches):,} batches, "
-        f"{k} components; route: {route}"
+        f"{k} components; route: {'stacked moments' if stacked else 'matrix-free'}"
     )
+    if not source.is_at_hand:
+        source = _copied_if_it_pays(source, cross(batches.codes, folds), stacked)
     lottery = Lottery.of(batches.codes) if draws_sample else None
-    groups = batches.codes.astype(int) * (int(folds.max()) + 1) + folds
-    if not source.is_at_hand and (not stacked or _is_scattered(source, groups)):
-        try:
-            compiled, source = source.repays_compiling, source.copied(groups)
-            source.repays_compiling = compiled
-        except NoRoomError as error:
-            (_messages.info if stacked else _messages.finding)(
-                f"The fit is faster on a temporary copy of the fitted genes, but {error}. It goes "
-                "on without one. To save time, set TMPDIR to a folder with more room."
-            )
     dtype = stack.dtype if stacked else None
     return collect(source, batches.codes, folds, genes, stack=dtype, lottery=lottery)
+
+
+def _copied_if_it_pays(source: Source, groups: Array, stacked: bool) -> Source:
+    if stacked and not _is_scattered(source, groups):
+        return source
+    try:
+        copy = source.copied(groups)
+    except NoRoomError as error:
+        (_messages.info if stacked else _messages.finding)(
+            f"The fit is faster on a temporary copy of the fitted genes, but {error}. It goes "
+            "on without one. To save time, set TMPDIR to a folder with more room."
+        )
+        return source
+    copy.repays_compiling = source.repays_compiling
+    return copy
 
 
 def _is_scattered(source: Source, groups: Array) -> bool:

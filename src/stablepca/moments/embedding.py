@@ -93,7 +93,7 @@ def embed(
     dtype: DTypeLike,
     genes: Array,
 ) -> Any:
-    """Return (x − centers[batch]) @ loadings for every cell: lazily, if the source is lazy."""
+    """Return (x − centers[batch]) @ loadings for every cell, as a Dask array if X is one."""
     along = Projection(loadings, centers @ loadings, source.repays_compiling)
     function = partial(_coordinates, along, dtype)
     if not source.is_sparse and source.n_stored >= _FEWEST_VALUES and np.dtype(dtype) == np.float32:

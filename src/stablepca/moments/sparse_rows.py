@@ -27,7 +27,8 @@ def kernels_work() -> bool:
     cells = np.arange(6, dtype=np.float32).reshape(3, 2)
     try:
         rows = SparseRows.of(block := sparse.csr_array(cells))
-        found = rows.transposed_times(rows.times(Panels.of(np.eye(2, dtype=np.float32))))
+        panels = Panels.of(np.eye(2, dtype=np.float32))
+        found = rows.transposed_times(rows.times(panels, np.zeros((3, panels.width), np.float32)))
         np.testing.assert_allclose(found[:, :2], cells.T @ cells)
         products = centred_products(block, np.ones(3), cells.mean(0, float), np.float32, np.float32)
         np.testing.assert_allclose(products.square(), 2 * np.cov(cells.T), rtol=1e-5)
@@ -80,12 +81,10 @@ class SparseRows:
     def __getitem__(self, rows: Array) -> SparseRows:
         return replace(self, starts=self.starts[rows], stops=self.stops[rows])
 
-    def times(self, panels: Panels, start: Array | None = None) -> Array:
-        """Return X @ panels, with their columns of zeros. It is added to `start`, in place."""
+    def times(self, panels: Panels, out: Array) -> Array:
+        """Add X @ panels, with their columns of zeros, to `out` and return that."""
         from . import kernels
 
-        shape = (len(self.starts), panels.width)
-        out = _aligned_zeros(shape, panels.values.dtype) if start is None else start
         kernels.times_panels(self.data, self.indices, self.starts, self.stops, panels.values, out)
         return out
 

@@ -18,6 +18,7 @@ from . import blocks
 from .blocks import Block, Summary
 from .products import MAX_EXPLICIT_GENES, Products, StackedProducts, StreamedProducts
 from .sources import Source
+from .sources.base import with_row_numbers
 
 # Enough to give each of 100 clusters a dozen cells from each of ten batches.
 SAMPLE_CELLS = 12_000
@@ -216,9 +217,7 @@ def collect(
     if stack:
         compiled = source.repays_compiling
         summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack)
-    labels = groups
-    if lottery:  # as narrow as possible, since a cluster is sent these for every cell
-        labels = np.c_[np.arange(len(groups)), batches].astype(np.min_scalar_type(-len(groups)))
+    labels = with_row_numbers(batches) if lottery else groups
     totals = source.reduce(groups, labels, partial(_summarise, summarise, lottery), _merged)
     summaries, drawn = zip(*(totals[group] for group in range(len(names))), strict=True)
 

@@ -125,6 +125,11 @@ class Source(ABC):
                     yield key, block
 
 
+def with_row_numbers(labels: Array) -> Array:
+    """Put each cell's row before its label, in few bytes, since a cluster is sent them all."""
+    return np.c_[np.arange(len(labels)), labels].astype(np.min_scalar_type(-len(labels)))
+
+
 def take_rows(block: Block, rows: Array) -> Block:
     """Select ascending rows; a contiguous run of a dense block is not copied."""
     if rows[-1] - rows[0] + 1 == len(rows):

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ..._types import Array
 from ..blocks import Block
-from .base import Source
+from .base import Source, with_row_numbers
 from .local import LocalSource
 
 # Reading a run of fewer cells takes longer than working on them.
@@ -96,9 +96,8 @@ class ScratchSource(LocalSource):
 
     def __init__(self, source: Source, keys: Array, groups: Array) -> None:
         self.shape, self.is_sparse, self._folder = source.shape, source.is_sparse, Folder()
-        labels = np.c_[np.arange(len(groups)), groups].astype(np.min_scalar_type(-len(groups)))
         write = partial(_write_tile, self._folder.path, len(groups))
-        found = source.reduce(keys, labels, write, operator.add)
+        found = source.reduce(keys, with_row_numbers(groups), write, operator.add)
         tiles = [t for key in sorted(found) for t in sorted(found[key], key=lambda t: t.rows.min())]
         self._dtype = np.result_type(*{tile.dtype for tile in tiles})
         self._rows = np.concatenate([tile.rows for tile in tiles])
