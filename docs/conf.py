@@ -44,7 +44,7 @@ if os.environ.get("READTHEDOCS") or os.environ.get("STABLEPCA_LINK_MANUALS"):
 
 myst_heading_anchors = 3
 nb_execution_mode = "force"
-nb_execution_timeout = 300
+nb_execution_timeout = 1200  # umap-learn can compile for five minutes on shared, slow cores
 nb_execution_raise_on_error = True
 nb_merge_streams = True
 os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # umap-learn asks for widgets
