@@ -51,6 +51,13 @@ WORK = {
     "50,000 × 15,000, 8%": lambda: ad.read_zarr(simulated(50_000, 15_000, 12, 0.08)),
     "8,000 × 2,000, 5%, 400 batches": partial(droplet_set, 8000, n_batches=400),
 }
+OBJECTIVE_SET = WORK["12,000 × 2,000, 5%, alike"]
+OBJECTIVES = {
+    '`"pooled"`': {"objective": "pooled"},
+    '`"stable"`': {"objective": "stable"},
+    '`"stable"`, shrinkage 0.8': {"objective": "stable", "shrinkage": 0.8},
+    '`"fair"`, shrinkage 0.8': {"objective": "fair", "shrinkage": 0.8},
+}
 
 
 def fit(adata, **options):
@@ -90,16 +97,10 @@ def beside_the_peers(name):
 
 
 def by_objective():
-    adata = droplet_set(12_000, are_alike=True)
-    objectives = {
-        '`"pooled"`': {"objective": "pooled"},
-        '`"stable"`': {"objective": "stable"},
-        '`"stable"`, shrinkage 0.8': {"objective": "stable", "shrinkage": 0.8},
-        '`"fair"`, shrinkage 0.8': {"objective": "fair", "shrinkage": 0.8},
-    }
-    calls = {name: partial(fit, adata, **options) for name, options in objectives.items()}
+    adata = OBJECTIVE_SET()
+    calls = {name: partial(fit, adata, **options) for name, options in OBJECTIVES.items()}
     took = in_turn({"pca": partial(sc.pp.pca, adata, K), **calls}, repeats=5)
-    return {name: ratio(took[name], took["pca"]) for name in objectives}
+    return {name: ratio(took[name], took["pca"]) for name in OBJECTIVES}
 
 
 def first_call(name):

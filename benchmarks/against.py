@@ -1,0 +1,142 @@
+"""The timed calls of the other scripts, beside those of another commit.
+
+python against.py COMMIT [TEXT ...]    the rows whose names hold one of the texts, or all
+
+Each version has a process of its own for each row, and the two take turns.
+"""
+
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
+from pathlib import Path
+from unittest.mock import patch
+
+import atlas
+import evaluation
+import numpy as np
+import speed
+from common import droplet_set, in_fresh_process, print_table, ratio, seconds, simulated
+
+import stablepca as spc
+
+K = 50
+ROOT = Path(__file__).parents[1]
+# A row ends after so many pairs of calls, or with the pair in which it passes so many seconds.
+MOST_PAIRS, MOST_SECONDS = 4, 25
+FITS = {"plain": {}, "integrated": {"integrate": True}}
+
+
+def in_memory(read, options):
+    return partial(speed.fit, read(), **options)
+
+
+def at_scale(size, read, options):
+    adata = read(in_fresh_process(simulated, *size))
+    return lambda: np.asarray(atlas.stable_pca(adata, **options))
+
+
+def evaluated(read, options):
+    return partial(spc.tl.evaluate, read(), "batch", K, **options)
+
+
+def solved(n_genes):
+    adata = spc.datasets.simulate_shared_subspace(4, n_cells=10_000, n_genes=n_genes, rng=0)
+    cells = adata.X.reshape(4, -1, n_genes)
+    return partial(spc.solve, cells.mT @ cells / 10_000, 3, objective="fair")
+
+
+def after_a_fit(call, n_genes=2000, n_batches=12):
+    speed.fit(adata := droplet_set(90_000, n_genes, n_batches), integrate=True)
+    adata.obs["arm"] = adata.obs["batch"].cat.codes % 2
+    return partial(call, adata)
+
+
+def report(adata):
+    with tempfile.TemporaryDirectory() as folder:
+        spc.pl.report(adata, Path(folder) / "report.html", label_key="cell_type")
+
+
+def label(reference):
+    spc.tl.project(query := reference[:10_000].copy(), reference)
+    spc.tl.transfer_labels(query, reference, "cell_type")
+
+
+CALLS = {
+    "audit": lambda adata: spc.tl.audit(adata, "batch", "cell_type"),
+    "report": report,
+    "reference": lambda adata: spc.tl.reference(adata, "cell_type"),
+    "project and label": label,
+    "compare_conditions": lambda x: spc.tl.compare_conditions(x, "batch", "arm", "cell_type"),
+    "gene_programs": lambda adata: spc.tl.gene_programs(adata, "batch", 20),
+}
+ROWS = {
+    **{
+        f"{name}: {fit}": partial(in_memory, read, options)
+        for name, read in speed.WORK.items()
+        for fit, options in FITS.items()
+    },
+    **{
+        f"objective {name}": partial(in_memory, speed.OBJECTIVE_SET, options)
+        for name, options in speed.OBJECTIVES.items()
+    },
+    **{
+        f"{name}: {fit}": partial(at_scale, *work, options)
+        for name, work in atlas.WORK.items()
+        for fit, options in FITS.items()
+    },
+    **{f"evaluate {name}": partial(evaluated, *work) for name, work in evaluation.WORK.items()},
+    **{f"solve, d = {size}": partial(solved, size) for size in (30, 300)},
+    **{f"then {name}": partial(after_a_fit, call) for name, call in CALLS.items()},
+    "then report, of 500 batches": partial(after_a_fit, report, 500, 500),
+}
+
+
+@cache
+def prepared(name, source):
+    assert Path(spc.__file__).is_relative_to(source)
+    return ROWS[name]()
+
+
+def timed(name, source):
+    return seconds(prepared(name, source))
+
+
+def started(source):
+    pool = ProcessPoolExecutor(1, get_context("spawn"))
+    with patch.object(sys, "path", [str(source), *sys.path]):  # a new process inherits it
+        pool.submit(int)
+    return pool
+
+
+def compared(name, sources):
+    pairs = []
+    with started(sources[0]) as old, started(sources[1]) as new:
+        while len(pairs) < MOST_PAIRS and np.sum(pairs) < MOST_SECONDS:
+            calls = zip((old, new), sources, strict=True)
+            pairs.append([pool.submit(timed, name, source).result() for pool, source in calls])
+    before, now = np.transpose(pairs[1:] or pairs)
+    print(name, np.round(pairs, 2).tolist(), file=sys.stderr, flush=True)
+    return {
+        "Work": name,
+        "Before": f"{np.median(before):.2f} s",
+        "Now": ratio(now, before),
+        "First call": ratio(pairs[0][1:], pairs[0][:1]),
+    }
+
+
+def main(commit, *texts):
+    names = [name for name in ROWS if not texts or any(text in name for text in texts)]
+    files = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        sources = [Path(folder) / "src", ROOT.resolve() / "src"]
+        with started(sources[0]) as old:  # compiles that commit's kernels
+            old.submit(timed, next(iter(ROWS)), sources[0]).result()
+        print_table([compared(name, sources) for name in names])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
