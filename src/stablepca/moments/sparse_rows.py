@@ -14,7 +14,7 @@ from .._types import Array
 from .triangle import Triangle, row_starts
 
 # A dense panel of this many cells stays in a core's own cache.
-_CELLS_PER_PANEL = 4096
+_CELLS_PER_PANEL = 2048
 _CACHE_LINE = 64  # bytes
 
 
