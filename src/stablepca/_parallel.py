@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -115,6 +117,12 @@ def threaded_blas() -> Iterator[None]:
     # The lock keeps other threads from taking the lifted count for the user's.
     with _lock, _blas().select(filepath=files).limit(limits=n_threads()):
         yield
+
+
+def return_freed_memory() -> None:
+    """Give the system what threads have freed. glibc keeps it in heaps that others cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def as_worker(function: Callable[..., R], *args: object) -> R:
