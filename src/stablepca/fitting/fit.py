@@ -10,7 +10,7 @@ import numpy as np
 from .. import _messages
 from .._cells.columns import Batches
 from .._cells.sampling import shuffled_ranks
-from .._parallel import single_threaded_blas
+from .._parallel import return_freed_memory, single_threaded_blas
 from .._store.formats import CERTIFICATE, FitRecord, History, Integration, ShrinkageChoice
 from .._types import Array
 from ..core.components import with_positive_peaks
@@ -183,7 +183,11 @@ def fit_all_cells(
         training = Training(statistics, everything, options, prior, k)
         if statistics.sample is not None:
             training.integrate(statistics.sample, design)
-        return replace(fit_training(training, options, show=True), sample=statistics.sample)
+        fit = replace(fit_training(training, options, show=True), sample=statistics.sample)
+    if not source.is_at_hand:  # or the embedding would come on top of the batches' matrices
+        del statistics, training
+        return_freed_memory()
+    return fit
 
 
 def in_worst_case_order(result: Result, workspace: Workspace, settings: Settings) -> Result:

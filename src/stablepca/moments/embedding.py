@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._parallel import return_freed_memory
 from .._types import Array
 from .blocks import Block, Projection
 from .sources import Source
@@ -95,8 +94,6 @@ def embed(
     genes: Array,
 ) -> Any:
     """Return (x − centers[batch]) @ loadings for every cell, as a Dask array if X is one."""
-    if not source.is_at_hand:  # or the embedding would come on top of the fit's matrices
-        return_freed_memory()
     along = Projection(loadings, centers @ loadings, source.repays_compiling)
     function = partial(_coordinates, along, dtype)
     if not source.is_sparse and source.n_stored >= _FEWEST_VALUES and np.dtype(dtype) == np.float32:
