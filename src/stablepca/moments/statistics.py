@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._cells.columns import cross
 from .._cells.sampling import quota, ranks_within
 from .._types import Array, Centering
 from . import blocks
@@ -210,24 +211,25 @@ def collect(
 
     With a dtype for a `stack`, each group's d × d products are held too.
     """
-    n_folds = int(folds.max()) + 1
-    names, groups = np.unique(batches.astype(np.int64) * n_folds + folds, return_inverse=True)
-    groups = groups.astype(np.int32)
+    groups = cross(batches, folds).astype(np.int32)
+    counts = np.bincount(groups)
+    batch, fold = np.empty((2, len(counts)), np.int64)
+    batch[groups], fold[groups] = batches, folds
     summarise: Callable[[Block], Summary] = blocks.summarise_diagonal
     if stack:
         compiled = source.repays_compiling
         summarise = partial(blocks.summarise_stacked, compiled=compiled, dtype=stack)
     labels = with_row_numbers(batches) if lottery else groups
     totals = source.reduce(groups, labels, partial(_summarise, summarise, lottery), _merged)
-    summaries, drawn = zip(*(totals[group] for group in range(len(names))), strict=True)
+    summaries, drawn = zip(*(totals[group] for group in range(len(counts))), strict=True)
 
-    counts, means = np.bincount(groups), np.stack([each.mean for each in summaries])
+    means = np.stack([each.mean for each in summaries])
     squares = np.stack([each.squares for each in summaries])
     if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
         refuse_non_finite(source, genes)
     return Statistics(
-        batch=names // n_folds,
-        fold=names % n_folds,
+        batch=batch,
+        fold=fold,
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
