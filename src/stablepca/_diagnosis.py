@@ -324,7 +324,7 @@ def query_batches(projection: Projection | None) -> pd.DataFrame:
     """Give each batch that was projected a row. An older or concatenated query has none."""
     if projection is None or projection.batches is None:
         columns = {"n_cells": int, "verdict": object, "fit": float, "shift": float, "moved": float}
-        return pd.DataFrame(columns=list(columns)).astype(columns)
+        return pd.DataFrame(index=pd.Index([], dtype=str), columns=list(columns)).astype(columns)
     return pd.DataFrame(vars(projection.batches)).set_index("batch")
 
 
