@@ -5,6 +5,7 @@ python against.py COMMIT [TEXT ...]    the rows whose names hold one of the text
 Each version has a process of its own for each row, and the two take turns.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,8 +16,14 @@ from pathlib import Path
 from unittest.mock import patch
 
 import atlas
+import cluster
+import conditions
 import evaluation
+import mapping
 import numpy as np
+import report
+import sdp
+import sheet
 import speed
 from common import droplet_set, in_fresh_process, print_table, ratio, seconds, simulated
 
@@ -43,33 +50,37 @@ def evaluated(read, options):
 
 
 def solved(n_genes):
-    adata = spc.datasets.simulate_shared_subspace(4, n_cells=10_000, n_genes=n_genes, rng=0)
-    cells = adata.X.reshape(4, -1, n_genes)
-    return partial(spc.solve, cells.mT @ cells / 10_000, 3, objective="fair")
+    return partial(sdp.mirror_prox, sdp.simulated_moments(n_genes))
 
 
-def after_a_fit(call, n_genes=2000, n_batches=12):
-    speed.fit(adata := droplet_set(90_000, n_genes, n_batches), integrate=True)
-    adata.obs["arm"] = adata.obs["batch"].cat.codes % 2
+def after_a_fit(call, size=(90_000, 2000, 12)):
+    speed.fit(adata := conditions.with_arms(droplet_set(*size)), integrate=True)
     return partial(call, adata)
 
 
-def report(adata):
-    with tempfile.TemporaryDirectory() as folder:
-        spc.pl.report(adata, Path(folder) / "report.html", label_key="cell_type")
+def mapped_from_disk():
+    path = in_fresh_process(simulated, 1_000_000, 2000, 50, 0.05)
+    return partial(mapping.mapping_memory, path, mapping.slim_reference())
 
 
-def label(reference):
-    spc.tl.project(query := reference[:10_000].copy(), reference)
-    spc.tl.transfer_labels(query, reference, "cell_type")
+def from_a_sheet():
+    folder = tempfile.TemporaryDirectory()
+    sheet.write_samples(Path(folder.name))
+    os.environ["PYTHONPATH"] = str(Path(spc.__file__).parents[1])  # for the commands
+    lines = [line.format(cells="samples.csv", out="sheet") for line in sheet.WORK.values()]
+    return lambda: [sheet.measured(line, folder.name) for line in lines]
+
+
+def on_a_cluster():
+    job = cluster.steps(cluster.cells(1_000_000))
+    return cluster.two_workers()(lambda: [step() for step in job.values()])
 
 
 CALLS = {
     "audit": lambda adata: spc.tl.audit(adata, "batch", "cell_type"),
-    "report": report,
     "reference": lambda adata: spc.tl.reference(adata, "cell_type"),
-    "project and label": label,
-    "compare_conditions": lambda x: spc.tl.compare_conditions(x, "batch", "arm", "cell_type"),
+    "project and label": lambda adata: mapping.annotated(adata[:10_000].copy(), adata),
+    "compare_conditions": conditions.ours,
     "gene_programs": lambda adata: spc.tl.gene_programs(adata, "batch", 20),
 }
 ROWS = {
@@ -90,7 +101,13 @@ ROWS = {
     **{f"evaluate {name}": partial(evaluated, *work) for name, work in evaluation.WORK.items()},
     **{f"solve, d = {size}": partial(solved, size) for size in (30, 300)},
     **{f"then {name}": partial(after_a_fit, call) for name, call in CALLS.items()},
-    "then report, of 500 batches": partial(after_a_fit, report, 500, 500),
+    **{
+        f"then report {size}": partial(after_a_fit, report.megabytes_of_a_report, size)
+        for size in report.CASES
+    },
+    "map cells on disk": mapped_from_disk,
+    "fit and project a sheet": from_a_sheet,
+    "the cluster's job": on_a_cluster,
 }
 
 

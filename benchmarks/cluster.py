@@ -8,6 +8,7 @@ The fit is then made again while one of the workers is killed, and the two are c
 import os
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -70,22 +71,34 @@ def with_a_fatal_chunk(adata, marker):
     return adata
 
 
-def main(n_cells=1_000_000):
-    path = in_fresh_process(simulated, n_cells, 2000, 50, 0.05)
-    query = lazily(in_fresh_process(simulated, n_cells // 10, 2000, 50, 0.05))
-    query.obs["batch"] = query.obs["batch"].cat.rename_categories("new {}".format)
-    adata = lazily(path)
+@contextmanager
+def two_workers():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
     dask.config.set({"distributed.admin.low-level-log-length": None})  # keep every transfer
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
-        steps = {
-            "Integrated fit": lambda: fit(adata),
-            "Audit": lambda: spc.tl.audit(adata, "batch", "cell_type"),
-            "Projecting a tenth as many": lambda: project(query, adata),
-        }
-        print_table([measured(client, *step) for step in steps.items()])
+        yield client
+
+
+def cells(n_cells):
+    return lazily(in_fresh_process(simulated, n_cells, 2000, 50, 0.05))
+
+
+def steps(adata):
+    query = cells(adata.n_obs // 10)
+    query.obs["batch"] = query.obs["batch"].cat.rename_categories("new {}".format)
+    return {
+        "Integrated fit": lambda: fit(adata),
+        "Audit": lambda: spc.tl.audit(adata, "batch", "cell_type"),
+        "Projecting a tenth as many": lambda: project(query, adata),
+    }
+
+
+def main(n_cells=1_000_000):
+    job = steps(adata := cells(n_cells))
+    with two_workers() as client:
+        print_table([measured(client, *step) for step in job.items()])
         with tempfile.TemporaryDirectory() as folder:
-            fit(again := with_a_fatal_chunk(lazily(path), marker := Path(folder) / "killed"))
+            fit(again := with_a_fatal_chunk(cells(n_cells), marker := Path(folder) / "killed"))
             assert marker.exists()
     difference = np.abs(again.varm["stablepca"] - adata.varm["stablepca"]).max()
     print(f"With a worker killed, the loadings differ by at most {difference:.1g}.")

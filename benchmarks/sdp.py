@@ -2,7 +2,6 @@
 
 import time
 
-import cvxpy as cp
 import numpy as np
 from common import print_table
 
@@ -12,8 +11,16 @@ K, N_BATCHES, N_CELLS = 3, 4, 10_000
 LONGEST_SDP_SECONDS = 60
 
 
+def simulated_moments(size):
+    adata = spc.datasets.simulate_shared_subspace(N_BATCHES, n_cells=N_CELLS, n_genes=size)
+    cells = adata.X.reshape(N_BATCHES, N_CELLS, size)
+    return cells.mT @ cells / N_CELLS
+
+
 def sdp(moments):
     """Solve the relaxation of Samadi et al. (2018) with SCS, to our default tolerance."""
+    import cvxpy as cp
+
     size = moments.shape[1]
     best_alone = np.linalg.eigvalsh(moments)[:, -K:].sum(axis=1)
     relaxed, worst = cp.Variable((size, size), PSD=True), cp.Variable()
@@ -36,10 +43,8 @@ def timed(solver, moments):
 if __name__ == "__main__":
     rows = []
     for size in (30, 30, 50, 70, 100, 200, 300):  # the first run only warms up
-        adata = spc.datasets.simulate_shared_subspace(N_BATCHES, n_cells=N_CELLS, n_genes=size)
-        cells = adata.X.reshape(N_BATCHES, N_CELLS, size)
         (value, ours), (optimum, theirs) = (
-            timed(solver, cells.mT @ cells / N_CELLS) for solver in (mirror_prox, sdp)
+            timed(solver, simulated_moments(size)) for solver in (mirror_prox, sdp)
         )
         rows.append(
             {
