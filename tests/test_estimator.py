@@ -235,7 +235,7 @@ def test_worst_case_order_turns_the_components_within_their_span(X, groups):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_pickles_of_earlier_releases_still_work(number):
     """Each file holds fits, and what they returned when they were made. Never write one again."""
     file = Path(__file__).parent / "fixtures" / f"estimator_{number}.pickle"

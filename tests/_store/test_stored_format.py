@@ -236,6 +236,17 @@ def test_a_released_fit_aligns_a_large_batch_by_the_same_rows():
     np.testing.assert_array_equal(first.obsm["X_stablepca"], second.obsm["X_stablepca"])
 
 
+@pytest.mark.parametrize("name", ["command", "reference"])
+def test_the_commands_files_of_format_3_map_a_query_as_they_did(name):
+    """Made by `fit --recipe --integrate --align` and `project`. Never write them again."""
+    stored, reference = (ad.read_h5ad(HERE / "fixtures" / f"{x}_3.h5ad") for x in ("query", name))
+    query = ad.AnnData(stored.X, stored.obs[["batch"]], stored.var)
+    assert not recorded_warnings(spc.tl.project, query, reference)
+    np.testing.assert_allclose(query.obsm["X_stablepca"], stored.obsm["X_stablepca"], atol=1e-5)
+    spc.tl.transfer_labels(query, reference, "cell_type")
+    assert list(query.obs["cell_type_accepted"]) == list(stored.obs["cell_type_accepted"])
+
+
 def test_no_field_of_a_released_fit_is_lost():
     old = released("design")
     new = ad.AnnData(old.X, old.obs, old.var, {"stablepca_recipe": old.uns["stablepca_recipe"]})
