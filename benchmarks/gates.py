@@ -20,9 +20,9 @@ from designs import DESIGNS, K, codes, neighbours_kept, prepared
 from sklearn.decomposition import PCA
 from threadpoolctl import threadpool_limits
 
-from stablepca.fitting import batch_effect, counterparts, regression
-from stablepca.fitting.design import design_of
-from stablepca.fitting.integration import wiener_filter
+from stablepca._cells.design import design_of
+from stablepca.integration import batch_effect, counterparts, regression
+from stablepca.integration.filter import wiener_filter
 
 MOST_CELLS = 3000
 # The score of a design counts as changed beyond this, and beyond twice its spread over the seeds.

@@ -61,12 +61,15 @@ def test_an_unknown_name():
 
 # Each part may import only from the rows above its own.
 LAYERS = [
-    {"__version__", "_checks", "_messages", "_parallel", "_types"},
+    {"__version__", "_checks", "_memory", "_messages", "_parallel", "_types"},
     {"core", "_cells"},
     {"moments"},
     {"_store"},
+    {"preprocessing"},
+    {"statistics"},
+    {"integration"},
     {"fitting"},
-    {"_diagnosis"},
+    {"_diagnosis", "programs"},
     {"mapping"},
     {"scoring"},
     {"datasets", "estimator", "pp", "tl"},

@@ -28,8 +28,8 @@ from ._store.formats import (
     Projection,
 )
 from ._types import Array
-from .fitting.batch_effect import LEAST_EVIDENCE
-from .fitting.counterparts import FEWEST_CELLS
+from .integration.batch_effect import LEAST_EVIDENCE
+from .integration.counterparts import FEWEST_CELLS
 
 _MOST_GROUPS_NAMED = 6
 _N_GENES = 5

@@ -17,10 +17,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _messages
 from ._cells.columns import Batches
+from ._cells.design import Design, design_of
 from ._checks import listing
 from ._diagnosis import fit_findings
 from ._types import Array, Centering, Objective, Order, SolverName
-from .fitting.design import Design, design_of
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import (
     DESIGN_OPTIONS,
@@ -30,12 +30,12 @@ from .fitting.options import (
     resolve_n_comps,
 )
 from .mapping.projection import batch_centers
-from .mapping.scales import value_findings
 from .moments.batch_moments import BatchMoments
 from .moments.embedding import embed
 from .moments.intact import check_intact
 from .moments.sources import Source, open_source
 from .moments.statistics import Standardization, collect_diagonal
+from .preprocessing.findings import value_findings
 
 _PASS_GROUPS = (
     "Pass `groups`; in a Pipeline or a search, that needs "

@@ -13,8 +13,8 @@ from ._messages import hint
 from ._store.fits import COUNTS, RECIPE
 from ._store.reading import read_gene_mask
 from ._store.writing import repeated_names_allowed
-from .mapping.normalization import DEFAULT_TARGET_SUM
-from .mapping.recipe import Preprocessed, preprocess, submatrix
+from .preprocessing.normalization import DEFAULT_TARGET_SUM
+from .preprocessing.recipe import Preprocessed, preprocess, submatrix
 
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [

@@ -244,7 +244,7 @@ def test_the_commands_files_of_format_3_map_a_query_as_they_did(name):
     assert not recorded_warnings(spc.tl.project, query, reference)
     np.testing.assert_allclose(query.obsm["X_stablepca"], stored.obsm["X_stablepca"], atol=1e-5)
     spc.tl.transfer_labels(query, reference, "cell_type")
-    assert list(query.obs["cell_type_accepted"]) == list(stored.obs["cell_type_accepted"])
+    assert list(query.obs["cell_type_predicted"]) == list(stored.obs["cell_type_predicted"])
 
 
 def test_no_field_of_a_released_fit_is_lost():

@@ -10,7 +10,7 @@ from reference import whole_state
 
 import stablepca as spc
 from stablepca._store.formats import Landmarks
-from stablepca.mapping.alignment import Shift, judge
+from stablepca.integration.alignment import Shift, judge
 
 TYPES = 2.5 * np.random.default_rng(0).normal(size=(5, 80))
 

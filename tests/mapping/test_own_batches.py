@@ -14,7 +14,7 @@ from tissue import atlas, labelled, sample
 
 import stablepca as spc
 from stablepca.cli import main
-from stablepca.mapping.landmarks import _has_company
+from stablepca.integration.landmarks import _has_company
 from stablepca.moments.statistics import Lottery
 
 aligned = partial(integrated, align=True)

@@ -11,7 +11,7 @@ from tissue import RECORD, verdicts
 
 import stablepca as spc
 from stablepca._store.formats import SAMPLES_BY_NAME, Landmarks
-from stablepca.mapping.landmarks import Fading
+from stablepca.integration.landmarks import Fading
 
 N_GENES = 400
 _GENES = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from tissue import RECORD, atlas, labelled, sample, verdicts
 
 import stablepca as spc
-from stablepca.mapping.alignment import KnownCells
+from stablepca.integration.alignment import KnownCells
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .. import datasets, pl, tl
 from .._store.fits import Keys, read_fit
-from ..scoring.conditions import fitted_only
+from ..statistics.conditions import fitted_only
 from ._arguments import given
 from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
 from ._fit import lognorm_layer, normalised, read_training_data, run_fit

@@ -21,11 +21,11 @@ from .._store.reading import Default, Features, read_expression, read_var
 from .._store.writing import Entries, warn_of_stale_layouts
 from .._types import Array
 from ..fitting.options import FitOptions
-from ..mapping.landmarks import without_own_shifts
+from ..integration.landmarks import without_own_shifts
 from ..mapping.projection import batch_centers, placed_layouts
-from ..mapping.recipe import Preprocessed, preprocess
 from ..moments.embedding import embed
 from ..moments.sources import open_source
+from ..preprocessing.recipe import Preprocessed, preprocess
 from ..report.verdicts import Assessment, fit_verdict
 from ._arguments import RECIPE_OPTIONS, given
 from ._console import Console, batches_text, fit_summary, records, scores_text

@@ -15,11 +15,11 @@ from .._checks import listing
 from .._diagnosis import query_batches
 from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit, transferred_keys
 from .._store.formats import Projection
-from .._store.programs import program_names
 from .._store.reading import id_column, is_among, read_var
 from .._store.writing import Entries, warn_of_stale_layouts
 from ..mapping.classifier import grouping
 from ..mapping.labels import UNKNOWN, earlier_results
+from ..programs.results import program_names
 from ..report.verdicts import label_table
 from ._arguments import given
 from ._console import Console, records, table_text

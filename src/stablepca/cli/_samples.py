@@ -29,9 +29,9 @@ from .._store.formats import Kind
 from .._store.reading import id_column, read_expression, read_gene_mask, unversioned
 from .._store.writing import repeated_names_allowed
 from .._types import Array
-from ..mapping.inspection import few_cells
-from ..mapping.normalization import float_copy
-from ..mapping.units import CENTRED, LOGGED, UNLOGGED, units_of
+from ..preprocessing.inspection import few_cells
+from ..preprocessing.normalization import float_copy
+from ..preprocessing.units import CENTRED, LOGGED, UNLOGGED, units_of
 from ._inputs import Input, open_input
 from ._outputs import Output
 from ._sheet import SAMPLE, SUFFIXES, Sample, read_sheet

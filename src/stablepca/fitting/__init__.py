@@ -1,1 +1,1 @@
-"""From cells to a fit, by the one path that all callers share, with the batch filter."""
+"""From cells to a fit: its options, and the one path that all callers share."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _messages
 from .._cells.columns import Batches
+from .._cells.design import Design
 from .._cells.sampling import shuffled_ranks
 from .._parallel import return_freed_memory, single_threaded_blas
 from .._store.formats import CERTIFICATE, FitRecord, History, Integration, ShrinkageChoice
@@ -18,11 +19,11 @@ from ..core.problem import ExplicitMoments
 from ..core.result import Result, Round
 from ..core.settings import Settings
 from ..core.workspace import Workspace
+from ..integration.alignment import with_landmarks
+from ..integration.counterparts import FEWEST_CELLS
 from ..moments.batch_moments import BatchMoments
 from ..moments.sources import Source
 from ..moments.statistics import Sample, Standardization
-from .counterparts import FEWEST_CELLS
-from .design import Design
 from .options import FitOptions
 from .route import read_statistics
 from .training import Training, choose_shrinkage, n_cell_folds
@@ -62,6 +63,15 @@ class Fit:
     def projection(self) -> Array:
         """What the centred cells are multiplied by."""
         return self.loadings / self.standardization.scale[:, None]
+
+    def with_landmarks(self, design: Design, *, align: bool) -> Integration | None:
+        """Return `integration`, with what it takes to align new batches and, if asked, its own."""
+        if self.integration is None or (sample := self.sample) is None:
+            return None
+        with single_threaded_blas():
+            cells = sample.coordinates(self.standardization.centers, self.projection)
+        conditions = design[sample.rows].conditions
+        return with_landmarks(self.integration, cells, sample.batches, conditions, align=align)
 
     def record(self, labels: Array, genes: Array, options: FitOptions, **params: Any) -> FitRecord:
         """Lay the fit out as it is stored. `params` are those that `options` does not hold."""

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 
-from .._cells.columns import column_names, label_text
+from .._cells.columns import Batches, column, column_names, label_text
+from .._cells.design import Design, design_of
 from .._checks import check_choice, check_count, check_flag, check_number, listing, unknown_choice
 from .._store.formats import Params
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..core.settings import Settings
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 Prior: TypeAlias = Mapping[Any, float] | Literal["uniform"] | None
 Shrinkage: TypeAlias = float | Literal["auto"]
@@ -201,3 +206,20 @@ def resolve_n_comps(
             f"at most {largest}. Ask for fewer."
         )
     return int(n_comps)
+
+
+def read_design(adata: AnnData, batch_key: str | Sequence[str], options: FitOptions) -> Design:
+    """Read the columns that the options name."""
+
+    def read(names: Sequence[str], what: str) -> dict[str, pd.Series]:
+        return {name: column(adata.obs, name, f"{what} key") for name in names}
+
+    design = design_of(
+        read(options.condition_columns, "condition"),
+        read([] if options.guide_key is None else [options.guide_key], "guide"),
+        read(options.covariate_columns, "covariate"),
+    )
+    if len(names := column_names("batch_key", batch_key)) == 1 or not options.strength:
+        return design
+    crossed = {name: Batches.crossing([each]).codes for name, each in read(names, "batch").items()}
+    return replace(design, batch_columns=crossed)

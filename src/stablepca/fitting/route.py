@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from .. import _messages
 from .._cells.columns import Batches, cross, cross_table
+from .._memory import memory_limit
 from .._types import Array
 from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
@@ -48,8 +46,6 @@ _BLAS_SEARCH_COST = 95
 _SEARCHES_PER_CHOICE = 8
 # Below this many cells × genes², float32 would save little time or memory.
 _FLOAT32_WORK = 4e10
-
-_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Stack(NamedTuple):
@@ -182,49 +178,6 @@ def _is_scattered(source: Source, groups: Array) -> bool:
     return bool(extra > 2 * source.n_stored) and not source.is_on_cluster
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """Yield the limit of this process's control group and of each one above it.
-
-    SLURM and systemd limit a nested group. A container sees its own group as the root.
-    """
-    places = {("", "memory.max"): "/", ("memory", "memory.limit_in_bytes"): "/"}
-    with suppress(OSError, ValueError):
-        for line in _OWN_CGROUPS.read_text(errors="surrogateescape").splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers:  # version 2
-                places["", "memory.max"] = group
-            elif "memory" in controllers.split(","):
-                places[controllers, "memory.limit_in_bytes"] = group
-    for (mount, name), group in places.items():
-        own = PurePosixPath(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                yield int((_CGROUP_ROOT / mount / folder / name).read_text())
-
-
-def _room_under_rlimits() -> Iterator[int]:
-    """Yield what `ulimit -v` and `ulimit -d` leave, beyond what the process has mapped."""
-    try:
-        import resource
-    except ImportError:  # Windows
-        return
-    used = psutil.Process().memory_info()
-    for kind, taken in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            # Only Linux counts mappings in a way that can be set against the limit.
-            yield max(limit - (getattr(used, taken) if psutil.LINUX else 0), 0)
-
-
-def memory_limit() -> int:
-    """Return the bytes that the machine has, or that its container or job scheduler allows."""
-    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_room_under_rlimits()])
-
-
-def free_memory() -> int:
-    """Return how many of those bytes this process does not use yet."""
-    return max(memory_limit() - psutil.Process().memory_info().rss, 0)
-
-
 def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> int:
     """Estimate the peak bytes beyond the input."""
     n_cells, n_genes = shape
@@ -251,7 +204,7 @@ def check_memory(shape: tuple[int, int], n_groups: int, k: int, solver: str, sta
         remedy = "" if SOLVERS[solver].uses_subspace else ", or use the default solver"
         raise MemoryError(
             f"Fitting {k} components to {shape[0]:,} cells × {shape[1]:,} genes in {n_groups:,} "
-            f"batches would take about {_in_words(needed)} of memory, and this process may use "
-            f"{_in_words(limit)}. Give the job more memory, ask for fewer components or genes, "
+            f"batches would take about {_in_words(needed)} of memory, and this machine has "
+            f"{_in_words(limit)}. Use a larger one, ask for fewer components or genes, "
             f"merge batches{remedy}."
         )

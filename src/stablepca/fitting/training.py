@@ -8,18 +8,18 @@ from typing import Literal
 
 import numpy as np
 
+from .._cells.design import Design
 from .._messages import progress
 from .._parallel import ordered_map
 from .._store.formats import Integration, ShrinkageChoice
 from .._types import Array
 from ..core.settings import Settings
 from ..core.workspace import Workspace
+from ..integration.balance import Balance
+from ..integration.filter import learn
 from ..moments.batch_moments import BatchMoments
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization, Statistics
-from .balance import Balance
-from .design import Design
-from .integration import learn
 from .options import FitOptions
 
 # Descending, because each fit starts from the one before and the first is ordinary PCA.

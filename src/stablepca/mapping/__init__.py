@@ -1,1 +1,1 @@
-"""A query's way onto a fit: its scale, its genes, its projection, its alignment and its labels."""
+"""A query's way onto a fit: its genes, its scale, its projection and its labels."""

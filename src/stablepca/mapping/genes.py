@@ -25,7 +25,7 @@ from .._store.reading import (
     unversioned,
 )
 from .._types import Array
-from ..fitting.integration import ABSENT_SHARE, DUE_CELLS
+from ..integration.filter import ABSENT_SHARE, DUE_CELLS
 from ..moments.blocks import Block
 from ..moments.sources import Source
 

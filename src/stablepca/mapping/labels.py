@@ -20,9 +20,9 @@ from .._store.fits import Embedded, StoredFit, read_transfer
 from .._store.formats import MISFIT, NOT_ALIGNED, Markers, Projection
 from .._store.writing import Entries
 from .._types import Array
+from ..integration.alignment import Alignment, find_landmarks
 from ..moments.blocks import Block
 from ..moments.sources import open_source
-from .alignment import Alignment, find_landmarks
 from .classifier import Classifier, classifier_of
 from .evidence import group_names, label_evidence, unknown_groups
 from .novelty import AT_HOME, familiarity, offsets_from

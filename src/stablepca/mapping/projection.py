@@ -31,17 +31,17 @@ from .._store.formats import (
     Projection,
     Reading,
 )
-from .._store.programs import score_columns
 from .._store.reading import read_rows
 from .._store.writing import Entries
 from .._types import Array
+from ..integration.alignment import Alignment, KnownCells, fitted_batches
+from ..integration.landmarks import without_own_shifts
 from ..moments.embedding import embed
 from ..moments.sources import Source
 from ..moments.statistics import collect_diagonal
-from .alignment import Alignment, KnownCells, fitted_batches
+from ..programs.results import score_columns
 from .evidence import Profiles
 from .genes import unmeasured_genes
-from .landmarks import without_own_shifts
 from .query import Query, open_query
 from .scales import assumptions, compare, own_scale
 

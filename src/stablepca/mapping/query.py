@@ -27,9 +27,8 @@ from .._types import Array
 from ..moments.blocks import Block
 from ..moments.intact import DamagedMatrixError
 from ..moments.sources import Source, is_lazy, open_source
-from .genes import GeneMatch, match_genes
-from .inspection import few_cells
-from .normalization import (
+from ..preprocessing.inspection import few_cells
+from ..preprocessing.normalization import (
     DEFAULT_TARGET_SUM,
     Normalization,
     NormalizedSource,
@@ -39,7 +38,7 @@ from .normalization import (
     share_in,
     was_made_by,
 )
-from .units import (
+from ..preprocessing.units import (
     CENTRED,
     LOGGED,
     UNLOGGED,
@@ -50,6 +49,7 @@ from .units import (
     tidied,
     unlogged_totals,
 )
+from .genes import GeneMatch, match_genes
 
 # Genes that hold this share of the counts are taken to be all that were counted.
 _WHOLE_SHARE = 0.99

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_count, check_limit
-from ..fitting.replicates import SIGNIFICANCE
+from ..statistics.replicates import SIGNIFICANCE
 from ._coloring import BLUE, GREY, VERMILION
 from ._figure import (
     TEXT_SIZE,

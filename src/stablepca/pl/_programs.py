@@ -11,9 +11,9 @@ from anndata import AnnData
 from .._cells.columns import read_types
 from .._cells.neighbors import group_means
 from .._checks import check_count
-from .._store.programs import PROGRAMS, programs_table, read_programs
 from .._types import Array
-from ..fitting.programs import REPLICATES
+from ..programs.results import PROGRAMS, programs_table, read_programs
+from ..programs.search import REPLICATES
 from ._figure import (
     TEXT_SIZE,
     AxesLike,

@@ -9,8 +9,8 @@ from .._cells.columns import column, column_names
 from .._checks import listing
 from .._messages import Finding, Level
 from .._store.fits import StoredFit
-from ..fitting.replicates import SIGNIFICANCE
-from ..scoring.conditions import Samples, chosen_genes, conditions_table, fitted_only
+from ..statistics.conditions import Samples, chosen_genes, conditions_table, fitted_only
+from ..statistics.replicates import SIGNIFICANCE
 from .page import Block, Section, Table, plotted
 
 _COLUMNS = {

@@ -23,9 +23,9 @@ from .._store.reading import Default, Features, MaskVar, read_points, read_rows
 from .._store.writing import check_has_cells
 from .._types import Array
 from ..fitting.options import resolve_n_comps
-from ..mapping.units import UNLOGGED, units_of
 from ..moments import blocks
 from ..moments.statistics import has_spread
+from ..preprocessing.units import UNLOGGED, units_of
 from . import scores
 
 Embeddings: TypeAlias = str | Sequence[str] | Mapping[str, str] | None

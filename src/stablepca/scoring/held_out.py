@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._cells.columns import Batches, label_text
+from .._cells.design import Design
 from .._cells.neighbors import nearest_neighbors
 from .._cells.sampling import sample, shuffled_ranks
 from .._checks import check_count, check_number, listing
 from .._store.formats import Integration, LinearModel
 from .._types import Array
-from ..fitting.balance import Balance
-from ..fitting.design import Design
 from ..fitting.fit import Fit, fit_training
 from ..fitting.options import FitOptions
 from ..fitting.training import Training
-from ..mapping.alignment import Alignment
+from ..integration.alignment import Alignment
+from ..integration.balance import Balance
+from ..integration.landmarks import find_landmarks, own_shifts, without_own_shifts
 from ..mapping.classifier import Classifier, folds_of, gene_model
-from ..mapping.landmarks import find_landmarks, own_shifts, without_own_shifts
 from ..moments.statistics import Sample, Standardization, Statistics
 from . import scores
 

@@ -9,7 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _messages
-from ..scoring.conditions import Samples, chosen_genes, conditions_table
+from ..statistics.conditions import Samples, chosen_genes, conditions_table
 
 
 def compare_conditions(

@@ -16,16 +16,16 @@ from .._cells.columns import FEW_TO_MAP, cross, read_batches
 from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._diagnosis import why_nothing_was_removed
+from .._memory import free_memory
 from .._store.fits import StoredFit, read_fit
 from .._store.formats import Integration
 from .._store.reading import Default, read_expression, read_mask
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
-from ..fitting import correction
-from ..fitting.route import free_memory
-from ..mapping.units import fitted_scale
+from ..integration import correction
 from ..moments.pairs import Pairs, pair_sums
 from ..moments.sources import is_lazy, open_source
+from ..preprocessing.units import fitted_scale
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
 _WORKING_ARRAYS = 14

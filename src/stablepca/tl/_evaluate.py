@@ -20,12 +20,11 @@ from .._store.fits import EVALUATION, checked_key
 from .._store.reading import Default, Features
 from .._store.writing import check_can_store, store
 from .._types import Array, Method, Objective
-from ..fitting.design import read_design
-from ..fitting.options import FitOptions, resolve_n_comps
+from ..fitting.options import FitOptions, read_design, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.training import n_cell_folds
-from ..mapping.inspection import Inspection
-from ..mapping.scales import value_findings
+from ..preprocessing.findings import value_findings
+from ..preprocessing.inspection import Inspection
 from ..scoring.held_out import (
     HELD_OUT_FOLD,
     CellScorer,

@@ -23,14 +23,12 @@ from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_fil
 from .._store.reading import Default, Features, MaskVar, mask_name, read_varm
 from .._store.writing import Entries, check_can_store, store, warn_if_layouts_go_stale
 from .._types import Array, Centering, Objective, Order, SolverName
-from ..fitting.design import read_design
 from ..fitting.fit import fit_all_cells
-from ..fitting.options import FitOptions, Prior, Shrinkage, resolve_n_comps
-from ..mapping.alignment import with_landmarks
-from ..mapping.inspection import Inspection
-from ..mapping.landmarks import without_own_shifts
-from ..mapping.scales import value_findings
+from ..fitting.options import FitOptions, Prior, Shrinkage, read_design, resolve_n_comps
+from ..integration.landmarks import without_own_shifts
 from ..moments.embedding import embed
+from ..preprocessing.findings import value_findings
+from ..preprocessing.inspection import Inspection
 from ..scoring.compare import COPIED_FROM, PCA_KEYS, previews_scanpy_2
 
 
@@ -205,7 +203,7 @@ def stable_pca(
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
     _refuse_underflow(embedding)
-    integration = with_landmarks(fit, design, align=options.align)
+    integration = fit.with_landmarks(design, align=options.align)
     embedding = without_own_shifts(embedding, batches.codes, integration)
 
     columns, preparation = column_names("batch_key", batch_key), inspection.preparation()

@@ -16,16 +16,16 @@ from .._messages import Finding, Level
 from .._parallel import single_threaded_blas
 from .._store.fits import Keys, checked_key
 from .._store.formats import FitRecord, Programs
-from .._store.programs import PROGRAMS, programs_table, score_columns
 from .._store.reading import Default, Features, MaskVar, mask_name
 from .._store.writing import check_can_store, store, warn_if_layouts_go_stale
-from ..fitting.counterparts import FEWEST_CELLS
 from ..fitting.options import FitOptions, Shrinkage, resolve_n_comps
-from ..fitting.programs import MOST_PROGRAMS, REPLICATES, cell_halves, fit_programs
 from ..fitting.route import read_statistics
-from ..mapping.inspection import Inspection, Preparation
-from ..mapping.scales import not_log_normalised, value_findings
+from ..integration.counterparts import FEWEST_CELLS
 from ..moments.embedding import embed
+from ..preprocessing.findings import not_log_normalised, value_findings
+from ..preprocessing.inspection import Inspection, Preparation
+from ..programs.results import PROGRAMS, programs_table, score_columns
+from ..programs.search import MOST_PROGRAMS, REPLICATES, cell_halves, fit_programs
 
 
 def gene_programs(

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._cells.columns import FEW_TO_FIT, Batches, cell_types, column, column_names, cross
 from .._types import Array
-from .options import FitOptions
-
-if TYPE_CHECKING:
-    from anndata import AnnData
+from .columns import FEW_TO_FIT, Batches, cell_types, cross
 
 # A few numbers may be doses, time points or libraries. More are taken for a measurement.
 _MOST_NUMERIC_GROUPS = 20
@@ -92,20 +88,3 @@ def read_covariate(name: str, values: Any, most_groups: int = _MOST_NUMERIC_GROU
         if (numbers % 1).any() or len(np.unique(numbers)) > min(most_groups, _MOST_NUMERIC_GROUPS):
             return numbers
     return Batches.checked({name: values}, "a covariate").codes
-
-
-def read_design(adata: AnnData, batch_key: str | Sequence[str], options: FitOptions) -> Design:
-    """Read the columns that the options name."""
-
-    def read(names: Sequence[str], what: str) -> dict[str, pd.Series]:
-        return {name: column(adata.obs, name, f"{what} key") for name in names}
-
-    design = design_of(
-        read(options.condition_columns, "condition"),
-        read([] if options.guide_key is None else [options.guide_key], "guide"),
-        read(options.covariate_columns, "covariate"),
-    )
-    if len(names := column_names("batch_key", batch_key)) == 1 or not options.strength:
-        return design
-    crossed = {name: Batches.crossing([each]).codes for name, each in read(names, "batch").items()}
-    return replace(design, batch_columns=crossed)

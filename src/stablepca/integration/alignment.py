@@ -30,8 +30,6 @@ from .._store.formats import (
     SampledCells,
 )
 from .._types import Array
-from ..fitting.design import Design
-from ..fitting.fit import Fit
 from .landmarks import OF_QUERY, OF_QUERY_THEN, Fading, Restraint, Shift, find_landmarks, own_shifts
 
 # A batch fits from this score on.
@@ -101,13 +99,15 @@ def judge(cells: Array, shift: Shift, ordinary: float, *, may_fade: bool) -> tup
     return max(fit, agreement), replace(rest, fading=fading)
 
 
-def with_landmarks(fit: Fit, design: Design, *, align: bool) -> Integration | None:
-    """Add to an integrated fit what it takes to align new batches and, if asked, its own."""
-    if fit.integration is None or fit.sample is None:
-        return None
-    codes, n_batches, sizes = fit.sample.batches, len(fit.n_cells), np.array(_NOISE_CELLS)
+def with_landmarks(
+    found: Integration, cells: Array, codes: Array, conditions: Array | None, *, align: bool
+) -> Integration:
+    """Add what it takes to align new batches and, if asked, the fit's own.
+
+    `cells` are the coordinates of the fit's sample, and `codes` their batches.
+    """
+    n_batches, sizes = len(found.counterpart_share), np.array(_NOISE_CELLS)
     with single_threaded_blas():
-        cells = fit.sample.coordinates(fit.standardization.centers, fit.projection)
         landmarks, groups = find_landmarks(cells), members_of(codes, n_batches)
         known = SampledCells(
             coordinates=cells[:, :_IDENTIFYING_COMPS].astype(np.float32),
@@ -116,10 +116,9 @@ def with_landmarks(fit: Fit, design: Design, *, align: bool) -> Integration | No
             noise_cells=sizes,
             noise=np.array([_shift(cells[:size], landmarks) for size in sizes]),
         )
-        conditions = design[fit.sample.rows].conditions
-        own = own_shifts(cells, codes, conditions, fit.integration, landmarks) if align else None
+        own = own_shifts(cells, codes, conditions, found, landmarks) if align else None
     return replace(
-        fit.integration,
+        found,
         landmarks=landmarks,
         own_shifts=own,
         known_cells=known,

@@ -309,7 +309,7 @@ def test_refusals(monkeypatch):
     adata.X.data[0] = np.nan
     with pytest.raises(ValueError, match="NaN or infinity: 'gene"):
         compare(adata)
-    monkeypatch.setattr("stablepca.scoring.conditions.free_memory", lambda: 1000)
+    monkeypatch.setattr("stablepca.statistics.conditions.free_memory", lambda: 1000)
     with pytest.raises(MemoryError, match="Choose fewer genes"):
         compare(adata)
 

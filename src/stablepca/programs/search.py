@@ -16,11 +16,9 @@ from .._types import Array
 from ..core.sparse import explained, rotated, sparse_components
 from ..core.spectrum import eigenpairs
 from ..core.weight_sets import Simplex
-from ..moments.statistics import Statistics
-from .counterparts import FEWEST_CELLS
-from .fit import Fit, fit_training
-from .options import FitOptions
-from .training import (
+from ..fitting.fit import Fit, fit_training
+from ..fitting.options import FitOptions
+from ..fitting.training import (
     GRID,
     NoVarianceError,
     Training,
@@ -28,6 +26,8 @@ from .training import (
     best_supported,
     variance_of_others,
 )
+from ..integration.counterparts import FEWEST_CELLS
+from ..moments.statistics import Statistics
 
 # A gene is divided by the root of its variance plus this share of the median gene's, so that a
 # rarely seen gene counts but does not rule.

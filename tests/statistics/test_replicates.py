@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from stablepca.fitting.replicates import Change, Contrast, chance_above_zero, change_in_share
+from stablepca.statistics.replicates import Change, Contrast, chance_above_zero, change_in_share
 
 
 def contrast_of(n_controls, n_treated, **covariates):

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from .._cells.columns import cross, cross_table, n_alike
+from .._cells.design import Design, is_measurement
 from .._cells.neighbors import cluster_centers, group_sums
 from .._parallel import ordered_map
 from .._store.formats import Integration
@@ -22,11 +23,10 @@ from ..moments import blocks
 from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization
+from ..statistics.replicates import SIGNIFICANCE
 from .balance import Balance
 from .batch_effect import BatchEffect, find_batch_effect
 from .counterparts import FEWEST_CELLS, families_of
-from .design import Design, is_measurement
-from .replicates import SIGNIFICANCE
 
 # At strength 1, a unit of batch effect counts as much as this many units of anything else.
 _EFFECT_WEIGHT = 25.0

@@ -14,8 +14,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .._cells.columns import cross_table
+from .._cells.design import is_measurement
 from .._types import Array
-from .design import is_measurement
 
 # The chance of taking an idle condition, or any unaffected gene, for a real one.
 SIGNIFICANCE = 0.05

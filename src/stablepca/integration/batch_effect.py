@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from .._cells.columns import cross, cross_table
+from .._cells.design import Design, is_measurement, varies_within
 from .._cells.neighbors import group_means, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from .conditions import Conditions, populations_around
 from .counterparts import N_CLUSTER_STEPS, Study, families_of, pools_of
-from .design import Design, is_measurement, varies_within
 from .regression import Regression, evidence
 
 # In each round. Coarse clusters reach across a strong batch effect, and fine ones tell it from a

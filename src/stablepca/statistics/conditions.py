@@ -12,19 +12,19 @@ from anndata import AnnData
 from scipy.stats import false_discovery_control
 
 from .._cells.columns import Batches, column, column_names, cross, label_text, read_types
+from .._cells.design import is_measurement, read_conditions, read_covariate
 from .._cells.neighbors import group_sums
 from .._checks import UnknownKeyError, counted, listing, unknown_choice
+from .._memory import free_memory
 from .._messages import Finding, Level
 from .._store.fits import Keys, was_fitted
 from .._store.reading import Features, MaskVar, names_in, read_expression, read_gene_mask
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
-from ..fitting.design import is_measurement, read_conditions, read_covariate
-from ..fitting.replicates import FEWEST_PER_SAMPLE, SIGNIFICANCE, Contrast, Population, predictors
-from ..fitting.route import free_memory
-from ..mapping.inspection import Inspection, Preparation
-from ..mapping.scales import not_log_normalised
 from ..moments.pairs import Pairs, pair_sums
+from ..preprocessing.findings import not_log_normalised
+from ..preprocessing.inspection import Inspection, Preparation
+from .replicates import FEWEST_PER_SAMPLE, SIGNIFICANCE, Contrast, Population, predictors
 from .responses import Question, Response
 
 COLUMNS = (

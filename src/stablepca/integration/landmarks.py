@@ -26,7 +26,7 @@ from .._cells.neighbors import (
 from .._parallel import as_worker, ordered_map, single_threaded_blas
 from .._store.formats import Integration, Landmarks
 from .._types import Array
-from ..fitting.batch_effect import LEAST_EVIDENCE
+from .batch_effect import LEAST_EVIDENCE
 
 # More than the cell types of most tissues.
 _MOST_LANDMARKS = 50

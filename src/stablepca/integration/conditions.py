@@ -18,8 +18,7 @@ from .._cells.columns import cross_table
 from .._cells.neighbors import group_sums
 from .._cells.sampling import ranks_within
 from .._types import Array
-from .counterparts import FEWEST_CELLS
-from .replicates import (
+from ..statistics.replicates import (
     FEWEST_PER_SAMPLE,
     SIGNIFICANCE,
     Change,
@@ -27,6 +26,7 @@ from .replicates import (
     Population,
     predictors,
 )
+from .counterparts import FEWEST_CELLS
 
 # Of each batch's cells. A larger population would dilute the response of a rare type.
 _POPULATION_SHARE = 0.025

@@ -9,10 +9,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import listing
+from .._store.fits import StoredFit, read_fit
+from .._store.formats import FitRecord, Programs
+from .._store.writing import Entries
 from .._types import Array
-from .fits import StoredFit, read_fit
-from .formats import FitRecord, Programs
-from .writing import Entries
 
 PROGRAMS = "programs"
 

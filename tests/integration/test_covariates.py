@@ -8,7 +8,7 @@ from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
 from stablepca.cli import main
-from stablepca.fitting.regression import Regression
+from stablepca.integration.regression import Regression
 
 
 def with_libraries(adata, n_libraries=4, size=1.0):

@@ -11,7 +11,7 @@ from studies import KEY, K, alike, integrated, make_cells
 
 import stablepca as spc
 from stablepca._cells.sampling import sample
-from stablepca.fitting.integration import wiener_filter
+from stablepca.integration.filter import wiener_filter
 
 
 @pytest.mark.parametrize("shift", [0.6, 1, 3])

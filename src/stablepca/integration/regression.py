@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._cells.columns import cross
+from .._cells.design import is_measurement
 from .._cells.neighbors import cluster_centers, group_means, group_sums
 from .._types import Array
-from .design import is_measurement
 
 # In cells. It shares an effect out between columns that coincide.
 _RIDGE = 0.1

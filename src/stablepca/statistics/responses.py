@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._checks import listing
 from .._types import Array
-from ..fitting.replicates import FEWEST_PER_SAMPLE, Change, Contrast, Population, change_in_share
+from .replicates import FEWEST_PER_SAMPLE, Change, Contrast, Population, change_in_share
 
 N_LEADING = 10
 

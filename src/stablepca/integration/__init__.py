@@ -1,0 +1,1 @@
+"""Mixing the batches: the batch filter, landmarks and alignment, and corrected expression."""

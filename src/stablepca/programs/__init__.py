@@ -1,0 +1,1 @@
+"""Gene programs: finding them, and reading a stored result."""

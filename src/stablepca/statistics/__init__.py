@@ -1,0 +1,1 @@
+"""The test of a condition, with samples as the replicates."""
