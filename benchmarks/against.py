@@ -18,12 +18,12 @@ from unittest.mock import patch
 import atlas
 import cluster
 import conditions
+import counts
 import evaluation
 import mapping
 import numpy as np
 import report
 import sdp
-import sheet
 import speed
 from common import droplet_set, in_fresh_process, print_table, ratio, seconds, simulated
 
@@ -34,6 +34,10 @@ ROOT = Path(__file__).parents[1]
 # A row ends after so many pairs of calls, or with the pair in which it passes so many seconds.
 MOST_PAIRS, MOST_SECONDS = 4, 25
 FITS = {"plain": {}, "integrated": {"integrate": True}}
+COMMANDS = {
+    "fit": counts.FIT + " --reference {reference}",
+    "project": "project {cells} {reference} -o {out} --overwrite",
+}
 
 
 def in_memory(read, options):
@@ -63,12 +67,12 @@ def mapped_from_disk():
     return partial(mapping.mapping_memory, path, mapping.slim_reference())
 
 
-def from_a_sheet():
-    folder = tempfile.TemporaryDirectory()
-    sheet.write_samples(Path(folder.name))
+def from_counts(is_sheet, line):
+    folder, cells = tempfile.TemporaryDirectory(), counts.written(100_000, is_sheet)
     os.environ["PYTHONPATH"] = str(Path(spc.__file__).parents[1])  # for the commands
-    lines = [line.format(cells="samples.csv", out="sheet") for line in sheet.WORK.values()]
-    return lambda: [sheet.measured(line, folder.name) for line in lines]
+    paths = {"cells": cells, **{x: Path(folder.name, f"{x}.h5ad") for x in ("out", "reference")}}
+    counts.command(COMMANDS["fit"], **paths)
+    return lambda _kept=folder: counts.command(line, **paths)
 
 
 def on_a_cluster():
@@ -106,7 +110,11 @@ ROWS = {
         for size in report.CASES
     },
     "map cells on disk": mapped_from_disk,
-    "fit and project a sheet": from_a_sheet,
+    **{
+        f"command {name} on {kind}": partial(from_counts, kind == "a sheet", line)
+        for name, line in COMMANDS.items()
+        for kind in ("an h5ad", "a sheet")
+    },
     "the cluster's job": on_a_cluster,
 }
 

@@ -9,12 +9,18 @@ if TYPE_CHECKING:
     from . import datasets, pl, pp, tl
     from .core import Result, solve
     from .estimator import StablePCA
+    from .reading.samples import read_samples
 
 __version__ = "0.1.0"
-__all__ = ["Result", "StablePCA", "datasets", "pl", "pp", "solve", "tl"]
+__all__ = ["Result", "StablePCA", "datasets", "pl", "pp", "read_samples", "solve", "tl"]
 
 # Everything loads on first use, so that `import stablepca` and `stablepca --help` are instant.
-_HOMES = {"Result": ".core", "solve": ".core", "StablePCA": ".estimator"}
+_HOMES = {
+    "Result": ".core",
+    "solve": ".core",
+    "StablePCA": ".estimator",
+    "read_samples": ".reading.samples",
+}
 
 
 def __getattr__(name: str) -> Any:

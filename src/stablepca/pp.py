@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
 from anndata import AnnData
 
-from ._checks import listing
 from ._messages import hint
 from ._store.fits import COUNTS, RECIPE
-from ._store.reading import read_gene_mask
+from ._store.lazy import parts_of
+from ._store.reading import check_is_anndata
 from ._store.writing import repeated_names_allowed
+from .moments.intact import check_intact
 from .preprocessing.normalization import DEFAULT_TARGET_SUM
-from .preprocessing.recipe import Preprocessed, preprocess, submatrix
+from .preprocessing.recipe import Preprocessed, preprocess, submatrix, with_genes_of_raw
 
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [
@@ -46,9 +46,10 @@ def recipe(
     Parameters
     ----------
     adata
-        Counts, cells × genes, in memory. They may be fractional; log-transformed values are
-        refused. Features that `var["feature_types"]` marks as antibodies, guides or peaks stay,
-        but count neither towards the totals nor as variable genes.
+        Counts, cells × genes. They may be fractional; log-transformed values are refused. If they
+        are on disk or in Dask, they stay there, and the result's matrices are Dask arrays.
+        Features that `var["feature_types"]` marks as antibodies, guides or peaks stay, as do genes
+        that some samples lack, but count neither towards the totals nor as variable genes.
     n_top_genes
         How many genes to flag. All are flagged if there are no more than this.
     min_genes
@@ -97,8 +98,14 @@ def recipe(
     >>> int(adata.var["highly_variable"].sum())
     50
     """
+    check_is_anndata(adata)
+    parts = parts_of(adata)
+    for each in (parts["X"], *parts["layers"].values(), parts.get("raw", {}).get("X")):
+        check_intact(each)  # before they are subset
+    with repeated_names_allowed():
+        start = AnnData(**parts)
     done = preprocess(
-        adata,
+        start,
         n_top_genes=n_top_genes,
         min_genes=min_genes,
         min_cells=min_cells,
@@ -108,7 +115,7 @@ def recipe(
         use_raw=use_raw,
     )
     with repeated_names_allowed():
-        start = _from_raw(adata, done, in_place=not copy) if use_raw else adata
+        start = with_genes_of_raw(start, may_lose=copy) if use_raw else start
         result = _assemble(start, done, layer, subset)
     hint(f"added var['highly_variable'], layers[{COUNTS!r}] and uns[{RECIPE!r}]")
     if copy:
@@ -119,34 +126,10 @@ def recipe(
     return None
 
 
-def _from_raw(adata: AnnData, done: Preprocessed, *, in_place: bool) -> AnnData:
-    """Return `adata` with the matrix and the genes of its `.raw`, sharing their memory."""
-    assert adata.raw is not None
-    per_gene: dict[str, Any] = {
-        slot: {name: each for name, each in getattr(adata, slot).items() if name is not None}
-        for slot in ("layers", "varm", "varp")
-    }
-    var = done.adata.var
-    if var.index.equals(adata.var_names):
-        added = {str(name): var[name].array for name in var if name not in adata.var}
-        var = pd.DataFrame(adata.var).assign(**added)
-    else:
-        lost = [f"{slot}[{name}]" for slot, entries in per_gene.items() for name in entries]
-        if lost and in_place:
-            raise ValueError(
-                f"`.raw` has other genes than X, so {listing(lost)} would be lost. Delete them, "
-                "or pass `copy=True` for a result without them."
-            )
-        per_gene = {}
-    raw = {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
-    per_cell: dict[str, Any] = {"obsm": dict(adata.obsm), "obsp": dict(adata.obsp)}
-    return AnnData(adata.raw.X, adata.obs, var, adata.uns, raw=raw, **per_cell, **per_gene)
-
-
 def _assemble(adata: AnnData, done: Preprocessed, layer: str | None, subset: bool) -> AnnData:
     """Write the recipe's results into a filtered copy of the input."""
     cells = done.kept_cells
-    genes = done.variable_genes if subset else done.kept_genes | ~read_gene_mask(done.adata.var)
+    genes = done.variable_genes if subset else done.kept_genes
     result = adata[cells, genes].copy()
     if COUNTS not in result.layers:
         counts: Any = result.X if layer is None else result.layers[layer]

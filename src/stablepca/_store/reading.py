@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeAlias
@@ -22,6 +21,8 @@ from ..moments.sources import Source, open_source
 ENSEMBL = r"ENS[A-Z]*G\d+"
 # Where scanpy puts those of a 10x matrix, which for a fly or a plant are not Ensembl's.
 GENE_IDS = "gene_ids"
+# Where `read_samples` flags the genes that every sample measured, if some lack any.
+MEASURED = "measured_in_all"
 _VERSIONED = re.compile(rf"^({ENSEMBL})\.\d+(_PAR_Y)?$")
 
 
@@ -51,10 +52,15 @@ def check_is_anndata(adata: object) -> None:
 
 def read_matrix(adata: AnnData, layer: str | None) -> Any:
     """Return X or a layer, as it is."""
-    matrix = adata.X if layer is None else None
+    if layer is None and (matrix := adata.X) is not None:
+        return matrix
     # Newer anndata lists X among the layers, under None.
-    check_layer(layer, [name for name in adata.layers if name is not None], matrix is not None)
-    return matrix if layer is None else adata.layers[layer]
+    layers = [name for name in adata.layers if name is not None]
+    if layer is None:
+        raise ValueError(f"There is no X. Pass `layer`, which can be one of: {listing(layers)}.")
+    if layer not in layers:
+        raise UnknownKeyError(unknown_choice("layer", layer, layers))
+    return adata.layers[layer]
 
 
 def read_expression(adata: AnnData, layer: str | None, use_raw: bool) -> tuple[Any, pd.DataFrame]:
@@ -77,10 +83,14 @@ def matrix_name(layer: str | None, use_raw: bool) -> str:
 def read_var(adata: AnnData, use_raw: bool = False) -> pd.DataFrame:
     """Return the table of genes, in memory."""
     var: Any = adata.raw.var if use_raw and adata.raw is not None else adata.var
-    var = var if isinstance(var, pd.DataFrame) else var.to_memory()
-    if "_index" in var.columns:  # SeuratDisk numbers the rows of `.raw`, and puts the names here
-        var = var.set_index(var["_index"].astype(str).rename(None)).drop(columns="_index")
-    return var
+    return with_names(var if isinstance(var, pd.DataFrame) else var.to_memory())
+
+
+def with_names(var: pd.DataFrame) -> pd.DataFrame:
+    """Mend the `.raw` of SeuratDisk, which numbers the genes and names them in a column."""
+    if "_index" not in var.columns:
+        return var
+    return var.set_index(var["_index"].astype(str).rename(None)).drop(columns="_index")
 
 
 def read_gene_mask(var: Any) -> Array:
@@ -94,12 +104,11 @@ def read_gene_mask(var: Any) -> Array:
     return np.ones(len(var), bool)
 
 
-def check_layer(layer: str | None, layers: Sequence[str], has_x: bool) -> None:
-    """Refuse a layer, or X, that is not there."""
-    if layer is not None and layer not in layers:
-        raise UnknownKeyError(unknown_choice("layer", layer, layers))
-    if layer is None and not has_x:
-        raise ValueError(f"There is no X. Pass `layer`, which can be one of: {listing(layers)}.")
+def read_measured(var: Any) -> Array:
+    """Flag the genes that every sample measured. A zero in any other may be a gap."""
+    if MEASURED not in list(var.columns):
+        return np.ones(len(var), bool)
+    return column(var, MEASURED, "column").to_numpy(bool, na_value=True)
 
 
 def mask_name(adata: AnnData, mask_var: MaskVar) -> str | None:
@@ -110,7 +119,7 @@ def mask_name(adata: AnnData, mask_var: MaskVar) -> str | None:
 
 
 def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
-    """Return the positions of the genes to fit."""
+    """Return the positions of the genes to fit. One that a sample lacks must be asked for."""
     if (name := mask_name(adata, mask_var)) is not None:
         mask, what = column(adata.var, name, "mask column").to_numpy(), f"`var[{name!r}]`"
     elif mask_var is None or isinstance(mask_var, Default):
@@ -133,6 +142,8 @@ def read_mask(adata: AnnData, mask_var: MaskVar) -> Array:
             f"The mask {what} must be boolean: True or False, or 1 or 0, for every gene."
         )
     mask = mask.astype(bool)
+    if mask_var is None or isinstance(mask_var, Default):
+        mask &= read_measured(adata.var)
     if not mask.any():
         raise ValueError(
             f"The mask is empty: {what} selects no genes. Select some, or pass `mask_var=None`."

@@ -186,7 +186,7 @@ def _conditions(parser: ArgumentParser) -> None:
     add("--genes", **_PATH, help="a .csv or .tsv with each leading gene's change and agreement")
     add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
     _matrix(parser)
-    add("--recipe", action="store_true", help="normalise and log raw counts first, in memory")
+    add("--recipe", action="store_true", help="normalise and log raw counts first")
     add("--min-genes", type=int, metavar="N", help="with --recipe: in a kept cell (default: 200)")
     add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")

@@ -13,15 +13,24 @@ from typing import Any
 import pandas as pd
 
 from .. import datasets, pl, tl
+from .._files.opening import open_anndata
 from .._store.fits import Keys, read_fit
 from ..statistics.conditions import fitted_only
 from ._arguments import given
-from ._console import WEIGHTS, Console, certificate, fit_summary, records, scores_text, table_text
-from ._fit import lognorm_layer, normalised, read_training_data, run_fit
-from ._inputs import open_input
-from ._outputs import draw_without_a_screen, save_plot, staged, write_table
+from ._console import Console
+from ._fit import run_fit
+from ._inputs import lognorm_layer, normalised, open_cells, read_training_data
+from ._outputs import draw_without_a_screen, save_plot, staged
 from ._project import run_project
-from ._samples import open_cells
+from ._tables import (
+    WEIGHTS,
+    certificate,
+    fit_summary,
+    records,
+    scores_text,
+    table_text,
+    write_table,
+)
 
 _OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
 _SPLITS = ("n_splits", "n_train", "test_batches", "holdout", "rng")
@@ -38,17 +47,16 @@ def _report(args: Namespace, console: Console) -> None:
     options = given(args, ["label_key", "condition_key", "key"])
     options["title"] = args.title or args.input.name
     draw_without_a_screen()
-    with staged(args) as outputs, open_input(args.input) as source:
-        report = source.streaming()(partial(pl.report, **options))
-        outputs["output"].write(report, source.with_all_results())
+    with staged(args) as outputs, open_anndata(args.input) as adata:
+        outputs["output"].write(partial(pl.report, **options), adata)
     console.result(f"Saved the report to {args.output}. Open it in a browser.")
     console.summary(outputs)
 
 
 def _compare(args: Namespace, console: Console) -> None:
     """Print each embedding's scores beside PCA's, and save them or the UMAPs if asked to."""
-    with staged(args) as outputs, open_input(args.input) as source, source.streaming():
-        arguments = source.with_all_results(), args.batch_key, args.label_key
+    with staged(args) as outputs, open_anndata(args.input) as adata:
+        arguments = adata, args.batch_key, args.label_key
         table = tl.compare(*arguments, embeddings=args.embeddings).reset_index()
         console.result("\n".join([scores_text(table), *table.attrs["notes"]]))
         if args.output:
@@ -62,11 +70,10 @@ def _compare(args: Namespace, console: Console) -> None:
 
 def _evaluate(args: Namespace, console: Console) -> None:
     """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
-    with staged(args) as outputs, open_cells(args.input, args, outputs) as source:
+    with staged(args) as outputs, open_cells(args.input, args) as source:
         data = read_training_data(source, args, [args.label_key] if args.label_key else [])
         console.step(f"Evaluating on {data.adata.n_obs:,} cells")
-        with source.streaming():
-            table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS + _SPLITS))
+        table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS + _SPLITS))
         outputs["output"].write(write_table, table)
         save_plot(outputs["plot"], pl.explained_variance, table)
 
@@ -82,18 +89,15 @@ def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
 
 def _conditions(args: Namespace, console: Console) -> None:
     """Write the table of `tl.compare_conditions`, which logs its own summary."""
-    with staged(args) as outputs, open_input(args.input) as source:
-        matrix = given(args, ["layer", "use_raw"])
-        is_x, logged = not (args.layer or args.use_raw or args.recipe), lognorm_layer(Keys())
-        if is_x and logged in source.names_in("layers"):
+    with staged(args) as outputs, open_anndata(args.input) as adata:
+        matrix, logged = given(args, ["layer", "use_raw"]), lognorm_layer(Keys())
+        if not (args.layer or args.use_raw or args.recipe) and logged in adata.layers:
             matrix["layer"] = logged  # X still holds the counts from which `fit` started
-        adata = source.cells(**matrix, in_memory=args.recipe)
-        with source.streaming():
-            if args.recipe:
-                adata, matrix = normalised(adata, args).kept(), {}
-            elif matrix.get("layer") == logged:
-                adata = fitted_only(adata, Keys())
-            table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
+        if args.recipe:
+            adata, matrix = normalised(adata, args).kept(), {}
+        elif matrix.get("layer") == logged:
+            adata = fitted_only(adata, Keys())
+        table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
         rows = table.rename_axis("group").reset_index()
         outputs["output"].write(write_table, rows)
         if args.genes:
@@ -106,12 +110,11 @@ def _conditions(args: Namespace, console: Console) -> None:
 
 def _programs(args: Namespace, console: Console) -> None:
     """Write the table of `tl.gene_programs`, which logs its own summary."""
-    with staged(args) as outputs, open_cells(args.input, args, outputs) as source:
+    with staged(args) as outputs, open_cells(args.input, args) as source:
         data = read_training_data(source, args, [args.label_key] if args.label_key else [])
         console.step(f"Finding programs in {data.adata.n_obs:,} cells")
         options = data.options | given(args, ["n_programs", "n_genes"])
-        with source.streaming():
-            table = tl.gene_programs(data.adata, **options)
+        table = tl.gene_programs(data.adata, **options)
         outputs["output"].write(write_table, table.reset_index())
         if args.plot:
             save_plot(outputs["plot"], pl.programs, data.adata, args.label_key)

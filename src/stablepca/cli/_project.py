@@ -13,35 +13,36 @@ from .. import pl, tl
 from .._cells.columns import column_names, cross, read_types
 from .._checks import listing
 from .._diagnosis import query_batches
-from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit, transferred_keys
+from .._files.opening import open_anndata
+from .._files.saving import layout_for, save_anndata
+from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit
 from .._store.formats import Projection
 from .._store.reading import id_column, is_among, read_var
-from .._store.writing import Entries, warn_of_stale_layouts
+from .._store.writing import store
 from ..mapping.classifier import grouping
-from ..mapping.labels import UNKNOWN, earlier_results
+from ..mapping.labels import UNKNOWN
 from ..programs.results import program_names
+from ..reading.cells import GEM_WELL
+from ..reading.listing import list_samples
+from ..reading.sheet import SAMPLE
 from ..report.verdicts import label_table
 from ._arguments import given
-from ._console import Console, records, table_text
-from ._copying import add_entries, check_vacant, to_copy, write_copy
-from ._inputs import Input, open_input
-from ._outputs import save_plot, staged, write_table
-from ._samples import open_cells
-from ._sheet import SAMPLE
-from ._tenx import GEM_WELL
+from ._console import Console
+from ._inputs import check_vacant, open_cells
+from ._outputs import save_plot, staged
+from ._tables import records, table_text, write_table
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
 _LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
 _COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason")
 _DRAWN = ("predicted", "accepted", "confidence")
-_UNS = ("transfer", "predicted_colors", "accepted_colors", "majority_colors")
 
 
 def run_project(args: Namespace, console: Console) -> None:
     """Embed the query, and write it with the embedding, layouts and labels added."""
     labels = list(dict.fromkeys(args.label_key or []))
     _check_label_options(args)
-    with staged(args) as outputs, open_input(args.reference) as stored:
+    with staged(args) as outputs, open_anndata(args.reference) as stored:
         fit = _read_reference(stored, args, labels)
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
@@ -52,17 +53,15 @@ def run_project(args: Namespace, console: Console) -> None:
         arrays += [f"{label}_probabilities" for label in labels if args.probabilities]
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
 
-        with open_cells(args.query, args, outputs) as source:
-            notes = [("uns", name) for name in (keys.uns, *(f"{each}_transfer" for each in labels))]
-            copied = to_copy(source, args.output, places + notes)
-            check_vacant(source, places, overwrite=args.overwrite)
-            query = _read_query(source, fit, args, labels)
-            # `check_vacant` has allowed these to be replaced.
-            query.obs = query.obs.drop(columns=scores, errors="ignore")  # type: ignore[union-attr]
-            entries = _mapped(query, source, fit, args, labels)
-            entries |= {("obsm", name): query.obsm[name] for name in arrays}
-            entries |= {("obs", name): query.obs[name].values for name in columns}
-            warn_of_stale_layouts(keys, set(source.names_in("obsm")) - set(layouts))
+        with open_cells(args.query, args) as query:
+            check_vacant(query, places, args)
+            layout_for(query, args.output)  # refuses, before the work, what it cannot hold
+            store(query, {("obs", name): None for name in scores})
+            if (samples := list_samples(args.query)) is not None:
+                _choose_for_samples(query, samples[1].columns, fit, args)
+            tl.project(query, fit.adata, from_counts=args.recipe, **given(args, _OPTIONS))
+            for label in labels:
+                tl.transfer_labels(query, fit.adata, label, **given(args, _LABEL_OPTIONS))
             if args.plot:
                 color = _colors(query, fit, args, labels)
                 save_plot(outputs["plot"], pl.umap, query, color, key=args.key, reference=fit.adata)
@@ -70,8 +69,7 @@ def run_project(args: Namespace, console: Console) -> None:
                 table: Any = query.obs[columns]
                 outputs["csv"].write(write_table, table.rename_axis("cell").reset_index())
             console.step(f"Writing {args.output}")
-            outputs["output"].write(write_copy, copied)
-            outputs["output"].write(add_entries, entries)
+            outputs["output"].write(save_anndata, query)
 
     summary = _tell_result(query, fit, labels, console)
     saved = ", ".join(f"{group}[{key!r}]" for group, key in places)
@@ -98,11 +96,9 @@ def _check_label_options(args: Namespace) -> None:
             )
 
 
-def _read_reference(stored: Input, args: Namespace, labels: list[str]) -> StoredFit:
+def _read_reference(stored: AnnData, args: Namespace, labels: list[str]) -> StoredFit:
     """Refuse now what the reference cannot give. Its matrices, if it has any, stay on disk."""
-    fit = read_fit(stored.add_results(stored.with_matrices()), args.key)
-    if labels and fit.params.obsm is not None:
-        fit.adata.obsm.update(stored.read("obsm", [fit.params.obsm]))
+    fit = read_fit(stored, args.key)
     for label in labels:
         read_types(fit.adata, label)
     if args.plot and fit.keys.layout("umap") not in fit.adata.obsm:
@@ -113,22 +109,11 @@ def _read_reference(stored: Input, args: Namespace, labels: list[str]) -> Stored
     return fit
 
 
-def _read_query(source: Input, fit: StoredFit, args: Namespace, labels: list[str]) -> AnnData:
-    """Check the matrix that will be read: the named one, or that which was fitted."""
-    layer, fitted_layer = args.layer, fit.params.layer
-    if layer is None and fitted_layer in source.names_in("layers"):
-        layer = fitted_layer
-    query = source.cells(layer, use_raw=args.use_raw, obsm=fit.params.obsm)
-    if source.sheet_columns:
-        _choose_for_samples(query, source, fit, args)
-    transfers = [f"{each}_transfer" for each in [*labels, *transferred_keys(query)]]
-    query.uns.update(source.read("uns", [fit.keys.uns, fit.keys.projection, *transfers]))
-    return query
-
-
-def _choose_for_samples(query: AnnData, source: Input, fit: StoredFit, args: Namespace) -> None:
+def _choose_for_samples(
+    query: AnnData, columns: list[str], fit: StoredFit, args: Namespace
+) -> None:
     """Unless told otherwise, take each sample for a batch, and match the genes by their IDs."""
-    if args.batch_key is None and not set(fit.params.batch_columns) <= set(source.sheet_columns):
+    if args.batch_key is None and not set(fit.params.batch_columns) <= set(columns):
         has_wells = GEM_WELL in query.obs and query.obs[GEM_WELL].notna().all()
         args.batch_key = [SAMPLE, GEM_WELL] if has_wells else SAMPLE
     ours, theirs = id_column(read_var(query)), id_column(read_var(fit.adata))
@@ -152,22 +137,6 @@ def _other_labels(fit: StoredFit, asked: list[str]) -> list[str]:
             if grouping(codes) in fit.classifiers if fit.classifiers else is_text and varies:
                 found.append(name)
     return found
-
-
-def _mapped(
-    query: AnnData, source: Input, fit: StoredFit, args: Namespace, labels: list[str]
-) -> Entries:
-    """Project and label the query. Return what changed in `uns`, with `None` for what must go."""
-    before = dict(query.uns)
-    entries: Entries = {place: None for label in labels for place in earlier_results(query, label)}
-    with source.streaming():
-        tl.project(query, fit.adata, from_counts=args.recipe, **given(args, _OPTIONS))
-        for label in labels:
-            tl.transfer_labels(query, fit.adata, label, **given(args, _LABEL_OPTIONS))
-    names = [fit.keys.uns, fit.keys.projection]
-    names += [f"{label}_{part}" for label in labels for part in _UNS]
-    changed = [name for name in names if query.uns.get(name) is not before.get(name)]
-    return entries | {("uns", name): query.uns.get(name) for name in changed}
 
 
 def _colors(query: AnnData, fit: StoredFit, args: Namespace, labels: list[str]) -> list[str] | None:

@@ -21,6 +21,7 @@ from .._store.reading import (
     name_columns,
     names_in,
     read_gene_mask,
+    read_measured,
     read_var,
     unversioned,
 )
@@ -78,6 +79,7 @@ def match_genes(
     # With the same genes in the same order, even repeated names are clear.
     is_same = np.array_equal(names, all_genes)
     names = _of_the_fitted_kind(names, read_gene_mask(var), genes, read_gene_mask(all_var)[rows])
+    names = names.where(read_measured(var), "")
     positions = rows if is_same and (names[rows] == genes).all() else _positions(genes, names)
     undetected = (positions < 0) & is_among(genes, undetected_names)
     absent = genes[(positions < 0) & ~undetected]

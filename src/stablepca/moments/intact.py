@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,32 @@ class DamagedMatrixError(ValueError):
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
-        self.cause = cause
+        self.cause, self.file = cause, ""
 
     def __str__(self) -> str:
         return (
-            f"The sparse matrix is damaged: {self.cause}. Make it again from its source, or copy "
-            "its file again."
+            f"The sparse matrix{self.file and f' in {self.file}'} is damaged: {self.cause}. Make "
+            "it again from its source, or copy its file again."
         )
+
+
+class UnreadableError(OSError):
+    """A file cannot be read. The message names it."""
+
+
+@contextmanager
+def blamed_on(file: object) -> Iterator[None]:
+    """Name a file in any error that reading it raises."""
+    try:
+        yield
+    except (MemoryError, UnreadableError):
+        raise
+    except DamagedMatrixError as error:
+        error.file = str(file)
+        raise
+    except Exception as error:  # each library has its own
+        cause = f"{error} is missing." if isinstance(error, KeyError) else error
+        raise UnreadableError(f"Cannot read {file}: {cause}") from error
 
 
 def check_intact(matrix: Any) -> None:

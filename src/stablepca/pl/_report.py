@@ -9,6 +9,7 @@ from pathlib import Path
 from anndata import AnnData
 
 from .. import _messages
+from .._files.drafts import drafts, writing
 from .._store.fits import read_embedded
 from .._store.writing import check_has_cells
 
@@ -63,7 +64,7 @@ def report(
     True
     """
     # The pages load matplotlib, and use the other plots, so they load only when they are needed.
-    from ..report.page import page_style, render, replacing
+    from ..report.page import page_style, render
     from ..report.sections import fit_page, query_page
 
     if not isinstance(path, str | os.PathLike):
@@ -73,7 +74,10 @@ def report(
     check_has_cells(adata)
     cells = read_embedded(adata, key)
     file = Path(path).expanduser()
-    with replacing(file) as stream, page_style():
+    if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
+        raise ValueError(f"The report needs the name of a file that ends in .html, not {file}.")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with drafts([file]) as (draft,), page_style():
         if cells.fit is None or cells.projection is not None:
             if condition_key is not None:
                 raise ValueError(
@@ -87,6 +91,7 @@ def report(
             )
         else:
             page = fit_page(cells.fit, label_key, condition_key, title or "Integration report")
-        stream.write(render(page))
+        with writing(file):
+            draft.write_bytes(render(page))
     _messages.info(f"saved the report to {file}")
     return file

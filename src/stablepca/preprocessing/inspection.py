@@ -58,9 +58,14 @@ def _runs(n_cells: int) -> list[Array]:
     return [start + np.arange(_RUN_CELLS) for start in starts]
 
 
+def spread_rows(n_cells: int) -> Array:
+    """List the few cells that are looked at."""
+    return np.concatenate(_runs(n_cells))
+
+
 def _take(matrix: Any) -> Block:
     check_intact(matrix)
-    return as_block(matrix[np.concatenate(_runs(matrix.shape[0]))])
+    return as_block(matrix[spread_rows(matrix.shape[0])])
 
 
 def _from_first_chunk(matrix: Any) -> Block:
@@ -93,7 +98,7 @@ class WatchedSource(Source):
     def copied(self, groups: Array) -> Source:
         """Copy the cells, and take the few from the copy."""
         copy = self._source.copied(groups)
-        self._seen.append(tidied(copy.take(np.concatenate(_runs(self.shape[0])))))
+        self._seen.append(tidied(copy.take(spread_rows(self.shape[0]))))
         return copy
 
     def reduce(
@@ -153,15 +158,16 @@ class Inspection:
         adata, positions = self._features.adata, self._features.positions
         if self._matrix is None:
             return Preparation()
-        if self._seen:
-            cells, seen = self._seen[0], positions
+        recipe = find_recipe(adata)
+        if self._seen and recipe is None:  # only all genes can show that the recipe still holds
+            cells = self._seen[0]
             scale = describe(cells, None, adata.n_vars)
         else:
-            cells, seen = few_cells(self._matrix), np.arange(adata.n_vars)
+            cells = few_cells(self._matrix)
             scale = describe(cells[:, positions], cells, adata.n_vars)
-        if (recipe := find_recipe(adata)) is not None:
+        if recipe is not None:
             names = only_genes(read_var(adata))
-            if was_made_by(recipe, cells, names[seen], scale):
+            if was_made_by(recipe, cells, names, scale):
                 # Antibodies are logged with the genes, but a query's would not be comparable.
                 if counted_in(recipe, names)[positions].mean() <= 0.5:
                     return Preparation(scale)

@@ -20,9 +20,9 @@ from .._store.formats import Recipe, Scale
 from .._store.reading import is_among, name_columns, read_gene_mask, read_var
 from .._store.records import LostFieldsError
 from .._types import Array
-from ..moments.blocks import Block, as_block
+from ..moments.blocks import Block, as_block, densely
 from ..moments.intact import check_intact
-from ..moments.sources import Source, open_source
+from ..moments.sources import Source, is_lazy, open_source
 from .units import unlogged_totals
 
 T = TypeVar("T")
@@ -72,6 +72,22 @@ def log_normalize(counts: Any, totals: Array, target_sum: float) -> None:
         values = counts
         values /= divisors[:, None]
     np.log1p(values, out=values)
+
+
+def log_normalized(counts: Any, totals: Array, target_sum: float) -> Any:
+    """Return a `log_normalize`d copy of a matrix, which is lazy if the matrix is."""
+    if not is_lazy(counts):
+        log_normalize(logged := float_copy(counts), totals, target_sum)
+        return logged
+    edges, layout = np.cumsum([0, *counts.chunks[0]]), getattr(counts._meta, "format", None)
+
+    def of_chunk(chunk: Any, block_id: tuple[int, int] = (0, 0)) -> Any:
+        own = totals[edges[block_id[0]] :][: chunk.shape[0]]
+        logged = log_normalized(chunk, own, target_sum)
+        # After `anndata.concat`, a chunk may be of another kind than its array.
+        return densely(logged) if layout is None else sparse.csr_matrix(logged).asformat(layout)
+
+    return counts.map_blocks(of_chunk, meta=of_chunk(counts._meta))
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-import os
 import platform
 import re
-import secrets
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any, BinaryIO, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -169,31 +165,6 @@ def _pieces(text: str) -> Iterator[tuple[str, str]]:
             yield text[start : match.start()], code
             start = match.end()
     yield text[start:], ""
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a draft before the work, and put it in the place of `path` once it is whole."""
-    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
-        raise ValueError(f"The report needs the name of a file that ends in .html, not {path}.")
-    target = Path(os.path.realpath(path))  # so that a link stays a link
-    target.parent.mkdir(parents=True, exist_ok=True)
-    # Beside the target, because a rename is atomic only within one file system.
-    draft = target.with_name(f".stablepca-partial-{secrets.token_hex(6)}")
-    try:
-        stream = draft.open("xb")
-    except OSError as error:
-        raise OSError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
-    try:
-        with stream:
-            with suppress(OSError):  # what was private stays private, if there is such a file
-                shutil.copymode(target, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -18,7 +18,15 @@ from .._checks import UnknownKeyError, counted, listing, unknown_choice
 from .._memory import free_memory
 from .._messages import Finding, Level
 from .._store.fits import Keys, was_fitted
-from .._store.reading import Features, MaskVar, names_in, read_expression, read_gene_mask
+from .._store.lazy import subset_lazily
+from .._store.reading import (
+    Features,
+    MaskVar,
+    names_in,
+    read_expression,
+    read_gene_mask,
+    read_measured,
+)
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
 from ..moments.pairs import Pairs, pair_sums
@@ -117,7 +125,7 @@ class Samples:
 def fitted_only(adata: AnnData, keys: Keys) -> AnnData:
     """Leave out the cells that `stablepca fit --recipe` dropped, which its output still holds."""
     is_fitted = was_fitted(adata, keys)
-    return adata if is_fitted.all() else adata[is_fitted]
+    return adata if is_fitted.all() else subset_lazily(adata, is_fitted)
 
 
 def chosen_genes(
@@ -127,12 +135,13 @@ def chosen_genes(
     mask_var: MaskVar = None,
     gene_symbols: str | None = None,
 ) -> Features:
-    """Choose the matrix and its genes: by default all, but no antibodies or guides."""
+    """Choose the matrix and its genes: by default all that every sample measured."""
     matrix, var = read_expression(adata, layer, use_raw)
     if use_raw:
         with repeated_names_allowed():
             adata = AnnData(matrix, var=var)
-    genes = Features.find(adata, layer, None, read_gene_mask(var) if mask_var is None else mask_var)
+    mask = read_gene_mask(var) & read_measured(var) if mask_var is None else mask_var
+    genes = Features.find(adata, layer, None, mask)
     if gene_symbols is None:
         return genes
     return replace(genes, names=names_in(var, gene_symbols).to_numpy()[genes.positions])

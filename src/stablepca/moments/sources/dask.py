@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import dask
 import dask.array as da
@@ -20,10 +22,36 @@ from ..._parallel import as_worker
 from ..._types import Array
 from ..blocks import Block, as_block, stack_columns, stack_rows
 from .base import SLAB_BYTES, Source, take_rows
-from .disk import TransposedSource
+from .disk import StoredMatrix, TransposedSource
 from .local import LocalSource
+from .scratch import NoRoomError
 
 T = TypeVar("T")
+
+# Each thread holds a few copies of a chunk, and smaller ones would cost more to schedule.
+_CHUNK_BYTES = 2**24
+
+
+def stored_as_dask(matrix: Any) -> da.Array:
+    """Wrap a stored matrix. Unlike `read_lazy`, this checks each chunk, and bounds its bytes."""
+    stored, layout = StoredMatrix(matrix), getattr(matrix, "format", None)
+    kinds: dict[Any, Any] = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix, None: np.asarray}
+    runs = stored.runs(_CHUNK_BYTES)
+    sizes = [stop - start for start, stop in runs]
+    return _of_runs(lambda index: stored.read(*runs[index]), sizes, matrix, kinds[layout])
+
+
+def _of_runs(read: Callable[[int], Any], sizes: list[int], like: Any, kind: Any) -> da.Array:
+    """Make an array from runs of its rows or, if it is CSC, of its columns."""
+    axis = int(kind is sparse.csc_matrix)
+    chunks: list[tuple[int, ...]] = [(size,) for size in like.shape]
+    chunks[axis] = tuple(sizes)
+
+    def chunk(block_id: tuple[int, int]) -> Any:
+        return kind(read(block_id[axis]))
+
+    meta = kind(np.empty((0, 0), like.dtype))
+    return da.map_blocks(chunk, chunks=chunks, meta=meta, name=f"stablepca-read-{uuid4().hex}")
 
 
 def _read_chunk(chunk: Any, columns: Array, is_sparse: bool) -> Block:
@@ -181,3 +209,18 @@ class DaskSource(Source):
                 for block, start, stop in zip(self._row_blocks(), edges, edges[1:], strict=False)
             ]
         )
+
+
+def grouped(matrix: da.Array, groups: Array) -> tuple[da.Array, Array]:
+    """Return a temporary copy with each group's cells in chunks of their own, and their rows.
+
+    Without room for one, or with workers in other processes, the cells stay as they are.
+    """
+    source = DaskSource(matrix, np.arange(matrix.shape[1]))
+    source.block_rows = min(source.block_rows, matrix.chunksize[0])
+    with suppress(NoRoomError):
+        if dask.base.get_scheduler() in (None, dask.threaded.get, dask.get):
+            copy, runs = source.copied(groups), [rows for _, rows in source.blocks(groups)]
+            sizes, kind = list(map(len, runs)), sparse.csr_matrix if copy.is_sparse else np.asarray
+            return _of_runs(lambda i: copy.take(runs[i]), sizes, matrix, kind), np.hstack(runs)
+    return matrix, np.arange(len(groups))

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._types import Array
 from ..blocks import Block, as_block, stack_columns, stack_rows
-from ..intact import check_indices, check_offsets
+from ..intact import blamed_on, check_indices, check_offsets
 from .base import SLAB_BYTES, Source
 from .local import LocalSource
 from .scratch import Folder
@@ -48,31 +48,37 @@ class StoredMatrix:
 
     def __init__(self, matrix: Any) -> None:
         self._matrix, self._format = matrix, getattr(matrix, "format", None)
+        stored = matrix if self._format is None else matrix.group
+        store = stored.file.filename if hasattr(stored, "file") else stored.store
+        self._file = getattr(store, "root", store)  # a local zarr's folder
         if self._format is None:
             self._offsets = np.arange(matrix.shape[0] + 1) * matrix.shape[1]
             return
-        self._data, self._indices = matrix.group["data"], matrix.group["indices"]
         n_runs, self._size = matrix.shape[:: 1 if self._format == "csr" else -1]
-        offsets = matrix.group["indptr"][:]
-        check_offsets(offsets, n_runs, self._data.shape[0], self._indices.shape[0])
+        with blamed_on(self._file):
+            self._data, self._indices = stored["data"], stored["indices"]
+            offsets = stored["indptr"][:]
+            check_offsets(offsets, n_runs, self._data.shape[0], self._indices.shape[0])
         self._offsets = offsets.astype(np.int64)
 
-    def runs(self) -> list[tuple[int, int]]:
-        """Cut the stored axis into runs of about `_READ_BYTES`."""
+    def runs(self, n_bytes: int | None = None) -> list[tuple[int, int]]:
+        """Cut the stored axis into runs of about so many bytes, or `_READ_BYTES`."""
         itemsize = np.dtype(self._matrix.dtype).itemsize + 4 * bool(self._format)
-        ends = self._offsets[:-1] * itemsize // _READ_BYTES
+        ends = self._offsets[:-1] * itemsize // (n_bytes or _READ_BYTES)
         starts = np.flatnonzero(np.diff(ends, prepend=-1)).tolist()
         return list(zip(starts, [*starts[1:], len(ends)], strict=True))
 
     def read(self, start: int, stop: int) -> Any:
         """Read one run."""
-        if self._format is None:
-            return self._matrix[start:stop]
-        offsets = self._offsets[start : stop + 1]
-        data, indices = (each[offsets[0] : offsets[-1]] for each in (self._data, self._indices))
-        check_indices(indices, self._size)
+        with blamed_on(self._file):
+            if self._format is None:
+                return self._matrix[start:stop]
+            offsets = self._offsets[start : stop + 1]
+            data, indices = (each[offsets[0] : offsets[-1]] for each in (self._data, self._indices))
+            check_indices(indices, self._size)
         offsets = (offsets - offsets[0]).astype(np.int32 if len(data) < 2**31 else np.int64)
-        run = sparse.csr_array((data, indices, offsets), shape=(stop - start, self._size))
+        parts = data, indices.astype(offsets.dtype, copy=False), offsets
+        run = sparse.csr_array(parts, shape=(stop - start, self._size))
         return run if self._format == "csr" else run.T
 
 
