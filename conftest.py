@@ -1,20 +1,15 @@
-"""How the tests, and the examples in `src`, share the cores."""
+"""How the tests, and the examples in `src`, share the cores and keep clear of long compiling."""
 
 import os
+import warnings
 
 import pytest
-from xdist.scheduler import LoadFileScheduling
 
 # Each worker imports and compiles for itself, so more than these would cost more than they save.
 MOST_WORKERS = 4
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# umap-learn compiles for about a minute in each process that runs it, so one worker takes these.
-RUN_UMAP = (
-    "tests/tl/test_layouts.py",
-    "tests/_cells/test_quick_umap.py",
-    "src/stablepca/pl/_layouts.py",
-    "src/stablepca/tl/_fitting.py",
-)
+# In plain Python, UMAP's usual 500 would take 15 seconds for a hundred cells.
+UMAP_EPOCHS = 10
 
 
 def pytest_xdist_auto_num_workers(config):
@@ -35,14 +30,25 @@ def pytest_xdist_setupnodes():
         os.environ.setdefault(name, "1")
 
 
-class UmapTogether(LoadFileScheduling):
-    """Gives a worker whole files, and counts those that run UMAP as one."""
+@pytest.fixture(scope="session", autouse=True)
+def uncompiled_umap():
+    """Run umap-learn as plain Python, for a few epochs. Compiling it takes almost two minutes.
 
-    def _split_scope(self, nodeid):
-        file = super()._split_scope(nodeid)
-        return RUN_UMAP[0] if file in RUN_UMAP else file
+    Numba decides as a function is defined, so our own kernels are still compiled.
+    """
+    import numba
 
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr(numba.config, "DISABLE_JIT", True)
+        import pynndescent  # noqa: F401
+        from umap import umap_
 
-def pytest_xdist_make_scheduler(config, log):
-    """Leave any other choice of `--dist` to xdist."""
-    return UmapTogether(config, log) if config.getoption("dist") == "loadfile" else None
+    def fetch_and_add(counters, index, value):  # an intrinsic, which has no Python form
+        counters[index] += value
+        return counters[index] - value
+
+    def embed_briefly(*args, **kwargs):
+        return embed(*args, **kwargs | {"n_epochs": UMAP_EPOCHS})
+
+    embed, umap_.simplicial_set_embedding = umap_.simplicial_set_embedding, embed_briefly
+    umap_._atomic_fetch_add_at = fetch_and_add
