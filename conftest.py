@@ -1,9 +1,14 @@
 """How the tests, and the examples in `src`, share the cores and keep clear of long compiling."""
 
+import gc
 import os
 import warnings
+from importlib import import_module
+from importlib.metadata import version
+from unittest.mock import patch
 
 import pytest
+from hypothesis import settings
 
 # Each worker imports and compiles for itself, so more than these would cost more than they save.
 MOST_WORKERS = 4
@@ -28,27 +33,68 @@ def pytest_xdist_setupnodes():
     """
     for name in THREAD_LIMITS:
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # idle threads sleep, and do not spin
 
 
-@pytest.fixture(scope="session", autouse=True)
-def uncompiled_umap():
-    """Run umap-learn as plain Python, for a few epochs. Compiling it takes almost two minutes.
+def pytest_collection(session):
+    """Prepare the libraries, before any test imports them."""
+    is_quick = session.config.getoption("markexpr") == "not slow"
+    settings.register_profile("tier", max_examples=4 if is_quick else 25)
+    settings.load_profile("tier")
+    gc.disable()
+    run_umap_uncompiled()
+    if is_quick:  # only the real data sets repay the compiling
+        run_scanpy_uncompiled()
 
-    Numba decides as a function is defined, so our own kernels are still compiled.
-    """
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through all that was imported, again and again."""
+    gc.freeze()
+    gc.enable()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Leave the examples in `src` to the slow tier. What they show has tests of its own."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+
+
+def import_uncompiled(name):
+    """Numba decides as a function is defined, so our own kernels are still compiled."""
     import numba
 
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        patch.setattr(numba.config, "DISABLE_JIT", True)
-        import pynndescent  # noqa: F401
-        from umap import umap_
+    with patch.object(numba.config, "DISABLE_JIT", True), warnings.catch_warnings(action="ignore"):
+        return import_module(name)
+
+
+def run_umap_uncompiled():
+    """Save almost two minutes. A test that needs the whole of UMAP starts another process."""
+    import_uncompiled("pynndescent")
+    module = import_uncompiled("umap.umap_")
+    embed = module.simplicial_set_embedding
+
+    def embed_briefly(*args, **options):
+        return embed(*args, **options | {"n_epochs": UMAP_EPOCHS})
 
     def fetch_and_add(counters, index, value):  # an intrinsic, which has no Python form
         counters[index] += value
         return counters[index] - value
 
-    def embed_briefly(*args, **kwargs):
-        return embed(*args, **kwargs | {"n_epochs": UMAP_EPOCHS})
+    module.simplicial_set_embedding, module._atomic_fetch_add_at = embed_briefly, fetch_and_add
 
-    embed, umap_.simplicial_set_embedding = umap_.simplicial_set_embedding, embed_briefly
-    umap_._atomic_fetch_add_at = fetch_and_add
+
+def run_scanpy_uncompiled():
+    """Save a few seconds for each loop of scanpy's that the tests reach."""
+    module = import_uncompiled("scanpy.preprocessing._normalization")
+    if not version("scanpy").startswith("1.11."):
+        return
+    add_up = module._normalize_csr
+
+    def add_up_all(*args, **options):  # as Python, the loop works only if asked to exclude genes
+        if not options["exclude_highly_expressed"]:
+            options |= {"exclude_highly_expressed": True, "max_fraction": 1e20}
+        return add_up(*args, **options)
+
+    module._normalize_csr = add_up_all

@@ -16,11 +16,11 @@ def first_quick(values):
     return [first, *map(slow, others)]
 
 
-def diagonal(**axes):
+def diagonal(ids=None, **axes):
     """Parametrize by every combination. Just enough are quick for each value to occur in one."""
     sizes = [len(values) for values in axes.values()]
     quick = {tuple(step % size for size in sizes) for step in range(max(sizes))}
     cases = zip(product(*map(range, sizes)), product(*axes.values()), strict=True)
     return pytest.mark.parametrize(
-        list(axes), [case if place in quick else slow(*case) for place, case in cases]
+        list(axes), [case if place in quick else slow(*case) for place, case in cases], ids=ids
     )
