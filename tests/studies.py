@@ -17,7 +17,7 @@ def make_cells(
     rng = np.random.default_rng(seed)
     centers, shifts = rng.normal(size=(8, n_genes)), rng.normal(size=(len(sizes), n_genes))
     batches = np.repeat(np.arange(len(sizes)), sizes)
-    types = np.array([rng.choice(types_of(batch)) for batch in batches])
+    types = np.concatenate([rng.choice(types_of(batch), size) for batch, size in enumerate(sizes)])
     x = centers[types] + shift * shifts[batches] + rng.normal(size=(len(types), n_genes))
     obs = pd.DataFrame({"batch": [f"b{each}" for each in batches], "type": types})
     return ad.AnnData(x, obs.rename(index=str))

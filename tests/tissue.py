@@ -1,5 +1,7 @@
 """Log-normalised cells of known types, in batches that each have their own gene efficiencies."""
 
+from functools import cache
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -28,6 +30,11 @@ def sample(batch, n_cells, seed, types=TYPES[:4], effect=0.25):
 
 
 def atlas(n_cells=200, **options):
+    return _atlas(n_cells, **options).copy()
+
+
+@cache
+def _atlas(n_cells, **options):
     adata = ad.concat([sample(batch, n_cells, seed) for seed, batch in enumerate("abc")])
     adata.obs = adata.obs.astype("category")
     said(

@@ -2,7 +2,6 @@
 
 import anndata as ad
 import numpy as np
-import pytest
 import scanpy as sc
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
@@ -18,7 +17,6 @@ def test_leiden_finds_known_clusters_whatever_the_blocks(monkeypatch):
     assert adjusted_rand_score(truth, layouts.leiden_clusters(points, 0.5)) == 1
 
 
-@pytest.mark.slow
 def test_the_weights_are_those_of_scanpy():
     points = make_blobs(300, 10, centers=4, random_state=0)[0].astype(np.float32)
     sc.pp.neighbors(adata := ad.AnnData(points), n_pcs=0)

@@ -1,5 +1,8 @@
 """The layout that comparisons and reports draw."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -7,11 +10,12 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.manifold import trustworthiness
 from sklearn.neighbors import NearestNeighbors
+from tiers import slow
 
 from stablepca._cells.quick_umap import quick_umap
 
 
-@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("scale", [1e-30, slow(1e30)])
 def test_neighbours_stay_neighbours_and_no_point_is_thrown_out(scale):
     points, digits = (each[:600] for each in load_digits(return_X_y=True))
     layout = quick_umap(points * scale)
@@ -38,10 +42,19 @@ def test_any_points_get_a_layout_that_repeats(points):
     assert_array_equal(layout, quick_umap(points))
 
 
-@pytest.mark.slow
-def test_it_is_as_faithful_as_umap_learn():
-    from umap import UMAP
+COMPILED_UMAP = """
+import sys, anndata, numpy, sklearn.datasets, stablepca
+adata = anndata.AnnData(obsm={"digits": sklearn.datasets.load_digits().data})
+stablepca.tl.umap(adata, key="digits")
+numpy.save(sys.argv[1], adata.obsm["digits_umap"])
+"""
 
+
+@pytest.mark.slow
+def test_it_is_as_faithful_as_umap_learn(tmp_path):
+    """Only another process has umap-learn as a user does: compiled, and with all its epochs."""
+    subprocess.run([sys.executable, "-c", COMPILED_UMAP, tmp_path / "layout.npy"], check=True)
     points = load_digits().data
-    theirs = UMAP(min_dist=0.5, random_state=0, n_jobs=1).fit_transform(points)
-    assert trustworthiness(points, quick_umap(points)) > trustworthiness(points, theirs) - 0.005
+    theirs = trustworthiness(points, np.load(tmp_path / "layout.npy"))
+    assert theirs > 0.98
+    assert trustworthiness(points, quick_umap(points)) > theirs - 0.005

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pages import integrated, study
 from scipy.stats import rankdata
+from tiers import diagonal, first_quick
 
 import stablepca as spc
 from stablepca._cells.sampling import shuffled
@@ -20,8 +21,7 @@ def fitted():
     return integrated(study(n_cells=1500, types="BTMNP"))
 
 
-@pytest.mark.parametrize("label_key", ["type", None])
-@pytest.mark.parametrize("tool", [spc.tl.compare, spc.tl.audit])
+@diagonal(label_key=["type", None], tool=[spc.tl.compare, spc.tl.audit])
 def test_scores(fitted, monkeypatch, tool, label_key):
     monkeypatch.setattr("stablepca.scoring.compare._SCORED_CELLS", 500)
     monkeypatch.setattr("stablepca.scoring.audit._AUDITED_CELLS", 500)
@@ -61,7 +61,7 @@ def test_cells_with_one_name_are_still_shuffled():
     assert 400 < order[:200].mean() < 600
 
 
-@pytest.mark.parametrize("n_genes", [40, 41, 42])
+@pytest.mark.parametrize("n_genes", first_quick([40, 41, 42]))
 def test_cells_that_all_hold_the_same_values_are_sampled(n_genes):
     adata = study(batches="ab", n_cells=16_000)[:, :n_genes].copy()
     adata = adata[np.argsort(adata.obs["type"].cat.codes, kind="stable")].copy()

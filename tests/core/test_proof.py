@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from large import make_cells
 from reference import second_moments
+from tiers import diagonal
 
 from stablepca.core.certificate import prove
 from stablepca.core.spectrum import RitzPairs
@@ -50,8 +51,7 @@ def exact_pairs(values, vectors, chosen):
     return RitzPairs(values[chosen], vectors[:, chosen], vectors[:, chosen] * values[chosen])
 
 
-@pytest.mark.parametrize("filtered", [False, True])
-@pytest.mark.parametrize("form", FORMS)
+@diagonal(filtered=[False, True], form=FORMS)
 def test_the_proof_is_sharp(form, filtered):
     mixture, values, vectors = mixture_and_spectrum(form, filtered)
     pairs = exact_pairs(values, vectors, np.arange(10))

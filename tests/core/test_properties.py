@@ -13,7 +13,8 @@ import stablepca as spc
 from stablepca.core.fantope import FantopePoint
 
 TOL = 1e-6
-quick = settings(max_examples=25, derandomize=True, database=None, deadline=None)
+# conftest.py sets the number of examples by the tier.
+quick = settings(derandomize=True, database=None, deadline=None)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -92,7 +93,7 @@ def test_copying_the_cells_of_a_batch_changes_nothing_when_uncentred(case, n_cop
     assert_same_optimum(adata, adata[np.r_[: adata.n_obs, copies]].copy(), k, options)
 
 
-@settings(quick, max_examples=60)
+@settings(quick, max_examples=3 * quick.max_examples)
 @given(
     cases(),
     st.sampled_from(["mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent"]),
@@ -109,7 +110,7 @@ def test_a_fit_stopped_anywhere_lies_between_pca_and_the_bound(case, solver, max
     assert problem.value(problem.pca) - margin <= uns["value"] <= uns["upper_bound"]
 
 
-@settings(quick, max_examples=100)
+@settings(quick, max_examples=4 * quick.max_examples)
 @given(st.data(), st.integers(1, 7))
 def test_the_fantope_step_lands_in_the_fantope(data, size):
     k = data.draw(st.integers(1, size))

@@ -5,6 +5,7 @@ import dataclasses
 import cvxpy as cp
 import numpy as np
 import pytest
+from tiers import diagonal, first_quick, slow
 
 import stablepca as spc
 
@@ -49,9 +50,8 @@ def worst_case(moments, matrix, k, prior, objective="stable", **weight_set):
     return cp.Problem(cp.Minimize(scores @ weights), constraints).solve(solver="CLARABEL")
 
 
-@pytest.mark.parametrize("weight_set", WEIGHT_SETS)
-@pytest.mark.parametrize("objective", ["stable", "squared", "fair", "pooled"])
-@pytest.mark.parametrize(("seed", "k"), [(0, 1), (1, 3)])
+@diagonal(weight_set=WEIGHT_SETS, objective=["stable", "squared", "fair", "pooled"])
+@pytest.mark.parametrize(("seed", "k"), [slow(0, 1), (1, 3)])
 def test_agrees_with_an_sdp_solver(seed, k, objective, weight_set):
     moments, prior = random_moments(seed), np.array([0.1, 0.2, 0.3, 0.4])
     options = {"objective": objective, "prior": prior, **WEIGHT_SETS[weight_set]}
@@ -66,8 +66,7 @@ def test_agrees_with_an_sdp_solver(seed, k, objective, weight_set):
         assert worst_case(moments, projector, k, **options) == pytest.approx(result.value, abs=1e-6)
 
 
-@pytest.mark.parametrize("weight_set", WEIGHT_SETS)
-@pytest.mark.parametrize("solver", ["mirror_prox_fixed", "mirror_descent"])
+@diagonal(weight_set=WEIGHT_SETS, solver=["mirror_prox_fixed", "mirror_descent"])
 def test_the_papers_algorithms_bracket_the_optimum_and_close_in(solver, weight_set):
     moments = random_moments(2)
     options = {"objective": "fair", "prior": np.full(4, 0.25), **WEIGHT_SETS[weight_set]}
@@ -81,8 +80,8 @@ def test_the_papers_algorithms_bracket_the_optimum_and_close_in(solver, weight_s
     assert widths[1] < widths[0] / 2
 
 
-@pytest.mark.parametrize("n_iter", [100, 1000])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_iter", [100, slow(1000)])
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 def test_fixed_steps_stay_inside_theorem_1(seed, n_iter):
     moments, k = random_moments(seed), 2
     n_batches, size, _ = moments.shape
@@ -115,8 +114,8 @@ def test_a_relaxation_that_is_not_tight_shows_in_tau_and_the_gap():
     [
         *((5, objective) for objective in ("stable", "squared", "fair")),
         (40, "squared"),
-        (40, "fair"),
-        pytest.param(40, "stable", marks=pytest.mark.slow),
+        slow(40, "fair"),
+        slow(40, "stable"),
     ],
 )
 def test_the_working_subspace_reaches_a_gap_that_dense_numpy_confirms(n_batches, objective, solver):
@@ -134,9 +133,10 @@ def test_the_working_subspace_reaches_a_gap_that_dense_numpy_confirms(n_batches,
 
 
 @pytest.mark.parametrize("solver", FAST_SOLVERS)
-def test_degenerate_problems_converge(solver):
+@pytest.mark.parametrize("n_problems", [4, slow(25)])
+def test_degenerate_problems_converge(solver, n_problems):
     rng = np.random.default_rng(0)
-    for seed in range(25):
+    for seed in range(n_problems):
         n_batches, size, n_cells = rng.integers(2, 9), rng.integers(3, 14), rng.integers(1, 6)
         moments = random_moments(seed, n_batches, size, n_cells) * 10.0 ** rng.integers(-9, 9)
         assert spc.solve(moments, int(rng.integers(1, size)), solver=solver).converged, seed

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 from sklearn.decomposition import FactorAnalysis
+from tiers import first_quick
 
 import stablepca as spc
 from stablepca.core.problem import ExplicitMoments
@@ -38,7 +39,7 @@ def solved(moments, k, size):
     return found, start, dense
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", first_quick(range(8)))
 def test_one_component_is_near_the_best_of_all_supports(seed):
     moments = batches(seed, 2)
 

@@ -6,12 +6,13 @@ import pandas as pd
 import pytest
 from reference import make_adata, whole_state
 from scipy import sparse
+from tiers import diagonal
 
 import stablepca as spc
 
 
-@pytest.fixture
-def adata():
+@pytest.fixture(scope="module")
+def original():
     """It holds earlier results, which a failed call must keep."""
     adata = make_adata()
     adata.layers["counts"] = sparse.csr_matrix(adata.X)
@@ -19,6 +20,11 @@ def adata():
     spc.tl.stable_pca(adata, "batch", 2)
     adata.uns["stablepca_eval"] = pd.DataFrame({"split": [0]})
     return adata
+
+
+@pytest.fixture
+def adata(original):
+    return original.copy()
 
 
 @pytest.fixture(params=["stable_pca", "evaluate"])
@@ -143,8 +149,11 @@ def test_columns_that_are_not_batches(adata, refuses, values):
     refuses(adata, f"'wrong' has {len(set(values))} distinct values.*donor", "wrong")
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
-@pytest.mark.parametrize("values", [[np.nan] * 3, [np.inf] * 3, [np.inf, -np.inf, np.nan]], ids=str)
+@diagonal(
+    container=[np.array, sparse.csr_matrix, sparse.csc_array],
+    values=[[np.nan] * 3, [np.inf] * 3, [np.inf, -np.inf, np.nan]],
+    ids=str,
+)
 def test_values_that_are_not_finite(adata, refuses, container, values):
     adata.X[[0, 7, 200], [5, 5, 9]] = values
     adata.X[:, 0] = np.nan  # outside the mask, so not counted

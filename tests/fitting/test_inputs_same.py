@@ -9,12 +9,14 @@ import pytest
 import scanpy as sc
 from reference import dense, in_silence, input_state, make_adata, recorded_warnings, whole_state
 from scipy import sparse
+from tiers import diagonal, first_quick, slow
 
 import stablepca as spc
 
 K = 3
 EXACT = {"tol": 1e-11, "solver": "newton"}
 SPARSE = [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array, sparse.csc_array]
+KERNELS = ["numpy", "compiled"]
 
 
 @pytest.fixture
@@ -64,10 +66,15 @@ def read_only(matrix):
     return matrix
 
 
-@pytest.fixture(params=["numpy", "compiled"])
-def either_kernel(request, monkeypatch):
+@pytest.fixture(scope="module")
+def clean():
+    return results(make_adata())
+
+
+@pytest.fixture
+def either_kernel(kernel, monkeypatch):
     """Large sparse inputs are multiplied by other code than small ones."""
-    if request.param == "compiled":
+    if kernel == "compiled":
         monkeypatch.setattr("stablepca.moments.sources.base.Source.repays_compiling", True)
 
 
@@ -83,14 +90,14 @@ def either_kernel(request, monkeypatch):
         lambda x: x.astype(">f8"),
     ],
 )
-def test_containers(adata, container):
-    assert_same(results(with_matrix(adata, container(adata.X))), results(adata))
+def test_containers(adata, clean, container):
+    assert_same(results(with_matrix(adata, container(adata.X))), clean)
 
 
 @pytest.mark.filterwarnings("ignore:.*look like raw counts")
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
-@pytest.mark.parametrize(
-    "dtype", ["bool", "int8", "uint8", "int16", "uint16", "int32", "int64", "uint64", "float32"]
+@diagonal(
+    container=[np.array, sparse.csr_matrix, sparse.csc_array],
+    dtype=["bool", "int8", "uint8", "int16", "uint16", "int32", "int64", "uint64", "float32"],
 )
 def test_dtypes_whose_squares_overflow(adata, container, dtype):
     largest = {"bool": 1, "float32": 1e25}.get(dtype) or 0.9 * np.iinfo(dtype).max
@@ -109,6 +116,10 @@ def test_float_dtypes(adata, dtype):
     assert_same(results(with_matrix(adata, values)), results(with_matrix(adata, dense(values))))
 
 
+def writable(matrix):
+    return matrix
+
+
 def untidy(tidy):
     """The same matrix with each entry in two parts and a stored zero, unsorted, in int64."""
     data = np.column_stack([0.25 * tidy.data, 0 * tidy.data, 0.75 * tidy.data]).ravel()
@@ -121,10 +132,11 @@ def untidy(tidy):
 
 
 @pytest.mark.usefixtures("either_kernel")
-@pytest.mark.parametrize("container", SPARSE)
-@pytest.mark.parametrize("lock", [read_only, lambda matrix: matrix], ids=["read-only", "writable"])
-@pytest.mark.parametrize(
-    "options", [{}, {"center": "batch", "scale": True, "mask_var": np.arange(12) != 4}]
+@diagonal(
+    container=SPARSE,
+    lock=[read_only, writable],
+    options=[{}, {"center": "batch", "scale": True, "mask_var": np.arange(12) != 4}],
+    kernel=KERNELS,
 )
 def test_sparse_matrices_in_any_valid_state(adata, container, lock, options):
     adata.X[np.random.default_rng(0).random(adata.shape) < 0.85] = 0
@@ -133,16 +145,14 @@ def test_sparse_matrices_in_any_valid_state(adata, container, lock, options):
 
 
 @pytest.mark.usefixtures("either_kernel")
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
-@pytest.mark.parametrize("center", ["global", "batch"])
+@diagonal(container=[np.array, sparse.csr_matrix], center=["global", "batch"], kernel=KERNELS)
 def test_a_large_offset(adata, container, center):
     adata.X[:, 3:][np.random.default_rng(0).random((adata.n_obs, 9)) < 0.8] = 0
     shifted = with_matrix(adata, container(adata.X + 1e8 * (np.arange(12) < 2)))
     assert_same(results(shifted, center=center), results(adata, center=center))
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e-8, 1e8, 1e12])
-@pytest.mark.parametrize("options", [{}, {"scale": True}, {"radius": 0.1}], ids=str)
+@diagonal(unit=[1e-30, 1e-8, 1e8, 1e12], options=[{}, {"scale": True}, {"radius": 0.1}], ids=str)
 def test_units(adata, unit, options):
     found = results(with_matrix(adata, adata.X * unit), **options)
     assert_same(found, results(adata, **options), unit=1.0 if "scale" in options else unit)
@@ -182,12 +192,11 @@ def test_the_default_solver_works_in_any_units(unit):
     ],
     ids=ascii,
 )
-def test_batch_labels(adata, labels, dtype):
-    expected = results(adata.copy())
+def test_batch_labels(adata, clean, labels, dtype):
     values = [labels[code] for code in adata.obs["batch"].cat.codes]
     adata.obs["batch"] = pd.Series(values, adata.obs_names, dtype)
     found = results(adata)
-    assert_same(found, expected)
+    assert_same(found, clean)
     assert list(found["batches"]) == [str(label) for label in labels]
 
 
@@ -217,8 +226,7 @@ VIEWS = {
 }
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
-@pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
+@diagonal(container=[np.array, sparse.csr_matrix, sparse.csc_array], index=VIEWS.values())
 def test_a_view_gets_its_result_and_never_reaches_its_parent(adata, container, index):
     adata.layers["other"], adata.obsm["position"] = 2 * adata.X, adata.X[:, :2].copy()
     adata.X, adata.uns["notes"] = container(adata.X), {"by": "parent"}
@@ -238,8 +246,7 @@ def test_a_view_gets_its_result_and_never_reaches_its_parent(adata, container, i
     np.testing.assert_equal(whole_state(adata), before)
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_matrix])
-@pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
+@diagonal(container=[np.array, sparse.csr_matrix, sparse.csc_matrix], index=VIEWS.values())
 def test_arithmetic_on_a_fitted_view_never_reaches_its_parent(adata, container, index):
     adata.raw, adata.layers["other"], adata.X = adata.copy(), 2 * adata.X, container(adata.X)
     before, raw, view = whole_state(adata), adata.raw.X.copy(), adata[index]
@@ -264,7 +271,7 @@ def test_a_fitted_view_no_longer_follows_its_parent(adata, index):
     np.testing.assert_array_equal(view.X, before)
 
 
-@pytest.mark.parametrize("index", VIEWS.values(), ids=VIEWS)
+@pytest.mark.parametrize("index", first_quick(reversed(VIEWS.values())))
 def test_a_view_can_be_evaluated_and_projected(adata, index):
     adata.var["highly_variable"] = np.arange(12) > 0
     spc.tl.stable_pca(adata, "batch", K)
@@ -280,16 +287,17 @@ def test_a_view_can_be_evaluated_and_projected(adata, index):
     pd.testing.assert_frame_equal(table, expected)
 
 
-@pytest.mark.parametrize("as_view", [False, True])
-@pytest.mark.parametrize("x", [None, np.full((360, 12), np.nan)], ids=["absent", "other"])
-def test_a_layer(adata, x, as_view):
+@diagonal(as_view=[False, True], x=[None, np.full((360, 12), np.nan)])
+def test_a_layer(adata, clean, x, as_view):
     other = ad.AnnData(x, obs=adata.obs, var=adata.var, layers={"x": sparse.csr_matrix(adata.X)})
     found = results(other[np.arange(360)] if as_view else other, layer="x")
-    assert_same(found, results(adata))
+    assert_same(found, clean)
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_matrix])
-@pytest.mark.parametrize("how", ["default", "nullable", "column", "array", "list"])
+@diagonal(
+    container=[np.array, sparse.csr_matrix, sparse.csc_matrix],
+    how=["default", "nullable", "column", "array", "list"],
+)
 def test_genes_flagged_but_not_subset(adata, container, how):
     mask = np.arange(12) % 4 > 0
     expected = results(adata[:, mask].copy(), scale=True)
@@ -304,7 +312,9 @@ def test_genes_flagged_but_not_subset(adata, container, how):
     assert list(found["genes"]) == list(adata.var_names[mask])
 
 
-@pytest.mark.parametrize("dtype", ["int32", "uint8", "float64", "Int64", "category", "object"])
+@pytest.mark.parametrize(
+    "dtype", ["int32", slow("uint8"), slow("float64"), "Int64", "category", slow("object")]
+)
 def test_a_mask_of_zeros_and_ones(adata, dtype):
     mask = np.arange(12) % 3 > 0
     expected = results(adata.copy(), mask_var=mask)
@@ -319,9 +329,12 @@ def test_no_mask_overrules_the_flags(adata):
 
 
 @pytest.mark.usefixtures("either_kernel")
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
-@pytest.mark.parametrize("center", ["global", "batch"])
-@pytest.mark.parametrize("scale", [False, True])
+@diagonal(
+    container=[np.array, sparse.csr_matrix],
+    center=["global", "batch"],
+    scale=[False, True],
+    kernel=KERNELS,
+)
 def test_constant_genes(adata, container, center, scale):
     constants = np.tile([0, 0.1, -1e6 / 3, *[0] * 20], (adata.n_obs, 1))
     padded = ad.AnnData(container(np.hstack([adata.X, constants])), obs=adata.obs)

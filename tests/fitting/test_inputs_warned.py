@@ -15,6 +15,7 @@ from reference import (
     whole_state,
 )
 from scipy import sparse
+from tiers import diagonal
 
 import stablepca as spc
 
@@ -59,11 +60,10 @@ def with_flat_batches(sizes, container=np.array):
     return adata
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
-@pytest.mark.parametrize("sizes", [(100,), (100, 120, 90)], ids=str)
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    container=[np.array, sparse.csr_matrix],
+    sizes=[(100,), (100, 120, 90)],
+    options=[
         {},
         {"center": "batch", "normalize": True},
         {"objective": "fair", "scale": True},

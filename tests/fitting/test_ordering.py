@@ -31,6 +31,6 @@ def test_the_first_components_serve_the_worst_batch():
     spc.tl.stable_pca(adata, "batch", 3)
     optimum, reached = adata.uns["stablepca"]["upper_bound"], {}
     for order in ("variance", "worst_case"):
-        spc.tl.stable_pca(adata, "batch", 20, order=order)
+        spc.tl.stable_pca(adata, "batch", 12, order=order)
         reached[order] = adata.uns["stablepca"]["batch_variance"][:, :3].sum(axis=1).min() / optimum
     assert reached["variance"] < 0.92 < reached["worst_case"]

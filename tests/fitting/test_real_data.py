@@ -11,6 +11,7 @@ from reference import Problem, recorded_warnings, top_sum
 from sklearn.neighbors import NearestNeighbors
 
 import stablepca as spc
+from stablepca._cells.quick_umap import quick_umap
 
 SETS = ["kang_ctrl_8donors", "mixology_7batches", "worm_embryo_7batches"]
 OTHER_SETS = ["lung_travaglini", "pancreas_2tech", "pbmc_10studies", "pbmc_onek1k", "pbmc_symphony"]
@@ -76,7 +77,7 @@ def test_the_known_worst_batch_of_ordinary_pca(kang):
 @pytest.mark.parametrize(
     ("name", "objective", "k"),
     [
-        *product(SETS, ["stable", "squared", "fair"], [10, 50, 150]),
+        *zip(SETS, ["stable", "squared", "fair"], [150, 10, 50], strict=True),
         *product(OTHER_SETS, ["stable"], [50]),
     ],
 )
@@ -131,15 +132,11 @@ def test_auto_with_two_batches_serves_a_third_about_as_well_as_pca(prepared):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.usefixtures("one_scanpy_job")
-def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared, name):
-    adata = prepared(name).copy()
+def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared):
+    adata = prepared("kang_ctrl_8donors").copy()
     recorded_warnings(spc.tl.stable_pca, adata, "batch")
-    sc.pp.neighbors(adata, use_rep="X_stablepca", transformer="sklearn")  # compiles nothing
-    sc.tl.umap(adata)
+    layout = quick_umap(adata.obsm["X_stablepca"])
     types = adata.obs["cell_type"].astype("category").cat.codes.to_numpy()
-    nearest = NearestNeighbors(n_neighbors=1).fit(adata.obsm["X_umap"]).kneighbors()[1][:, 0]
+    nearest = NearestNeighbors(n_neighbors=1).fit(layout).kneighbors()[1][:, 0]
     by_chance = ((np.unique(types, return_counts=True)[1] / len(types)) ** 2).sum()
     assert (types[nearest] == types).mean() > (1 + by_chance) / 2

@@ -17,6 +17,7 @@ from reference import (
     whole_state,
 )
 from scipy import sparse
+from tiers import diagonal, slow
 
 import stablepca as spc
 
@@ -57,10 +58,9 @@ def assert_fields_follow_from_the_data(adata, k, options):
     return expected["gap"]
 
 
-@pytest.mark.parametrize("objective", ["stable", "squared", "fair", "pooled"])
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    objective=["stable", "squared", "fair", "pooled"],
+    options=[
         {},
         {"center": "batch"},
         {"center": "none"},
@@ -84,10 +84,9 @@ def test_every_field_follows_from_loadings_and_weights(adata, objective, options
     assert adata.uns["stablepca"]["converged"]
 
 
-@pytest.mark.parametrize("solver", ["mirror_prox", "newton"])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"objective": "fair", "scale": True}, {"objective": "squared"}, {"radius": 0.1}],
+@diagonal(
+    solver=["mirror_prox", "newton"],
+    options=[{}, {"objective": "fair", "scale": True}, {"objective": "squared"}, {"radius": 0.1}],
     ids=str,
 )
 def test_many_more_genes_than_components(solver, options):
@@ -147,9 +146,10 @@ def test_the_shared_direction_is_recovered(setting):
     assert angle < pca_angle / 2
 
 
-def test_the_shared_subspace_is_recovered_best_by_stable():
+@pytest.mark.parametrize("n_draws", [2, slow(8)])
+def test_the_shared_subspace_is_recovered_best_by_stable(n_draws):
     objectives, errors, worst = ["stable", "pooled", "squared", "fair"], [], []
-    for seed in range(8):
+    for seed in range(n_draws):
         train = spc.datasets.simulate_shared_subspace(10, rng=seed)
         shared = train.varm["shared"]
         test = spc.datasets.simulate_shared_subspace(30, n_cells=500, shared=shared, rng=seed)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from known_truth import stored_forms, study
+from tiers import slow
 
 import stablepca as spc
 
@@ -105,8 +106,9 @@ def test_a_condition_keeps_its_fold_changes(design):
         spc.tl.correct_expression(adata)
 
 
-def test_hundreds_of_batches():
-    adata = fitted(study(8000, n_batches=200), objective="pooled")
+@pytest.mark.parametrize(("n_cells", "n_batches"), [(2000, 25), slow(8000, 200)])
+def test_many_batches(n_cells, n_batches):
+    adata = fitted(study(n_cells, n_batches=n_batches), objective="pooled")
     assert error_left(spc.tl.correct_expression(adata), adata, keys=["batch"]) < 0.3
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from sklearn.neighbors import NearestNeighbors
 from studies import KEY, K, alike, integrated, make_cells
+from tiers import slow
 
 import stablepca as spc
 from stablepca.cli import main
@@ -99,7 +100,9 @@ def test_a_covariate_that_is_the_cell_type_is_warned_of_and_left():
     assert alike(adata, "batch").mean() < 0.45
 
 
-@pytest.mark.parametrize("values", [1, 0.5, "same", True, np.random.default_rng(0).random(900)])
+@pytest.mark.parametrize(
+    "values", [1, slow(0.5), "same", slow(True), np.random.default_rng(0).random(900)]
+)
 def test_an_idle_covariate_is_named_and_does_no_harm(scanpy_log, values):
     adata, log = make_cells(), scanpy_log(1)
     adata.obs["idle"] = values
@@ -131,7 +134,7 @@ def test_the_command_removes_covariates_and_a_query_needs_none(tmp_path):
     query = ad.AnnData(adata.X[600:], adata.obs[600:][["damage"]].rename(columns=str.upper))
     adata[:600].copy().write_h5ad(file := tmp_path / "cells.h5ad")
     common = [str(file), "-b", "batch", "-k", str(K), "--integrate", "--covariate-key", "damage"]
-    assert main(["evaluate", *common, "-o", str(tmp_path / "scores.csv")]) == 0
+    assert main(["evaluate", *common, "--n-splits", "1", "-o", str(tmp_path / "scores.csv")]) == 0
     assert main(["fit", *common, "-o", str(tmp_path / "fitted.h5ad")]) == 0
     spc.tl.project(query, ad.read_h5ad(tmp_path / "fitted.h5ad"))
     query.obs["damage"] = query.obs["DAMAGE"]

@@ -14,11 +14,12 @@ from scipy.spatial.distance import pdist
 from scipy.special import expit
 from sklearn.neighbors import NearestNeighbors
 from studies import KEY, K, alike, integrated, make_cells
+from tiers import first_quick, slow
 
 import stablepca as spc
 from stablepca.cli import main
 
-SEEDS = pytest.mark.parametrize("seed", range(3))
+SEEDS = pytest.mark.parametrize("seed", first_quick(range(3)))
 
 
 def stored(adata):
@@ -42,7 +43,7 @@ def test_no_batch_effect_gives_no_filter(scanpy_log, types_of, seed):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "seed"), [((300, 200, 250), 0), ((300, 200, 250), 1), ((13_000, 300, 60), 2)]
+    ("sizes", "seed"), [((300, 200, 250), 0), slow((300, 200, 250), 1), ((13_000, 300, 60), 2)]
 )
 def test_the_order_of_cells_batches_and_genes_does_not_matter(sizes, seed):
     adata, rng = make_cells(sizes, 30, seed=seed), np.random.default_rng(seed)
@@ -128,7 +129,7 @@ def test_each_patients_own_tumour_stays_apart(seed):
 
 
 @SEEDS
-@pytest.mark.parametrize("shift", [0, 0.1])
+@pytest.mark.parametrize("shift", [slow(0), 0.1])
 def test_a_time_course_keeps_its_order(shift, seed):
     """Neighbouring days overlap, so the step between them looks like a batch effect."""
     adata, rng = (
@@ -260,7 +261,7 @@ def treated(conditions, effects, seed=0, only_type=None):
 
 
 @SEEDS
-@pytest.mark.parametrize("conditions", ["aabb", "aaaabbbb", "aaaaaaaabbb"])
+@pytest.mark.parametrize("conditions", first_quick(["aabb", "aaaabbbb", "aaaaaaaabbb"]))
 def test_a_real_condition_stays_while_its_samples_mix(conditions, seed):
     adata = treated(conditions, {"b": 0.7}, seed)
     integrated(adata)
@@ -279,7 +280,7 @@ def test_a_condition_that_acts_on_one_cell_type_stays():
 
 
 @SEEDS
-@pytest.mark.parametrize("conditions", ["aabb", "aaaabbbb"])
+@pytest.mark.parametrize("conditions", ["aabb", slow("aaaabbbb")])
 def test_an_idle_condition_does_not_come_apart(scanpy_log, conditions, seed):
     adata, log = treated(conditions, {}, seed), scanpy_log(1)
     assert not integrated(adata, condition_key="condition", tol=1e-2)
@@ -395,7 +396,7 @@ def test_cells_normalised_to_different_totals_are_warned_of(second, n_genes):
     assert all("different totals, 10,000 and 1,000,000," in each for each in messages)
 
 
-@pytest.mark.parametrize("storage", ["sparse", "backed", "lazy", "command"])
+@pytest.mark.parametrize("storage", [slow("sparse"), slow("backed"), "lazy", slow("command")])
 def test_conditions_and_guides_work_on_any_input(tmp_path, storage):
     expected, file = treated("aabb", {"b": 0.7}), tmp_path / "cells.h5ad"
     expected.obs["guide"] = pd.Categorical(expected.obs["type"].where(expected.obs["type"] > 0))

@@ -8,13 +8,14 @@ from large import shrink_slabs, take_route
 from reference import Problem, input_state, standardised
 from scipy import sparse
 from studies import KEY, K, alike, integrated, make_cells
+from tiers import diagonal, first_quick, slow
 
 import stablepca as spc
 from stablepca._cells.sampling import sample
 from stablepca.integration.filter import wiener_filter
 
 
-@pytest.mark.parametrize("shift", [0.6, 1, 3])
+@pytest.mark.parametrize("shift", first_quick([0.6, 1, 3]))
 def test_batches_mix_and_types_stay_apart(shift):
     adata = make_cells(shift=shift)
     integrated(adata, integrate=False)
@@ -62,9 +63,8 @@ def test_hundreds_of_batches():
     assert adata.uns["stablepca"]["converged"]
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    options=[
         {},
         {"objective": "stable"},
         {"objective": "squared", "scale": True},
@@ -75,9 +75,9 @@ def test_hundreds_of_batches():
         {"shrinkage": 0, "solver": "mirror_prox_fixed", "max_iter": 20},
         {"shrinkage": 0, "solver": "mirror_descent", "max_iter": 20},
     ],
+    route=["stacked", "operator"],
     ids=str,
 )
-@pytest.mark.parametrize("route", ["stacked", "operator"])
 def test_the_embedding_and_the_gap_follow_from_what_is_stored(monkeypatch, route, options):
     if "max_iter" not in options:
         take_route(monkeypatch, route)
@@ -103,7 +103,7 @@ def test_the_embedding_and_the_gap_follow_from_what_is_stored(monkeypatch, route
         np.testing.assert_allclose(uns["integration"]["gene_damping"], removed.clip(0), atol=1e-3)
 
 
-@pytest.mark.parametrize("storage", ["dense", "csr", "csc", "dask", "backed"])
+@pytest.mark.parametrize("storage", [slow("dense"), slow("csr"), "csc", "dask", slow("backed")])
 def test_every_storage_gives_the_same_filter(tmp_path, monkeypatch, storage):
     shrink_slabs(monkeypatch)
     expected = make_cells()

@@ -12,6 +12,7 @@ from counts import said
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import softmax
+from tiers import slow
 from tissue import atlas, labelled, sample
 
 import stablepca as spc
@@ -65,7 +66,7 @@ def test_the_genes_tell_apart_what_the_embedding_loses():
     assert (without["type_predicted"] == without["type"]).mean() < 0.7
 
 
-@pytest.mark.parametrize("share_wrong", [0.0, 0.3])
+@pytest.mark.parametrize("share_wrong", [slow(0.0), 0.3])
 def test_the_probability_is_the_share_of_right_labels(share_wrong):
     def mislabelled(cells):
         rng, labels = np.random.default_rng(cells.n_obs), cells.obs["type"].to_numpy(str)
@@ -181,7 +182,7 @@ def test_a_reference_can_leave_out_the_cells_names(reference, slim, tmp_path):
     pd.testing.assert_frame_equal(labelled(query, nameless).obs, labelled(query, slim).obs)
 
 
-@pytest.mark.parametrize("is_slim", [True, False])
+@pytest.mark.parametrize("is_slim", [True, slow(False)])
 def test_the_shell_gives_the_same_labels_and_a_safe_table(reference, tmp_path, is_slim):
     reference, query = reference.copy(), sample("x", 100, 10, ["B", "T", "mono", "new"])
     reference.obs["type"] = reference.obs["type"].cat.rename_categories({"B": "=B/1", "T": "-T"})

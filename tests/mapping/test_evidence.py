@@ -1,6 +1,7 @@
 """The genes by which a label, a group of unknown cells and a batch's shift can be checked."""
 
 import re
+from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
@@ -30,7 +31,8 @@ def query(reference):
 
 
 def verdict(query, folder):
-    return text_of(spc.pl.report(query, folder / "a.html")).partition("The cells")[0]
+    with patch("matplotlib.figure.Figure.savefig"):  # only the words are read
+        return text_of(spc.pl.report(query, folder / "a.html")).partition("The cells")[0]
 
 
 def test_the_dots_are_the_means_of_genes_that_mark_their_label(query):

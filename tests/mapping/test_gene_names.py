@@ -17,6 +17,7 @@ from counts import (
     said,
     with_values,
 )
+from tiers import slow
 
 import stablepca as spc
 
@@ -59,7 +60,8 @@ def test_other_suffixes_tell_genes_apart():
 
 
 @pytest.mark.parametrize("side", ["query", "reference", "both"])
-def test_names_in_a_column(expected, round_trip, side):
+@pytest.mark.parametrize("file", ["slim.h5ad", slow("slim.zarr")])
+def test_names_in_a_column(expected, round_trip, side, file):
     reference, query = reference_counts(), make_counts(60, 1)
     symbols = pd.Categorical(query.var_names)
     if side != "query":
@@ -67,9 +69,8 @@ def test_names_in_a_column(expected, round_trip, side):
     if side != "reference":
         named(query, "x" + IDS, symbol=symbols)
     query = query[:, ::-1].copy()
-    for file in ("slim.h5ad", "slim.zarr"):
-        stored = round_trip(slim(reference.copy()), file)
-        assert_projects_to(expected, query, stored, gene_symbols="symbol")
+    stored = round_trip(slim(reference), file)
+    assert_projects_to(expected, query, stored, gene_symbols="symbol")
     with pytest.raises(ValueError, match="gene_symbols='symbol'"):
         spc.tl.project(query, stored)
     with pytest.raises(ValueError, match="Did you mean 'symbol'"):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from counts import KEY, assert_projects_to, expected_embedding, said
 from reference import whole_state
+from tiers import slow
 
 import stablepca as spc
 from stablepca._store.formats import Landmarks
@@ -42,7 +43,7 @@ def alone(cells, reference):
     return linear - judge(linear, Shift.learn(linear, landmarks), 0, may_fade=True)[1].of(linear)
 
 
-@pytest.mark.parametrize("name", ["new", "a", None])
+@pytest.mark.parametrize("name", [slow("new"), "a", None])
 def test_a_new_batch_lands_on_the_reference_whatever_its_name(reference, name):
     query, before = make_batch(name or "", 300, 10, NEW_SHIFT), whole_state(reference)
     if name is None:

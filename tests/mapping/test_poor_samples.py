@@ -7,6 +7,7 @@ import pytest
 from counts import KEY, said
 from numpy.testing import assert_allclose
 from scipy import sparse
+from tiers import diagonal
 from tissue import RECORD, verdicts
 
 import stablepca as spc
@@ -74,8 +75,7 @@ def test_an_earlier_fit_keeps_its_rules(reference):
 
 
 @pytest.mark.filterwarnings("ignore:Query batch 'x' does not fit")
-@pytest.mark.parametrize("types", [[5], [5, 6, 7, 8]], ids=["sorted", "another tissue"])
-@pytest.mark.parametrize("depth", [70, 1500])
+@diagonal(types=[[5], [5, 6, 7, 8]], depth=[70, 1500])
 def test_a_foreign_sample_is_refused_whatever_its_quality(reference, types, depth):
     right(query := sample("x", types=types, depth=depth), reference)
     assert list(verdicts(query)["verdict"]) == ["does not fit"]
@@ -108,6 +108,7 @@ def test_a_time_is_said_to_be_no_label():
     cells.obs["minutes"] = 100 * cells.obs["type"].astype(int) + 5 * (np.arange(900) % 12)
     fitted(cells)
     spc.tl.project(query, cells)
+    cells = ad.AnnData(obs=cells.obs, obsm=cells.obsm)  # a model of the genes would take seconds
     (warning,) = said(spc.tl.transfer_labels, query, cells, "minutes")
     assert "'minutes'" in warning
     assert "pandas.cut" in warning

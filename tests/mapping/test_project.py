@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from reference import make_adata, recorded_warnings, whole_state
 from scipy import sparse
+from tiers import diagonal, slow
 
 import stablepca as spc
 
@@ -19,9 +20,14 @@ def fitted(**options):
     return adata
 
 
-@pytest.fixture
-def reference():
+@pytest.fixture(scope="module")
+def original():
     return fitted()
+
+
+@pytest.fixture
+def reference(original):
+    return original.copy()
 
 
 @pytest.fixture
@@ -45,9 +51,11 @@ def assert_refused(query, reference, match, **options):
     np.testing.assert_equal((whole_state(query), whole_state(reference)), before)
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
-@pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.parametrize("center", ["global", "batch", "none"])
+@diagonal(
+    container=[np.array, sparse.csr_matrix, sparse.csc_array],
+    scale=[False, True],
+    center=["global", "batch", "none"],
+)
 def test_new_cells_with_reordered_and_extra_genes(query, container, center, scale):
     reference = fitted(center=center, scale=scale)
     z = query.X - (reference.X.mean(axis=0) if center == "global" else 0)
@@ -65,7 +73,7 @@ def test_new_cells_with_reordered_and_extra_genes(query, container, center, scal
     np.testing.assert_equal(whole_state(reference), before)
 
 
-@pytest.mark.parametrize("file", ["fit.h5ad", "fit.zarr"])
+@pytest.mark.parametrize("file", ["fit.h5ad", slow("fit.zarr")])
 @pytest.mark.parametrize("center", ["global", "batch", "none"])
 def test_the_reference_gives_its_own_embedding_after_a_round_trip(round_trip, file, center):
     original = fitted(center=center, scale=True, normalize=True)

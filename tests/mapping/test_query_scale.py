@@ -27,6 +27,7 @@ from counts import (
 )
 from reference import whole_state
 from scipy import sparse
+from tiers import slow
 
 import stablepca as spc
 from stablepca.moments.sources import disk
@@ -86,13 +87,13 @@ def test_counts_are_normalised_as_the_reference_was(query, reference, expected, 
     np.testing.assert_array_equal(dense(query.to_memory().X), before)
 
 
-@pytest.mark.parametrize("how", ["dask", "backed", "backed csc", "lazy"])
+@pytest.mark.parametrize("how", ["dask", "backed", slow("backed csc"), slow("lazy")])
 def test_a_fit_of_cells_on_disk_remembers_the_recipe(query, expected, how, tmp_path):
     adata = by_recipe(reference_counts(), target_sum=TOTAL)
     assert_projects_to(expected, query, fitted(stored_as(adata, how, tmp_path / "a.h5ad")))
 
 
-@pytest.mark.parametrize("file", ["slim.h5ad", "slim.zarr"])
+@pytest.mark.parametrize("file", ["slim.h5ad", slow("slim.zarr")])
 def test_a_slim_reference_of_only_the_variable_genes(query, expected, round_trip, file):
     reference = fitted(by_recipe(reference_counts(), target_sum=TOTAL, subset=True))
     assert_projects_to(expected, query, round_trip(spc.tl.reference(reference), file))

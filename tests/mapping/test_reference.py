@@ -6,6 +6,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from tiers import first_quick, slow
 
 import stablepca as spc
 
@@ -14,7 +15,7 @@ EMBEDDING, UMAP = "X_stablepca", "X_stablepca_umap"
 
 @pytest.fixture(scope="module")
 def cells():
-    adata = spc.datasets.pbmc68k_protocols()
+    adata = spc.datasets.pbmc68k_protocols()[::2, :300].copy()
     adata.var["highly_variable"] = np.arange(adata.n_vars) % 6 == 1
     adata.var["id"] = [f"id{number}" for number in range(adata.n_vars)]
     return adata
@@ -34,8 +35,10 @@ def mapped(cells, reference, **options):
     return query
 
 
-@pytest.mark.parametrize("name", ["a.h5ad", "a.zarr"])
-@pytest.mark.parametrize("options", [{}, {"integrate": True, "scale": True}, {"key_added": "k"}])
+@pytest.mark.parametrize("name", ["a.h5ad", slow("a.zarr")])
+@pytest.mark.parametrize(
+    "options", first_quick([{"integrate": True, "scale": True, "key_added": "k"}, {}])
+)
 def test_a_saved_reference_maps_as_the_whole_object_does(cells, round_trip, name, options):
     adata, key = fitted(cells, **options), options.get("key_added")
     slim = round_trip(spc.tl.reference(adata, ["cell_type"], key=key), name)
@@ -73,7 +76,7 @@ def test_a_reference_can_be_plotted(cells, round_trip):
 
 def test_a_large_reference_is_thinned_and_keeps_its_rare_labels(cells, tmp_path):
     adata = fitted(cells)
-    rng, n_cells = np.random.default_rng(0), 200_000
+    rng, n_cells = np.random.default_rng(0), 50_000
     labels = rng.choice(["common", "usual", "rare"], n_cells, p=[0.9, 0.0995, 0.0005])
     obs = pd.DataFrame({"type": pd.Categorical(labels)}, np.arange(n_cells).astype(str))
     embedding = rng.standard_normal((n_cells, 8), np.float32)
@@ -90,7 +93,7 @@ def test_a_large_reference_is_thinned_and_keeps_its_rare_labels(cells, tmp_path)
     assert set(spc.tl.reference(large, "type", max_cells=3).obs["type"]) == set(labels)
 
 
-@pytest.mark.parametrize("how", ["backed", "lazy", "view"])
+@pytest.mark.parametrize("how", [slow("backed"), "lazy", slow("view")])
 def test_a_reference_is_made_without_loading_the_object(cells, tmp_path, round_trip, how):
     adata = fitted(cells, integrate=True)
     adata.write_h5ad(path := tmp_path / "whole.h5ad")

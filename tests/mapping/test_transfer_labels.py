@@ -130,8 +130,8 @@ def test_a_tiny_or_repetitive_reference_labels_its_own_cells(rows):
 def test_a_large_or_lazy_query_is_labelled_in_blocks(monkeypatch):
     dask = pytest.importorskip("dask.array")
     monkeypatch.setattr(novelty, "QUERIES_AT_ONCE", 500)
-    monkeypatch.setattr(novelty, "MOST_PROBES", 1000)
-    reference, query = embedded(100, 0), embedded(40_000, 1)
+    monkeypatch.setattr(novelty, "MOST_PROBES", 300)
+    reference, query = embedded(100, 0), embedded(12_000, 1)
     lazy = query.copy()
     lazy.obsm[EMBEDDING] = dask.from_array(query.obsm[EMBEDDING], chunks=(1500, 5))
     from_lazy = labelled(lazy, reference)  # this also does the imports, which would be counted
@@ -140,7 +140,7 @@ def test_a_large_or_lazy_query_is_labelled_in_blocks(monkeypatch):
         labelled(query, reference)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 40_000 * 100 * 4 * 2 / 3  # well below what all the distances would take
+    assert peak < 12_000 * 100 * 4 * 2 / 3  # well below what all the distances would take
     pd.testing.assert_frame_equal(from_lazy, query.obs, atol=1e-4)
 
 

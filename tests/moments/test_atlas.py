@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from large import K, make_cells
 from scipy import sparse
+from tiers import diagonal, first_quick, slow
 
 import stablepca as spc
 from stablepca.fitting import route
@@ -46,9 +47,9 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
         cells, loadings = cells @ damping, np.linalg.solve(damping, loadings)
     parts = [cells[adata.obs["batch"] == label] for label in fit["batches"]]
     moments = np.stack([part.T @ part / len(part) for part in parts])
-    spectra = np.linalg.eigvalsh(moments)
-    offsets = {"stable": spectra[:, :0], "squared": spectra, "fair": spectra[:, -K:]}[objective]
-    offsets = offsets.sum(axis=1)
+    offsets = moments.trace(0, 1, 2) * (objective == "squared")
+    if objective == "fair":
+        offsets = np.linalg.eigvalsh(moments)[:, -K:].sum(axis=1)
     variance = (moments @ loadings * loadings).sum(axis=1)
     top_sum = np.linalg.eigvalsh(np.tensordot(fit["weights"], moments, 1))[-K:].sum()
     scores = variance.sum(axis=1) - offsets
@@ -70,23 +71,15 @@ OPTIONS = [
 ]
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@diagonal(options=OPTIONS, n_batches=[25, 8], ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_batches_that_fit_the_stack_are_read_once(options):
-    adata = make_cells(3000, N_GENES, 8)
+def test_batches_are_read_once_whether_or_not_they_fit_the_stack(options, n_batches):
+    adata = make_cells(3000, N_GENES, n_batches)
     assert fit_counting_passes(adata, **options) == 1
     assert_certified(adata, **options)
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_more_batches_are_read_once_too(options):
-    adata = make_cells(3000, N_GENES, 25)
-    assert fit_counting_passes(adata, **options) == 1
-    assert_certified(adata, **options)
-
-
-@pytest.mark.parametrize("options", [*OPTIONS[:2], OPTIONS[3], OPTIONS[-1]], ids=str)
+@pytest.mark.parametrize("options", first_quick([*OPTIONS[:2], OPTIONS[3], OPTIONS[-1]]), ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
     searched, restrict = [], BatchMoments.restrict
@@ -102,7 +95,7 @@ def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
     assert searched.count(100) == 1  # for the final components
 
 
-@pytest.mark.parametrize("room", [0, 2**30], ids=["matrix-free", "stacked"])
+@pytest.mark.parametrize("room", [0, slow(2**30)], ids=["matrix-free", "stacked"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_worst_batch_that_the_first_shortlist_misses_is_found(monkeypatch, room):
     monkeypatch.setattr(route, "STACK_BYTES", room)
@@ -118,7 +111,7 @@ def test_a_worst_batch_that_the_first_shortlist_misses_is_found(monkeypatch, roo
     assert_certified(adata)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e25])
+@pytest.mark.parametrize("unit", [1e-30, slow(1e25)])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_values_beyond_the_range_of_float32_products(unit):
     adata = make_cells(3000, N_GENES, 4)

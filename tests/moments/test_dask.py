@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
 from numpy.testing import assert_allclose
 from scipy import sparse
+from tiers import diagonal, slow
 
 import stablepca as spc
 
@@ -36,11 +37,10 @@ def fitted(adata, **options):
     return adata
 
 
-@pytest.mark.parametrize(
-    "convert", [np.asarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array]
-)
-@pytest.mark.parametrize(
-    "chunks", [(100, -1), (350, 40), (-1, 40), ((700, 0, 1, 499), -1)], ids=str
+@diagonal(
+    convert=[np.asarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array],
+    chunks=[(100, -1), (350, 40), (-1, 40), ((700, 0, 1, 499), -1)],
+    ids=str,
 )
 def test_any_chunks_give_the_in_memory_fit_and_a_lazy_embedding(chunks, convert):
     adata = fitted(lazy_cells(chunks, convert))
@@ -48,8 +48,9 @@ def test_any_chunks_give_the_in_memory_fit_and_a_lazy_embedding(chunks, convert)
     assert_same_fit(adata, fitted(make_cells()))
 
 
-@pytest.mark.parametrize("declared", [np.asarray, sparse.csr_matrix])
-@pytest.mark.parametrize("chunks", [(100, -1), (350, 40), (-1, 40)], ids=str)
+@diagonal(
+    declared=[np.asarray, sparse.csr_matrix], chunks=[(100, -1), (350, 40), (-1, 40)], ids=str
+)
 def test_chunks_may_be_dense_and_sparse_in_turn(chunks, declared):
     def in_turn(block, block_id=None):
         return sparse.csr_matrix(block) if sum(block_id) % 2 else block
@@ -62,7 +63,7 @@ def test_chunks_may_be_dense_and_sparse_in_turn(chunks, declared):
     assert_allclose(query.obsm["X_stablepca"], expected.obsm["X_stablepca"], atol=1e-3)
 
 
-@pytest.mark.parametrize("dense", [0, 1])
+@pytest.mark.parametrize("dense", [0, slow(1)])
 def test_a_dense_and_a_sparse_file_joined_lazily(tmp_path, dense):
     parts = [make_cells()[rows].copy() for rows in (slice(500), slice(500, None))]
     parts[dense].X = parts[dense].X.toarray()
@@ -93,11 +94,19 @@ for call in (
 """
 
 
+@pytest.mark.slow
 def test_query_planning_is_named_if_it_hides_the_chunks():
     environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}  # read when Dask is imported
     command = [sys.executable, "-c", PLANNED_QUERY]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_an_array_without_chunks_to_hand_out_is_refused(monkeypatch):
+    adata = lazy_cells()
+    monkeypatch.delattr(da.Array, "to_delayed")
+    with pytest.raises(TypeError, match="query-planning"):
+        fitted(adata)
 
 
 @pytest.mark.parametrize("route", ["mixture", "operator"])
@@ -139,6 +148,12 @@ def test_a_failed_chunk_leaves_adata_as_it_was():
     assert [*adata.uns, *adata.obsm, *adata.varm] == []
 
 
+def test_a_client_in_this_process_gives_the_in_memory_fit():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with Client(n_workers=1, processes=False, **options):
+        assert_same_fit(fitted(lazy_cells((400, -1))), fitted(make_cells()))
+
+
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -160,6 +175,7 @@ def test_the_work_runs_on_the_users_cluster(cluster, tmp_path):
     assert set() < {path.name for path in tmp_path.iterdir()} <= workers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["stacked", "mixture"])
 def test_a_worker_that_ends_mid_fit_does_not_change_the_result(
     monkeypatch, cluster, tmp_path, route

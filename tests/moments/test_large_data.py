@@ -2,7 +2,6 @@
 
 import hashlib
 import tempfile
-from itertools import product
 
 import anndata as ad
 import dask.array as da
@@ -11,6 +10,7 @@ import pandas as pd
 import pytest
 from large import K, assert_same_fit, make_cells, shrink_slabs, take_route
 from scipy import sparse
+from tiers import diagonal
 
 import stablepca as spc
 from stablepca.fitting import route
@@ -49,8 +49,7 @@ def digest(folder):
     return [(path, hashlib.sha256(path.read_bytes()).digest()) for path in files]
 
 
-@pytest.mark.parametrize("layout", FORMATS)
-@pytest.mark.parametrize("how", ["backed", "lazy h5ad", "lazy zarr"])
+@diagonal(layout=FORMATS, how=["backed", "lazy h5ad", "lazy zarr"])
 def test_on_disk_gives_the_in_memory_fit_and_leaves_the_file_alone(tmp_path, how, layout):
     adata = opened(tmp_path, how, layout)
     before = digest(tmp_path)
@@ -58,24 +57,7 @@ def test_on_disk_gives_the_in_memory_fit_and_leaves_the_file_alone(tmp_path, how
     assert digest(tmp_path) == before
 
 
-# Every pair of a way to open, a layout and a route meets in one of these.
-QUICK_CASES = {
-    ("backed", "csc", "stacked"),
-    ("backed", "csc", "mixture"),
-    ("backed", "csr", "operator"),
-    ("lazy zarr", "csr", "stacked"),
-    ("lazy zarr", "csr", "mixture"),
-    ("lazy zarr", "csc", "operator"),
-}
-
-
-@pytest.mark.parametrize(
-    ("how", "layout", "route"),
-    [
-        pytest.param(*case, marks=[] if case in QUICK_CASES else pytest.mark.slow)
-        for case in product(["backed", "lazy zarr"], ["csr", "csc"], ROUTES)
-    ],
-)
+@diagonal(how=["backed", "lazy zarr"], layout=["csc", "csr"], route=ROUTES)
 def test_evaluate_and_project_take_the_same_inputs(tmp_path, monkeypatch, how, layout, route):
     options = {"test_batches": ["b1"], "methods": ["stable", "fair", "pooled"], "tol": 1e-7}
     expected = spc.tl.evaluate(make_cells(), "batch", K, **options)
@@ -116,11 +98,10 @@ def test_the_tiles_of_a_column_major_file_are_removed(tmp_path, monkeypatch):
     assert not list(scratch.iterdir())
 
 
-@pytest.mark.parametrize("route", ROUTES[1:])
-@pytest.mark.parametrize("layout", ["dense", "csr"])
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    route=ROUTES[1:],
+    layout=["dense", "csr"],
+    options=[
         {},
         {"objective": "squared", "scale": True},
         {"objective": "fair", "center": "batch", "solver": "newton"},
@@ -174,8 +155,7 @@ def test_many_fits_repay_compiling_where_one_does_not():
     ).compiled
 
 
-@pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError])
-@pytest.mark.parametrize("share_done", [0.1, 0.9])
+@diagonal(fault=[KeyboardInterrupt, OSError], share_done=[0.1, 0.9])
 def test_a_fault_in_either_pass_leaves_adata_as_it_was(tmp_path, monkeypatch, fault, share_done):
     adata, calls, take_rows = opened(tmp_path, "backed", "csr"), [], local.take_rows
     fail_at = np.inf

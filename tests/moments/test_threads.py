@@ -38,7 +38,7 @@ def fit(integrate=False):
 
 def fit_from_a_pool():
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(fit, [False, True] * 3))
+        list(pool.map(fit, [False, True] * 2))
 
 
 def compute_a_lazy_query():

@@ -10,6 +10,7 @@ import pytest
 from large import K, assert_same_fit, make_cells
 from scipy import sparse
 from stores import open_root, save
+from tiers import diagonal, slow
 
 import stablepca as spc
 from stablepca import moments
@@ -61,7 +62,7 @@ def test_a_block_that_shares_the_users_memory_cannot_be_written_to():
     assert not any(each.flags.writeable for each in (by_rows.data, by_rows.indices, dense))
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("layout", ["csr", slow("csc")])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_untidy_matrix_gives_the_tidy_results(layout):
     def results(convert):
@@ -92,9 +93,7 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-@pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("how", ["memory", "lazy", "cells.h5ad", "cells.zarr"])
+@diagonal(layout=["csr", "csc"], damage=DAMAGE, how=["memory", "lazy", "cells.h5ad", "cells.zarr"])
 def test_a_damaged_matrix_is_refused(tmp_path, how, damage, layout):
     matrix, (part, spoil) = make_cells(60, 20).X.asformat(layout), DAMAGE[damage]
     spoilt = spoil(getattr(matrix, part))
@@ -116,8 +115,7 @@ def test_damaged_coordinates_are_refused():
         blocks_of(matrix, np.arange(10))
 
 
-@pytest.mark.parametrize("stacked", [True, False])
-@pytest.mark.parametrize("fault", ["import", "compilation"])
+@diagonal(stacked=[True, False], fault=["import", "compilation"])
 def test_a_fit_does_without_kernels_that_numba_cannot_build(monkeypatch, request, fault, stacked):
     spc.tl.stable_pca(expected := make_cells(), "batch", K)
     from stablepca.moments import kernels

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from figures import GREY, assert_legible, drawing_order, legend_colors, strings
 from matplotlib.colors import to_rgb
+from tiers import slow
 
 import stablepca as spc
 
@@ -28,7 +29,7 @@ def label(adata, n_types):
     return adata, query
 
 
-@pytest.mark.parametrize(("n_types", "is_stored"), [(10, False), (20, False), (4, True)])
+@pytest.mark.parametrize(("n_types", "is_stored"), [slow(10, False), (20, False), (4, True)])
 def test_a_type_keeps_its_colour_and_only_unknown_is_grey(adata, n_types, is_stored):
     reference, query = label(adata, n_types)
     if is_stored:

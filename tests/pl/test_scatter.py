@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from tiers import diagonal
 
 import stablepca as spc
 
@@ -125,10 +126,9 @@ def test_too_many_groups_are_counted_in_place_of_a_legend(hundred):
     assert "500 groups" in ax.get_title()
 
 
-@pytest.mark.parametrize("name", ["umap", "tsne"])
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    name=["umap", "tsne"],
+    options=[
         {"color": "batch"},
         {"color": "many"},
         {"color": "batch", "palette": "tab20"},

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from figures import assert_legible, evaluated, legend_colors, strings
+from tiers import slow
 
 import stablepca as spc
 
 pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout)")
 
 
-@pytest.mark.parametrize("column", [None, "scaled"])
+@pytest.mark.parametrize("column", [None, slow("scaled")])
 def test_stars_and_medians_match_the_table(adata, column):
     table = evaluated(adata, [3, 2]).uns["stablepca_eval"]
     axes = spc.pl.explained_variance(table, column=column, show=False)
@@ -57,7 +58,7 @@ def test_weights_stand_beside_the_shares_of_cells(adata):
     assert sorted(names) == [*"abcde"]
 
 
-@pytest.mark.parametrize("max_batches", [3, 90])
+@pytest.mark.parametrize("max_batches", [slow(3), 90])
 def test_weights_of_many_batches_say_what_is_left_out(hundred, max_batches):
     ax, uns = spc.pl.weights(hundred, max_batches=max_batches, show=False), hundred.uns["stablepca"]
     weights, names = pd.Series(uns["weights"], uns["batches"]), strings(ax.get_yticklabels())

@@ -5,6 +5,7 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pytest
+from tiers import diagonal
 from tissue import atlas, labelled, sample
 
 import stablepca as spc
@@ -38,8 +39,7 @@ def test_a_batch_that_was_dropped_is_not_blamed(reference, parts):
     assert verdict(query[query.obs["batch"] == "z"].copy())[0].startswith("These cells do not fit")
 
 
-@pytest.mark.parametrize("merge", ["first", "same"])
-@pytest.mark.parametrize("names", ["distinct", "the same", "none"])
+@diagonal(merge=["first", "same"], names=["distinct", "the same", "none"])
 def test_joined_queries_do_not_share_one_verdict(reference, parts, scanpy_log, merge, names):
     for part in parts if names != "distinct" else ():
         part.obs = part.obs.assign(batch="x") if names == "the same" else part.obs[["type"]]
@@ -52,9 +52,14 @@ def test_joined_queries_do_not_share_one_verdict(reference, parts, scanpy_log, m
     assert "Run `stablepca.tl.project` again" in log.getvalue()
 
 
+@pytest.fixture(scope="module")
+def other():
+    return spc.tl.reference(atlas(150), "type")
+
+
 @pytest.mark.parametrize("is_released", [False, True])
-def test_labels_from_another_reference_are_stale(reference, parts, is_released):
-    query, other = labelled(parts[0], reference), atlas(150)
+def test_labels_from_another_reference_are_stale(reference, other, parts, is_released):
+    query = labelled(parts[0], reference)
     if is_released:  # which did not record the fit behind the labels
         del query.uns["type_transfer"]["reference"]
     spc.tl.project(query, reference)

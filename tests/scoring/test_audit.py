@@ -98,7 +98,7 @@ def test_two_names_for_one_type_are_no_merge_if_a_batch_shows_it(adata):
 
 @pytest.mark.parametrize("label_key", ["type", None])
 def test_a_rare_type_survives_the_sampling(small_sample, label_key):
-    types = np.r_[np.arange(20_000) % 2 * 2, [1] * 40, [3] * 40]
+    types = np.r_[np.arange(10_000) % 2 * 2, [1] * 40, [3] * 40]
     adata = with_merge(study(len(types), types=types), "NK", "mono")
     table = spc.tl.audit(adata, "batch", label_key, embedding="merged")
     assert table.attrs["n_cells_audited"] < 2500

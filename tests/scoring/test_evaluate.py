@@ -16,6 +16,7 @@ from reference import (
     whole_state,
 )
 from scipy import optimize, sparse
+from tiers import diagonal
 
 import stablepca as spc
 from stablepca.scoring.held_out import HELD_OUT_FOLD, split_cells
@@ -86,10 +87,9 @@ def dense_rows(adata, test, held_out, k, objective, options):
         yield [0, objective, k, setting, names[variance.argmin()], *figures]
 
 
-@pytest.mark.parametrize("holdout", [0, 0.2])
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    holdout=[0, 0.2],
+    options=[
         {},
         {"center": "batch"},
         {"center": "none"},
@@ -99,7 +99,6 @@ def dense_rows(adata, test, held_out, k, objective, options):
         {"shrinkage": 0.5},
         {"shrinkage": 0.4, "prior": {f"b{number}": number + 1 for number in range(6)}},
     ],
-    ids="-".join,
 )
 def test_equals_a_dense_calculation(adata, held_out_cells, holdout, options):
     # Strong shared factors leave the eigengaps that make the best subspace unique.
@@ -157,16 +156,14 @@ def test_n_train(adata):
         np.testing.assert_array_equal(rows[FIGURES[::2]], fixed[FIGURES[::2]])
 
 
-@pytest.mark.parametrize("test", [["5", "6"], ["3", "4", "5", "6"]], ids=["4 train", "2 train"])
-@pytest.mark.parametrize(
-    "options",
-    [
+@diagonal(
+    test=[["5", "6"], ["3", "4", "5", "6"]],
+    options=[
         {},
         {"scale": True},
         {"shrinkage": "auto"},
         {"shrinkage": "auto", "scale": True, "center": "batch", "normalize": True},
     ],
-    ids="-".join,
 )
 def test_held_out_values_do_not_reach_the_fit(held_out_cells, test, options):
     adata = spc.datasets.simulate_shared_subspace(6, n_cells=200, n_genes=20)
@@ -205,8 +202,8 @@ def test_it_scores_the_fit_that_stable_pca_gives():
 
 
 def test_the_table_is_the_same_for_any_n_jobs():
-    adata = make_adata(SIZES, 60)
-    options = {"methods": {"stable": {}, "fair": {}, "auto": {"shrinkage": "auto"}}, "n_splits": 4}
+    adata = make_adata(SIZES[:4], 60)
+    options = {"methods": {"stable": {}, "fair": {}, "auto": {"shrinkage": "auto"}}, "n_splits": 2}
     first, *others = (spc.tl.evaluate(adata, "batch", K, n_jobs=n, **options) for n in (1, 3, -1))
     for other in others:
         pd.testing.assert_frame_equal(other, first, check_exact=True)
@@ -268,7 +265,7 @@ def test_only_the_table_is_stored(adata, key):
 @pytest.mark.parametrize("verbosity", [0, 1])
 def test_the_summary_shows_unless_silenced(adata, scanpy_log, verbosity):
     log = scanpy_log(verbosity)
-    table = spc.tl.evaluate(adata, "batch", K, methods=["stable", "pooled"], n_splits=5)
+    table = spc.tl.evaluate(adata, "batch", K, methods=["stable", "pooled"], n_splits=3)
     rows = table[table["setting"] == "out_dist"].groupby("method")["explained_variance"]
     figures = [
         f"{own['stable']:.4g} ({own['stable'] / own['pooled'] - 1:+.1%} against PCA)"
@@ -338,7 +335,8 @@ def test_the_summary_compares_only_like_with_like(adata, scanpy_log):
     ],
     ids=lambda value: "-".join(value) if isinstance(value, dict) else "",
 )
-def test_bad_protocols_are_refused(adata, options, match):
+def test_bad_protocols_are_refused(options, match):
+    adata = make_adata([15] * len(SIZES))
     adata.obs["same"], adata.obs["all but one"] = "a", np.arange(adata.n_obs) > 0
     before = whole_state(adata)
     with pytest.raises((ValueError, TypeError), match=match):

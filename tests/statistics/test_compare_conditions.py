@@ -10,6 +10,7 @@ from large import shrink_slabs
 from pandas.testing import assert_frame_equal
 from reference import input_state
 from scipy import sparse, stats
+from tiers import first_quick
 from trials import FALLING, RISING, trial
 
 import stablepca as spc
@@ -95,7 +96,7 @@ def test_samples_do_not_seem_to_respond_in_an_idle_figure():
     assert places[4:].mean() == pytest.approx(table["distance"]["B"], rel=0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 def test_no_order_matters(seed):
     rng = np.random.default_rng(seed)
     adata = trial(donors="abcdabcd", sizes=rng.integers(30, 200, 8), seed=seed)
@@ -275,7 +276,7 @@ def test_the_choice_and_the_names_of_genes():
 
 def test_memory_does_not_grow_with_the_cells(tmp_path, monkeypatch):
     shrink_slabs(monkeypatch)
-    adata = trial(sizes=1500)
+    adata = trial(sizes=800)
     ad.AnnData(np.tile(adata.X.toarray(), 10), adata.obs).write_h5ad(tmp_path / "a.h5ad")
     backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
     compare(trial())

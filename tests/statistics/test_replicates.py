@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from tiers import first_quick
 
 from stablepca.statistics.replicates import Change, Contrast, chance_above_zero, change_in_share
 
@@ -62,7 +63,7 @@ def idle_p_values(n_controls, n_treated, spread):
 
 
 IDLE = [(*arms, spread) for arms in [(2, 2), (4, 4), (3, 12)] for spread in (0.0, 0.1, 0.5)]
-LONG = {study: [pytest.mark.slow] * (study[0] != 4) for study in IDLE}
+LONG = {study: [pytest.mark.slow] * (study != (4, 4, 0.1)) for study in IDLE}
 SKEWED = pytest.mark.xfail(
     reason="One weight for each sample cannot suit every gene if one arm has only tiny samples.",
     strict=True,
@@ -83,7 +84,7 @@ def test_idle_samples_of_unequal_sizes_have_uniform_p_values(study):
     assert stats.kstest(idle_p_values(*study), "uniform").statistic < 0.09
 
 
-@pytest.mark.parametrize("share", [0.002, 0.05, 0.5])
+@pytest.mark.parametrize("share", first_quick([0.002, 0.05, 0.5]))
 def test_an_idle_share_is_seldom_significant(share):
     rng, totals, p_values = np.random.default_rng(0), np.array([40, 90, 200, 2000, 3000, 900]), []
     for _ in range(300):

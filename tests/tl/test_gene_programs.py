@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from planted import PRIVATE, SHARED, planted, row_of
 from reference import input_state, whole_state
+from tiers import first_quick, slow
 
 import stablepca as spc
 
@@ -21,7 +22,7 @@ def programs(adata, k=4, **options):
     return spc.tl.gene_programs(adata, "batch", k, **{"n_genes": 10} | options)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_quick(range(3)))
 def test_planted_programs_are_found_counted_and_told_apart(seed, scanpy_log):
     log, table = scanpy_log(1), programs(planted(seed=seed), None)
     assert len(table) == 4
@@ -81,7 +82,7 @@ def test_falling_genes_are_kept_where_they_matter():
     ]
 
 
-@pytest.mark.parametrize("route", ["stacked", "free", "operator"])
+@pytest.mark.parametrize("route", [slow("stacked"), "free", slow("operator")])
 def test_the_same_result_however_the_cells_are_held(tmp_path, monkeypatch, route):
     expected = programs(adata := planted())
     assert_frame_equal(programs(planted()), expected, check_exact=True)
@@ -146,7 +147,7 @@ def test_one_batch_is_split_by_its_cells():
     assert "halves of the cells" in table.attrs["notes"][0]
 
 
-@pytest.mark.parametrize("sizes", [(300, 300, 1, 2, 5), (600, 1), (6,) * 100])
+@pytest.mark.parametrize("sizes", [(300, 300, 1, 2, 5), slow((600, 1)), (6,) * 100])
 def test_batches_of_a_few_cells_are_scored_but_not_judged(sizes):
     table = programs(adata := planted(sizes, private=False), 3)
     shares = [row_of(table, each)["batch_share"] for each in SHARED]
@@ -157,7 +158,7 @@ def test_batches_of_a_few_cells_are_scored_but_not_judged(sizes):
 
 def test_noise_has_no_programs_to_rely_on():
     with pytest.warns(UserWarning, match="none came out alike"):
-        programs(planted(private=False)[:, 32:].copy(), None)
+        programs(planted(private=False)[:, 32:72].copy(), None)
 
 
 @pytest.mark.parametrize(

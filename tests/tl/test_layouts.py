@@ -9,6 +9,7 @@ import pytest
 import scanpy as sc
 from reference import in_silence
 from scipy.spatial.distance import cdist, pdist
+from tiers import slow
 
 import stablepca as spc
 from stablepca._cells.layouts import _say_once_that_umap_compiles
@@ -77,7 +78,7 @@ def test_points_that_lie_in_a_plane_keep_their_distances(adata, cells):
     np.testing.assert_allclose(pdist(few.obsm["X_stablepca_umap"]), pdist(points), atol=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e30])
+@pytest.mark.parametrize("unit", [1e-30, slow(1e30)])
 def test_extreme_units(adata, unit):
     adata.obsm["X_stablepca"] = adata.obsm["X_stablepca"].astype(float) * unit
     spc.tl.tsne(adata)
@@ -133,7 +134,7 @@ def test_a_new_embedding_warns_that_the_layout_is_out_of_date(adata, method):
         spc.tl.project(adata, other)
 
 
-@pytest.mark.parametrize("kind", ["backed", "lazy", "view"])
+@pytest.mark.parametrize("kind", [slow("backed"), "lazy", "view"])
 def test_objects_on_disk_and_views(adata, kind, tmp_path):
     adata.write_h5ad(path := tmp_path / "cells.h5ad")
     before = path.read_bytes()

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy as sc
+from tiers import diagonal
 
 import stablepca as spc
 
@@ -100,13 +101,12 @@ def test_keys_and_few_genes(adata):
         spc.tl.use_as_pca(few, key="pca", overwrite=True)
 
 
-@pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.parametrize("center", ["global", "none", "batch"])
+@diagonal(scale=[False, True], center=["global", "none", "batch"])
 def test_ingest_would_put_the_cells_where_they_are_or_the_user_is_told(
     adata, center, scale, scanpy_log
 ):
     adata.X = adata.X * np.linspace(0.5, 3, 60) + 2
-    spc.tl.stable_pca(adata, "batch", 4, center=center, scale=scale, solver="newton")
+    spc.tl.stable_pca(adata, "batch", 4, center=center, scale=scale, objective="pooled")
     adata, log = adata[:, ::-1].copy(), scanpy_log(1)
     spc.tl.use_as_pca(adata)
     # What `sc.tl.ingest` computes, after a minute of compiling.

@@ -14,7 +14,7 @@ SCRIPT = Path(__file__).parents[2] / "tutorials" / "bone_marrow.py"
 LABELS = ["CD14+ Mono", "NK", "CD4+ T naive", "B1 B IGKC+", "T prog cycling", "Erythroblast"]
 
 
-@pytest.mark.slow  # it compiles UMAP
+@pytest.mark.slow
 def test_the_command_writes_the_table_and_both_figures(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     types = np.arange(360) // 12 % len(LABELS)

@@ -33,6 +33,7 @@ def stand_in():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.usefixtures("one_scanpy_job")
 def test_the_tutorial_finds_the_cell_types_across_protocols(tmp_path, monkeypatch):
