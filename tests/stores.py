@@ -90,4 +90,4 @@ def assert_contains(ours, theirs):
 
 def elements(name):
     root = open_root(name)
-    return {key: ad.io.read_elem(root[key]) for key in root if key != "lab"}
+    return {key: ad.io.read_elem(root[key]) for key in root}

@@ -12,6 +12,8 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 N_GENES = 60
+NAMES = ["01", "NA", "été"]
+SHEET = "sample,path,arm,dose\n01,a,ctrl,0.5\nNA,runs/b.h5,NA,\nété,c.h5ad,drug,2\n"
 
 
 def counts(seed, n_cells=80):
@@ -55,3 +57,13 @@ def write_h5(adata, path):
         group.update({name: np.array(list(values), "S") for name, values in texts.items()})
         group.update(data=adata.X.data.astype("i4"), indices=adata.X.indices.astype("i8"))
         group.update(indptr=adata.X.indptr, shape=adata.shape[::-1])
+
+
+def write_study():
+    """Write a sheet of three samples, each in another format, and return those."""
+    parts = [counts(seed) for seed in range(3)]
+    write_folder(parts[0], "study/a")
+    write_h5(parts[1], "study/runs/b.h5")
+    parts[2].write_h5ad("study/c.h5ad")
+    Path("study/s.csv").write_text(SHEET, "utf-8")
+    return parts

@@ -1,4 +1,5 @@
 import anndata as ad
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +7,7 @@ import scanpy as sc
 from counts import dense, said
 from reference import in_silence, recorded_warnings
 from scipy import sparse
+from tiers import diagonal, first_quick
 
 import stablepca as spc
 
@@ -142,8 +144,7 @@ def test_logged_values_are_recognised_by_mark_or_by_value(adata):
     assert_refused(spc.datasets.pbmc68k_channels(), "already log-transformed")
 
 
-@pytest.mark.parametrize("base", [None, 2, 10, 5])
-@pytest.mark.parametrize("total", [None, 1e4, 1e6, "as counted"])
+@diagonal(base=[None, 2, 10, 5], total=[None, 1e4, 1e6, "as counted"])
 def test_logged_values_without_a_mark_are_refused(adata, base, total):
     if total != "as counted":
         sc.pp.normalize_total(adata, target_sum=total)
@@ -187,7 +188,7 @@ def test_layers_of_other_genes_than_raws_are_not_lost(adata):
     assert_refused(adata, "spliced.* would be lost", use_raw=True)
 
 
-@pytest.mark.parametrize("kind", ["Antibody Capture", "CRISPR Guide Capture", "Peaks"])
+@pytest.mark.parametrize("kind", first_quick(["Antibody Capture", "CRISPR Guide Capture", "Peaks"]))
 def test_other_features_count_neither_in_totals_nor_as_variable(adata, kind):
     expected = spc.pp.recipe(adata[:, :290], 50, copy=True)
     adata.X[:, 290:] = np.random.default_rng(0).lognormal(5, 2, (60, 10)).round()
@@ -252,12 +253,50 @@ def test_bad_values(adata, container, value, match):
     assert_refused(ad.AnnData(container(adata.X)), match)
 
 
-def test_backed_data_is_refused(adata, tmp_path):
+OPEN = {
+    "lazy": ad.experimental.read_lazy,
+    "backed": lambda path: ad.read_h5ad(path, backed="r"),
+    "lazy without names": lambda path: ad.experimental.read_lazy(path, load_annotation_index=False),
+}
+
+
+@diagonal(way=list(OPEN), container=[sparse.csr_matrix, sparse.csc_matrix, np.array])
+def test_counts_on_disk_stay_there_and_give_the_same_fit(adata, tmp_path, way, container):
+    adata.obs_names, adata.X = "cell" + adata.obs_names, container(adata.X)
+    adata.layers["counts"], adata.raw = adata.X.copy(), adata
     adata.write_h5ad(tmp_path / "a.h5ad")
-    backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
-    with pytest.raises(ValueError, match="to_memory"):
-        spc.pp.recipe(backed)
-    backed.file.close()
+    stored, query = OPEN[way](tmp_path / "a.h5ad"), adata.copy()
+    for each in (adata, stored):
+        spc.pp.recipe(each, 50)
+        spc.tl.stable_pca(each, "batch", 3, objective="pooled")
+    assert isinstance(stored.X, da.Array)
+    with ad.settings.override(allow_write_nullable_strings=True):
+        stored.write_h5ad(tmp_path / "b.h5ad")
+    result = ad.read_h5ad(tmp_path / "b.h5ad")
+    assert_same_result(result, adata)
+    assert list(result.obs_names) == list(adata.obs_names)
+    spc.tl.project(query, result)  # which normalises counts only if the fit knows the recipe
+    np.testing.assert_allclose(query.obsm["X_stablepca"][2:], adata.obsm["X_stablepca"], atol=1e-3)
+
+
+@pytest.mark.parametrize("chunks", [(20, -1), (-1, 100)], ids=["by cell", "by gene"])
+def test_dask_ranks_genes_by_batch_in_few_passes(adata, chunks):
+    def counted(chunk):
+        reads.append(chunk.size)
+        return (sparse.csr_matrix if chunks[0] > 0 else sparse.csc_matrix)(chunk)
+
+    reads, adata.obs["batch"] = [], np.arange(60) % 6
+    lazy = ad.AnnData(da.from_array(adata.X, chunks).map_blocks(counted), adata.obs)
+    spc.pp.recipe(lazy, 50, batch_key="batch")
+    assert sum(reads) < 4 * adata.X.size
+    assert_same_result(lazy.to_memory(), spc.pp.recipe(adata, 50, batch_key="batch", copy=True))
+
+
+@pytest.mark.parametrize(("change", "match"), [(np.log1p, "in some of its"), (np.negative, "neg")])
+def test_a_fault_in_the_last_chunk_is_found(adata, change, match):
+    adata.X[30:] = change(adata.X[30:])
+    with pytest.raises(ValueError, match=match):
+        spc.pp.recipe(ad.AnnData(da.from_array(adata.X, (30, -1))))
 
 
 def test_a_late_failure_changes_nothing(adata, monkeypatch):
@@ -290,6 +329,7 @@ def test_dropped_cells_are_reported_at_the_default_verbosity(adata, scanpy_log):
     assert "left out 2 of 60 cells and 3 of 300 genes" in messages.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n_cells"),
     [("kang_ctrl_8donors", 12100), ("mixology_7batches", 2044), ("worm_embryo_7batches", 1796)],

@@ -6,18 +6,17 @@ import traceback
 import pytest
 import scanpy  # before capsys: it keeps the stderr of its import
 from matplotlib.figure import Figure
-from stores import FORMATS, make_counts, make_logged, save, snapshot
+from stores import make_counts, make_logged, save, snapshot
 
 import stablepca as spc
 from stablepca.cli import main
 from stablepca.cli._console import Console
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
-    for suffix in FORMATS:
-        save(make_logged(), str(folder / f"in.{suffix}"))
+    save(make_logged(), str(folder / "in.h5ad"))
     save(make_counts(), str(folder / "counts.h5ad"))
     fitted = make_logged()
     spc.tl.stable_pca(fitted, "batch", 3, shrinkage=0.5)
@@ -29,6 +28,18 @@ def inputs(tmp_path_factory):
 def _in_a_folder_of_inputs(inputs, tmp_path, monkeypatch):
     shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def _zarr_input(tmp_path_factory):
+    save(make_logged(), name := str(tmp_path_factory.mktemp("zarr") / "in.zarr"))
+    return name
+
+
+@pytest.fixture
+def in_zarr(_zarr_input):
+    """Add in.zarr, whose many files would slow every test down."""
+    shutil.copytree(_zarr_input, "in.zarr")
 
 
 @pytest.fixture(autouse=True)

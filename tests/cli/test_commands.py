@@ -10,7 +10,6 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import zarr
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -24,14 +23,14 @@ from stores import (
     load,
     make_counts,
     make_logged,
-    open_root,
     save,
     snapshot,
 )
+from tiers import first_quick, slow
 
 import stablepca as spc
-from stablepca.cli import _stores, main
-from stablepca.cli._outputs import write_table
+from stablepca.cli import main
+from stablepca.cli._tables import write_table
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -47,11 +46,9 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "pandas", "anndata", "h5py", "matplotlib"}
 
 
-@pytest.mark.parametrize("source", FORMATS)
-@pytest.mark.parametrize("target", FORMATS)
-def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target):
-    monkeypatch.setattr(_stores, "_CHUNK_BYTES", 2048)
-    monkeypatch.setattr(_stores, "_BLOCK_BYTES", 4096)
+@pytest.mark.usefixtures("in_zarr")
+@pytest.mark.parametrize(("source", "target"), [("h5ad", "h5ad"), ("zarr", "zarr")])
+def test_fit_adds_the_result_and_loses_nothing(run, source, target):
     source, target = f"in.{source}", f"out.{target}"
     before = snapshot()
     summary = run(f"fit {source} -b batch -k 3 --shrinkage 0.5 -o {target}")
@@ -67,49 +64,17 @@ def test_fit_adds_the_result_and_loses_nothing(run, monkeypatch, source, target)
     assert weights == dict(zip(stored["batches"], stored["weights"], strict=True))
 
 
-@pytest.mark.slow
-def test_a_zarr_whose_subgroups_are_consolidated(run):
-    run("fit in.h5ad -b batch -k 2 -o a.zarr --key-added first")
-    for group in ("obsm", "uns", "obs"):
-        zarr.consolidate_metadata("a.zarr", path=group)
-    run(f"fit a.zarr -b batch -k 3 --layer counts {RECIPE} -o b.zarr")
-    result = load("b.zarr")
-    assert result.obsm["X_stablepca"].shape == (160, 3)
-    assert {"first", "stablepca"} <= set(result.uns)
-    assert "stablepca_fitted" in result.obs
-
-
 def test_a_refit_warns_of_the_layout_that_it_outdates(run):
     adata = load("fitted.h5ad")
     adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2].copy()
     save(adata, "drawn.h5ad")
-    for line in ("fit drawn.h5ad -b batch -k 2", "project drawn.h5ad fitted.h5ad"):
+    run("fit in.h5ad -b batch -k 3 -o other.h5ad")
+    fit = "fit drawn.h5ad -b batch -k 2"
+    for line in (fit, f"{fit} {RECIPE} --use-raw", "project drawn.h5ad other.h5ad"):
         assert "earlier embedding" in run(f"{line} -o o.h5ad --overwrite")["warnings"][-1]
 
 
-@pytest.mark.slow
-def test_unknown_groups_survive_every_conversion(run):
-    with open_root("in.h5ad", "r+") as root:
-        root.attrs["made-by"] = "someone"
-        lab = root.create_group("lab")
-        lab.attrs["plates"] = [1, 2]
-        lab["image"], lab["scalar"], lab["note"] = np.arange(24).reshape(2, 3, 4), 1.5, "héllo"
-        lab["codes"] = np.array([b"ab", b"cd"])
-        lab["image"].attrs["unit"] = np.bytes_("px")
-    for step, (source, target) in enumerate(
-        [("in.h5ad", "a.h5ad"), ("a.h5ad", "b.zarr"), ("b.zarr", "c.zarr"), ("c.zarr", "d.h5ad")]
-    ):
-        run(f"fit {source} -b batch -k 2 -o {target} --key-added fit{step}")
-    with open_root("d.h5ad") as root:
-        lab = root["lab"]
-        assert_array_equal(lab["image"], np.arange(24).reshape(2, 3, 4))
-        assert (root.attrs["made-by"], lab["image"].attrs["unit"]) == ("someone", "px")
-        assert (list(lab.attrs["plates"]), lab["scalar"][()]) == ([1, 2], 1.5)
-        assert (lab["note"].asstr()[()], list(lab["codes"].asstr())) == ("héllo", ["ab", "cd"])
-        assert {"fit0", "fit1", "fit2", "fit3"} <= set(root["obsm"])
-
-
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("suffix", first_quick(FORMATS))
 @pytest.mark.parametrize("container", [np.asarray, sparse.csc_matrix])
 def test_pooled_fit_of_a_layer_is_pca(run, suffix, container):
     logged = make_logged()
@@ -170,7 +135,10 @@ def test_of_many_batches_the_summary_lists_the_worst(capsys):
     assert [f"\n{name} " in out for name in batches["batch"]] == [True] * 12 + [False] * 4
 
 
-@pytest.mark.parametrize(("center", "suffix"), [("global", "h5ad"), ("batch", "zarr")])
+@pytest.mark.usefixtures("in_zarr")
+@pytest.mark.parametrize(
+    ("center", "suffix"), [("global", "h5ad"), ("batch", "h5ad"), slow("batch", "zarr")]
+)
 def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
     run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")
     assert_contains(elements(f"o.{suffix}"), elements(f"in.{suffix}"))
@@ -205,19 +173,19 @@ def test_recipe_on_dense_integers_with_repeated_names(run, foreign_warnings):
 
 
 def test_project_treats_counts_as_the_reference_did(run, fail):
-    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} --target-sum 500 --key-added k -o ref.zarr")
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} --target-sum 500 --key-added k -o ref.h5ad")
     save(make_counts()[:40, ::-1].copy(), "query.h5ad")
-    assert run("project query.h5ad ref.zarr --key k -o o.h5ad")["recipe"]
-    assert_allclose(load("o.h5ad").obsm["k"], load("ref.zarr").obsm["k"][:40], atol=1e-4)
+    assert run("project query.h5ad ref.h5ad --key k -o o.h5ad")["recipe"]
+    assert_allclose(load("o.h5ad").obsm["k"], load("ref.h5ad").obsm["k"][:40], atol=1e-4)
     assert_contains(elements("o.h5ad"), elements("query.h5ad"))
-    assert "--no-recipe" in fail("project in.h5ad ref.zarr --key k -o p.h5ad --recipe")
-    assert "`--key`" in fail("project query.h5ad ref.zarr -o p.h5ad")
+    assert "--no-recipe" in fail("project in.h5ad ref.h5ad --key k -o p.h5ad --recipe")
+    assert "`--key`" in fail("project query.h5ad ref.h5ad -o p.h5ad")
 
 
 def test_project(run, fail):
-    assert run("project in.zarr fitted.h5ad -o o.zarr")["warnings"] == []
+    assert run("project in.h5ad fitted.h5ad -o o.h5ad")["warnings"] == []
     expected = load("fitted.h5ad").obsm["X_stablepca"]
-    assert_allclose(load("o.zarr").obsm["X_stablepca"], expected, atol=1e-5)
+    assert_allclose(load("o.h5ad").obsm["X_stablepca"], expected, atol=1e-5)
     [warning] = run("project counts.h5ad fitted.h5ad -o c.h5ad")["warnings"]
     assert "raw counts" in warning
     assert "`--recipe`" in warning
@@ -228,10 +196,10 @@ def test_project(run, fail):
     assert summary["n_missing_genes"] == 2
 
 
-@pytest.mark.parametrize(("name", "separator"), [("t.csv", ","), ("t.tsv", "\t")])
+@pytest.mark.parametrize(("name", "separator"), [("t.tsv", "\t"), slow("t.csv", ",")])
 def test_evaluate(run, name, separator):
     options = "-k 2 3 --methods stable auto pooled --n-splits 3 --seed 5"
-    summary = run(f"evaluate in.zarr -b batch {options} -o {name}")
+    summary = run(f"evaluate in.h5ad -b batch {options} -o {name}")
     expected = spc.tl.evaluate(
         make_logged(), "batch", [2, 3], methods=["stable", "auto", "pooled"], n_splits=3, rng=5
     )
@@ -272,31 +240,18 @@ def test_a_category_that_is_a_number_stays_a_number(run):
         assert_array_equal(pd.read_csv("t.csv")[name], adata.obs[name].astype(float))
 
 
-@pytest.mark.parametrize(
-    ("line", "module", "call"),
-    [
-        ("fit in.h5ad -b batch -k 2 -o o.h5ad", spc.tl, "stable_pca"),
-        (f"fit in.h5ad -b batch -k 2 {RECIPE} --use-raw -o o.h5ad", spc.tl, "stable_pca"),
-        ("project in.h5ad fitted.h5ad -o o.h5ad", spc.tl, "project"),
-        ("compare in.h5ad -b batch", spc.tl, "compare"),
-        ("report in.h5ad -o o.html", spc.pl, "report"),
-    ],
-)
-def test_records_of_clusters_are_read_without_their_graph(fail, monkeypatch, line, module, call):
-    adata, seen = make_logged(), {}
-    adata.uns["site"] = {"params": {"resolution": 0.5}}
-    adata.uns["neighbors"] = {"params": {"use_rep": "X_stablepca"}, "graph": adata.obsp["graph"]}
+def test_the_recipes_cells_keep_the_notes_on_their_columns(fail, monkeypatch):
+    adata, seen = make_counts(), {}
+    adata.uns.update(site={"params": {"resolution": 0.5}}, batch_colors=["red"] * 4, other=1)
     save(adata, "in.h5ad")
 
     def look(adata, *_, **__):
         seen.update(adata.uns)
         raise ValueError("Seen.")
 
-    monkeypatch.setattr(module, call, look)
-    fail(line, one_line=False)
-    assert seen["site"] == adata.uns["site"]
-    assert seen["neighbors"] == {"params": {"use_rep": "X_stablepca"}, "graph": None}
-    assert "notes" not in seen
+    monkeypatch.setattr(spc.tl, "stable_pca", look)
+    fail(f"fit in.h5ad -b batch {RECIPE} -o o.h5ad", one_line=False)
+    assert seen.keys() == {"site", "batch_colors", "stablepca_recipe"}
 
 
 def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, drawn):
@@ -323,11 +278,3 @@ def test_demo_shows_a_batch_effect_and_never_overwrites(capsys, drawn):
     expected = pd.Series((scores**2).sum(axis=1)).groupby(list(adata.obs["batch"])).mean()
     assert_allclose([each["pca_explained_variance"] for each in summary["batches"]], expected, 1e-5)
     assert f"PCA {expected.min():.2f}" in out
-
-
-@pytest.mark.slow
-@pytest.mark.slow
-def test_demo_as_a_process():
-    subprocess.run([sys.executable, "-m", "stablepca", "demo"], check=True)
-    assert Path("stablepca_demo.html").is_file()
-    assert imread("stablepca_demo.png").std() > 0

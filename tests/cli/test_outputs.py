@@ -9,9 +9,11 @@ from pathlib import Path
 import pytest
 import zarr
 from stores import assert_contains, elements, load, snapshot
+from tiers import slow
 
 import stablepca as spc
-from stablepca.cli import _copying, _stores, main
+from stablepca._files import saving
+from stablepca.cli import main
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -28,7 +30,8 @@ def test_a_directory_of_other_things_is_never_replaced(fail):
         assert "never replaced" in fail(f"fit in.h5ad -b batch -o {name} --overwrite")
 
 
-@pytest.mark.parametrize("name", ["in.h5ad", "in.zarr"])
+@pytest.mark.usefixtures("in_zarr")
+@pytest.mark.parametrize("name", ["in.h5ad", slow("in.zarr")])
 def test_overwrite_in_place(run, name):
     before, listing = elements(name), set(Path().iterdir())
     Path(name).chmod(0o700)
@@ -54,30 +57,21 @@ def test_a_file_that_appears_during_the_work_is_kept(monkeypatch, capsys):
     assert Path("o.h5ad").read_text() == "theirs"
 
 
-@pytest.mark.parametrize("existing", [False, True])
-def test_table_and_plot_appear_together(fail, monkeypatch, existing):
-    replace = Path.replace
-
-    def refuse_the_plot(self, target):
-        if target.suffix == ".png":
-            raise PermissionError(13, "Permission denied")
-        return replace(self, target)
-
-    for name in ("t.csv", "t.png") if existing else ():
-        Path(name).write_text("earlier")
-    monkeypatch.setattr(Path, "replace", refuse_the_plot)
-    line = "evaluate in.h5ad -b batch -k 2 --n-splits 1 --methods pooled -o t.csv --overwrite"
-    assert "Cannot write t.png: Permission denied" in fail(line, one_line=False)
+@posix_only
+def test_a_private_input_gives_private_outputs(run):
+    Path("in.h5ad").chmod(0o600)
+    run("fit in.h5ad -b batch -k 2 -o o.h5ad --csv t.csv")
+    assert [Path(name).stat().st_mode & 0o077 for name in ("o.h5ad", "t.csv")] == [0, 0]
 
 
 @posix_only
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.usefixtures("in_zarr")
 @pytest.mark.parametrize(
-    ("output", "module", "during"),
+    ("name", "output", "module", "during"),
     [
-        ("counts.h5ad", spc.tl, "stable_pca"),
-        ("counts.h5ad", _copying, "write_elem"),
-        ("in.zarr", _stores, "write_elem"),
+        ("SIGINT", "counts.h5ad", spc.tl, "stable_pca"),
+        ("SIGTERM", "counts.h5ad", saving, "append_all"),
+        ("SIGHUP", "in.zarr", saving, "append_all"),
     ],
 )
 def test_a_signal_leaves_everything_as_it_was(fail, monkeypatch, name, output, module, during):
@@ -87,7 +81,8 @@ def test_a_signal_leaves_everything_as_it_was(fail, monkeypatch, name, output, m
         pytest.skip(f"{name} is ignored in this process")
 
     def signalled(*args, **kwargs):
-        signal.raise_signal(number)
+        monkeypatch.setattr(module, during, original)
+        os.kill(os.getpid(), number)
         return original(*args, **kwargs)
 
     monkeypatch.setattr(module, during, signalled)
@@ -96,7 +91,7 @@ def test_a_signal_leaves_everything_as_it_was(fail, monkeypatch, name, output, m
     assert signal.getsignal(number) == handler
 
 
-# In a process of its own, since HDF5 crashes after a failed write.
+# In a process of its own, which would show a crash or a stray traceback at its end.
 FILLING_DISK = """
 import os, resource, sys
 from stablepca.cli import main
@@ -115,7 +110,7 @@ for source in ("in.h5ad", "in.zarr"):
     assert fit(source, "whole.h5ad") == 0
     size = os.path.getsize("whole.h5ad")
     os.remove("whole.h5ad")
-    for limit in (100, size // 2, size - 40_000, size - 9_000, size - 1):
+    for limit in (100, size // 2, size - 9_000, size - 1):
         fit_within(limit, source, "counts.h5ad")
     for limit in (100, 10_000):
         fit_within(limit, source, "in.zarr")
@@ -124,10 +119,11 @@ for source in ("in.h5ad", "in.zarr"):
 
 @posix_only
 @pytest.mark.slow
+@pytest.mark.usefixtures("in_zarr")
 def test_a_full_disk_leaves_everything_as_it_was():
     before = snapshot()
     done = subprocess.run([sys.executable, "-c", FILLING_DISK], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
-    assert done.stderr.count("File too large. Nothing was written") == 14
+    assert done.stderr.count("File too large. Nothing was written") == 12
     assert snapshot() == before

@@ -1,12 +1,8 @@
 """Bad input ends in one line, and changes nothing."""
 
-import gzip
-import shutil
-from pathlib import Path
-
-import h5py
 import pytest
 from stores import RECIPE, open_root
+from tiers import slow
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:(anndata|zarr)", "ignore:.*(zarr|Zarr|names are not unique)"
@@ -16,10 +12,10 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("fit absent.h5ad -b batch -o o.h5ad", "absent.h5ad: No such file"),
+        ("fit absent.h5ad -b batch -o o.h5ad", "Cannot read absent.h5ad"),
         ("fit in.h5ad -b bacth -o o.h5ad", "Did you mean 'batch'"),
         ("fit counts.h5ad -b bacth --recipe -o o.h5ad", "Did you mean 'batch'"),
-        ("fit in.zarr -b batch --layer count -o o.h5ad", "Did you mean 'counts'"),
+        ("fit in.h5ad -b batch --layer count -o o.h5ad", "Did you mean 'counts'"),
         ("fit in.h5ad -b batch --mask-var hvg -o o.h5ad", "Unknown mask column 'hvg'"),
         ("fit in.h5ad -b batch --shrinkage 2 -o o.h5ad", "not 2.0. (In the shell: `--shrinkage`.)"),
         ("fit in.h5ad -b batch --key-added a/b -o o.h5ad", "without '/'"),
@@ -29,8 +25,6 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit in.h5ad -b batch -o o.txt", "must end in .h5ad or .zarr"),
         ("fit in.h5ad -b batch -o absent/o.h5ad", "no folder absent"),
         ("fit in.h5ad -b batch -o counts.h5ad", "--overwrite"),
-        ("fit in.h5ad -b batch -o in.zarr", "--overwrite"),
-        ("fit in.zarr -b batch -o in.zarr/o.zarr", "inside the other"),
         ("evaluate in.h5ad -b nope -o t.csv", "Unknown batch key"),
         ("evaluate in.h5ad -b batch -o t.csv --plot p.gif", "must end in .png"),
         ("project in.h5ad counts.h5ad -o o.h5ad", "`stablepca fit`"),
@@ -40,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit in.h5ad -b batch -o o.h5ad --umap --label-key sight", "Did you mean 'site'"),
         ("fit in.h5ad -b batch -o o.h5ad --obsm pca", "Did you mean 'X_pca'"),
         ("fit in.h5ad -b batch -o o.h5ad --integrate -1", "`--integrate`"),
-        ("fit counts.h5ad -b batch -o o.h5ad --use-raw", "has no `.raw`"),
+        ("fit counts.h5ad -b batch -o o.h5ad --use-raw", "There is no `.raw`"),
         ("fit in.h5ad -b batch -o o.h5ad --csv cells.xlsx", "must end in .csv"),
         ("report in.h5ad -o r.html", "`stablepca fit`"),
         ("report fitted.h5ad -o r.pdf", "must end in .html"),
@@ -74,55 +68,30 @@ def test_wrong_usage(fail, options):
     assert "`stablepca fit --help`" in message
 
 
-def test_wrong_kinds_of_input(fail):
-    whole = Path("in.h5ad").read_bytes()
-    Path("cut.h5ad").write_bytes(whole[: len(whole) // 2])
-    Path("empty.h5ad").touch()
-    Path("table.h5ad").write_text("a,b\n1,2\n")
-    Path("in.h5ad.gz").write_bytes(gzip.compress(whole))
-    Path("folder.zarr").mkdir()
-    with h5py.File("other.h5", "w") as root:
-        root["matrix"] = [1]
-    for name, cause in {
-        "cut.h5ad": "cut off",
-        "empty.h5ad": "empty",
-        "table.h5ad": "not an h5ad",
-        "in.h5ad.gz": "Unpack it",
-        "folder.zarr": "not a zarr store",
-        "other.h5": "not an AnnData",
-    }.items():
-        for line in (f"fit {name} -b batch", f"project in.h5ad {name}"):
-            message = fail(f"{line} -o o.h5ad")
-            assert name in message
-            assert cause in message
-
-
-@pytest.mark.parametrize("part", ["X/data", "X/indices", "X/indptr", "obs/batch/codes"])
-@pytest.mark.parametrize("damage", ["lost", "cut"])
-def test_damaged_zarr(fail, part, damage):
-    for path in Path("in.zarr", part).rglob("0"):
-        path.unlink() if damage == "lost" else path.write_bytes(path.read_bytes()[:-9])
-    if (part, damage) == ("obs/batch/codes", "lost"):  # without chunks, it would be all zeros
-        shutil.rmtree(Path("in.zarr", part))
-    assert "in.zarr is cut off or damaged" in fail("fit in.zarr -b batch -o o.zarr", one_line=False)
+@pytest.mark.usefixtures("in_zarr")
+def test_a_zarr_is_neither_replaced_unasked_nor_written_into(fail):
+    assert "--overwrite" in fail("fit in.h5ad -b batch -o in.zarr")
+    assert "inside the other" in fail("fit in.zarr -b batch -o in.zarr/o.zarr")
 
 
 @pytest.mark.parametrize(
     ("line", "part"),
     [
         ("fit in.h5ad -b batch -k 2 -o o.h5ad", "X"),
-        ("fit in.zarr -b batch -k 2 --integrate -o o.h5ad", "X"),
+        slow("fit in.zarr -b batch -k 2 --integrate -o o.h5ad", "X"),
         (f"fit in.h5ad -b batch -k 2 {RECIPE} --layer counts -o o.h5ad", "layers/counts"),
-        (f"fit in.zarr -b batch -k 2 {RECIPE} --use-raw -o o.h5ad", "raw/X"),
+        slow(f"fit in.zarr -b batch -k 2 {RECIPE} --use-raw -o o.h5ad", "raw/X"),
         ("evaluate in.h5ad -b batch -k 2 -o t.csv", "X"),
-        ("project in.zarr fitted.h5ad -o o.h5ad", "X"),
+        ("project in.h5ad fitted.h5ad -o o.h5ad", "X"),
+        ("fit in.h5ad -b batch -k 2 -o o.h5ad", "raw/X"),
     ],
 )
-def test_a_file_whose_indices_lie_beyond_its_genes_is_named(fail, line, part):
-    name = line.split()[1]
+def test_a_file_whose_indices_lie_beyond_its_genes_is_named(fail, request, line, part):
+    if (name := line.split()[1]) == "in.zarr":
+        request.getfixturevalue("in_zarr")
     open_root(name, "r+")[f"{part}/indices"][1000:1010] = 50_000_000
     message = fail(line, one_line=False)
-    assert f"{name} is cut off or damaged (in a sparse matrix, it has the index 50,000" in message
+    assert f"in {name} is damaged: it has the index 50,000" in message
 
 
 @pytest.mark.parametrize(

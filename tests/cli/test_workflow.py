@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pages import study, text_of
 from scipy import sparse
 from stores import LABELS, RECIPE, assert_contains, elements, load, make_counts, save
+from tiers import first_quick, slow
 
 import stablepca as spc
 from stablepca.cli import main
@@ -23,12 +24,16 @@ KEY, UMAP = "X_stablepca", "X_stablepca_umap"
 FIT = "fit known.h5ad -b batch -k 8 --recipe --min-genes 100 --n-top-genes 150"
 
 
+@pytest.fixture(scope="module")
+def protocols():
+    return spc.datasets.pbmc68k_protocols(counts=True)
+
+
 @pytest.fixture
-def cells():
+def cells(protocols):
     """Write two protocols as known.h5ad and the third as new.h5ad, and return both."""
-    adata = spc.datasets.pbmc68k_protocols(counts=True)
-    is_new = adata.obs["batch"] == "simulated C"
-    known, new = adata[~is_new].copy(), adata[is_new].copy()
+    is_new = protocols.obs["batch"] == "simulated C"
+    known, new = protocols[~is_new].copy(), protocols[is_new].copy()
     save(known, "known.h5ad")
     save(new, "new.h5ad")
     return known, new
@@ -51,7 +56,7 @@ def test_an_integrated_fit(run, capsys, cells):
     assert [each["embedding"] for each in summary["scores"]] == ["PCA", "integrated fit"]
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix, pd.DataFrame])
+@pytest.mark.parametrize("container", first_quick([np.asarray, sparse.csr_matrix, pd.DataFrame]))
 def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, container):
     adata = load("fitted.h5ad")
     matrix = container(np.random.default_rng(0).normal(size=(160, 6)))
@@ -83,7 +88,7 @@ def test_evaluate_with_labels(run):
         assert_allclose(medians, expected[score].dropna())
 
 
-@pytest.mark.parametrize(("suffix", "label"), [("h5ad", "cell_type"), ("zarr", None)])
+@pytest.mark.parametrize(("suffix", "label"), [("h5ad", "cell_type"), slow("zarr", None)])
 def test_compare(run, cells, drawn, suffix, label):
     cells[0].obsm["X_other"] = np.random.default_rng(0).normal(size=(cells[0].n_obs, 5))
     save(cells[0], "known.h5ad")
@@ -98,7 +103,7 @@ def test_compare(run, cells, drawn, suffix, label):
     assert len(run(f"{line} --embeddings X_other")["scores"]) == 2
 
 
-@pytest.mark.parametrize(("suffix", "align"), [("h5ad", True), ("zarr", False)])
+@pytest.mark.parametrize(("suffix", "align"), [("h5ad", True), slow("zarr", False)])
 def test_mapping(run, fail, cells, drawn, suffix, align):
     known, new = cells
     run(f"{FIT} --integrate --umap --label-key cell_type -o o.h5ad --reference ref.{suffix}")
@@ -205,8 +210,8 @@ def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
         f"{FIT} --integrate {label} --key-added k -o o.h5ad --reference r.h5ad --no-cell-names"
     )
     assert not set(load("r.h5ad").obs_names) & set(cells[0].obs_names)
-    run(f"project new.h5ad r.h5ad --key k {label} -o p.zarr")
-    for name in ("p.zarr", "o.h5ad"):
+    run(f"project new.h5ad r.h5ad --key k {label} -o p.h5ad")
+    for name in ("p.h5ad", "o.h5ad"):
         run(f"report {name} --key k {label} -o shell.html --overwrite")
         spc.pl.report(load(name), "python.html", key="k", label_key="cell_type", title=name)
         assert text_of("shell.html") == text_of("python.html")
@@ -214,7 +219,7 @@ def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
     assert "`--key`" in fail("report o.h5ad -o other.html")
 
 
-@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+@pytest.mark.parametrize("suffix", ["h5ad", slow("zarr")])
 def test_the_report_shows_the_cells_that_the_recipe_dropped(run, drawn, suffix):
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.{suffix}")
     run(f"report o.{suffix} -o o.html")
@@ -232,18 +237,21 @@ def test_no_figure_without_the_references_umap(fail):
     assert "has no UMAP" in fail("project in.h5ad fitted.h5ad -o o.h5ad --umap")
 
 
-def test_the_counts_of_a_query_are_never_loaded_whole(run, monkeypatch):
-    from stablepca.moments.sources import disk
+def test_counts_are_never_loaded_whole(run, monkeypatch):
+    from stablepca.moments.sources import dask, disk
 
+    monkeypatch.setattr(dask, "_CHUNK_BYTES", 2**20)
     monkeypatch.setattr(disk, "_READ_BYTES", 2**18)
     monkeypatch.setattr(disk, "SLAB_BYTES", 2**20)
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o ref.h5ad")
     X = np.ones((4000, 3000), np.float32)
     X[:, :30] = np.tile(make_counts().X.toarray(), (25, 1))
-    ad.AnnData(X, var=pd.DataFrame(index=[f"gene{i}" for i in range(3000)])).write_h5ad("big.h5ad")
+    var = pd.DataFrame(index=[f"gene{i}" for i in range(3000)])
+    ad.AnnData(X, {"site": np.arange(4000) % 2}, var).write_h5ad("big.h5ad")
     tracemalloc.start()
     try:
         assert run("project big.h5ad ref.h5ad -o o.h5ad --label-key batch")["recipe"]
+        run(f"fit big.h5ad -b site -k 3 {RECIPE} -o fit.h5ad")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

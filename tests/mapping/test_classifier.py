@@ -17,7 +17,7 @@ from tissue import atlas, labelled, sample
 
 import stablepca as spc
 from stablepca.cli import main
-from stablepca.cli._outputs import write_table
+from stablepca.cli._tables import write_table
 from stablepca.mapping.classifier import gene_model
 
 RESULTS = [

@@ -75,12 +75,8 @@ def _read(root: Any) -> AnnData:
     with (
         warnings.catch_warnings(action="ignore", category=OldFormatWarning),
         repeated_names_allowed(),  # cells and genes are taken by position
-        # pandas 3 would make all text nullable, which fewer programs can read from a file.
-        pd.option_context("future.infer_string", False),
     ):
         parts: Any = {name: read_dispatched(root[name], _read_part) for name in root}
-        if "var" in (raw := parts.get("raw") or {}):
-            raw["var"] = with_names(pd.DataFrame(raw["var"]))
         adata = AnnData(**parts)
     _load_own_embeddings(adata)
     return adata
@@ -89,6 +85,8 @@ def _read(root: Any) -> AnnData:
 def _read_part(read: Any, elem_name: str, elem: Any, iospec: Any) -> Any:
     if isinstance(elem, h5py.Dataset):
         check_sources(elem)
+    if elem.name == "/raw/var":
+        return with_names(pd.DataFrame(read(elem)))
     if any(f"{elem.name}/".startswith((f"/{name}/", f"/raw/{name}/")) for name in _LOADED):
         return read(elem)
     if iospec.encoding_type in ("csr_matrix", "csc_matrix"):

@@ -16,7 +16,7 @@ from .. import _messages
 from .._cells.columns import column, column_names, read_batches
 from .._files.opening import open_anndata
 from .._store.fits import Keys
-from .._store.reading import Default, Features
+from .._store.reading import Default, Features, read_matrix
 from ..fitting.options import FitOptions
 from ..preprocessing.recipe import Preprocessed, preprocess, with_genes_of_raw
 from ..reading.listing import list_samples
@@ -108,6 +108,8 @@ def read_training_data(adata: AnnData, args: Namespace, labels: list[str]) -> Tr
     read_batches(adata, args.batch_key)
     mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
     Features.find(adata, args.layer, args.obsm, mask_var)
+    if args.obsm is None:
+        read_matrix(adata, args.layer)
     return TrainingData(adata, options | given(args, ["layer", "obsm"]) | {"mask_var": mask_var})
 
 

@@ -98,7 +98,7 @@ def read_samples(
         )
     (samples, sheet), study = found, _Study(layer, use_raw)
     table = sheet.table()
-    with repeated_names_allowed(), pd.option_context("future.infer_string", False):
+    with repeated_names_allowed():
         matrix = _in_temporary_file(study, samples)
         var = study.genes.notes().apply(lambda values: pd.Series(storable(values), values.index))
         obs = joined_obs(study.tables, table)
