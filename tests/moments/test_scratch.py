@@ -1,10 +1,13 @@
-"""The temporary copy: that it holds the same cells, and what becomes of its files."""
+"""The temporary copy: that it holds the same cells, and what becomes of its file."""
 
 import gc
+import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import anndata as ad
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -16,6 +19,7 @@ from scipy import sparse
 import stablepca as spc
 from stablepca.moments.blocks import densely
 from stablepca.moments.sources import base, open_source
+from stablepca.moments.sources.temporary import ArrayFile
 
 
 @pytest.fixture(autouse=True)
@@ -32,8 +36,23 @@ def fitted(adata):
     return adata
 
 
-def backed(tmp_path):
-    make_cells().write_h5ad(tmp_path / "cells.h5ad")
+@pytest.fixture
+def files(monkeypatch):
+    """Every temporary file that is opened."""
+    found, open_file = [], tempfile.TemporaryFile
+
+    def recorded(**options):
+        found.append(open_file(**options))
+        return found[-1]
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", recorded)
+    return found
+
+
+def backed(tmp_path, layout="csr"):
+    cells = make_cells()
+    cells.X = cells.X.asformat(layout)
+    cells.write_h5ad(tmp_path / "cells.h5ad")
     return ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
 
 
@@ -54,40 +73,82 @@ def test_a_copy_holds_the_same_cells(convert, dtypes):
         assert_array_equal(densely(copy.take(rows)), cells[rows][:, genes])
 
 
-def test_the_copy_is_compact_and_none_of_it_is_left(monkeypatch, tmp_path, folder):
+@pytest.mark.parametrize("has_positioned_reads", [True, False], ids=["POSIX", "Windows"])
+def test_threads_may_write_and_read_at_once(monkeypatch, has_positioned_reads):
+    if not has_positioned_reads:
+        monkeypatch.delattr(os, "preadv", raising=False)
+    file, arrays = ArrayFile(), [np.full((size, 7), size, "i2").T for size in range(300)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda array: file.read(file.append(array)), arrays))
+    np.testing.assert_equal(found, arrays)
+
+
+def test_a_copy_is_one_compact_file(tmp_path, files):
+    cells, genes = make_cells(), np.arange(100)
+    copy = open_source(backed(tmp_path).X, genes).copied(cells.obs["batch"].cat.codes.to_numpy())
+    (file,) = [each for each in files if not each.closed]
+    assert os.fstat(file.fileno()).st_size == 5 * cells.X[:, genes].nnz == 5 * copy.n_stored
+
+
+@pytest.mark.skipif(os.name == "nt", reason="there the file has a name until its process ends")
+def test_a_kill_could_leave_nothing_and_the_room_is_freed_at_once(
+    monkeypatch, tmp_path, folder, files
+):
     take_route(monkeypatch, "mixture")
-    adata, sizes, remove = backed(tmp_path), [], shutil.rmtree
+    adata, append, seen = backed(tmp_path, "csc"), ArrayFile.append, []
 
-    def measured(path, **options):
-        sizes.append(sum(each.stat().st_size for each in path.iterdir()))
-        remove(path, **options)
+    def watched(file, array):
+        seen.extend(folder.iterdir())
+        return append(file, array)
 
-    monkeypatch.setattr(shutil, "rmtree", measured)
-    gc.disable()  # the files must go at once
+    monkeypatch.setattr(ArrayFile, "append", watched)
+    gc.disable()
     try:
         fitted(adata)
     finally:
         gc.enable()
-    assert not list(folder.iterdir())
-    cells = make_cells()
-    assert sizes == [5 * cells[:, cells.var["highly_variable"]].X.nnz] * 2
-    assert_same_fit(adata, fitted(cells))
+    assert len(files) == 3  # transposed, as read, and by batches
+    assert all(each.closed for each in files)
+    assert not seen
+    assert_same_fit(adata, fitted(make_cells()))
 
 
-@pytest.mark.parametrize("fault", ["full", "missing"])
-def test_without_room_the_fit_says_so_and_goes_on(monkeypatch, tmp_path, folder, fault):
+def fill_the_disk(monkeypatch):
+    append = ArrayFile.append
+
+    def appended(file, array):
+        if (stored := append(file, array)).position > 20_000:
+            raise OSError(28, "No space left on device")
+        return stored
+
+    monkeypatch.setattr(ArrayFile, "append", appended)
+
+
+def test_a_csc_file_without_room_is_refused_with_the_remedy(monkeypatch, tmp_path):
+    """The fit must not go on with those genes that found room."""
+    take_route(monkeypatch, "mixture")
+    fill_the_disk(monkeypatch)
+    with pytest.raises(OSError, match=r"No space left.*Set TMPDIR"):
+        fitted(backed(tmp_path, "csc"))
+
+
+@pytest.mark.parametrize(
+    "fault", ["fills up", *(pytest.param(x, marks=pytest.mark.slow) for x in ("full", "missing"))]
+)
+def test_without_room_the_fit_says_so_and_goes_on(monkeypatch, tmp_path, folder, files, fault):
     take_route(monkeypatch, "mixture")
     adata, said = backed(tmp_path), []
     monkeypatch.setattr(spc._messages, "finding", said.append)
-    if fault == "full":
+    if fault == "fills up":
+        fill_the_disk(monkeypatch)
+    elif fault == "full":
         usage = shutil.disk_usage(folder)._replace(free=1000)
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     else:
         monkeypatch.setattr(tempfile, "tempdir", str(folder / "absent"))
     assert_same_fit(fitted(adata), fitted(make_cells()))
     assert sum("set TMPDIR" in each for each in said) == 1
-    gc.collect()
-    assert not list(folder.iterdir())
+    assert all(each.closed for each in files)
 
 
 def test_shuffled_cells_are_copied_and_sorted_ones_are_not(monkeypatch):
@@ -102,11 +163,11 @@ def test_shuffled_cells_are_copied_and_sorted_ones_are_not(monkeypatch):
         fitted(adata)
 
 
-@pytest.mark.slow
-def test_other_processes_may_write_the_copy(monkeypatch):
-    take_route(monkeypatch, "mixture")
-    adata = make_cells()
-    adata.X = da.from_array(adata.X.toarray(), (500, -1))
-    with dask.config.set(scheduler="processes", num_workers=2):
-        fitted(adata)
-    assert_same_fit(adata, fitted(make_cells()))
+def test_a_scheduler_that_pickles_its_tasks_still_gets_a_copy():
+    def pickling(graph, keys, **options):
+        return dask.get(*cloudpickle.loads(cloudpickle.dumps((graph, keys))))
+
+    cells = np.arange(1200.0).reshape(400, 3)
+    with dask.config.set(scheduler=pickling):
+        copy = open_source(da.from_array(cells, (100, -1)), np.arange(3)).copied(np.arange(400) % 2)
+    assert_array_equal(copy.take(np.arange(400)), cells)

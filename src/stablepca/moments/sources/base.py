@@ -71,7 +71,7 @@ class Source(ABC):
         return self
 
     def copied(self, groups: Array) -> Source:
-        """Copy the cells to temporary files, group by group, or raise a `NoRoomError`."""
+        """Copy the cells to a temporary file, group by group, or raise a `NoRoomError`."""
         from .scratch import grouped_copy
 
         self._copy = grouped_copy(self, groups)

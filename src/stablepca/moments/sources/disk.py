@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from copy import copy
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..blocks import Block, as_block, stack_columns, stack_rows
 from ..intact import check_indices, check_offsets
 from .base import SLAB_BYTES, Source
 from .local import LocalSource
-from .scratch import Folder
+from .temporary import ArrayFile, Stored
 
 # One read holds all genes of its cells, so it is kept to a small part of a slab.
 _READ_BYTES = SLAB_BYTES // 8
@@ -122,31 +123,42 @@ class TransposedSource(LocalSource):
 
     def __init__(self, runs: Iterable[Any], n_cells: int, order: Array, is_sparse: bool) -> None:
         self.shape, self.is_sparse = (n_cells, len(order)), is_sparse
-        self._runs, self._order, self._n_runs = runs, order, 0
-        self._folder: Folder | None = None
-
-    def _tile(self, first: int, run: int) -> Path:
-        assert self._folder is not None
-        return self._folder.path / f"{first}_{run}.{'npz' if self.is_sparse else 'npy'}"
+        self._runs, self._order = runs, order
+        self._tiles: dict[int, list[tuple[tuple[int, int], list[Stored]]]] = defaultdict(list)
+        """For each slab's first row, the shape and the arrays of its tile of each run."""
 
     def _write_tiles(self) -> None:
-        self._folder = Folder()
+        with _naming_tmpdir():
+            self._file = ArrayFile()
         for run in self._runs:
             for first in range(0, self.shape[0], self.slab_rows):
-                path = self._tile(first, self._n_runs)
                 tile = run[first : first + self.slab_rows]
-                if self.is_sparse:
-                    sparse.save_npz(path, tile, compressed=False)
-                else:
-                    np.save(path, tile)
-            self._n_runs += 1
+                parts = [tile.data, tile.indices, tile.indptr] if self.is_sparse else [tile]
+                with _naming_tmpdir():
+                    self._tiles[first].append((tile.shape, list(map(self._file.append, parts))))
+
+    def _read_tile(self, shape: tuple[int, int], stored: list[Stored]) -> Block:
+        parts = tuple(map(self._file.read, stored))
+        return sparse.csr_array(parts, shape) if self.is_sparse else parts[0]
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Join the tiles of each run of cells."""
-        if self._folder is None:
+        if not self._tiles:
             self._write_tiles()
-        load = sparse.load_npz if self.is_sparse else np.load
-        for first in range(0, self.shape[0], self.slab_rows):
+        for first, tiles in self._tiles.items():
             if wanted[first : first + self.slab_rows].any():
-                paths = (self._tile(first, run) for run in range(self._n_runs))
-                yield first, as_block(stack_columns(list(map(load, paths))), self._order)
+                blocks = (self._read_tile(*tile) for tile in tiles)
+                yield first, as_block(stack_columns(list(blocks)), self._order)
+
+
+@contextmanager
+def _naming_tmpdir() -> Iterator[None]:
+    """Not a `NoRoomError`, after which a fit goes on: these cells cannot be read without a copy."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            "A matrix that is stored by columns is read from a temporary copy of its fitted genes, "
+            f"which cannot be written ({error}). Set TMPDIR to a folder with more room, or store "
+            "the matrix as CSR."
+        ) from error

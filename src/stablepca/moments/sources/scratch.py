@@ -8,12 +8,10 @@ from __future__ import annotations
 import operator
 import shutil
 import tempfile
-import weakref
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from copy import copy
 from functools import partial
-from io import FileIO
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +21,7 @@ from ..._types import Array
 from ..blocks import Block
 from .base import Source, with_row_numbers
 from .local import LocalSource
+from .temporary import ArrayFile, OtherProcessError, Stored
 
 # Reading a run of fewer cells takes longer than working on them.
 _CELLS_PER_READ = 100
@@ -32,22 +31,11 @@ class NoRoomError(OSError):
     """The temporary folder cannot take a copy."""
 
 
-class Folder:
-    """A temporary folder, which is removed with the last reference to it."""
-
-    def __init__(self) -> None:
-        try:
-            self.path = Path(tempfile.mkdtemp(prefix="stablepca-"))
-        except OSError as error:
-            raise NoRoomError(f"no temporary folder can be made ({error})") from error
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
-
-
 class _Tile(NamedTuple):
-    """A file with some cells' values one after another and then, if sparse, each value's gene."""
+    """Some cells' values one after another and, if they are sparse, each value's gene."""
 
-    path: Path
-    dtype: np.dtype[Any]
+    values: Stored
+    genes: Stored | None
     rows: Array
     offsets: Array
     """Where each cell starts among the values, and last their number."""
@@ -57,7 +45,7 @@ def _gene_dtype(n_genes: int) -> np.dtype[Any]:
     return np.min_scalar_type(n_genes)
 
 
-def _write_tile(folder: Path, n_cells: int, block: Block, labels: Array) -> list[_Tile]:
+def _write_tile(file: ArrayFile, n_cells: int, block: Block, labels: Array) -> list[_Tile]:
     """Write a block in the order of its groups. Its labels are each cell's row and group."""
     order = np.lexsort(labels.T)
     block, rows = block[order], labels[order, 0]
@@ -66,27 +54,41 @@ def _write_tile(folder: Path, n_cells: int, block: Block, labels: Array) -> list
     else:
         parts = [block.data, block.indices.astype(_gene_dtype(block.shape[1]))]
         offsets = block.indptr
-    path, whole = folder / str(rows[0]), sum(part.nbytes for part in parts) * n_cells / len(rows)
-    try:
+    whole = sum(part.nbytes for part in parts) * n_cells / len(rows)
+    with _needing_room():
         # Asked at each tile, so that the copy never fills a disk that other programs need.
-        if shutil.disk_usage(folder).free < whole:
+        if shutil.disk_usage(tempfile.gettempdir()).free < whole:
             raise OSError(
                 f"a copy takes {whole / 1e6:,.0f} MB, and up to three times that must be free"
             )
-        with path.open("wb") as file:
-            file.writelines(map(np.ascontiguousarray, parts))
+        values, *genes = map(file.append, parts)
+    return [_Tile(values, genes[0] if genes else None, rows, offsets)]
+
+
+@contextmanager
+def _needing_room() -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise NoRoomError(f"{str(folder.parent)!r} cannot hold them ({error})") from error
-    return [_Tile(path, block.dtype, rows, offsets)]
+        raise NoRoomError(f"the temporary folder cannot hold them ({error})") from error
 
 
 def grouped_copy(source: Source, groups: Array) -> ScratchSource:
     """Copy a source as it comes. If that leaves the groups in crumbs, copy it again by groups."""
-    as_read = ScratchSource(source.in_small_reads(), np.zeros(len(groups), np.int8), groups)
+    copy_as_read = partial(ScratchSource, source.in_small_reads(), np.zeros(len(groups), np.int8))
+    try:
+        as_read = copy_as_read(groups)
+    except OtherProcessError:  # as with Dask's `scheduler="processes"`
+        import dask
+
+        with dask.config.set(scheduler="threads"):
+            as_read = copy_as_read(groups)
     if _CELLS_PER_READ * np.count_nonzero(np.diff(groups[as_read._rows])) < len(groups):
         return as_read
     sizes = np.bincount(groups)
-    return ScratchSource(as_read, ((sizes.cumsum() - sizes) // source.block_rows)[groups], groups)
+    keys = ((sizes.cumsum() - sizes) // source.block_rows)[groups]
+    with closing(as_read._file):
+        return ScratchSource(as_read, keys, groups)
 
 
 class ScratchSource(LocalSource):
@@ -95,18 +97,24 @@ class ScratchSource(LocalSource):
     is_at_hand = True
 
     def __init__(self, source: Source, keys: Array, groups: Array) -> None:
-        self.shape, self.is_sparse, self._folder = source.shape, source.is_sparse, Folder()
-        write = partial(_write_tile, self._folder.path, len(groups))
-        found = source.reduce(keys, with_row_numbers(groups), write, operator.add)
+        self.shape, self.is_sparse = source.shape, source.is_sparse
+        with _needing_room():
+            self._file = ArrayFile()
+        write = partial(_write_tile, self._file, len(groups))
+        try:
+            found = source.reduce(keys, with_row_numbers(groups), write, operator.add)
+        except BaseException:
+            self._file.close()
+            raise
         tiles = [t for key in sorted(found) for t in sorted(found[key], key=lambda t: t.rows.min())]
-        self._dtype = np.result_type(*{tile.dtype for tile in tiles})
+        self._dtype = np.result_type(*{tile.values.dtype for tile in tiles})
         self._rows = np.concatenate([tile.rows for tile in tiles])
         self._places = np.empty_like(self._rows)
         self._places[self._rows] = np.arange(len(groups))
         self._tile_edges = np.cumsum([0, *(len(tile.rows) for tile in tiles)])
         self._offsets = np.r_[0, np.concatenate([np.diff(t.offsets) for t in tiles]).cumsum()]
-        self._files = [
-            (tile.path, tile.dtype, int(first), int(tile.offsets[-1]))
+        self._tiles = [
+            (tile.values, tile.genes, int(first))
             for tile, first in zip(tiles, self._offsets[self._tile_edges], strict=False)
         ]
 
@@ -143,23 +151,12 @@ class ScratchSource(LocalSource):
         values, at = np.empty(edges[-1], self._dtype), 0
         genes = np.empty(edges[-1] * self.is_sparse, _gene_dtype(self.shape[1]))
         for tile, start, stop in self._runs(places):
-            path, dtype, first, size = self._files[tile]
+            stored_values, stored_genes, first = self._tiles[tile]
             run = slice(at, at := at + stop - start)
-            with FileIO(path) as file:
-                _read(file, (start - first) * dtype.itemsize, dtype, values[run])
-                if self.is_sparse:
-                    position = size * dtype.itemsize + (start - first) * genes.itemsize
-                    _read(file, position, genes.dtype, genes[run])
+            self._file.read_into(values[run], stored_values, start - first)
+            if stored_genes is not None:
+                self._file.read_into(genes[run], stored_genes, start - first)
         if not self.is_sparse:
             return values.reshape(len(rows), -1)
         parts = values, genes.astype(np.int32), edges.astype(np.int32)
         return sparse.csr_array(parts, (len(rows), self.shape[1]))
-
-
-def _read(file: FileIO, position: int, dtype: np.dtype[Any], out: Array) -> None:
-    stored = out if dtype == out.dtype else np.empty(len(out), dtype)
-    file.seek(position)
-    if file.readinto(stored.data) != stored.nbytes:
-        raise OSError(f"The temporary file {file.name!r} was cut short. Run the fit again.")
-    if stored is not out:
-        out[:] = stored
