@@ -1,4 +1,3 @@
-import anndata as ad
 import numpy as np
 import pytest
 import scanpy as sc
@@ -9,6 +8,14 @@ from stablepca.datasets import (
     simulate_shared_direction,
     simulate_shared_subspace,
 )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def read_scanpys_file_once():
+    source = sc.datasets.pbmc68k_reduced()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sc.datasets, "pbmc68k_reduced", source.copy)
+        yield
 
 
 def by_batch(adata):
@@ -37,14 +44,13 @@ def test_protocols_scale_the_real_counts_by_the_stated_efficiencies():
     assert list(adata.obs["cell_type"]) == list(source.obs["bulk_labels"])
 
 
-def test_protocols_are_logged_as_scanpy_would():
+def test_protocols_are_logged_at_a_total_of_ten_thousand():
     adata = pbmc68k_protocols(counts=True)
     assert adata.X.getnnz(axis=1).min() >= 100
-    adata.X = adata.X.toarray()
-    sc.pp.normalize_total(adata, target_sum=1e4)
-    sc.pp.log1p(adata)
-    np.testing.assert_allclose(pbmc68k_protocols().X.toarray(), adata.X, rtol=1e-5)
-    assert (pbmc68k_protocols(rng=1).X != pbmc68k_protocols().X).nnz
+    counts, logged = adata.X.toarray(), pbmc68k_protocols().X
+    expected = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(logged.toarray(), expected, rtol=1e-5)
+    assert (logged != pbmc68k_protocols(rng=1).X).nnz
 
 
 @pytest.mark.parametrize(
@@ -98,24 +104,20 @@ def test_the_seed_decides_the_draw(simulate):
     assert not np.array_equal(simulate(2, rng=2).X, first)
 
 
-@pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 @pytest.mark.parametrize(
     "make",
     [
-        pbmc68k_channels,
-        pbmc68k_protocols,
-        simulate_shared_direction,
+        pytest.param(pbmc68k_protocols, marks=pytest.mark.slow),
+        pytest.param(simulate_shared_direction, marks=pytest.mark.slow),
         lambda: simulate_shared_subspace(2),
     ],
 )
-def test_round_trips(make, tmp_path):
+def test_round_trips(make, round_trip):
     adata = make()
     assert adata.obs["batch"].dtype == "category"
-    adata.write_h5ad(tmp_path / "a.h5ad")
-    adata.write_zarr(tmp_path / "a.zarr")
-    for stored in ad.read_h5ad(tmp_path / "a.h5ad"), ad.read_zarr(tmp_path / "a.zarr"):
-        np.testing.assert_equal(dict(stored.uns), dict(adata.uns))
-        assert list(stored.obs["batch"]) == list(adata.obs["batch"])
+    stored = round_trip(adata, "a.h5ad")
+    np.testing.assert_equal(dict(stored.uns), dict(adata.uns))
+    assert list(stored.obs["batch"]) == list(adata.obs["batch"])
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,6 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -143,20 +141,10 @@ def fetch(
             return source
     if _matches(target, final):
         return target
-    earlier = _user_cache() / target.name
-    if path is None and cache_dir is None and earlier != target and _matches(earlier, final):
-        info(f"copying {earlier} to {target}")  # downloaded before `datasetdir` was set
-        with _staged(target, final["sha256"]) as scratch:
-            shutil.copyfile(earlier, scratch)
-        return target
-
-    download = path is None and (source == target or not _matches(source, entry))
-    if download:
-        _download(entry, source, damaged=[file for file in {source, target} if file.is_file()])
-    if entry["unpacked"]:
-        _unpack(source, target, final["sha256"])
-        if download:
-            source.unlink(missing_ok=True)  # ours, and no longer needed
+    if path is not None or (source != target and _matches(source, entry)):
+        _unpack(source, target)
+    else:
+        _download(entry, source, target)
     return target
 
 
@@ -166,16 +154,12 @@ def _default_cache() -> Path:
     # Scanpy's own default, `./data`, would download the file again in every working directory.
     if hasattr(settings, "model_fields_set"):
         is_set = "datasetdir" in settings.model_fields_set
-    else:  # older releases make every path absolute but their default
+    else:  # scanpy 1.11 makes every path absolute but its default
         is_set = settings.datasetdir.is_absolute()
+    base = settings.datasetdir if is_set else Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     # A folder of our own, because a file with the wrong hash is replaced, and the user's folder
     # may well hold another `pancreas.h5ad`.
-    return settings.datasetdir / "stablepca" if is_set else _user_cache()
-
-
-def _user_cache() -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
-    return folder.expanduser().absolute() / "stablepca"
+    return base / "stablepca"
 
 
 def _sha256(file: Path) -> str:
@@ -200,26 +184,11 @@ def _identify(file: Path, name: str, entry: dict[str, Any]) -> str:
     return found
 
 
-@contextmanager
-def _staged(target: Path, sha256: str) -> Iterator[Path]:
-    """Yield a scratch path, which becomes `target` only once it is whole and verified."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    # Beside the target, because a rename is atomic only within one file system. Not through
-    # `tempfile`, whose private permissions would outlast the rename and lock out a shared cache.
-    scratch = target.with_name(f".partial-{uuid4().hex}")
-    try:
-        yield scratch
-        if (found := _sha256(scratch)) != sha256:
-            raise OSError(f"the data is damaged: its SHA-256 is {found}, not {sha256}")
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _download(entry: dict[str, Any], target: Path, damaged: list[Path]) -> None:
-    url = entry["url"]
-    by_hand = f"download {url} yourself and save it as {target}, or pass it as `path=`."
-    by_hand += "".join(f" The cached {file.name} has the wrong SHA-256." for file in damaged)
+def _download(entry: dict[str, Any], source: Path, target: Path) -> None:
+    """Let pooch fetch and verify `source`. If that is an archive, keep only `target`."""
+    by_hand = f"download {entry['url']} yourself and save it as {source}, or pass it as `path=`."
+    for file in filter(Path.is_file, {source, target}):
+        by_hand += f" The cached {file.name} has the wrong SHA-256."
     try:
         import pooch
     except ImportError as error:
@@ -227,31 +196,37 @@ def _download(entry: dict[str, Any], target: Path, damaged: list[Path]) -> None:
             f"Downloading needs pooch: `pip install 'stablepca[download]'`. Or {by_hand}"
         ) from error
 
-    info(f"downloading {url} to {target}")
-    try:
-        # pooch ignores a bar whose total is 0, and sets the true total once the server answers.
-        # It also redraws the bar, which a delayed one would then fail to clear.
-        with (
-            progress(target.name, entry["size"] or 1, "B", at_once=True) as bar,
-            _staged(target, entry["sha256"]) as scratch,
-        ):
+    def download(url: str, draft: str, _: object) -> None:
+        Path(draft).unlink()  # which only its owner may read, and would lock out a shared cache
+        # pooch ignores a bar whose total is 0, and redraws it, which a delayed one fails to clear.
+        with progress(source.name, entry["size"] or 1, "B", at_once=True) as bar:
             bar.unit_scale = True
-            pooch.HTTPDownloader(progressbar=bar, chunk_size=_CHUNK_BYTES)(url, scratch, None)
-    except OSError as error:  # the errors of requests are among these
-        raise OSError(f"The download failed ({error}). Try again, or {by_hand}") from error
+            pooch.HTTPDownloader(progressbar=bar, chunk_size=_CHUNK_BYTES)(url, draft, None)
 
-
-def _unpack(archive: Path, target: Path, sha256: str) -> None:
-    info(f"unpacking {archive} to {target}")
     try:
-        with (
-            _staged(target, sha256) as scratch,
-            gzip.open(archive) as packed,
-            scratch.open("wb") as unpacked,
-        ):
+        pooch.retrieve(
+            entry["url"], entry["sha256"], source.name, source.parent, downloader=download
+        )
+    except (OSError, ValueError) as error:  # those of requests, and a wrong hash
+        raise OSError(f"The download failed ({error}). Try again, or {by_hand}") from error
+    if source != target:
+        _unpack(source, target)
+        source.unlink(missing_ok=True)
+
+
+def _unpack(archive: Path, target: Path) -> None:
+    """Unpack a verified archive. `pooch.Decompress` would leave half a file if it failed."""
+    info(f"unpacking {archive} to {target}")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".partial-{uuid4().hex}")
+    try:
+        with gzip.open(archive) as packed, draft.open("wb") as unpacked:
             shutil.copyfileobj(packed, unpacked, _CHUNK_BYTES)
+        draft.replace(target)
     except OSError as error:
         raise OSError(
             f"Unpacking {archive} to {target} failed ({error}). Try another `cache_dir`, or "
             "unpack it yourself and pass the result as `path=`."
         ) from error
+    finally:
+        draft.unlink(missing_ok=True)
