@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterable
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -27,25 +28,15 @@ def _verbosity() -> int:
 
 
 def _write(level: int, message: str) -> None:
-    if _verbosity() < level:
-        return
-    stream = scanpy_setting("logfile", sys.stderr)
-    if getattr(stream, "closed", False):  # scanpy keeps the stderr that it was imported under
-        stream = sys.stderr
-    print_line(message, stream)
+    if _verbosity() >= level:
+        # Not scanpy's logger, which is slow to import and would call a finding a warning.
+        handler = logging.StreamHandler(scanpy_setting("logfile", sys.stderr))
+        handler.handle(logging.makeLogRecord({"msg": message}))
 
 
 def printable(text: object) -> str:
     """Escape line breaks and terminal control codes, which any label may hold."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
-
-
-def print_line(message: str, stream: TextIO) -> None:
-    """Print to a stream that may not be able to spell τ, or a user's label."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(message.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-    if hasattr(stream, "flush"):  # scanpy accepts a log file that can only `write`
-        stream.flush()
 
 
 def finding(message: str) -> None:
@@ -111,30 +102,20 @@ def tell(findings: Iterable[Finding]) -> list[str]:
     return [text for text, level in findings if level == Level.WARNING]
 
 
-def _is_watched() -> bool:
-    """Whether someone sees stderr as it is written: in a notebook, or on a terminal."""
-    ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        return True
-    try:
-        return sys.stderr.isatty()
-    except (AttributeError, ValueError):  # there is none, or it is closed
-        return False
-
-
 def progress(
     description: str, total: int | None, unit: str, *, show: bool = True, at_once: bool = False
 ) -> tqdm:
     """Open a bar on stderr, which unless `at_once` appears only when the work proves slow."""
     from tqdm import tqdm
 
-    # tqdm reads TQDM_DISABLE only when it is imported, and lets the argument below override it.
-    is_disabled = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    # tqdm's own reading of TQDM_DISABLE gives way to the argument below.
+    is_off = not show or _verbosity() < _WARNING or os.getenv("TQDM_DISABLE", "") not in ("", "0")
     return tqdm(
         desc=description,
         total=total,
         unit=f" {unit}",
         delay=0 if at_once else _PROGRESS_DELAY_SECONDS,
         leave=False,
-        disable=is_disabled or not (show and _verbosity() >= _WARNING and _is_watched()),
+        # With None, it shows only on a terminal, which a notebook's stderr is not.
+        disable=is_off or (False if "ipykernel" in sys.modules else None),
     )

@@ -238,7 +238,7 @@ def stable_pca(
         loadings[positions] = fit.loadings
     adata = adata.copy() if copy else adata
     _messages.info(
-        f"    finished with gap {fit.result.gap:.1e} and τ {fit.result.tau:.2g} at shrinkage "
+        f"    finished with gap {fit.result.gap:.1e} and tau {fit.result.tau:.2g} at shrinkage "
         f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
     )
     store(
