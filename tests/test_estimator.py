@@ -1,15 +1,13 @@
-import os
 import pickle
 from pathlib import Path
-from unittest.mock import patch
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from anndata import AnnData
 from numpy.testing import assert_allclose, assert_array_equal
-from packaging.version import Version
 from reference import Problem, dense
 from scipy import sparse
 from sklearn.base import clone
@@ -19,17 +17,16 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, StandardScaler
+from sklearn.utils import estimator_checks
 from sklearn.utils.validation import validate_data
+from tissue import sample
 
 import stablepca as spc
 from stablepca import StablePCA
 
-# Without this, scikit-learn 1.6 cannot import its checks where array-api-compat is installed.
-with patch.dict(os.environ, SCIPY_ARRAY_API="1"):
-    from sklearn.utils import estimator_checks
 
-SEARCHES_ROUTE_GROUPS = Version(sklearn.__version__).release >= (1, 8)
-searches_a_pipeline = pytest.mark.skipif(not SEARCHES_ROUTE_GROUPS, reason="needs scikit-learn 1.8")
+def slow(*cases):
+    return [pytest.param(each, marks=pytest.mark.slow) for each in cases]
 
 
 @pytest.fixture
@@ -58,7 +55,9 @@ def worst_variance(coordinates, groups):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:No `groups`")
-@pytest.mark.parametrize("options", [{}, {"center": "batch", "scale": True, "shrinkage": "auto"}])
+@pytest.mark.parametrize(
+    "options", [{}, *slow({"center": "batch", "scale": True, "shrinkage": "auto"})]
+)
 def test_check_estimator(options):
     estimator_checks.check_estimator(StablePCA(**options))
 
@@ -78,12 +77,13 @@ class Grouped(StablePCA):
 
 
 @pytest.mark.filterwarnings("ignore")  # the checks' data are tiny
-@pytest.mark.parametrize("options", [{}, {"integrate": True, "order": "worst_case"}])
+@pytest.mark.parametrize("options", [{}, {"integrate": True}])
+@pytest.mark.slow
 def test_check_estimator_with_groups(options):
     estimator_checks.check_estimator(Grouped(**options))
 
 
-@pytest.mark.parametrize("solver", ["mirror_prox", "newton"])
+@pytest.mark.parametrize("solver", [*slow("mirror_prox"), "newton"])
 def test_it_finds_an_optimum_that_is_known(solver):
     # Each group varies along its own axis, by 9 and by 1. PCA takes the first and leaves the second
     # group nothing. The best direction has cos² = 0.1, and gives each 0.9.
@@ -149,15 +149,15 @@ def test_scale_is_a_standard_scaler(X):
     "options",
     [
         {},
-        {"objective": "fair", "solver": "newton"},
-        {"center": "batch", "scale": True},
-        {"center": "none", "normalize": True},
-        {"prior": {"a": 1, "b": 3}, "shrinkage": 0.5},
-        {"prior": "uniform", "radius": 0.1},
-        {"shrinkage": "auto"},
-        {"order": "worst_case"},
-        {"integrate": True},
         {"integrate": 0.5, "center": "batch", "scale": True},
+        *slow(
+            {"objective": "fair", "solver": "newton"},
+            {"center": "none", "normalize": True},
+            {"prior": {"a": 1, "b": 3}, "shrinkage": 0.5},
+            {"prior": "uniform", "radius": 0.1},
+            {"shrinkage": "auto"},
+            {"order": "worst_case"},
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -186,8 +186,8 @@ def test_the_certificate_follows_from_the_attributes(X, groups):
 
 @pytest.fixture(scope="module")
 def protocols():
-    adata = spc.datasets.pbmc68k_protocols()[:, :200]
-    return adata.X.toarray().astype(float), adata.obs["batch"].to_numpy(str)
+    adata = ad.concat([sample(batch, 150, seed, effect=0.6) for seed, batch in enumerate("abc")])
+    return adata.X[:, :80].toarray().astype(float), adata.obs["batch"].to_numpy(str)
 
 
 def share_between(coordinates, groups):
@@ -208,7 +208,7 @@ def test_an_integrated_fit_mixes_the_groups_by_one_linear_map(protocols):
     assert model.counterpart_share_.shape == (3,)
 
     directions = model.filter_directions_
-    damping = np.eye(200) + directions.T * (model.filter_factors_ - 1) @ directions
+    damping = np.eye(80) + directions.T * (model.filter_factors_ - 1) @ directions
     components = np.linalg.solve(damping, model.components_.T)
     assert_allclose(components.T @ components, np.eye(10), atol=1e-6)
     problem = Problem.of(z @ damping, groups, model.groups_, 10, shrinkage=model.shrinkage_)
@@ -291,7 +291,7 @@ def test_all_components_restore_the_data(X, groups, center):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("center", ["global", "batch"])
+@pytest.mark.parametrize("center", [*slow("global"), "batch"])
 def test_grid_search_of_the_estimator_alone(X, groups, routing, center):
     model, folds = StablePCA(3, center=center), GroupKFold(2)
     search = GridSearchCV(model, {"shrinkage": [0.5]}, cv=folds, error_score="raise")
@@ -302,22 +302,8 @@ def test_grid_search_of_the_estimator_alone(X, groups, routing, center):
     assert found == pytest.approx(worst_variance(coordinates, groups[test]))
 
 
-@pytest.mark.skipif(SEARCHES_ROUTE_GROUPS, reason="concerns scikit-learn before 1.8")
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "steps", [(MaxAbsScaler(), StablePCA(3)), (StablePCA(3, center="batch"), LogisticRegression())]
-)
-def test_a_search_that_would_lose_the_groups_names_the_version(X, groups, routing, steps):
-    pipeline, y = make_pipeline(*steps), X[:, 0] > 0
-    grid = {"stablepca__shrinkage": [0, 1]}
-    with pytest.raises(RuntimeError, match=r"needs scikit-learn 1\.8"):
-        GridSearchCV(pipeline, grid, cv=GroupKFold(2), error_score="raise").fit(X, y, groups=groups)
-    assert pipeline.fit(X, y, groups=groups).score(X, y, groups=groups) > 0
-
-
-@searches_a_pipeline
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("center", ["global", "batch"])
+@pytest.mark.parametrize("center", [*slow("global"), "batch"])
 def test_grid_search_routes_groups_through_a_pipeline(X, groups, routing, center):
     grid, folds = [0.0, 1.0], GroupKFold(2)
     pipeline = make_pipeline(MaxAbsScaler(), StablePCA(3, center=center))
@@ -335,8 +321,8 @@ def test_grid_search_routes_groups_through_a_pipeline(X, groups, routing, center
     assert list(search.best_estimator_[-1].groups_) == list("abcd")
 
 
-@searches_a_pipeline
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_grid_search_of_a_classifier(X, groups, routing):
     y = X[:, 0] > pd.Series(X[:, 0]).groupby(groups).transform("mean")
     pipeline = make_pipeline(StablePCA(center="batch"), LogisticRegression())

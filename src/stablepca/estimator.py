@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
-from packaging.version import Version
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -220,8 +219,6 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             Samples × components: float32 if X is, and otherwise float64.
         """
         check_is_fitted(self)
-        if groups is None and self._by_group:
-            self._refuse_if_a_search_lost_the_groups("transform")
         source, dtype = self._open(X, reset=False)
         batches = _read_groups(groups if self._by_group else None, source.shape[0])
         centers = self._centers(source, batches, has_groups=groups is not None)
@@ -282,8 +279,6 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             `normalize=True`, each is a share of that group's total variance.
         """
         check_is_fitted(self)
-        if groups is None:
-            self._refuse_if_a_search_lost_the_groups("score")
         source, _ = self._open(X, reset=False)
         batches = _read_groups(groups, source.shape[0])
         statistics = collect_diagonal(source, batches.codes, self._feature_names)
@@ -379,25 +374,6 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         )
         dtype = np.float32 if X.dtype == np.float32 else np.float64
         return open_source(X, np.arange(X.shape[1])), dtype
-
-    def _refuse_if_a_search_lost_the_groups(self, method: str) -> None:
-        """Stop a search that would rank its candidates, in silence, by the wrong score.
-
-        Before scikit-learn 1.8, the default scorer does not ask a pipeline's steps what they
-        request, so the groups reach the fit and not the score.
-        """
-        if (
-            Version(sklearn.__version__).release < (1, 8)
-            and sklearn.get_config()["enable_metadata_routing"]
-            and len(self.groups_) > 1
-            and self.get_metadata_routing().consumes(method, ["groups"])
-        ):
-            raise RuntimeError(
-                f"`groups` reached the fit but not `{method}`. Searching or cross-validating a "
-                f"pipeline needs scikit-learn 1.8 or newer: version {sklearn.__version__} drops "
-                "the groups, so the scores would be wrong. Upgrade it, or search over StablePCA "
-                "alone. In a call of your own, pass `groups`."
-            )
 
     def _centers(self, source: Source, batches: Batches, *, has_groups: bool) -> Array:
         if (fitted := self._fitted_centers(has_groups=has_groups)) is None:

@@ -45,9 +45,7 @@ def column(table: Any, name: str, what: str) -> pd.Series:
         raise UnknownKeyError(unknown_choice(what, name, table.columns))
     if isinstance(table, pd.DataFrame):
         return table[name]
-    # Early releases of anndata 0.12 cannot select columns without an index that was left on disk.
-    unread = [table.true_index_dim] if table.true_index_dim != table.index_dim else []
-    return table[[name, *unread]].to_memory()[name]
+    return table[[name]].to_memory()[name]
 
 
 def column_names(argument: str, key: Any) -> list[str]:
