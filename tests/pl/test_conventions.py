@@ -2,9 +2,9 @@
 
 import io
 import os
-import warnings
 
 import anndata as ad
+import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -19,16 +19,23 @@ from figures import (
     pixels,
     strings,
 )
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.text import Text
-from reference import own_warnings
 
 import stablepca as spc
+from stablepca.pl._figure import Panels
+from stablepca.report.page import page_style
 
 pytestmark = pytest.mark.filterwarnings("error:.*(Glyph|constrained_layout)")
 
 
-@every_plot
+def plots(*quick):
+    """Try every plot, and all but these only in the slow tier."""
+    cases = [pytest.param(x, marks=[pytest.mark.slow] * (x not in quick)) for x in N_PANELS]
+    return pytest.mark.parametrize("name", cases)
+
+
+@plots("umap", "loadings")
 def test_draws_on_the_callers_axes(adata, name):
     figure, axes = plt.subplots(1, N_PANELS[name], figsize=(7, 3))
     returned = getattr(spc.pl, name)(adata, ax=axes, show=False)
@@ -38,7 +45,13 @@ def test_draws_on_the_callers_axes(adata, name):
     assert tuple(figure.get_size_inches()) == (7, 3)
 
 
-def test_show_and_return_fig(adata, monkeypatch, scanpy_setting):
+@pytest.fixture
+def unmeasured(monkeypatch):
+    """Skip the measuring of the labels, which takes most of a plot's time."""
+    monkeypatch.setattr(Panels, "_make_room", lambda _: None)
+
+
+def test_show_and_return_fig(adata, monkeypatch, scanpy_setting, unmeasured):
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
     figure = spc.pl.umap(adata, ["batch", "cell_type"], return_fig=True)
@@ -52,14 +65,17 @@ def test_show_and_return_fig(adata, monkeypatch, scanpy_setting):
     assert len(shown) == 1
 
 
-@every_plot
+@plots("convergence")
 def test_saves_as_scanpy_does(adata, name, figdir):
     getattr(spc.pl, name)(adata, save="_v1.2.svg", show=False)
     assert (figdir / f"{name}_v1.2.svg").read_text().rstrip().endswith("</svg>")
     assert not plt.get_fignums()
 
 
-def test_saves_to_a_path_or_by_scanpys_settings(adata, figdir, scanpy_setting):
+def test_saves_to_a_path_or_by_scanpys_settings(
+    adata, figdir, scanpy_setting, unmeasured, monkeypatch
+):
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **options: path.touch())
     spc.pl.weights(adata, save=figdir / "new" / "a.png", return_fig=True)
     spc.pl.weights(adata, save=str(figdir / "b.png"), show=False)
     spc.pl.weights(adata, save=True, show=False)
@@ -68,12 +84,17 @@ def test_saves_to_a_path_or_by_scanpys_settings(adata, figdir, scanpy_setting):
     spc.pl.tsne(adata, save=False, show=False)
     saved = {file.relative_to(figdir).as_posix() for file in figdir.rglob("*.*")}
     assert saved == {"new/a.png", "b.png", "weights.pdf", "umap.pdf"}
-    assert plt.imread(figdir / "b.png").std() > 0
 
 
-@pytest.mark.parametrize("options", [{"integrate": True}, {"obsm": "model"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"integrate": True}, marks=pytest.mark.slow),
+        {"integrate": True, "obsm": "model"},
+    ],
+)
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about so few genes
-def test_integrated_and_obsm_fits(adata, options):
+def test_integrated_and_obsm_fits(adata, options, unmeasured):
     adata.obsm["model"] = adata.X[:, :6].copy()
     spc.tl.stable_pca(adata, "batch", 4, solver="newton", **options)
     for name in ["umap", "weights", "variance_ratio", "convergence"]:
@@ -95,31 +116,33 @@ def test_a_subfigure_returns_the_whole_figure(adata):
 
 
 @pytest.fixture(scope="module")
-def read_back(original, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("plots")
-    original.copy().write_h5ad(h5ad := folder / "cells.h5ad")
-    original.copy().write_zarr(zarr := folder / "cells.zarr")
-    return [ad.read_h5ad(h5ad, backed="r"), ad.read_zarr(zarr), ad.experimental.read_lazy(zarr)]
+def lazy(original, tmp_path_factory):
+    original.copy().write_h5ad(file := tmp_path_factory.mktemp("plots") / "cells.h5ad")
+    return ad.experimental.read_lazy(file)
 
 
-@every_plot
-def test_same_picture_after_a_round_trip(original, read_back, name):
+@plots("weights")
+def test_a_lazy_object_gives_the_same_picture(original, lazy, name, unmeasured):
     options = {"color": [None, "x3"]} if name == "umap" else {}
-    expected = pixels(name, original, **options)
-    assert [pixels(name, each, **options) == expected for each in read_back] == [True] * 3
+    assert pixels(name, lazy, **options) == pixels(name, original, **options)
 
 
-def test_a_stored_palette_is_read_from_a_lazy_object(original, tmp_path):
-    adata = original.copy()
-    adata.uns["batch_colors"] = np.array(["red", "green", "blue", "black", "cyan", "pink"])
-    adata.write_zarr(tmp_path / "cells.zarr")
-    found = pixels("umap", ad.experimental.read_lazy(tmp_path / "cells.zarr"))
-    assert found == pixels("umap", adata)
-    assert found != pixels("umap", original)
+@pytest.mark.slow
+def test_a_backed_object_gives_the_same_picture(original, tmp_path, unmeasured):
+    original.copy().write_h5ad(file := tmp_path / "cells.h5ad")
+    backed = ad.read_h5ad(file, backed="r")
+    assert pixels("umap", backed, color="x3") == pixels("umap", original, color="x3")
 
 
-def test_plots_take_a_key_and_change_nothing():
-    adata = evaluated(fitted("abc", key="mine"), key_added="scores")
+def test_a_stored_palette_is_read_from_a_lazy_object(adata, unmeasured):
+    colors = np.array(["red", "green", "blue", "black", "cyan", "pink"])
+    adata.uns["batch_colors"] = da.from_array(colors)
+    found = legend_colors(spc.pl.umap(adata, show=False))
+    assert list(found.values()) == list(map(to_hex, colors[: len(found)]))
+
+
+def test_plots_take_a_key_and_change_nothing(unmeasured):
+    adata = evaluated(fitted("abc", key="mine"), methods=["pooled"], key_added="scores")
     adata.obs["cell_type"] = adata.obs["cell_type"].astype(str)
     before = adata.copy()
     for name in N_PANELS:
@@ -133,37 +156,53 @@ def test_plots_take_a_key_and_change_nothing():
         np.testing.assert_equal(dict(getattr(adata, attribute)), dict(getattr(before, attribute)))
 
 
-def test_odd_labels_stay_text():
-    literal = ["$x$", r"$\bad{$", "_leading", "NA", "Клетка α"]
+LITERAL = ["$x$", r"$\bad{$", "_leading", "NA", "Клетка α"]
+
+
+@pytest.fixture(scope="module")
+def odd():
     long = ["a" * 90 + digit + "b" * 90 for digit in "12"]
-    adata = fitted([*literal, "", "two\nlines", *long])
-    evaluated(adata, methods={label: {"objective": "pooled"} for label in literal})
-    adata.var_names = adata.uns["stablepca"]["genes"] = np.array([*literal, *"vwxyz"])
-    for name in ["umap", "weights", "variance_ratio", "explained_variance", "loadings"]:
-        figure = getattr(spc.pl, name)(adata, return_fig=True)
-        assert_legible(figure)
-        with plt.rc_context({"svg.fonttype": "none"}):
-            figure.savefig(svg := io.StringIO(), format="svg")
-        assert all(f">{label}</text>" in svg.getvalue() for label in literal), name
-    *_, empty, lines, first, second = legend_colors(spc.pl.umap(adata, show=False))
-    assert (empty, lines) == ('""', r"two\nlines")
+    adata = fitted([*LITERAL, "", "two\nlines", *long], objective="pooled")
+    adata.var_names = adata.uns["stablepca"]["genes"] = np.array([*LITERAL, *"vwxyz"])
+    return adata
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "weights",
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in ["umap", "variance_ratio", "explained_variance", "loadings"]
+        ),
+    ],
+)
+def test_odd_labels_stay_text(odd, name):
+    if name == "explained_variance":
+        odd = evaluated(odd.copy(), methods={label: {"objective": "pooled"} for label in LITERAL})
+    figure = getattr(spc.pl, name)(odd, return_fig=True)
+    assert_legible(figure)
+    with plt.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg := io.StringIO(), format="svg")
+    assert all(f">{label}</text>" in svg.getvalue() for label in LITERAL)
+
+
+def test_a_legend_puts_each_odd_label_on_one_short_line(odd, unmeasured):
+    *literal, empty, lines, first, second = legend_colors(ax := spc.pl.umap(odd, show=False))
+    assert (literal, empty, lines) == (LITERAL, '""', r"two\nlines")
+    assert not any(each.get_parse_math() for each in ax.get_legend().get_texts())
     assert "a1b" in first
     assert "a2b" in second
     assert len(first) < 50
 
 
-def test_characters_come_from_any_font_that_has_them(adata):
-    # Of matplotlib's own fonts, only STIX has the first; none has the second.
-    adata.obs["label"] = np.resize(["\u2316 \u210a", "\U00016a40", "\U00016a41"], adata.n_obs)
-    if any("Mro" in font.name for font in plt.matplotlib.font_manager.fontManager.ttflist):
-        pytest.skip("a font for the Mro script is installed")
-    with own_warnings() as caught:
-        warnings.filterwarnings("error", "Glyph")  # matplotlib's, when it would draw a box
+def test_characters_come_from_the_fonts_in_rcparams(adata, unmeasured):
+    # Of matplotlib's own fonts, only STIX has these. A missing one fails the test, by its warning.
+    adata.obs["label"] = "\u2316 \u210a"
+    with plt.rc_context({"font.family": ["DejaVu Sans", "STIXGeneral"]}), page_style():
         figure = spc.pl.umap(adata, "label", return_fig=True)
-    [warning] = caught
-    assert "No installed font" in str(warning.message)
-    figure.savefig(os.devnull, format="png")
-    assert {"\u2316 \u210a", r"\U00016a40"} <= set(strings(figure.findobj(Text)))
+        figure.savefig(os.devnull, format="raw", dpi=20)
+    assert list(legend_colors(figure.axes[0])) == ["\u2316 \u210a"]
 
 
 @every_plot

@@ -6,7 +6,6 @@ import math
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -158,9 +157,8 @@ def name_axes(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
 
 def name_ticks(axis: Axis, names: Sequence[str], step: int = 1) -> None:
     """Put one tick at each of 0, `step`, …, labelled literally."""
-    axis.set_ticks(range(0, len(names) * step, step))
-    # Every draw takes the ticks' strings from the axis again, so it must know them too.
-    axis.set_ticklabels(write(axis.get_ticklabels(), names))
+    ticks = range(0, len(names) * step, step)
+    axis.set_ticks(ticks, labels=names, parse_math=False, usetex=False)
 
 
 def name_rows(ax: Axes, names: Sequence[str], step: int = 1) -> None:
@@ -231,51 +229,7 @@ def _shortened(text: str, rivals: Iterable[str] = ()) -> str:
     return f"{text[:half]}{'…' * (start > half)}{text[start:end]}{'…' * (end < len(text))}"
 
 
-def write(artists: Iterable[Text], texts: Sequence[str]) -> list[str]:
-    """Set texts literally, in fonts that have their characters. Return them as they are drawn."""
-    drawn: list[str] = []
+def write(artists: Iterable[Text], texts: Sequence[str]) -> None:
+    """Set texts literally, so that a `$` or a `_` in a label is not taken for TeX."""
     for artist, text in zip(artists, texts, strict=True):
-        families = list(artist.get_fontfamily())
-        for char in dict.fromkeys(char for char in text if not char.isascii()):
-            if any(ord(char) in _characters(family) for family in families):
-                continue
-            if (family := _family_with(char)) is not None:
-                families.append(family)
-            else:
-                text = text.replace(char, char.encode("unicode_escape").decode())
-        artist.set(text=text, fontfamily=families, parse_math=False, usetex=False)
-        drawn.append(text)
-    if drawn != list(texts):
-        _messages.warn(
-            "The plot is usable, but shows some characters as code points. No installed font has "
-            "them: install one that does, such as a Noto font, and delete matplotlib's font cache."
-        )
-    return drawn
-
-
-def _characters(family: str) -> frozenset[int]:
-    from matplotlib.font_manager import FontProperties, findfont
-
-    return _characters_in(findfont(FontProperties(family=[family])))
-
-
-@cache
-def _characters_in(path: str) -> frozenset[int]:
-    from matplotlib.font_manager import get_font
-
-    try:
-        return frozenset(get_font(path).get_charmap())
-    except (OSError, RuntimeError):  # a font that was removed, or that FreeType cannot scale
-        return frozenset()
-
-
-def _family_with(char: str) -> str | None:
-    from matplotlib.font_manager import fontManager
-
-    upright = {
-        font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400
-    }
-    # "Last Resort" claims every character, and draws a box for each.
-    usable = (name for name in upright if "lastresort" not in name.replace(" ", "").lower())
-    by_preference = sorted(usable, key=lambda name: ("Sans" not in name, name))
-    return next((name for name in by_preference if ord(char) in _characters(name)), None)
+        artist.set(text=text, parse_math=False, usetex=False)

@@ -138,8 +138,7 @@ class Page:
     facts: Sequence[str]
     verdict: Verdict
     sections: Sequence[Section]
-    warnings: Sequence[str] | None
-    """`None` if the release that made the result did not keep them."""
+    warnings: Sequence[str]
     calls: Sequence[str]
     """The lines of Python that repeat the result."""
 
@@ -198,9 +197,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def page_style() -> Iterator[None]:
-    """Draw on white and show nothing, whatever the user's settings. Their palette stays."""
-    palette = {"axes.prop_cycle": plt.rcParams["axes.prop_cycle"]}
-    with plt.style.context(["default", palette]), plt.ioff():
+    """Draw on white and show nothing, whatever the user's settings. Palette and fonts stay."""
+    kept = plt.rcParams.find_all(r"^(axes\.prop_cycle|font\.(family|sans-serif|serif))$")
+    with plt.style.context(["default", dict(kept)]), plt.ioff():
         yield
 
 
