@@ -292,8 +292,6 @@ def why_nothing_was_removed(fit: FitRecord) -> str | None:
         return "The batches were left apart: they are too small to be compared."
     if has_gaps:
         return "The batches were left apart: they have too little in common to be compared."
-    if stored.has_one_sample is None:
-        return "The batches were left apart. The fit's warnings say why."
     return "The batches were left apart: each is the only sample of its condition."
 
 
@@ -321,7 +319,7 @@ def _missed_tolerance(fit: FitRecord) -> Iterator[Finding]:
 
 
 def query_batches(projection: Projection | None) -> pd.DataFrame:
-    """Give each batch that was projected a row. An older or concatenated query has none."""
+    """Give each batch that was projected a row. A concatenated query may have none."""
     if projection is None or projection.batches is None:
         columns = {"n_cells": int, "verdict": object, "fit": float, "shift": float, "moved": float}
         return pd.DataFrame(index=pd.Index([], dtype=str), columns=list(columns)).astype(columns)
@@ -347,15 +345,12 @@ def query_findings(projection: Projection, batches: pd.DataFrame) -> Iterator[Fi
     verdicts = batches["verdict"]
     # On another scale no batch would fit, and a warning has named that cause already.
     if projection.is_comparable and len(misfits := batches[verdicts == MISFIT]):
-        done = "They were not aligned"
-        if misfits["moved"].any():
-            done = "They were aligned all the same, since an earlier release made this fit"
         yield Finding(
             f"Query batch {listing(misfits.index)} does not fit the reference: its cells lie too "
             "far off, and have too few cell types in common with it, to tell a batch effect from "
-            f"a cell type that the reference lacks or has few of. {done}. Check their marker genes "
-            "before you trust their labels. If they were sorted, give them one batch label with "
-            "other cells of the same run, and project them together.",
+            "a cell type that the reference lacks or has few of. They were not aligned. Check "
+            "their marker genes before you trust their labels. If they were sorted, give them one "
+            "batch label with other cells of the same run, and project them together.",
             Level.WARNING,
         )
     if projection.counted_share is not None:
@@ -430,7 +425,7 @@ def unjudged_cells(rows: Array) -> Iterator[Finding]:
         yield Finding(
             f"No verdict on their batch is stored for {n:,} of the {len(rows):,} cells, so it is "
             "not known whether they fit the reference. That happens when objects are concatenated "
-            "or batches renamed, or after an early release. Run `stablepca.tl.project` again.",
+            "or batches renamed. Run `stablepca.tl.project` again.",
             Level.CAUTION,
         )
 

@@ -37,8 +37,13 @@ def fitted():
     return adata
 
 
-def test_it_mixes_more_and_leaves_the_linear_part_as_it_is(fitted):
-    integrated(linear := unevenly_shifted())
+@pytest.fixture(scope="module")
+def linear():
+    integrated(adata := unevenly_shifted())
+    return adata
+
+
+def test_it_mixes_more_and_leaves_the_linear_part_as_it_is(fitted, linear):
     assert alike(fitted, "batch").mean() < alike(linear, "batch").mean() - 0.05
     assert alike(fitted, "type").mean() > 0.99
     assert_array_equal(fitted.varm["stablepca"], linear.varm["stablepca"])
@@ -60,7 +65,11 @@ def test_the_manuals_formula_gives_the_embedding(fitted):
 
 
 @pytest.mark.parametrize("batches", ["as they were", "renamed", "swapped", "missing"])
-@pytest.mark.parametrize("rows", [slice(None), slice(395, 420), slice(1)], ids=str)
+@pytest.mark.parametrize(
+    "rows",
+    [slice(395, 420), *(pytest.param(slice(n), marks=pytest.mark.slow) for n in (None, 1))],
+    ids=str,
+)
 def test_the_fits_own_cells_project_to_their_places(fitted, rows, batches):
     names = {"renamed": {"b0": "x", "b1": "y"}, "swapped": {"b0": "b1", "b1": "b0"}}
     obs = fitted.obs[rows].replace(names.get(batches, {}))
@@ -86,8 +95,7 @@ def test_projecting_without_alignment_gives_the_linear_part(fitted):
     assert_allclose(query.obsm[KEY], linear, atol=1e-4)
 
 
-def test_a_query_of_the_linear_fit_does_not_pass_for_one_of_the_aligned(fitted):
-    integrated(linear := unevenly_shifted())
+def test_a_query_of_the_linear_fit_does_not_pass_for_one_of_the_aligned(fitted, linear):
     with pytest.raises(ValueError, match="comes from another fit"):
         spc.tl.transfer_labels(linear, fitted, "type")
 
@@ -100,8 +108,12 @@ def test_a_new_batch_is_labelled_with_its_genes():
 
 @pytest.mark.parametrize(
     "options",
-    [{"shift": 0}, {"types_of": lambda batch: [batch]}, {"sizes": [300]}, {"sizes": [2, 2, 2, 2]}],
-    ids=["no batch effect", "sorted samples", "one batch", "tiny batches"],
+    [
+        pytest.param({"shift": 0}, id="no batch effect"),
+        pytest.param({"types_of": lambda batch: [batch]}, id="sorted", marks=pytest.mark.slow),
+        pytest.param({"sizes": [300]}, id="one batch", marks=pytest.mark.slow),
+        pytest.param({"sizes": [2, 2, 2, 2]}, id="tiny batches"),
+    ],
 )
 def test_nothing_moves_without_a_batch_effect_to_remove(options):
     integrated(linear := make_cells(**options))
@@ -118,9 +130,9 @@ def test_a_batch_outside_the_family_stays():
 
 
 def test_a_kept_condition_stays():
-    adata = unevenly_shifted([250] * 8)
+    adata = unevenly_shifted([150] * 8)
     adata.obs["treated"] = adata.obs["batch"] > "b3"
-    adata.X[1000:] += np.random.default_rng(8).normal(0, 0.6, adata.n_vars)
+    adata.X[600:] += np.random.default_rng(8).normal(0, 0.6, adata.n_vars)
     integrated(linear := adata.copy(), condition_key="treated")
     assert not aligned(adata, condition_key="treated")
     assert alike(adata, "treated").mean() > 0.97
@@ -135,7 +147,9 @@ def test_a_type_that_one_batch_has_alone_does_not_steer_its_shift():
     assert counts[60:].mean() > 0.95
 
 
-@pytest.mark.parametrize("storage", ["backed", "lazy", "command"])
+@pytest.mark.parametrize(
+    "storage", ["lazy", *(pytest.param(x, marks=pytest.mark.slow) for x in ("backed", "command"))]
+)
 def test_any_input_gives_the_same_places(fitted, tmp_path, storage):
     ad.AnnData(sparse.csr_matrix(fitted.X), fitted.obs).write_h5ad(file := tmp_path / "cells.h5ad")
     if storage == "command":
@@ -160,7 +174,18 @@ def test_evaluate_scores_the_aligned_cells():
         )
     assert moved[0] == linear[0]
     assert moved[1] > linear[1] + 0.1
+
+
+@pytest.mark.slow
+def test_a_method_of_evaluate_may_overrule_align():
+    adata = unevenly_shifted((500, 500))
+    options = {"label_key": "type", "methods": ["integrated"]}
+    with pytest.warns(UserWarning, match="only two batches"):
+        expected = [
+            spc.tl.evaluate(adata, "batch", K, align=each, **options)["mixing"].dropna().item()
+            for each in (False, True)
+        ]
     options["methods"] = {"own": {"integrate": True, "align": False}, "given": {"integrate": True}}
     with pytest.warns(UserWarning, match="only two batches"):
-        table = spc.tl.evaluate(adata, "batch", K, label_key="type", align=True, **options)
-    assert list(table["mixing"].dropna()) == [linear[1], moved[1]]
+        table = spc.tl.evaluate(adata, "batch", K, align=True, **options)
+    assert list(table["mixing"].dropna()) == expected

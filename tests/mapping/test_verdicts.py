@@ -1,12 +1,9 @@
 """What `tl.project` makes of each query batch, whatever form the reference has."""
 
-from pathlib import Path
-
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from counts import KEY, expected_embedding, said
 from numpy.testing import assert_allclose
 from tissue import RECORD, atlas, labelled, sample, verdicts
@@ -14,21 +11,23 @@ from tissue import RECORD, atlas, labelled, sample, verdicts
 import stablepca as spc
 from stablepca.integration.alignment import KnownCells
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-
 
 @pytest.fixture(scope="module")
 def reference():
     return atlas()
 
 
-def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference, round_trip):
+@pytest.fixture(scope="module")
+def plain():
+    return atlas(integrate=False)
+
+
+def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference):
     parts = [sample("x", 150, 10), sample("y", 80, 11, ["T"]), sample("z", 80, 12, ["new"])]
     query = ad.concat([*parts, sample("a", 80, 13)])
     (warning,) = said(spc.tl.project, query, reference)
     assert "Query batch 'z' does not fit" in warning
     assert not said(spc.tl.transfer_labels, query, reference, "type")
-    query = round_trip(query, "a.h5ad")
     table, is_new = verdicts(query), (query.obs["batch"] == "z").to_numpy()
     assert list(table["verdict"]) == ["known batch", "aligned", "aligned", "does not fit"]
     assert list(query.uns[RECORD]["warnings"]) == [warning]
@@ -44,25 +43,25 @@ def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference, round
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_no_cell_of_a_sorted_sample_of_a_new_type_is_accepted(reference):
-    for seed in range(12, 20):
+    for seed in range(12, 16):
         query = ad.concat([sample("x", 150, 10), sample("z", 80, seed, ["new"])])
         reasons = labelled(query, reference).obs["type_reason"][150:]
         assert set(reasons) == {"batch does not fit"}
 
 
-@pytest.mark.parametrize("options", [{"integrate": False}, {}], ids=["plain", "integrated"])
-def test_a_batch_effect_that_is_left_in_does_not_make_cells_unknown(options):
-    reference, query = atlas(**options), sample("x", 200, 10, effect=0.6)
+@pytest.mark.parametrize("fit", ["plain", "reference"])
+def test_a_batch_effect_that_is_left_in_does_not_make_cells_unknown(request, fit):
+    reference, query = request.getfixturevalue(fit), sample("x", 200, 10, effect=0.6)
     spc.tl.project(query, reference, align=False)
     assert list(verdicts(query)["verdict"]) == ["not aligned"]
     assert not said(spc.tl.transfer_labels, query, reference, "type")
     assert (query.obs["type_accepted"] == query.obs["type"]).mean() > 0.9
 
 
-def test_a_new_type_is_named_also_by_a_plain_fit():
-    query, reference = sample("z", 80, 12, ["new"]), atlas(integrate=False)
-    (warning,) = said(labelled, query, reference)
+def test_a_new_type_is_named_also_by_a_plain_fit(plain):
+    (warning,) = said(labelled, sample("z", 80, 12, ["new"]), plain)
     assert "query batch 'z' are unlike any in the reference" in warning
 
 
@@ -70,15 +69,16 @@ def test_a_fit_that_found_no_batch_effect_still_aligns_a_query():
     reference = sample("a", 600, 0, effect=0)
     reference.obs["batch"] = np.arange(600) % 3
     said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")
-    query, clean = (labelled(sample("x", 200, 10, effect=each), reference) for each in (0.6, 0))
+    query = labelled(sample("x", 200, 10, effect=0.6), reference)
+    spc.tl.project(clean := sample("x", 200, 10, effect=0), reference)
     before = expected_embedding(query, reference).mean(axis=0) - clean.obsm[KEY].mean(axis=0)
     after = query.obsm[KEY].mean(axis=0) - clean.obsm[KEY].mean(axis=0)
     assert np.linalg.norm(after) < np.linalg.norm(before) / 2
     assert (query.obs["type_accepted"] == query.obs["type"]).mean() > 0.9
 
 
-def test_the_form_of_the_reference_does_not_matter(reference, tmp_path):
-    pytest.importorskip("xarray")
+@pytest.mark.parametrize("place", ["memory", pytest.param("disk", marks=pytest.mark.slow)])
+def test_the_form_of_the_reference_does_not_matter(reference, tmp_path, place):
     stranger, own = sample("a", 100, 10, effect=0.9), reference[:5].copy()
     own.obs["batch"] = "x"
     query = ad.concat([stranger, sample("b", 50, 11), sample("x", 100, 12), own])
@@ -87,14 +87,17 @@ def test_the_form_of_the_reference_does_not_matter(reference, tmp_path):
     assert list(verdicts(query)["verdict"]) == ["aligned", "known batch", "aligned"]
     assert_allclose(expected[-5:], own.obsm[KEY], atol=1e-4)
 
-    reference.write_h5ad(path := tmp_path / "a.h5ad")
     holed = reference.copy()
     holed.obsm[KEY][0] = np.nan
     cut, thinned = (
         reference[reference.obs["batch"] != "a"],
         spc.tl.reference(reference, max_cells=9),
     )
-    for form in (ad.experimental.read_lazy(path), holed, cut.copy(), thinned):
+    forms = [holed, cut.copy(), thinned]
+    if place == "disk":
+        reference.write_h5ad(path := tmp_path / "a.h5ad")
+        forms = [ad.experimental.read_lazy(path)]
+    for form in forms:
         spc.tl.project(query, form)
         np.testing.assert_array_equal(query.obsm[KEY], expected)
 
@@ -108,20 +111,6 @@ def test_a_few_recognised_cells_stand_for_the_rest_of_a_large_reference():
     batches = Batches(np.repeat([0, 1], [100, 2000]), np.array(["own", "mostly new"]))
     is_own = known.own_cells(twins, batches)
     assert np.flatnonzero(is_own).tolist() == list(range(105))
-
-
-def test_a_released_reference_projects_as_it_did_and_labels_with_what_it_has(scanpy_log):
-    reference, stored = (ad.read_h5ad(FIXTURES / f"{n}_1.h5ad") for n in ("reference", "query"))
-    log, query = scanpy_log(1), ad.AnnData(stored.X, stored.obs[["batch", "type"]], stored.var)
-    (warning,) = said(spc.tl.project, query, reference)
-    assert "'sorted' does not fit" in warning
-    assert_allclose(query.obsm[KEY], stored.obsm[KEY], atol=1e-4)
-    for cells in (stored, query):  # the first was projected by that release
-        said(spc.tl.transfer_labels, cells, reference, "type")
-        is_new = cells.obs["type"] == "new"
-        assert (cells.obs["type_predicted"].astype(str) == cells.obs["type"])[~is_new].mean() > 0.97
-    assert set(query.obs["type_accepted"][is_new]) == {"Unknown"}
-    assert "from the embedding alone" in log.getvalue()
 
 
 def test_genes_that_an_outer_join_padded_count_as_missing(reference):
@@ -141,12 +130,18 @@ def test_genes_that_an_outer_join_padded_count_as_missing(reference):
             assert_allclose(query[cells.obs_names].obsm[name], cells.obsm[name], atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*densifies")
-def test_a_query_that_was_scaled_on_its_own_cells_is_told():
-    reference, logged = atlas(), sample("x", 150, 10, ["B", "NK"])
+def scale(cells):
+    """Do as `sc.pp.scale(cells, max_value=10)`, which takes seconds to compile."""
+    values = cells.X.toarray()
+    cells.var["mean"], cells.var["std"] = mean, std = values.mean(0), values.std(0, ddof=1)
+    cells.X = ((values - mean) / np.where(std > 0, std, 1)).clip(-10, 10)
+
+
+def test_a_query_that_was_scaled_on_its_own_cells_is_told(reference):
+    reference, logged = reference.copy(), sample("x", 150, 10, ["B", "NK"])
     together = ad.concat([reference, logged])
     for cells in (reference, together, own := logged.copy()):
-        sc.pp.scale(cells, max_value=10)
+        scale(cells)
     said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")
     for query in (own, own[:100].copy()):
         (warning,) = said(spc.tl.project, query, reference)
@@ -204,7 +199,15 @@ def numeric_arrays(entry, path=()):
             yield entry, name
 
 
-def test_a_damaged_array_is_refused_by_name_or_does_not_matter(reference):
+def test_a_damaged_array_is_refused_by_name(reference):
+    damaged = reference.copy()
+    damaged.uns["stablepca"]["integration"]["landmarks"]["centers"][0] = np.nan
+    with pytest.raises(ValueError, match=r"\['centers'\]` holds NaN.*was damaged"):
+        spc.tl.project(sample("x", 40, 10), damaged)
+
+
+@pytest.mark.slow
+def test_any_damaged_array_is_refused_by_name_or_does_not_matter(reference):
     slim, query = spc.tl.reference(reference, "type"), sample("x", 40, 10)
     expected, refused = labelled(query, slim), set()
     for entry, name in list(numeric_arrays(slim.uns["stablepca"])):

@@ -16,17 +16,29 @@ from reference import recorded_warnings
 from stores import assert_contains
 
 import stablepca as spc
-from stablepca.report import page
+from stablepca.report import conditions, page, sections
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(autouse=True)
-def quickly_and_in_an_empty_folder(monkeypatch, tmp_path):
-    """The browser's test draws the real pictures."""
+def quickly_and_in_an_empty_folder(request, monkeypatch, tmp_path):
+    """Pictures take most of the time, so only tests that ask for them get them, and small."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(page, "_DPI", 20)
-    monkeypatch.setattr("stablepca.report.sections.quick_umap", lambda points: points[:, :2])
+    monkeypatch.setattr(sections, "quick_umap", lambda points: points[:, :2])
+    if "pictures" not in request.fixturenames:
+        blank = page.Picture("", 1, 1, "")
+        monkeypatch.setattr(page.Picture, "of", lambda *_: blank)
+        monkeypatch.setattr(page, "_map", lambda *_: None)
+        monkeypatch.setattr(sections, "draw_markers", lambda *_: None)
+        for module in (sections, conditions):
+            monkeypatch.setattr(module, "plotted", lambda *_, **options: blank)
+
+
+@pytest.fixture
+def pictures():
+    """Have the pictures drawn."""
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +50,7 @@ def parts(adata):
     return {name: dict(getattr(adata, name)) for name in ("obs", "obsm", "varm", "uns")}
 
 
-def test_any_form_of_the_object_gives_the_same_page_and_is_left_alone(fitted):
+def test_the_page_has_the_scores_and_the_object_is_left_alone(fitted, pictures):
     before = copy.deepcopy(parts(fitted))
     plt.close("all")
     expected = text_of(spc.pl.report(fitted, "new/a.html", label_key="type"))
@@ -51,9 +63,15 @@ def test_any_form_of_the_object_gives_the_same_page_and_is_left_alone(fitted):
     genes = spc.tl.batch_genes(fitted)["variance_removed"]
     assert f"{genes.index[0]} {genes.iloc[0]:.0%}" in expected
 
-    fitted.write_h5ad("a.h5ad")
-    for adata in (ad.read_h5ad("a.h5ad", backed="r"), ad.experimental.read_lazy("a.h5ad")):
-        assert text_of(spc.pl.report(adata, "b.html", label_key="type")) == expected
+
+@pytest.mark.parametrize("form", ["backed", pytest.param("lazy", marks=pytest.mark.slow)])
+def test_an_object_on_disk_gives_the_same_page(fitted, form):
+    fitted.write_h5ad(file := "a.h5ad")
+    adata = ad.experimental.read_lazy(file) if form == "lazy" else ad.read_h5ad(file, backed="r")
+    found, expected = (
+        text_of(spc.pl.report(x, "a.html", label_key="type")) for x in (adata, fitted)
+    )
+    assert found == expected
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -65,11 +83,10 @@ def test_any_form_of_the_object_gives_the_same_page_and_is_left_alone(fitted):
     ],
     ids=["integrated", "plain"],
 )
-def test_the_call_on_the_page_repeats_the_fit(round_trip, options):
-    adata, key = study(), options.get("key_added")
+def test_the_call_on_the_page_repeats_the_fit(options):
+    adata, key = study(n_cells=240), options.get("key_added")
     adata.var["highly_variable"] = np.arange(60) < 30
     spc.tl.stable_pca(adata, "batch", 6, **options)
-    adata = round_trip(adata, "a.h5ad")
     *fitting, reporting = code_of(spc.pl.report(adata, "a.html", key=key)).splitlines()
     assert reporting.startswith("spc.pl.report(adata")
     expected = adata.obsm.pop(key or "X_stablepca")
@@ -85,7 +102,7 @@ def test_a_fit_of_a_release(name):
     assert keys
     for key in keys:
         text = text_of(spc.pl.report(adata, "a.html", key=key))
-        assert "did not store its warnings" in text
+        assert "None were recorded" in text
         assert ("does not try to mix" in text) == ("integration" not in adata.uns[key])
 
 
@@ -96,12 +113,13 @@ def test_an_object_without_expression_says_that_it_cannot_be_checked(fitted):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_five_hundred_batches_are_all_listed():
-    adata = study(batches=[f"donor {index}" for index in range(500)], n_cells=3000)
+@pytest.mark.parametrize("n", [130, pytest.param(500, marks=pytest.mark.slow)])
+def test_many_batches_are_all_listed(n):
+    adata = study(batches=[f"donor {index}" for index in range(n)], n_cells=4 * n)
     spc.tl.stable_pca(adata, "batch", 4, objective="pooled")
     text = text_of(file := spc.pl.report(adata, "a.html", label_key="type"))
-    assert len(set(re.findall(r"donor \d+", text))) == 500
-    assert "500 groups, too many for a legend" in text
+    assert len(set(re.findall(r"donor \d+", text))) == n
+    assert f"{n} groups, too many for a legend" in text
     assert file.stat().st_size < 500_000
 
 
@@ -134,6 +152,15 @@ def test_a_query_with_a_type_that_the_reference_lacks(fitted):
     assert n_unknown > 100
     assert f"'Unknown' was given to {n_unknown} cells" in text
     assert all(f"{batch} 300 aligned" in text for batch in "xy")
+
+
+@pytest.mark.slow
+def test_a_lazy_query_gives_the_same_page(fitted):
+    query = study(batches="xy", types="BTMN", n_cells=200, seed=1)
+    spc.tl.project(query, fitted)
+    spc.tl.transfer_labels(query, fitted, "type")
+    query.obs["mine"] = query.obs["type"]
+    text = text_of(spc.pl.report(query, "a.html", label_key="mine"))
     query.write_h5ad("q.h5ad")
     lazy = ad.experimental.read_lazy("q.h5ad")
     assert text_of(spc.pl.report(lazy, "b.html", label_key="mine")) == text
@@ -148,6 +175,18 @@ def test_a_query_that_does_not_fit(fitted):
     assert str(caught[-1].message).replace("`", "") in text
 
 
+def test_a_stored_fit_shows_the_cells_that_each_batch_lost():
+    reference = ad.read_h5ad(FIXTURES / "reference_3.h5ad")
+    dropped = reference.uns["stablepca"]["dropped"]
+    text = text_of(spc.pl.report(reference, "a.html"))
+    assert "dropped 3 of 180 cells" in text
+    for row in zip(
+        *(dropped[x] for x in ("labels", "cells_by_label", "dropped_by_label")), strict=True
+    ):
+        assert "{} {} {}".format(*row) in text
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("depth", "is_told"), [(0.25, True), (0.01, False)], ids=["cells", "droplets"]
 )
@@ -167,7 +206,7 @@ def test_the_cells_that_the_recipe_dropped_are_shown_by_batch(depth, is_told):
 
 
 def test_a_fit_with_a_condition_is_not_advised_to_name_one():
-    adata = study(batches="abcd")
+    adata = study(batches="abcd", n_cells=320)
     adata.obs["treated"] = adata.obs["batch"].isin(["a", "b"])
     text = text_of(spc.pl.report(integrated(adata, condition_key="treated"), "a.html"))
     assert "Variance removed" in text

@@ -5,7 +5,6 @@ An object may hold a fit of its own, and under the same key the embedding of ano
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,13 +15,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _messages
 from .._cells.columns import column, recorded_groups, row_names
 from .._checks import UnknownKeyError, listing
 from .._types import Array
-from .formats import FORMAT_VERSION, Filtering, FitRecord, Landmarks, Projection, Transfer
+from .formats import (
+    FORMAT_VERSION,
+    Filtering,
+    FitRecord,
+    Landmarks,
+    Projection,
+    Transfer,
+    fingerprint,
+)
 from .reading import check_is_anndata, read_points, read_varm
 from .records import LostFieldsError
+from .upgrade import upgraded
 
 # Where `pp.recipe` leaves its record in `uns`, and the counts in `layers`.
 RECIPE, COUNTS = "stablepca_recipe", "counts"
@@ -65,17 +72,6 @@ def checked_key(key: object) -> str:
     return key
 
 
-def fingerprint(entry: object) -> str:
-    """Name a fit by numbers that survive any file, or return "" for anything else."""
-    names = ("mean", "scale", "weights", "variance")
-    if not isinstance(entry, Mapping) or not all(name in entry for name in names):
-        return ""
-    numbers = np.concatenate([np.asarray(entry[name], "<f8").ravel() for name in names])
-    if int(entry.get("format_version", 1)) >= 3:  # or it would share the name of its linear part
-        numbers = np.append(numbers, 3)
-    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
-
-
 def read_result(
     adata: AnnData, key: str, is_result: Callable[[Any], bool], what: str, *, made_by: str
 ) -> Any:
@@ -105,12 +101,12 @@ class Embedded:
     @cached_property
     def projection(self) -> Projection | None:
         """The record of the projection that made the embedding, unless a fit made it."""
-        name, own = self.keys.projection, self.adata.uns.get(self.keys.uns, {})
+        name, own = self.keys.projection, upgraded(self.adata.uns, self.keys.uns)
         if not isinstance(entry := self.adata.uns.get(name), Mapping):
             return None
         found = Projection.read(entry, f"uns[{name!r}]")
-        is_current = fingerprint(own) in {"", found.reference, found.own}
-        return found if is_current or "embedding_replaced" in own else None
+        is_current = fingerprint(own) in {"", found.reference} or "embedding_replaced" in own
+        return found if is_current else None
 
     @property
     def source(self) -> str:
@@ -160,7 +156,7 @@ class StoredFit(FitRecord):
     @property
     def fingerprint(self) -> str:
         """A name that any copy of this fit shares."""
-        return fingerprint(vars(self))
+        return fingerprint(vars(self) | {"params": vars(self.params)})
 
     @property
     def landmarks(self) -> Landmarks | None:
@@ -246,9 +242,9 @@ def _is_fit(entry: object) -> bool:
 def read_fit(adata: AnnData, key: str | None, made_by: str = "stable_pca") -> StoredFit:
     """Find a fit by its `key_added`, check it, and bring it up to date."""
     keys = Keys.of(key)
-    entry = read_result(adata, keys.uns, _is_fit, "fit", made_by=made_by)
-    path = f"uns[{keys.uns!r}]"
-    if (version := int(entry.get("format_version", 1))) > FORMAT_VERSION:
+    read_result(adata, keys.uns, _is_fit, "fit", made_by=made_by)
+    entry, path = upgraded(adata.uns, keys.uns), f"uns[{keys.uns!r}]"
+    if (version := int(entry["format_version"])) > FORMAT_VERSION:
         raise ValueError(
             f"This fit has format version {version}, and this stablepca reads up to "
             f"{FORMAT_VERSION}. Please upgrade stablepca."
@@ -267,7 +263,6 @@ def read_fit(adata: AnnData, key: str | None, made_by: str = "stable_pca") -> St
         raise FitRecord.damaged(f"{path}['scale']", "is not positive")
     if keys.uns == Keys().uns:  # both the default and `key_added="stablepca"` lead here
         keys = Keys.of(fit.params.key_added)
-    fit = replace(fit, integration=fit.integration and fit.integration.upgraded(fit.n_cells))
     return StoredFit(**vars(fit), adata=adata, keys=keys)
 
 
@@ -309,7 +304,7 @@ def read_filtering(adata: AnnData) -> Filtering:
 
 
 def read_transfer(adata: AnnData, label_key: str) -> Transfer:
-    """Return the record of a transfer. The first release stored none."""
+    """Return the record of a transfer, which is empty if a concatenation lost it."""
     return Transfer.read(adata.uns.get(name := f"{label_key}_transfer"), f"uns[{name!r}]")
 
 
@@ -322,16 +317,12 @@ def transferred_keys(adata: AnnData) -> list[str]:
 
 def damped_genes(fit: FitRecord) -> tuple[Array, Array]:
     """Return those beyond chance, most damped first: their places in `genes`, and their shares."""
-    if fit.integration is None or (damping := fit.integration.gene_damping) is None:
+    if fit.integration is None:
         raise ValueError(
             "This fit has no batch filter to show. "
             "Run `stablepca.tl.stable_pca` with `integrate=True` first."
         )
-    if (is_real := fit.integration.gene_beyond_chance) is None:
-        _messages.finding(
-            "This fit was stored without a test of its genes, so some of those listed may be "
-            "damped by chance. Fit again to leave them out."
-        )
-    positions = np.flatnonzero((damping > 0) & (True if is_real is None else is_real))
+    damping = fit.integration.gene_damping
+    positions = np.flatnonzero((damping > 0) & fit.integration.gene_beyond_chance)
     positions = positions[np.argsort(-damping[positions], kind="stable")]
     return positions, damping[positions]

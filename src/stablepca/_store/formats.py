@@ -1,10 +1,11 @@
-"""The stored format: every field of every result, and what stands in for it in older files.
+"""The stored format: every field of every result.
 
 `docs/stored-format.md` explains each field to users.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -19,24 +20,13 @@ from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from .records import GAPS, TEXT, Record
 
-# A fit is written in the oldest format that can hold it, so that more releases can read it.
-# Format 2 has loadings that are not orthonormal, or that are not in `varm`.
-# In format 3, the embedding is not the linear map alone.
-FORMAT_VERSION = 3
-# The rules by which new batches are aligned to a fit. A stored fit keeps those of its release:
-# the first moved every new batch, the first two sampled a large batch by its rows, and only the
-# last restores a batch whose cell types have faded.
-MOVES_ALL, SAMPLES_BY_ROW, SAMPLES_BY_NAME, UNDOES_FADING = 1, 2, 3, 4
+FORMAT_VERSION = 4
 # The fields that a fit takes from the solver's result as they are.
 CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # The verdicts on a query's batch.
 ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
 # With its number, this names a group of unknown cells that has no genes to be named by.
 NAMELESS = "group "
-# The fewest cells with which a batch took part, in the releases that did not record it.
-_FEWEST_CELLS_THEN = 12
-# The default of a field that `upgraded` fills in, so that no reader meets None.
-_UNTIL_UPGRADED: Any = None
 
 Kind = Literal[
     "counts",
@@ -80,7 +70,7 @@ class Params(Record):
     obsm: str | None = None
 
     def to_uns(self) -> dict[str, Any]:
-        """Lay the options out. Those of format 1 are there even if they are None."""
+        """Lay the options out. These few are there even if they are None, as the manual says."""
         always = ("prior", "radius", "max_iter", "layer", "mask_var", "key_added")
         return dict.fromkeys(always) | super().to_uns()
 
@@ -230,15 +220,15 @@ class Integration(Record):
     factors: Annotated[Array, "directions"]
     counterpart_share: Annotated[Array, "batches"]
     evidence: float = 0.0
-    took_part: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    took_part: Annotated[Array, "batches"]
     """Whether a batch had enough cells to learn from."""
-    compared: Annotated[Array, "batches", "batches"] = _UNTIL_UPGRADED
-    family: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    compared: Annotated[Array, "batches", "batches"]
+    family: Annotated[Array, "batches"]
     """Batches with one number were compared, directly or through others."""
-    circle: Annotated[Array, "batches"] = _UNTIL_UPGRADED
+    circle: Annotated[Array, "batches"]
     """Batches with one number could have been compared, for all that the conditions say."""
-    gene_damping: Annotated[Array | None, "genes"] = None
-    gene_beyond_chance: Annotated[Array | None, "genes"] = None
+    gene_damping: Annotated[Array, "genes"]
+    gene_beyond_chance: Annotated[Array, "genes"]
     conditions: Annotated[Array | None, TEXT, "conditions"] = None
     condition_groups: Annotated[Array | None, "conditions"] = None
     """Conditions with one number do not differ, and were mixed."""
@@ -251,31 +241,11 @@ class Integration(Record):
     own_shifts: Annotated[Array | None, "batches", "landmarks", "comps"] = None
     """With `align`: what was removed from the fit's own batches, at each landmark."""
     known_cells: SampledCells | None = None
-    alignment: int = 0
-    """Which rules of alignment hold, such as `SAMPLES_BY_NAME`."""
 
     @property
     def filter(self) -> BatchFilter:
         """The filter that is folded into the loadings."""
         return BatchFilter(self.directions, self.factors)
-
-    def upgraded(self, n_cells: Array) -> Integration:
-        """Work out what older releases did not store. The first compared all batches."""
-        n = len(self.counterpart_share)
-        compared = ~np.eye(n, dtype=bool) if self.compared is None else self.compared
-        family = np.zeros(n, int) if self.family is None else self.family
-        stand_ins: dict[str, Any] = {
-            "compared": compared,
-            "family": family,
-            "took_part": compared.any(axis=1) | (n_cells >= _FEWEST_CELLS_THEN),
-            # Whether the conditions explain each gap is not known. The stored warnings tell.
-            "circle": family if self.conditions_kept else np.zeros(n, int),
-        }
-        return replace(
-            self,
-            **{name: each for name, each in stand_ins.items() if getattr(self, name) is None},
-            alignment=MOVES_ALL if self.known_cells is None else self.alignment or SAMPLES_BY_ROW,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -302,7 +272,7 @@ class Programs(Record):
 class FitRecord(Record):
     """`uns["stablepca"]`. Labels and names are values in it, never keys."""
 
-    format_version: int
+    format_version: int = FORMAT_VERSION
     params: Params
     batches: Annotated[Array, TEXT, "batches"]
     genes: Annotated[Array, TEXT, "genes"]
@@ -337,7 +307,7 @@ class FitRecord(Record):
     input: Scale | None = None
     recipe: Recipe | None = None
     dropped: Dropped | None = None
-    warnings: Sequence[str] | None = None
+    warnings: Sequence[str] = ()
     classifiers: Mapping[str, Any] | None = None
     """Of a reference. Each is read as a `ClassifierRecord` when it is needed."""
     embedding_replaced: bool | None = None
@@ -347,6 +317,20 @@ class FitRecord(Record):
     def has_filter(self) -> bool:
         """Whether anything was damped."""
         return self.integration is not None and len(self.integration.factors) > 0
+
+
+def fingerprint(entry: object) -> str:
+    """Name a stored fit by numbers that survive any file, or return "" for anything else.
+
+    Stored queries hold these names, so the formula must never change.
+    """
+    names = ("mean", "scale", "weights", "variance")
+    if not isinstance(entry, Mapping) or not all(name in entry for name in names):
+        return ""
+    numbers = np.concatenate([np.asarray(entry[name], "<f8").ravel() for name in names])
+    if entry.get("params", {}).get("align"):  # or it would share the name of its linear part
+        numbers = np.append(numbers, 3)
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -441,11 +425,9 @@ class Projection(Reading):
     unmeasured: Annotated[Array | None, "batches", "genes"] = None
     largest_move: float = 0.0
     is_comparable: bool = True
-    warnings: Sequence[str] | None = None
+    warnings: Sequence[str] = ()
     earlier_labels: Sequence[str] | None = None
     """The columns that were transferred from another fit, before this projection."""
-    own: str | None = None
-    """The first release named the query's own fit here, and did not mark that fit as replaced."""
 
     @property
     def reading(self) -> Reading:

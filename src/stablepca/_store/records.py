@@ -1,8 +1,8 @@
 """Typed records that lay themselves out in `uns`, and check themselves when they are read.
 
 A record is a frozen dataclass. A field is a plain value, another record, or an array whose
-annotation names its dimensions, as in `Annotated[Array, "genes", "comps"]`. A field that older
-releases did not store has a default.
+annotation names its dimensions, as in `Annotated[Array, "genes", "comps"]`. A field that may be
+absent has a default.
 """
 
 from __future__ import annotations

@@ -81,7 +81,6 @@ class Fit:
         if prior is not None and not np.allclose(prior, self.n_cells / self.n_cells.sum()):
             used = replace(used, prior=list(prior))
         return FitRecord(
-            format_version=3 if used.align else 2 if used.integrate or used.obsm is not None else 1,
             params=used,
             batches=labels,
             genes=genes,

@@ -7,7 +7,7 @@ known name is believed unless its cells lie clearly further off than that batch 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,14 +23,13 @@ from .._store.formats import (
     KNOWN,
     MISFIT,
     NOT_ALIGNED,
-    UNDOES_FADING,
     BatchVerdicts,
     Integration,
     Landmarks,
     SampledCells,
 )
 from .._types import Array
-from .landmarks import OF_QUERY, OF_QUERY_THEN, Fading, Restraint, Shift, find_landmarks, own_shifts
+from .landmarks import Fading, Shift, find_landmarks, own_shifts
 
 # A batch fits from this score on.
 FITS = 0.5
@@ -60,8 +59,6 @@ _ONE_BATCH = 0.99
 _FURTHER = 2.0
 # A shift below this share of a population's spread never makes them another batch.
 _NEGLIGIBLE = 0.2
-# The same for fits of the first release, which measured it by the embedding's radius.
-_NEGLIGIBLE_OF_RADIUS = 0.1
 # The shift of fewer cells, on either side, tells nothing.
 _ENOUGH_CELLS = 10
 # The sizes at which a fit measures the shift that cells show by chance. The last is enough to
@@ -85,7 +82,8 @@ def judge(cells: Array, shift: Shift, ordinary: float, *, may_fade: bool) -> tup
     filter has already removed the directions in which the reference's batches differ, so this
     shift lies in another. It is believed if its size is `ordinary`, or if several distinct
     populations of the batch agree on it. A poor sample's shift is large and differs by type, but
-    its populations agree once their common fading is undone.
+    its populations agree once their common fading is undone. A known batch stays as the fit put
+    it, so it is judged without `may_fade`.
     """
     distance, landmarks = radius(shift.of(cells)), shift.landmarks
     fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY * shift.variety(cells)))
@@ -117,17 +115,11 @@ def with_landmarks(
             noise=np.array([_shift(cells[:size], landmarks) for size in sizes]),
         )
         own = own_shifts(cells, codes, conditions, found, landmarks) if align else None
-    return replace(
-        found,
-        landmarks=landmarks,
-        own_shifts=own,
-        known_cells=known,
-        alignment=UNDOES_FADING,
-    )
+    return replace(found, landmarks=landmarks, own_shifts=own, known_cells=known)
 
 
-def _shift(cells: Array, landmarks: Landmarks, restraint: Restraint = OF_QUERY) -> float:
-    return radius(Shift.learn(cells, landmarks, restraint).of(cells)) if len(cells) else 0.0
+def _shift(cells: Array, landmarks: Landmarks) -> float:
+    return radius(Shift.learn(cells, landmarks).of(cells)) if len(cells) else 0.0
 
 
 @dataclass(frozen=True)
@@ -164,25 +156,13 @@ class KnownCells:
 
     @classmethod
     def _from_embedding(cls, fit: StoredFit) -> KnownCells:
-        """Use the cells that the reference still has, for a fit that stored none."""
+        """Use the cells that the reference still has, if the fit stored none, as a plain one."""
         cells: Any = fit.adata.obsm.get(fit.keys.obsm)
         # A lazy embedding would read the reference's X.
-        if not (isinstance(cells, np.ndarray) and len(cells) and fit.embedded.fit):
-            return cls(np.empty((0, 0)), np.empty(0), lambda code, n: np.inf, fit.batches)
-        is_finite, codes = np.isfinite(cells).all(axis=1), fit.batch_codes()
-
-        def farthest(code: int, n: int) -> float:
-            rows = np.flatnonzero(is_finite & (codes == code))
-            if min(n, len(rows)) < _ENOUGH_CELLS or fit.landmarks is None:
-                return np.inf
-            # As many cells as the query's, so that chance shifts both alike.
-            own = cells[np.random.default_rng(0).permutation(rows)[:n]]
-            shift = _shift(own, fit.landmarks, OF_QUERY_THEN)
-            return max(_FURTHER * shift, _NEGLIGIBLE_OF_RADIUS * radius(own))
-
-        coordinates = cells[is_finite, :_IDENTIFYING_COMPS]
-        stand_for = np.full(len(coordinates), np.inf if len(cells) < fit.n_cells.sum() else 1)
-        return cls(coordinates, stand_for, farthest, fit.batches)
+        if not (isinstance(cells, np.ndarray) and fit.embedded.fit):
+            cells = np.empty((0, 0))
+        coordinates = cells[np.isfinite(cells).all(axis=1), :_IDENTIFYING_COMPS]
+        return cls(coordinates, np.ones(len(coordinates)), lambda code, n: 0.0, fit.batches)
 
     def find(self, embedding: Array) -> Array:
         """Return which of the known cells has each query cell's coordinates, or −1."""
@@ -276,47 +256,41 @@ class Alignment:
         cls,
         embedding: Array,
         batches: Batches,
-        order: Array | None,
+        order: Array,
         landmarks: Landmarks,
         *,
         known: KnownCells | None = None,
         stays: Array | bool = False,
-        moves: Collection[str] = (ALIGNED,),
-        may_fade: bool = True,
+        moves: bool = True,
     ) -> Alignment:
-        """Learn each batch's shift from its first cells in `order`, or else from random rows.
+        """Learn each batch's shift from its first cells in `order`.
 
-        The cells flagged by `stays` take no part. Batches with a verdict in `moves` are to move.
-        Without `may_fade`, poor samples are not allowed for, as in the fits of earlier releases.
+        The cells flagged by `stays` take no part. With `moves`, the batches that fit are to move.
         """
         found = replace(cls.of_none(batches), codes=np.where(stays, -1, batches.codes))
-        table, codes = found.verdicts, found.codes if order is None else found.codes[order]
+        table, codes = found.verdicts, found.codes[order]
         namesakes = pd.Index([] if known is None else known.names).get_indexer(batches.labels)
         ordinary = max(
             _ALLOWED_OF_SPREAD * landmarks.unit,
             _ALLOWED_OF_USUAL_SHIFT * (known.usual_shift if known else 0.0),
         )
-        restraint = OF_QUERY if may_fade else OF_QUERY_THEN
         largest_move, odd = 0.0, []
         for code, members in enumerate(members_of(codes + 1, len(batches) + 1)[1:]):
-            rows = (
-                np.random.default_rng(0).permutation(members) if order is None else order[members]
-            )
-            if not len(cells := embedding[rows[:_LEARNING_CELLS]]):
+            if not len(cells := embedding[order[members[:_LEARNING_CELLS]]]):
                 table.verdict[code], table.fit[code], table.shift[code] = KNOWN, 1.0, 0.0
                 continue
-            shift, namesake = Shift.learn(cells, landmarks, restraint), namesakes[code]
+            shift, namesake = Shift.learn(cells, landmarks), namesakes[code]
             limit = known.farthest(namesake, len(cells)) if known and namesake >= 0 else -1
             is_known = radius(shift.of(cells)) <= limit
-            fit, shift = judge(cells, shift, ordinary, may_fade=may_fade and not is_known)
+            fit, shift = judge(cells, shift, ordinary, may_fade=not is_known)
             distances = np.linalg.norm(shift.of(cells), axis=1, keepdims=True)
             size, verdict = radius(distances) / landmarks.unit, ALIGNED if fit >= FITS else MISFIT
             if is_known:
                 verdict = KNOWN
-            elif verdict in moves:
+            elif verdict == ALIGNED and moves:
                 found.shifts[code], table.moved[code] = shift, size
                 largest_move = max(largest_move, distances.max())
-                odd += [code] * (verdict == ALIGNED and radius(distances) > ordinary)
+                odd += [code] * (radius(distances) > ordinary)
             elif verdict == ALIGNED:
                 verdict = NOT_ALIGNED
             table.verdict[code], table.fit[code], table.shift[code] = verdict, fit, size

@@ -78,8 +78,6 @@ class Restraint(NamedTuple):
 
 
 OF_QUERY = Restraint(10.0, 0.3, 5, allows_noise=True)
-# Fits from before poor samples were allowed for keep this.
-OF_QUERY_THEN = OF_QUERY._replace(allows_noise=False)
 # The filter has left only small shifts in these, and has shown that they have a batch effect.
 _OF_OWN_BATCHES = Restraint(0.5, 0.02, 3)
 

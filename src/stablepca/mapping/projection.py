@@ -19,18 +19,8 @@ from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing
 from .._diagnosis import query_batches, query_findings
 from .._messages import Finding, Level
-from .._store.fits import LAYOUTS, Embedded, StoredFit, fingerprint
-from .._store.formats import (
-    ALIGNED,
-    KNOWN,
-    MISFIT,
-    MOVES_ALL,
-    SAMPLES_BY_NAME,
-    UNDOES_FADING,
-    OddShifts,
-    Projection,
-    Reading,
-)
+from .._store.fits import LAYOUTS, Embedded, StoredFit
+from .._store.formats import KNOWN, OddShifts, Projection, Reading, fingerprint
 from .._store.reading import read_rows
 from .._store.writing import Entries
 from .._types import Array
@@ -181,23 +171,16 @@ def _aligned(
     *,
     moves: bool,
 ) -> tuple[Alignment, int]:
-    """Judge each batch and move it in place, by the rules of the release that made the fit.
+    """Judge each batch and move it in place.
 
     Also count the reference's own cells that could not be given the shift of their batch.
     """
     assert fit.integration is not None
     assert fit.landmarks is not None
-    rules, twins = fit.integration.alignment, known.find(embedding)
-    moved = (ALIGNED, MISFIT) if rules == MOVES_ALL else (ALIGNED,)
+    twins = known.find(embedding)
+    order, stays = shuffled(query.obs), known.own_cells(twins, batches)
     alignment = Alignment.judged(
-        embedding,
-        batches,
-        shuffled(query.obs) if rules >= SAMPLES_BY_NAME else None,
-        fit.landmarks,
-        known=known,
-        stays=known.own_cells(twins, batches),
-        moves=moved if moves else (),
-        may_fade=rules >= UNDOES_FADING,
+        embedding, batches, order, fit.landmarks, known=known, stays=stays, moves=moves
     )
     alignment.move(embedding)
     if namesakes := sorted(set(batches.labels[alignment.verdicts.moved > 0]) & set(fit.batches)):

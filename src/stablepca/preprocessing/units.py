@@ -92,7 +92,7 @@ def measured(scale: Scale, fitted: sparse.csr_array, n_genes: int) -> Scale:
 
 
 def fitted_scale(fit: FitRecord) -> Scale:
-    """Return the scale of a stored fit. An older one has none, or only the command's recipe."""
+    """Return the scale of a stored fit. Its recipe, if it has one, is surer than its values."""
     scale = fit.input or Scale(kind="unknown")
     if fit.recipe is None:
         return scale

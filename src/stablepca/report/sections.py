@@ -17,16 +17,7 @@ from .._cells.sampling import shuffled
 from .._checks import counted
 from .._diagnosis import fitted_cells, odd_shifts
 from .._store.fits import Embedded, Keys, StoredFit, transferred_keys
-from .._store.formats import (
-    MOVES_ALL,
-    NOT_ALIGNED,
-    Dropped,
-    Integration,
-    Markers,
-    Projection,
-    Reading,
-    Transfer,
-)
+from .._store.formats import NOT_ALIGNED, Dropped, Markers, Projection, Reading, Transfer
 from .._store.reading import read_points, read_rows
 from .._types import Array
 from ..fitting.options import FitOptions
@@ -98,14 +89,11 @@ def fit_page(
         if assessment.audit is not None:
             sections.append(_audit(assessment.audit, fit, label_key))
         sections += conditions
-        batches, stored = fitted_cells(fit)[0], fit.integration
-        if stored is None:
+        batches = fitted_cells(fit)[0]
+        if fit.integration is None:
             sections.append(_weights(fit, batches))
         else:
-            sections += [
-                _batches(fit, stored, batches),
-                (f"Batch {fit.noun}s", _genes(fit, stored)),
-            ]
+            sections += [_batches(fit, batches), (f"Batch {fit.noun}s", _genes(fit))]
         sections += [_dropped(fit.dropped)] if fit.dropped else []
         progress.update()
     facts = [
@@ -174,15 +162,13 @@ def _audit(table: pd.DataFrame, fit: StoredFit, label_key: str | None) -> Sectio
     return f"What happened to each {noun}", [text, picture, scores]
 
 
-def _batches(fit: StoredFit, stored: Integration, batches: pd.DataFrame) -> Section:
+def _batches(fit: StoredFit, batches: pd.DataFrame) -> Section:
     table = batches.sort_values(["is_apart", "counterpart_share"], ascending=[False, True])
     text = (
         "The batch effect is learnt by comparing similar cells of different batches. A cell has a "
         "counterpart if other batches hold cells like it. Trust a batch less if few cells have one."
     )
-    if stored.alignment == MOVES_ALL:
-        text += " The release that made this fit compared all batches, whatever cells they hold."
-    elif table["family"].nunique() == 1 and table["n_compared"].all():
+    if table["family"].nunique() == 1 and table["n_compared"].all():
         text += " Here all batches were compared, directly or through others."
     else:
         text += " Only the batches of one group were compared, directly or through others."
@@ -190,19 +176,16 @@ def _batches(fit: StoredFit, stored: Integration, batches: pd.DataFrame) -> Sect
         states = [~table["took_part"], table["is_apart"], table["n_compared"] == 0]
         names = ["too small", "left apart", "alone in its condition"]
         table["group"] = np.select(states, names, numbers.astype(str))
-    parts: list[Block] = [text, Table(table, "Batch", _BATCHES, table["is_apart"])]
-    if stored.gene_damping is not None:
-        description = "The most damped genes, and the batches that were compared."
-        parts.insert(1, plotted(description, pl.batch_effect, fit.adata, key=fit.params.key_added))
-    return "Which batches were compared", parts
+    description = "The most damped genes, and the batches that were compared."
+    picture = plotted(description, pl.batch_effect, fit.adata, key=fit.params.key_added)
+    listed = Table(table, "Batch", _BATCHES, table["is_apart"])
+    return "Which batches were compared", [text, picture, listed]
 
 
-def _genes(fit: StoredFit, stored: Integration) -> list[Block]:
+def _genes(fit: StoredFit) -> list[Block]:
     noun = fit.noun
-    if not len(stored.factors):
+    if not fit.has_filter:
         return [f"Nothing was removed, so no {noun} was damped."]
-    if stored.gene_damping is None:
-        return ["The release that made this fit did not store them."]
     table = tl.batch_genes(fit.adata, key=fit.params.key_added)
     if table.empty:
         return [f"No single {noun} is damped by more than chance."]
@@ -212,8 +195,6 @@ def _genes(fit: StoredFit, stored: Integration) -> list[Block]:
     )
     if fit.params.condition_key is None:
         text += " If they are the biology that you study, name its column with `condition_key`."
-    if stored.gene_beyond_chance is None:
-        text += " The release that made this fit did not test them, so some are here by chance."
     columns = {"variance_removed": ("Variance removed", ".0%")}
     return [text, Table(table, noun.capitalize(), columns, n_shown=10)]
 
@@ -273,8 +254,7 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
         sections.append(_query_batches(batches.join(odd_shifts(record, batches))))
         facts.append(counted(len(batches), "batch"))
     facts.append(counted(query.points(slice(1)).size, "component"))
-    told = list(chain(record.warnings or (), *(each.warnings for each in transfers.values())))
-    warnings = told if told or record.warnings is not None else None
+    warnings = list(chain(record.warnings, *(each.warnings for each in transfers.values())))
     calls = _query_calls(query, transfers, label_key)
     return Page(title, facts, query_verdict(query, tables), sections, warnings, calls)
 
@@ -326,8 +306,7 @@ def _markers(markers: Markers | None) -> list[Block]:
     if markers is None:
         return [
             "None can be shown. That takes accepted labels, a classifier of the genes, and the "
-            "query's values as they were projected. A concatenation can lose the markers, and "
-            "earlier releases stored none."
+            "query's values as they were projected. A concatenation can lose the markers."
         ]
     text = (
         "A label's marker genes are those that count most for it in the reference's classifier. "

@@ -61,10 +61,10 @@ class Verdict:
         return any(finding.is_caution for finding in self.findings)
 
 
-def _other_warnings(stored: Sequence[str] | None, diagnosed: Iterable[Finding]) -> list[Finding]:
+def _other_warnings(stored: Sequence[str], diagnosed: Iterable[Finding]) -> list[Finding]:
     """Return the stored warnings that the diagnosis does not word: those about the input."""
     worded = {each.text for each in diagnosed}
-    return [Finding(text, Level.WARNING) for text in stored or () if text not in worded]
+    return [Finding(text, Level.WARNING) for text in stored if text not in worded]
 
 
 def _caution_if(is_bad: object, text: str) -> Finding:
@@ -277,7 +277,7 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
 
 
 def _unknown_groups(adata: AnnData, label_key: str) -> list[Finding]:
-    """Name those that the cells still have. Earlier releases sought none."""
+    """Name those that the cells still have."""
     names = [f"{label_key}_{part}" for part in ("unknown_group", "predicted")]
     if names[0] not in list(adata.obs.columns):
         return []
@@ -310,13 +310,7 @@ def _labels(label_key: str, table: pd.DataFrame) -> Iterator[Finding]:
             f"{counted(counts.sum(), 'cell')} got a label from {label_key!r}, in "
             f"{counted(len(counts), 'type')}. The commonest: {commonest}."
         )
-    if "accepted" not in table:
-        yield Finding(
-            "An earlier release gave these labels, to every cell, even one of a type that the "
-            "reference lacks. Transfer them again to have such cells called 'Unknown'.",
-            Level.CAUTION,
-        )
-    elif unknown := _unknown_share(table):
+    if "accepted" in table and (unknown := _unknown_share(table)):
         totals = {words: table[reason].sum() for reason, words in _DOUBTS.items()}
         reasons = "; ".join(f"{n:,} {words}" for words, n in totals.items() if n)
         yield _caution_if(

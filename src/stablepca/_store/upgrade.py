@@ -1,0 +1,48 @@
+"""Bringing a stored fit up to today's format. No other file knows of older ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .formats import FORMAT_VERSION, fingerprint
+
+# The fewest cells with which a batch took part, in format 2.
+_FEWEST_CELLS = 12
+
+
+def upgraded(uns: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    """Return the fit in `uns[key]` as it would be stored today, without changing `uns`.
+
+    What is missing or damaged stays so, for the record to refuse when it is read.
+    """
+    fit = uns.get(key)
+    if not isinstance(fit, Mapping):
+        return {}
+    if int(fit.get("format_version", 1)) >= FORMAT_VERSION:
+        return fit
+    fit = {**fit, "format_version": FORMAT_VERSION}
+
+    # At first a projection named the fit whose embedding it replaced, and did not mark it.
+    if fingerprint(fit) in {str(x.get("own")) for x in uns.values() if isinstance(x, Mapping)}:
+        fit["embedding_replaced"] = True
+
+    # Format 2 recorded less of how the filter was learnt. At first all batches were compared.
+    if isinstance(stored := fit.get("integration"), Mapping):
+        n_cells = np.asarray(fit.get("n_cells", ()))
+        n_batches = n_cells.size
+        compared = np.asarray(stored.get("compared", ~np.eye(n_batches, dtype=bool)))
+        family = stored.get("family", np.zeros(n_batches, int))
+        was_compared = np.isin(np.arange(n_batches), compared.nonzero()[0])
+        fit["integration"] = {
+            "compared": compared,
+            "family": family,
+            "took_part": was_compared | (n_cells >= _FEWEST_CELLS),
+            # Whether the conditions explain each gap is not known. The stored warnings tell.
+            "circle": family if stored.get("conditions_kept") else np.zeros(n_batches, int),
+            "gene_beyond_chance": np.ones(len(fit.get("genes", ())), bool),
+            **stored,
+        }
+    return fit
