@@ -77,7 +77,7 @@ class Grouped(StablePCA):
 
 
 @pytest.mark.filterwarnings("ignore")  # the checks' data are tiny
-@pytest.mark.parametrize("options", [{}, {"integrate": True}])
+@pytest.mark.parametrize("options", [{}, {"integrate": True, "order": "worst_case"}])
 @pytest.mark.slow
 def test_check_estimator_with_groups(options):
     estimator_checks.check_estimator(Grouped(**options))

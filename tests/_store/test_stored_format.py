@@ -123,6 +123,7 @@ def test_params_hold_the_options_as_used():
     assert_same_values(adata.uns["stablepca"]["params"], expected)
 
 
+@pytest.mark.slow
 def test_an_old_file_can_be_written_again(old, round_trip):
     assert_same_values(round_trip(old.copy(), "a.h5ad").uns, old.uns)
 

@@ -60,7 +60,7 @@ def linear_map(cells, reference, key=None):
         ("format_1", "crossed"),
         ("format_2", None),
         ("format_2", "model"),
-        ("design_2", None),
+        pytest.param("design_2", None, marks=pytest.mark.slow),
         ("format_3", None),
     ],
 )
@@ -97,7 +97,7 @@ def test_a_fit_of_format_1_labels_cells():
 
 @pytest.mark.parametrize(
     ("name", "key", "share"),
-    # The last batch has faded, which its release did not undo yet.
+    # Today's rules also undo a fading in the last batch.
     [("format_2", None, 0.1), ("format_2", "model", 0.1), ("format_3", None, 0.5)],
 )
 def test_a_new_batch_lands_about_where_its_release_put_it(name, key, share):
@@ -111,7 +111,14 @@ def test_a_new_batch_lands_about_where_its_release_put_it(name, key, share):
     assert np.linalg.norm(query.obsm[embedding] - kept[embedding]) < share * shift
 
 
-@pytest.mark.parametrize("name", ["design_2", "reference_2", "command_3", "reference_3"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "reference_2",
+        "reference_3",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("design_2", "command_3")),
+    ],
+)
 def test_a_reference_maps_and_labels_the_query_that_was_stored_with_it(name):
     reference, stored = released(name), released(f"query_{name[-1]}")
     query = bare(stored)
@@ -172,6 +179,7 @@ def test_an_old_fit_aligns_by_todays_rules(today):
     assert_array_equal(old.obsm[KEY], new.obsm[KEY])
 
 
+@pytest.mark.slow
 def test_a_lazy_old_fit_is_read_too():
     lazy = ad.experimental.read_lazy(FIXTURES / "reference_1.h5ad")
     found, expected = (read_fit(each, None) for each in (lazy, released("reference_1")))

@@ -50,7 +50,11 @@ def test_protocols_are_logged_at_a_total_of_ten_thousand():
     counts, logged = adata.X.toarray(), pbmc68k_protocols().X
     expected = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
     np.testing.assert_allclose(logged.toarray(), expected, rtol=1e-5)
-    assert (logged != pbmc68k_protocols(rng=1).X).nnz
+
+
+@pytest.mark.slow
+def test_the_seed_decides_the_protocols():
+    assert (pbmc68k_protocols(rng=1).X != pbmc68k_protocols().X).nnz
 
 
 @pytest.mark.parametrize(

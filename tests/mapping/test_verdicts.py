@@ -51,7 +51,7 @@ def test_no_cell_of_a_sorted_sample_of_a_new_type_is_accepted(reference):
         assert set(reasons) == {"batch does not fit"}
 
 
-@pytest.mark.parametrize("fit", ["plain", "reference"])
+@pytest.mark.parametrize("fit", [pytest.param("plain", marks=pytest.mark.slow), "reference"])
 def test_a_batch_effect_that_is_left_in_does_not_make_cells_unknown(request, fit):
     reference, query = request.getfixturevalue(fit), sample("x", 200, 10, effect=0.6)
     spc.tl.project(query, reference, align=False)

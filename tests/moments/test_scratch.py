@@ -57,7 +57,11 @@ def backed(tmp_path, layout="csr"):
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_matrix])
-@pytest.mark.parametrize("dtypes", [("f4", "f4"), ("i2", "f8"), ("?", "?")], ids=str)
+@pytest.mark.parametrize(
+    "dtypes",
+    [("i2", "f8"), *(pytest.param((x, x), marks=pytest.mark.slow) for x in ("f4", "?"))],
+    ids=str,
+)
 def test_a_copy_holds_the_same_cells(convert, dtypes):
     rng = np.random.default_rng(0)
     cells = rng.poisson(0.3, (1000, 300)).astype(dtypes[0])

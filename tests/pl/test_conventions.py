@@ -66,7 +66,7 @@ def test_show_and_return_fig(adata, monkeypatch, scanpy_setting, unmeasured):
 
 
 @plots("convergence")
-def test_saves_as_scanpy_does(adata, name, figdir):
+def test_saves_as_scanpy_does(adata, name, figdir, unmeasured):
     getattr(spc.pl, name)(adata, save="_v1.2.svg", show=False)
     assert (figdir / f"{name}_v1.2.svg").read_text().rstrip().endswith("</svg>")
     assert not plt.get_fignums()
@@ -142,7 +142,9 @@ def test_a_stored_palette_is_read_from_a_lazy_object(adata, unmeasured):
 
 
 def test_plots_take_a_key_and_change_nothing(unmeasured):
-    adata = evaluated(fitted("abc", key="mine"), methods=["pooled"], key_added="scores")
+    adata = evaluated(
+        fitted("abc", key="mine", objective="pooled"), methods=["pooled"], key_added="scores"
+    )
     adata.obs["cell_type"] = adata.obs["cell_type"].astype(str)
     before = adata.copy()
     for name in N_PANELS:

@@ -43,7 +43,7 @@ def pictures():
 
 @pytest.fixture(scope="module")
 def fitted():
-    return integrated(study())
+    return integrated(study(n_cells=300))
 
 
 def parts(adata):
@@ -79,7 +79,10 @@ def test_an_object_on_disk_gives_the_same_page(fitted, form):
     "options",
     [
         {"integrate": 2, "mask_var": np.arange(60) > 5, "key_added": "mine", "scale": True},
-        {"prior": {"a": 3, "b": 1}, "shrinkage": 0.5, "center": "batch", "mask_var": None},
+        pytest.param(
+            {"prior": {"a": 3, "b": 1}, "shrinkage": 0.5, "center": "batch", "mask_var": None},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["integrated", "plain"],
 )
@@ -94,7 +97,7 @@ def test_the_call_on_the_page_repeats_the_fit(options):
     assert_allclose(adata.obsm[key or "X_stablepca"], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_2"])
+@pytest.mark.parametrize("name", [pytest.param("format_1", marks=pytest.mark.slow), "format_2"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_fit_of_a_release(name):
     adata = ad.read_h5ad(FIXTURES / f"{name}.h5ad")
