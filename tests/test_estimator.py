@@ -292,6 +292,7 @@ def test_all_components_restore_the_data(X, groups, center):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("center", [*slow("global"), "batch"])
+@pytest.mark.slow
 def test_grid_search_of_the_estimator_alone(X, groups, routing, center):
     model, folds = StablePCA(3, center=center), GroupKFold(2)
     search = GridSearchCV(model, {"shrinkage": [0.5]}, cv=folds, error_score="raise")

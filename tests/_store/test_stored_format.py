@@ -139,6 +139,7 @@ def test_every_fit_is_written_in_the_current_format(fresh):
     assert fresh.uns["stablepca"]["format_version"] == formats.FORMAT_VERSION
 
 
+@pytest.mark.slow
 def test_no_field_of_a_released_fit_is_lost():
     old = ad.read_h5ad(HERE / "fixtures" / "design_2.h5ad")
     new = ad.AnnData(old.X, old.obs, old.var, {"stablepca_recipe": old.uns["stablepca_recipe"]})

@@ -179,6 +179,11 @@ def test_an_old_fit_aligns_by_todays_rules(today):
     assert_array_equal(old.obsm[KEY], new.obsm[KEY])
 
 
+def test_an_old_fit_believes_the_name_of_a_batch_that_lies_in_its_place(today):
+    spc.tl.project(query := sample("b", 200, 13), as_format_2(today))
+    assert list(verdicts(query)["verdict"]) == ["known batch"]
+
+
 @pytest.mark.slow
 def test_a_lazy_old_fit_is_read_too():
     lazy = ad.experimental.read_lazy(FIXTURES / "reference_1.h5ad")

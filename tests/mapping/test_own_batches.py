@@ -112,7 +112,7 @@ def test_a_new_batch_is_labelled_with_its_genes():
         pytest.param({"shift": 0}, id="no batch effect"),
         pytest.param({"types_of": lambda batch: [batch]}, id="sorted", marks=pytest.mark.slow),
         pytest.param({"sizes": [300]}, id="one batch", marks=pytest.mark.slow),
-        pytest.param({"sizes": [2, 2, 2, 2]}, id="tiny batches"),
+        pytest.param({"sizes": [2, 2, 2, 2]}, id="tiny batches", marks=pytest.mark.slow),
     ],
 )
 def test_nothing_moves_without_a_batch_effect_to_remove(options):

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -122,6 +121,15 @@ def _shift(cells: Array, landmarks: Landmarks) -> float:
     return radius(Shift.learn(cells, landmarks).of(cells)) if len(cells) else 0.0
 
 
+def _embedded_cells(fit: StoredFit) -> Array:
+    """Return the cells that the reference still has, for a fit that stores none, as a plain one."""
+    cells = fit.adata.obsm.get(fit.keys.obsm)
+    # A lazy embedding would read the reference's X.
+    if not (isinstance(cells, np.ndarray) and fit.embedded.fit):
+        return np.empty((0, 0))
+    return cells[np.isfinite(cells).all(axis=1), :_IDENTIFYING_COMPS]
+
+
 @dataclass(frozen=True)
 class KnownCells:
     """Some cells of a reference, and how far its batches lie off it."""
@@ -139,9 +147,10 @@ class KnownCells:
     @classmethod
     def of(cls, fit: StoredFit) -> KnownCells:
         """Use what the fit stored, so that it does not matter which cells the reference kept."""
-        if fit.integration is None or fit.integration.known_cells is None or fit.landmarks is None:
-            return cls._from_embedding(fit)
-        stored, negligible = fit.integration.known_cells, _NEGLIGIBLE * fit.landmarks.unit
+        negligible = _NEGLIGIBLE * fit.landmarks.unit if fit.landmarks else 0.0
+        if fit.integration is None or (stored := fit.integration.known_cells) is None:
+            coordinates = _embedded_cells(fit)
+            return cls(coordinates, np.ones(len(coordinates)), lambda *_: negligible, fit.batches)
 
         def farthest(code: int, n: int) -> float:
             if min(n, fit.n_cells[code]) < _ENOUGH_CELLS:
@@ -153,16 +162,6 @@ class KnownCells:
         stand_for = (fit.n_cells / np.maximum(n_sampled, 1))[stored.batches]
         usual = float(np.median(stored.shifts[stored.batches]))
         return cls(stored.coordinates, stand_for, farthest, fit.batches, usual)
-
-    @classmethod
-    def _from_embedding(cls, fit: StoredFit) -> KnownCells:
-        """Use the cells that the reference still has, if the fit stored none, as a plain one."""
-        cells: Any = fit.adata.obsm.get(fit.keys.obsm)
-        # A lazy embedding would read the reference's X.
-        if not (isinstance(cells, np.ndarray) and fit.embedded.fit):
-            cells = np.empty((0, 0))
-        coordinates = cells[np.isfinite(cells).all(axis=1), :_IDENTIFYING_COMPS]
-        return cls(coordinates, np.ones(len(coordinates)), lambda code, n: 0.0, fit.batches)
 
     def find(self, embedding: Array) -> Array:
         """Return which of the known cells has each query cell's coordinates, or −1."""
