@@ -198,8 +198,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def page_style() -> Iterator[None]:
     """Draw on white and show nothing, whatever the user's settings. Palette and fonts stay."""
-    kept = plt.rcParams.find_all(r"^(axes\.prop_cycle|font\.(family|sans-serif|serif))$")
-    with plt.style.context(["default", dict(kept)]), plt.ioff():
+    kept: Any = plt.rcParams.find_all(r"^(axes\.prop_cycle|font\.(family|sans-serif|serif))$")
+    with plt.style.context(["default", kept]), plt.ioff():
         yield
 
 
