@@ -134,8 +134,7 @@ class Page:
     facts: Sequence[str]
     verdict: Verdict
     sections: Sequence[Section]
-    warnings: Sequence[str] | None
-    """`None` if the release that made the result did not keep them."""
+    warnings: Sequence[str]
     calls: Sequence[str]
     """The lines of Python that repeat the result."""
 
@@ -169,9 +168,9 @@ def _pieces(text: str) -> Iterator[tuple[str, str]]:
 
 @contextmanager
 def page_style() -> Iterator[None]:
-    """Draw on white and show nothing, whatever the user's settings. Their palette stays."""
-    palette = {"axes.prop_cycle": plt.rcParams["axes.prop_cycle"]}
-    with plt.style.context(["default", palette]), plt.ioff():
+    """Draw on white and show nothing, whatever the user's settings. Palette and fonts stay."""
+    kept: Any = plt.rcParams.find_all(r"^(axes\.prop_cycle|font\.(family|sans-serif|serif))$")
+    with plt.style.context(["default", kept]), plt.ioff():
         yield
 
 
