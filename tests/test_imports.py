@@ -165,11 +165,9 @@ def test_the_guide_has_a_line_for_each_folder_and_names_real_files():
 
 def test_no_two_files_import_each_other_in_a_circle():
     def imported(file):
-        """Those at the top. An import inside a function waits until both files are loaded."""
-        path = file.relative_to(PACKAGE)
-        top = [each for each in ast.parse(file.read_text("utf-8")).body if hasattr(each, "module")]
-        for name in names_used(ast.unparse(top), ("stablepca", *path.parts[:-1])):
-            yield from (files[name[:n]] for n in (len(name), len(name) - 1) if name[:n] in files)
+        package = ("stablepca", *file.relative_to(PACKAGE).parts[:-1])
+        for name in names_used(file.read_text("utf-8"), package):
+            yield from (files[name[:n]] for n in range(1, len(name) + 1) if name[:n] in files)
 
     files = {
         each.relative_to(PACKAGE).with_suffix("").parts: each for each in PACKAGE.rglob("*.py")

@@ -82,8 +82,10 @@ def test_a_sheet_is_projected_by_gene_ids_with_each_sample_a_batch(run, samples,
 
     samples[0].obs_names = [x[:-1] + str(i // 40 + 1) for i, x in enumerate(samples[0].obs_names)]
     write_folder(samples[0], "study/a")
-    batches = run("project study/s.csv reference.h5ad -o wells.h5ad")["batches"]
-    assert [each["n_cells"] for each in batches] == [40, 40, 80, 80]
+    fitted(run)
+    for name in ("reference", "out"):  # whose batches are studies, and samples
+        batches = run(f"project study/s.csv {name}.h5ad -o wells_{name}.h5ad")["batches"]
+        assert [each["n_cells"] for each in batches] == [40, 40, 80, 80]
 
 
 @pytest.mark.slow

@@ -296,7 +296,7 @@ def test_a_log_that_cannot_spell_tau_does_not_stop_the_fit(adata, scanpy_log):
 
 @pytest.mark.parametrize("verbosity", [0, 1])
 def test_slow_fits_show_progress_unless_silenced(adata, scanpy_log, monkeypatch, capsys, verbosity):
-    monkeypatch.setattr("stablepca._messages._is_watched", lambda: True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr("stablepca._messages._PROGRESS_DELAY_SECONDS", 0)
     scanpy_log(verbosity)
     spc.tl.stable_pca(adata, "batch", K)

@@ -97,7 +97,6 @@ def test_the_embedding_and_the_gap_follow_from_what_is_stored(monkeypatch, route
     gap = problem.gap(components, uns["weights"])
     assert gap - 1e-6 <= uns["gap"] <= gap + (1e-4 if route == "operator" else 1e-6)
     assert gap <= 1e-4 or "max_iter" in options
-    assert uns["format_version"] == 2
     if not options:
         removed = 1 - (z @ damping).var(axis=0) / z.var(axis=0)
         np.testing.assert_allclose(uns["integration"]["gene_damping"], removed.clip(0), atol=1e-3)

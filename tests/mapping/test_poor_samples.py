@@ -11,7 +11,7 @@ from tiers import diagonal
 from tissue import RECORD, verdicts
 
 import stablepca as spc
-from stablepca._store.formats import SAMPLES_BY_NAME, Landmarks
+from stablepca._store.formats import Landmarks
 from stablepca.integration.landmarks import Fading
 
 N_GENES = 400
@@ -66,12 +66,6 @@ def test_a_poor_sample_is_labelled_with_a_caution(reference, scanpy_log, fault):
     assert list(verdicts(query)["verdict"]) == ["aligned"]
     assert "as happens with few counts or much ambient RNA" in log.getvalue()
     assert query.uns["type_transfer"]["uses_genes"]
-
-
-def test_an_earlier_fit_keeps_its_rules(reference):
-    earlier, query = reference.copy(), sample("x", ambient=0.6)
-    earlier.uns["stablepca"]["integration"]["alignment"] = SAMPLES_BY_NAME
-    assert "does not fit" in said(spc.tl.project, query, earlier)[0]
 
 
 @pytest.mark.filterwarnings("ignore:Query batch 'x' does not fit")

@@ -190,8 +190,8 @@ def test_before_the_fit(query):
 
 
 def test_a_newer_format(reference, query):
-    reference.uns["stablepca"] = {"format_version": 4}
-    assert_refused(query, reference, "version 4.*upgrade")
+    reference.uns["stablepca"] = {"format_version": 99}
+    assert_refused(query, reference, "version 99.*upgrade")
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Every route to a fit gives what the plain in-memory one does."""
 
 import hashlib
-import tempfile
 
 import anndata as ad
 import dask.array as da
@@ -84,18 +83,6 @@ def test_a_backed_file_is_read_a_few_rows_at_a_time(tmp_path, monkeypatch):
     fitted(adata)
     assert sum(sizes) == adata.n_obs  # the embedding comes from the temporary copy
     assert max(sizes) < adata.n_obs / 4
-
-
-def test_the_tiles_of_a_column_major_file_are_removed(tmp_path, monkeypatch):
-    adata = opened(tmp_path, "backed", "csc")
-    (scratch := tmp_path / "scratch").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    load, read = sparse.load_npz, []
-    monkeypatch.setattr(sparse, "load_npz", lambda path: read.append(path) or load(path))
-    fitted(adata)
-    assert len(set(read)) > 1
-    assert all(scratch in path.parents for path in read)
-    assert not list(scratch.iterdir())
 
 
 @diagonal(

@@ -19,6 +19,7 @@ from scipy import sparse
 import stablepca as spc
 from stablepca.moments.blocks import densely
 from stablepca.moments.sources import base, open_source
+from stablepca.moments.sources.scratch import grouped_copy
 from stablepca.moments.sources.temporary import ArrayFile
 
 
@@ -72,7 +73,7 @@ def test_a_copy_holds_the_same_cells(convert, dtypes):
 
     lazy = da.from_array(cells, ((150, 0, 200, 650), -1)).map_blocks(chunk, meta=convert(cells[:1]))
     groups, genes = rng.choice(40, 1000, p=np.r_[0.415, np.full(39, 0.015)]), rng.permutation(300)
-    copy = open_source(lazy, genes).copied(groups)
+    copy = grouped_copy(open_source(lazy, genes), groups)
     for rows in (np.arange(1000), rng.permutation(1000)[:70], np.flatnonzero(groups == 3)):
         assert_array_equal(densely(copy.take(rows)), cells[rows][:, genes])
 
@@ -89,7 +90,9 @@ def test_threads_may_write_and_read_at_once(monkeypatch, has_positioned_reads):
 
 def test_a_copy_is_one_compact_file(tmp_path, files):
     cells, genes = make_cells(), np.arange(100)
-    copy = open_source(backed(tmp_path).X, genes).copied(cells.obs["batch"].cat.codes.to_numpy())
+    copy = grouped_copy(
+        open_source(backed(tmp_path).X, genes), cells.obs["batch"].cat.codes.to_numpy()
+    )
     (file,) = [each for each in files if not each.closed]
     assert os.fstat(file.fileno()).st_size == 5 * cells.X[:, genes].nnz == 5 * copy.n_stored
 
@@ -173,5 +176,7 @@ def test_a_scheduler_that_pickles_its_tasks_still_gets_a_copy():
 
     cells = np.arange(1200.0).reshape(400, 3)
     with dask.config.set(scheduler=pickling):
-        copy = open_source(da.from_array(cells, (100, -1)), np.arange(3)).copied(np.arange(400) % 2)
+        copy = grouped_copy(
+            open_source(da.from_array(cells, (100, -1)), np.arange(3)), np.arange(400) % 2
+        )
     assert_array_equal(copy.take(np.arange(400)), cells)

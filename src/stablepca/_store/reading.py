@@ -107,7 +107,7 @@ def read_gene_mask(var: Any) -> Array:
 def read_measured(var: Any) -> Array:
     """Flag the genes that every sample measured. A zero in any other may be a gap."""
     if MEASURED not in list(var.columns):
-        return np.ones(len(var), bool)
+        return np.ones(len(var.index), bool)
     return column(var, MEASURED, "column").to_numpy(bool, na_value=True)
 
 

@@ -113,9 +113,11 @@ def _choose_for_samples(
     query: AnnData, columns: list[str], fit: StoredFit, args: Namespace
 ) -> None:
     """Unless told otherwise, take each sample for a batch, and match the genes by their IDs."""
-    if args.batch_key is None and not set(fit.params.batch_columns) <= set(columns):
-        has_wells = GEM_WELL in query.obs and query.obs[GEM_WELL].notna().all()
-        args.batch_key = [SAMPLE, GEM_WELL] if has_wells else SAMPLE
+    if args.batch_key is None:
+        fitted = fit.params.batch_columns
+        args.batch_key = fitted if set(fitted) <= set(columns) else [SAMPLE]
+        if SAMPLE in args.batch_key and GEM_WELL in query.obs:
+            args.batch_key = [*args.batch_key, GEM_WELL]
     ours, theirs = id_column(read_var(query)), id_column(read_var(fit.adata))
     if args.gene_symbols is None and ours and theirs and fit.rows is not None:
         by_name = is_among(fit.genes, query.var_names).sum()

@@ -18,7 +18,7 @@ from ..core.workspace import FLOAT32_TOL
 from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
-from ..moments.sources.scratch import NoRoomError
+from ..moments.sources.scratch import NoRoomError, grouped_copy
 from ..moments.statistics import Lottery, Statistics, collect
 from ..moments.triangle import row_starts
 from .options import FitOptions
@@ -157,7 +157,7 @@ def _copied_if_it_pays(source: Source, groups: Array, stacked: bool) -> Source:
     if stacked and not _is_scattered(source, groups):
         return source
     try:
-        copy = source.copied(groups)
+        copy = grouped_copy(source, groups)
     except NoRoomError as error:
         (_messages.info if stacked else _messages.finding)(
             f"The fit is faster on a temporary copy of the fitted genes, but {error}. It goes "

@@ -95,9 +95,9 @@ class WatchedSource(Source):
         self.shape, self.is_sparse = source.shape, source.is_sparse
         self.is_on_cluster = source.is_on_cluster
 
-    def copied(self, groups: Array) -> Source:
+    def copied(self, make_copy: Callable[[Source], Source]) -> Source:
         """Copy the cells, and take the few from the copy."""
-        copy = self._source.copied(groups)
+        copy = self._source.copied(make_copy)
         self._seen.append(tidied(copy.take(spread_rows(self.shape[0]))))
         return copy
 

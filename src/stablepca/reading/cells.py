@@ -24,8 +24,8 @@ def joined_obs(tables: Sequence[pd.DataFrame], sheet: pd.DataFrame) -> pd.DataFr
         for name in {name for each in tables for name in each.select_dtypes("category")}:
             if own[name].dtype != "category":  # numbered clusters would become a measurement
                 own[name] = pd.concat([x.filter([name]).astype(object) for x in tables])[name]
-    if GEM_WELL in own and own[GEM_WELL].dtype.kind in "if":  # any other sample has one well
-        own[GEM_WELL] = pd.Categorical(own[GEM_WELL].fillna(1).astype(int))
+    if GEM_WELL in own:  # any other sample has one well
+        own[GEM_WELL] = pd.Categorical(own[GEM_WELL].astype(object).where(pd.notna, 1))
     obs = sheet.iloc[np.repeat(np.arange(len(tables)), list(map(len, tables)))].copy()
     names = pd.Index(own.index.to_numpy(object), dtype=object)
     if not names.is_unique:

@@ -129,7 +129,11 @@ def are_row_numbers(names: pd.Index) -> bool:
     return np.array_equal(names, np.arange(first, first + len(names)).astype(str))
 
 
-def gem_wells(barcodes: pd.Index) -> np.ndarray[Any, Any] | None:
+def gem_wells(barcodes: pd.Index) -> pd.Categorical | None:
     """Return the number after each barcode, if `cellranger aggr` has joined several samples."""
     wells = barcodes.str.extract(r"^[ACGT]+-(\d+)$", expand=False)
-    return None if wells.isna().any() or wells.nunique() < 2 else np.asarray(wells, int)
+    return (
+        None
+        if wells.isna().any() or wells.nunique() < 2
+        else pd.Categorical(np.asarray(wells, int))
+    )

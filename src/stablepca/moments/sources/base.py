@@ -70,11 +70,9 @@ class Source(ABC):
         """Return the same cells, for work that does not add a summary per batch to each slab."""
         return self
 
-    def copied(self, groups: Array) -> Source:
-        """Copy the cells to a temporary file, group by group, or raise a `NoRoomError`."""
-        from .scratch import grouped_copy
-
-        self._copy = grouped_copy(self, groups)
+    def copied(self, make_copy: Callable[[Source], Source]) -> Source:
+        """Return a faster copy of the cells, and keep it for the last pass."""
+        self._copy = make_copy(self)
         return self._copy
 
     @property

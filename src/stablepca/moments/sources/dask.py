@@ -24,7 +24,7 @@ from ..blocks import Block, as_block, stack_columns, stack_rows
 from .base import SLAB_BYTES, Source, take_rows
 from .disk import StoredMatrix, TransposedSource
 from .local import LocalSource
-from .scratch import NoRoomError
+from .scratch import NoRoomError, grouped_copy
 
 T = TypeVar("T")
 
@@ -133,11 +133,11 @@ class DaskSource(Source):
         by_chunks._joined_rows = 1
         return by_chunks
 
-    def copied(self, groups: Array) -> Source:
+    def copied(self, make_copy: Callable[[Source], Source]) -> Source:
         """Copy the cells to this machine, whose temporary folder a cluster need not share."""
         if self.is_on_cluster:
-            return (self._transposed or _FetchedSource(self)).copied(groups)
-        return super().copied(groups)
+            return (self._transposed or _FetchedSource(self)).copied(make_copy)
+        return super().copied(make_copy)
 
     def _row_blocks(self) -> list[Any]:
         """Cut each row of chunks down to one block of the fitted genes."""
@@ -217,10 +217,10 @@ def grouped(matrix: da.Array, groups: Array) -> tuple[da.Array, Array]:
     Without room for one, or with workers in other processes, the cells stay as they are.
     """
     source = DaskSource(matrix, np.arange(matrix.shape[1]))
-    source.block_rows = min(source.block_rows, matrix.chunksize[0])
+    source.block_rows = min(source.block_rows, int(matrix.chunksize[0]))
     with suppress(NoRoomError):
         if dask.base.get_scheduler() in (None, dask.threaded.get, dask.get):
-            copy, runs = source.copied(groups), [rows for _, rows in source.blocks(groups)]
+            copy, runs = grouped_copy(source, groups), [rows for _, rows in source.blocks(groups)]
             sizes, kind = list(map(len, runs)), sparse.csr_matrix if copy.is_sparse else np.asarray
             return _of_runs(lambda i: copy.take(runs[i]), sizes, matrix, kind), np.hstack(runs)
     return matrix, np.arange(len(groups))

@@ -73,7 +73,12 @@ def _needing_room() -> Iterator[None]:
         raise NoRoomError(f"the temporary folder cannot hold them ({error})") from error
 
 
-def grouped_copy(source: Source, groups: Array) -> ScratchSource:
+def grouped_copy(source: Source, groups: Array) -> Source:
+    """Copy the cells to a temporary file, group by group, or raise a `NoRoomError`."""
+    return source.copied(partial(_write_copy, groups))
+
+
+def _write_copy(groups: Array, source: Source) -> ScratchSource:
     """Copy a source as it comes. If that leaves the groups in crumbs, copy it again by groups."""
     copy_as_read = partial(ScratchSource, source.in_small_reads(), np.zeros(len(groups), np.int8))
     try:
