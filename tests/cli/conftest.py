@@ -95,7 +95,7 @@ def fail(capsys):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """Collect the saved figures, and save them small. UMAP gives the first two columns."""
+    """Collect the figures, and save them small and unarranged. UMAP gives the first two columns."""
     figures, savefig = [], Figure.savefig
 
     def first_two_columns(adata, **_):
@@ -103,11 +103,13 @@ def drawn(monkeypatch):
 
     def keep(figure, *args, **kwargs):
         figures.append(figure)
-        savefig(figure, *args, **kwargs | {"dpi": 20})
+        figure.set_layout_engine("none")
+        savefig(figure, *args, **kwargs | {"dpi": 20, "bbox_inches": None})
 
     monkeypatch.setattr(scanpy.pp, "neighbors", lambda *args, **kwargs: None)
     monkeypatch.setattr(scanpy.tl, "umap", first_two_columns)
     for module in ("pl._layouts", "report.sections"):
         monkeypatch.setattr(f"stablepca.{module}.quick_umap", lambda points: points[:, :2])
     monkeypatch.setattr(Figure, "savefig", keep)
+    monkeypatch.setattr("stablepca.pl._figure.Panels._make_room", lambda _: None)
     return figures

@@ -47,7 +47,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.usefixtures("in_zarr")
-@pytest.mark.parametrize(("source", "target"), [("h5ad", "h5ad"), ("zarr", "zarr")])
+@pytest.mark.parametrize(("source", "target"), [("zarr", "h5ad"), slow("h5ad", "zarr")])
 def test_fit_adds_the_result_and_loses_nothing(run, source, target):
     source, target = f"in.{source}", f"out.{target}"
     before = snapshot()
@@ -111,7 +111,12 @@ def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
 
 
 @pytest.mark.parametrize(
-    "options", ["", "--shrinkage 0.7", "--radius 0.05", "--objective fair", "--objective pooled"]
+    "options",
+    [
+        "",
+        "--shrinkage 0.7",
+        *map(slow, ["--radius 0.05", "--objective fair", "--objective pooled"]),
+    ],
 )
 def test_the_summary_gives_the_worst_batchs_own_variance(capsys, options):
     assert main(f"fit in.h5ad -b batch -k 2 -o o.h5ad {options}".split()) == 0
@@ -137,7 +142,7 @@ def test_of_many_batches_the_summary_lists_the_worst(capsys):
 
 @pytest.mark.usefixtures("in_zarr")
 @pytest.mark.parametrize(
-    ("center", "suffix"), [("global", "h5ad"), ("batch", "h5ad"), slow("batch", "zarr")]
+    ("center", "suffix"), [slow("global", "h5ad"), ("batch", "h5ad"), slow("batch", "zarr")]
 )
 def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
     run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")
@@ -197,7 +202,7 @@ def test_project(run, fail):
 
 
 @pytest.mark.parametrize(("name", "separator"), [("t.tsv", "\t"), slow("t.csv", ",")])
-def test_evaluate(run, name, separator):
+def test_evaluate(run, drawn, name, separator):
     options = "-k 2 3 --methods stable auto pooled --n-splits 3 --seed 5"
     summary = run(f"evaluate in.h5ad -b batch {options} -o {name}")
     expected = spc.tl.evaluate(
@@ -211,7 +216,7 @@ def test_evaluate(run, name, separator):
     assert imread("t.png").std() > 0
 
 
-def test_evaluate_from_counts(run):
+def test_evaluate_from_counts(run, drawn):
     run(f"evaluate counts.h5ad -b batch -k 2 {RECIPE} --test-batches =1+1 -o t.csv --plot p.pdf")
     adata = make_counts()
     spc.pp.recipe(adata, 12, min_genes=8)

@@ -65,6 +65,13 @@ def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
     assert "condition_key=['arm']" in code_of("a.html")
     assert "Unknown condition key" in fail("report mixed.h5ad --condition-key x -o b.html")
 
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("adata", "drawn")
+def test_the_report_compares_the_fits_own_conditions_or_says_why_not(run):
+    run("fit trial.h5ad -b donor -k 5 --integrate -o mixed.h5ad")
+    run("report mixed.h5ad --label-key type --condition-key arm -o a.html")
+    text = text_of("a.html").rpartition(HEADING)[2]
     run("fit trial.h5ad -b donor -b arm -k 5 --integrate --condition-key arm -o kept.h5ad")
     run("report kept.h5ad --label-key type -o c.html")
     assert text[:300] == text_of("c.html").rpartition(HEADING)[2][:300]

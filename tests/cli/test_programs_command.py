@@ -8,8 +8,10 @@ import stablepca as spc
 
 def test_the_table_is_that_of_the_library(run, drawn):
     (adata := planted()).write_h5ad("a.h5ad")
-    summary = run("programs a.h5ad -b batch --n-genes 10 -o t.csv --plot t.png --label-key type")
-    expected = spc.tl.gene_programs(adata, "batch", n_genes=10)
+    summary = run(
+        "programs a.h5ad -b batch -k 4 --n-genes 10 -o t.csv --plot t.png --label-key type"
+    )
+    expected = spc.tl.gene_programs(adata, "batch", 4, n_genes=10)
     written = pd.read_csv("t.csv", index_col=0, keep_default_na=False)
     assert_frame_equal(written, expected, check_dtype=False, check_index_type=False)
     assert (len(summary["programs"]), summary["warnings"], len(drawn)) == (4, [], 1)

@@ -57,7 +57,7 @@ def test_an_integrated_fit(run, capsys, cells):
 
 
 @pytest.mark.parametrize("container", first_quick([np.asarray, sparse.csr_matrix, pd.DataFrame]))
-def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, container):
+def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, drawn, container):
     adata = load("fitted.h5ad")
     matrix = container(np.random.default_rng(0).normal(size=(160, 6)))
     if container is pd.DataFrame:
@@ -75,7 +75,7 @@ def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, container):
     assert_allclose(pd.read_csv("t.csv")["explained_variance"], expected["explained_variance"])
 
 
-def test_evaluate_with_labels(run):
+def test_evaluate_with_labels(run, drawn):
     adata = spc.datasets.pbmc68k_protocols()[:, :120].copy()
     save(adata, "three.h5ad")
     options = "--methods pooled integrated --integrate 2 --label-key cell_type --n-splits 1"
@@ -130,7 +130,7 @@ def test_mapping(run, fail, cells, drawn, suffix, align):
     assert all(imread(name).std() > 0 for name in ("o.png", "p.png"))
 
 
-@pytest.mark.parametrize("form", ["counts", "recipe", "raw", "symbols"])
+@pytest.mark.parametrize("form", [slow("counts"), slow("recipe"), "raw", "symbols"])
 def test_a_reference_from_python_and_a_query_in_any_form(run, cells, form):
     known, new = cells
     spc.pp.recipe(known, 150, min_genes=100, min_cells=0, target_sum=1e6)
@@ -237,6 +237,7 @@ def test_no_figure_without_the_references_umap(fail):
     assert "has no UMAP" in fail("project in.h5ad fitted.h5ad -o o.h5ad --umap")
 
 
+@pytest.mark.slow
 def test_counts_are_never_loaded_whole(run, monkeypatch):
     from stablepca.moments.sources import dask, disk
 

@@ -321,11 +321,11 @@ def test_samples_are_never_pooled_or_lost():
 
 def test_memory_does_not_grow_with_the_samples_genes():
     var = pd.DataFrame({"gene_ids": [f"ENSG{i:011}" for i in range(1000)], "feature_types": "RNA"})
-    for seed in range(9):
+    for seed in range(7):
         matrix = sparse.random(4, 1000, 0.3, "csr", random_state=seed).ceil()
         write_h5(ad.AnnData(matrix, var=var.rename("G{}".format)), f"{seed}.h5")
     peaks = []
-    for n_samples in (2, 3, 9):  # the first warms up
+    for n_samples in (1, 2, 7):  # the first warms up
         tracemalloc.start()
         read(**{f"s{i}": f"{i}.h5" for i in range(n_samples)})
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -26,10 +26,12 @@ def check_sources(array: h5py.Dataset) -> None:
 
 
 def check_chunks(matrix: Any) -> None:
-    """Refuse a sparse matrix that has lost a chunk.
+    """Refuse a sparse matrix that has lost a chunk, or a part of one.
 
     zarr also leaves out a chunk that holds only zeros, so a gap alone proves nothing.
     """
+    for array in (matrix[name] for name in ("indptr", "data", "indices")):
+        _check_lengths(array)
     offsets, data, indices = matrix["indptr"][:], matrix["data"], matrix["indices"]
     check_offsets(offsets, len(offsets) - 1, data.shape[0], indices.shape[0])
     if (n_stored := int(offsets[-1])) == 0 and data.shape[0] > 0:
@@ -45,6 +47,15 @@ def check_chunks(matrix: Any) -> None:
                 f"chunk {chunk} of {data.name} is missing, unless it held only stored zeros, "
                 "which `eliminate_zeros()` removes"
             )
+
+
+def _check_lengths(array: Any) -> None:
+    """Blosc, which zarr 2 compresses with, would read beyond the end of a chunk that is cut off."""
+    if array.metadata.zarr_format == 2 and "Blosc" in repr(array.compressors):
+        for file in (Path(array.store.root) / array.path).glob("[0-9]*"):
+            with file.open("rb") as stream:  # its header ends with its length
+                if int.from_bytes(stream.read(16)[12:], "little") != file.stat().st_size:
+                    raise DamagedMatrixError(f"chunk {file.name} of {array.name} is cut off")
 
 
 def _gaps(array: Any, n_stored: int) -> list[tuple[int, int, int]]:
