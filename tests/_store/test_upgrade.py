@@ -116,6 +116,7 @@ def test_a_new_batch_lands_about_where_its_release_put_it(name, key, share):
     [
         "reference_2",
         "reference_3",
+        "reference_4",
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("design_2", "command_3")),
     ],
 )

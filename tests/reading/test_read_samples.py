@@ -97,6 +97,7 @@ def test_what_only_looks_like_a_number_stays_text():
     for values in [("01", "2"), ("1.1", "1.10"), ('"1,200"', "900"), ("1", "x"), ("1E3", "2E4")]:
         assert column(*values) == [each.strip('"') for each in values]
     assert column("1e-3", "1E+03") == [0.001, 1000]
+    assert column('"1,200.5"', "0.5") == [1200.5, 0.5]
 
 
 @pytest.mark.usefixtures("samples")

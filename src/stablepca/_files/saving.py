@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import anndata
+import numpy as np
 import pandas as pd
 import zarr
 from anndata.experimental import write_dispatched
@@ -22,8 +23,8 @@ from .._store.lazy import MAPPINGS, lazy_matrix
 from ..moments.sources import is_lazy
 from .hdf5 import write_hdf5
 
-# An array that grows would otherwise take the size of its chunks from its first part.
-_GROWING = {"indptr_dtype": "int64", "chunks": (2**18,)}
+# The values in a stored chunk. Fewer are slow to read, and more would bloat a small file.
+_CHUNK_VALUES = (2**13, 2**18)
 
 
 def save_anndata(adata: anndata.AnnData, path: Path) -> None:
@@ -95,7 +96,10 @@ def _write(
 
 def append_all(group: Any, key: str, blocks: Iterable[Any]) -> None:
     """Write one sparse matrix: from runs of its rows or, if they are CSC, of its columns."""
-    blocks = iter(blocks)
-    write_elem(group, key, next(blocks), dataset_kwargs=_GROWING)
     for block in blocks:
-        sparse_dataset(group[key]).append(block)
+        if key in group:
+            sparse_dataset(group[key]).append(block)
+        else:
+            chunks = (int(np.clip(block.nnz, *_CHUNK_VALUES)),)
+            options = {"indptr_dtype": "int64", "chunks": chunks}
+            write_elem(group, key, block, dataset_kwargs=options)

@@ -22,6 +22,7 @@ _SEPARATORS = ",;\t|"
 # A leading zero, or more digits than a float holds, makes it a name. So does an exponent without
 # the sign that programs write, as in the well 1E3.
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})(\.\d+)?(e[-+]?\d+|E[-+]\d+)?")
+_WITH_THOUSANDS = re.compile(r"[-+]?\d{1,3}(,\d{3})+\.\d+")
 # What R, Excel and pandas write for a missing number.
 _NO_NUMBER = {"", "na", "n/a", "#n/a", "nan"}
 
@@ -125,17 +126,18 @@ def _typed(name: str, texts: Sequence[str], separator: str) -> pd.Categorical | 
 
 def _numbers(texts: Sequence[str], separator: str) -> dict[str, float]:
     """Read the texts that are plain numbers, with one decimal mark for all."""
-    commas = [each for each in texts if "," in each]
+    plain = {x: x.replace(",", "") if _WITH_THOUSANDS.fullmatch(x) else x for x in texts}
+    commas = [each for each in plain.values() if "," in each]
     # Before three digits, a comma may mark thousands, except where semicolons are the custom.
-    is_decimal = commas and (separator == ";" or not all(re.search(r",\d{3}$", x) for x in commas))
-    marks = str.maketrans(",.", ".,") if is_decimal else {}
-    plain = {each: each.translate(marks) for each in texts}
+    if commas and (separator == ";" or not all(re.search(r",\d{3}$", x) for x in commas)):
+        plain = {each: text.translate(str.maketrans(",.", ".,")) for each, text in plain.items()}
     return {each: pd.to_numeric(text) for each, text in plain.items() if _NUMBER.fullmatch(text)}
 
 
 def _tell_of_slips(name: str, texts: Sequence[str], numbers: dict[str, float]) -> None:
     """Point out what may have been typed otherwise than it was meant."""
-    if len(texts) > len(numbers) > len(texts) / 2:
+    n_like_numbers = len({*numbers, *(x for x in texts if re.fullmatch(r"\d[\d.]*,[\d.,]+", x))})
+    if len(texts) > len(numbers) and n_like_numbers > len(texts) / 2:
         others = listing((each for each in texts if each not in numbers), 3)
         _messages.finding(
             f"The sheet's column {name!r} is read as groups, since not all of its values are plain "
