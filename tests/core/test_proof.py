@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from large import make_cells
 from reference import second_moments
-from tiers import diagonal
 
 from stablepca.core.certificate import prove
 from stablepca.core.spectrum import RitzPairs
@@ -51,7 +50,8 @@ def exact_pairs(values, vectors, chosen):
     return RitzPairs(values[chosen], vectors[:, chosen], vectors[:, chosen] * values[chosen])
 
 
-@diagonal(filtered=[False, True], form=FORMS)
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("form", FORMS)
 def test_the_proof_is_sharp(form, filtered):
     mixture, values, vectors = mixture_and_spectrum(form, filtered)
     pairs = exact_pairs(values, vectors, np.arange(10))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from large import make_cells
 from reference import dense, explained, make_adata, second_moments
-from tiers import slow
 
 import stablepca as spc
 
@@ -30,7 +29,7 @@ def exact_gains(adata, k, grid, objective):
     [
         (lambda: make_adata((90, 120, 150, 60)), 3, "stable"),
         (lambda: make_adata((90, 120, 150, 60), n_genes=80), 4, "fair"),
-        slow(lambda: make_cells(n_genes=420), 8, "stable"),
+        (lambda: make_cells(n_genes=420), 8, "stable"),
     ],
     ids=["in all dimensions", "in a subspace", "in float32"],
 )

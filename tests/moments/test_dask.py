@@ -148,10 +148,13 @@ def test_a_failed_chunk_leaves_adata_as_it_was():
     assert [*adata.uns, *adata.obsm, *adata.varm] == []
 
 
-def test_a_client_in_this_process_gives_the_in_memory_fit():
+@pytest.mark.parametrize("route", ["stacked", "mixture"])
+def test_a_client_in_this_process_gives_the_in_memory_fit(monkeypatch, route):
+    expected = fitted(make_cells())
+    take_route(monkeypatch, route)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with Client(n_workers=1, processes=False, **options):
-        assert_same_fit(fitted(lazy_cells((400, -1))), fitted(make_cells()))
+        assert_same_fit(fitted(lazy_cells((400, -1))), expected)
 
 
 @pytest.fixture(scope="module")

@@ -32,7 +32,7 @@ def two_threads(monkeypatch):
 
 
 def fit(integrate=False):
-    spc.tl.stable_pca(adata := make_cells(), "batch", K, integrate=integrate)
+    spc.tl.stable_pca(adata := make_cells(600, 60), "batch", K, integrate=integrate)
     return adata
 
 
@@ -42,7 +42,7 @@ def fit_from_a_pool():
 
 
 def compute_a_lazy_query():
-    query = make_cells()
+    query = make_cells(600, 60)
     query.X = da.from_array(query.X.toarray(), chunks=(100, -1))
     spc.tl.project(query, fit())
     query.obsm["X_stablepca"].compute(num_workers=3)

@@ -82,7 +82,7 @@ def test_falling_genes_are_kept_where_they_matter():
     ]
 
 
-@pytest.mark.parametrize("route", [slow("stacked"), "free", slow("operator")])
+@pytest.mark.parametrize("route", [slow("stacked"), slow("free"), "operator"])
 def test_the_same_result_however_the_cells_are_held(tmp_path, monkeypatch, route):
     expected = programs(adata := planted())
     assert_frame_equal(programs(planted()), expected, check_exact=True)

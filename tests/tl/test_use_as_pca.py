@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy as sc
+from pages import integrated, study
 from tiers import diagonal
 
 import stablepca as spc
@@ -121,3 +122,9 @@ def test_own_loadings_are_not_paired_with_a_projection(adata):
     spc.tl.use_as_pca(adata)
     assert "PCs" not in adata.varm
     assert "variance" not in adata.uns["pca"]
+
+
+def test_the_user_is_told_that_ingest_does_not_align(scanpy_log):
+    adata, log = integrated(study(), align=True), scanpy_log(1)
+    spc.tl.use_as_pca(adata)
+    assert "aligned its batches after the linear map" in log.getvalue()
