@@ -136,7 +136,7 @@ def untidy(tidy):
     container=SPARSE,
     lock=[read_only, writable],
     options=[{}, {"center": "batch", "scale": True, "mask_var": np.arange(12) != 4}],
-    kernel=KERNELS,
+    kernel=KERNELS[::-1],
 )
 def test_sparse_matrices_in_any_valid_state(adata, container, lock, options):
     adata.X[np.random.default_rng(0).random(adata.shape) < 0.85] = 0

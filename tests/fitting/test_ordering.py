@@ -4,11 +4,14 @@ import anndata as ad
 import numpy as np
 import pytest
 from reference import Problem, explained
+from tiers import slow
 
 import stablepca as spc
 
 
-@pytest.mark.parametrize("options", [{}, {"shrinkage": 0.5}, {"objective": "fair"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [slow({}), {"shrinkage": 0.5}, slow({"objective": "fair"})], ids=str
+)
 def test_only_the_order_within_the_subspace_changes(options):
     adata = spc.datasets.simulate_shared_subspace(5, n_cells=300)
     spc.tl.stable_pca(adata, "batch", 12, key_added="variance", **options)

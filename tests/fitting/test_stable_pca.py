@@ -175,7 +175,9 @@ def test_two_orthogonal_batches_share_one_component_equally():
 
 
 @pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
-@pytest.mark.parametrize("options", [{}, {"solver": "newton"}, {"shrinkage": "auto"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, slow({"solver": "newton"}), {"shrinkage": "auto"}], ids=str
+)
 def test_results_repeat_exactly(options):
     adata = make_adata((300, 400), 120)
     first, second = (spc.tl.stable_pca(adata, "batch", 4, copy=True, **options) for _ in range(2))

@@ -64,7 +64,7 @@ def test_groups_and_a_measurement_are_removed_together():
     assert alike(adata, "type").mean() > 0.99
 
 
-@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+@pytest.mark.parametrize("unit", [slow(1), 1e-200, 1e200])
 def test_a_measurement_is_removed_from_one_batch_in_any_unit(unit):
     adata = with_damage(make_cells([600]))
     adata.obs["measured"] = unit * adata.obs["damage"]

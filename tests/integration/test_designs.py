@@ -61,7 +61,8 @@ def test_the_order_of_cells_batches_and_genes_does_not_matter(sizes, seed):
 @pytest.mark.parametrize(
     ("call", "form"),
     [
-        *product(["tl", "layer", "obsm", "evaluate", "estimator"], ["csr", "csc"]),
+        *product(["tl", "layer", "obsm", "evaluate", "estimator"], ["csr"]),
+        *(slow(call, "csc") for call in ["tl", "layer", "obsm", "evaluate", "estimator"]),
         ("estimator", "coo"),
     ],
 )

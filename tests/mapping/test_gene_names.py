@@ -46,7 +46,7 @@ def slim(adata):
     return spc.tl.reference(fitted(by_recipe(adata)))
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [("", ".3"), (".12", ""), (".12", ".3")])
+@pytest.mark.parametrize(("ours", "theirs"), [("", ".3"), (".12", ""), slow(".12", ".3")])
 def test_ensembl_versions_are_ignored(expected, ours, theirs):
     query = named(make_counts(60, 1), IDS + theirs)[:, ::-1].copy()
     assert_projects_to(expected, query, slim(named(reference_counts(), IDS + ours)))
@@ -59,7 +59,7 @@ def test_other_suffixes_tell_genes_apart():
         spc.tl.project(named(logged(make_counts()), [f"{name}.2" for name in names]), reference)
 
 
-@pytest.mark.parametrize("side", ["query", "reference", "both"])
+@pytest.mark.parametrize("side", ["query", "reference", slow("both")])
 @pytest.mark.parametrize("file", ["slim.h5ad", slow("slim.zarr")])
 def test_names_in_a_column(expected, round_trip, side, file):
     reference, query = reference_counts(), make_counts(60, 1)

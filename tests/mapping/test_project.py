@@ -74,7 +74,7 @@ def test_new_cells_with_reordered_and_extra_genes(query, container, center, scal
 
 
 @pytest.mark.parametrize("file", ["fit.h5ad", slow("fit.zarr")])
-@pytest.mark.parametrize("center", ["global", "batch", "none"])
+@pytest.mark.parametrize("center", [slow("global"), "batch", slow("none")])
 def test_the_reference_gives_its_own_embedding_after_a_round_trip(round_trip, file, center):
     original = fitted(center=center, scale=True, normalize=True)
     reference = round_trip(original, file)

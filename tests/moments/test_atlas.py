@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from large import K, make_cells
 from scipy import sparse
-from tiers import diagonal, slow
+from tiers import diagonal, first_quick, slow
 
 import stablepca as spc
 from stablepca.fitting import route
@@ -79,7 +79,7 @@ def test_batches_are_read_once_whether_or_not_they_fit_the_stack(options, n_batc
     assert_certified(adata, **options)
 
 
-@pytest.mark.parametrize("options", [*OPTIONS[:2], slow(OPTIONS[3]), slow(OPTIONS[-1])], ids=str)
+@pytest.mark.parametrize("options", first_quick(OPTIONS[i] for i in (1, 0, 3, 5)), ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
     searched, restrict = [], BatchMoments.restrict

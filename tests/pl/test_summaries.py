@@ -99,7 +99,7 @@ def test_loadings_follow_the_genes_through_a_reordering(adata):
     np.testing.assert_array_equal(ax.containers[0].datavalues, expected[names])
 
 
-@pytest.mark.parametrize("gaps", [[0.0], [0.3, 1e-3, 1e-17], [2.0, 0.01]])
+@pytest.mark.parametrize("gaps", [[0.0], [0.3, 1e-3, 1e-17], slow([2.0, 0.01])])
 def test_convergence_shows_every_round_even_a_gap_of_zero(adata, gaps):
     history = adata.uns["stablepca"]["history"]
     history.update(dict.fromkeys(history, np.array(gaps)))

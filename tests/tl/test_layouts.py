@@ -85,7 +85,7 @@ def test_extreme_units(adata, unit):
     assert keeps_clusters_apart(adata.obsm["X_stablepca_tsne"])
 
 
-@pytest.mark.parametrize("method", ["umap", "tsne"])
+@pytest.mark.parametrize("method", ["umap", slow("tsne")])
 def test_n_pcs_keeps_the_leading_components(adata, method):
     noise = 1e3 * np.random.default_rng(0).normal(size=(90, 3))
     adata.obsm["noisy"] = np.hstack([adata.obsm["X_stablepca"], noise])
