@@ -79,7 +79,7 @@ def test_batches_are_read_once_whether_or_not_they_fit_the_stack(options, n_batc
     assert_certified(adata, **options)
 
 
-@pytest.mark.parametrize("options", first_quick([*OPTIONS[:2], OPTIONS[3], OPTIONS[-1]]), ids=str)
+@pytest.mark.parametrize("options", first_quick(OPTIONS[i] for i in (1, 0, 3, 5)), ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
     searched, restrict = [], BatchMoments.restrict
