@@ -1,6 +1,6 @@
 """The command on raw counts, beside scanpy's steps on Dask. Each run has a process of its own.
 
-python counts.py [ROW ...]    medians of three ratios, and peak memory
+python counts.py [ROW ...]    the median ratio of the times, and peak memory
 """
 
 import os
@@ -21,14 +21,13 @@ from scipy import sparse
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from tenx import write_h5
 
-N_SAMPLES, REPEATS = 50, 3
+N_SAMPLES = 50
 FIT = "fit {cells} -b sample --recipe --integrate -o {out} --overwrite"
-# The number of cells, whether they come as a sheet, and whether genes are ranked by batch.
+# The number of cells, whether they come as a sheet, and the pairs of runs.
 WORK = {
-    "300,000 cells in an h5ad": (300_000, False, False),
-    "1,000,000 cells in an h5ad": (1_000_000, False, False),
-    "300,000 cells in a sheet": (300_000, True, False),
-    "300,000 cells in an h5ad, `--genes-by-batch`": (300_000, False, True),
+    "300,000 cells in an h5ad": (300_000, False, 3),
+    "300,000 cells in a sheet": (300_000, True, 1),
+    "1,000,000 cells in an h5ad": (1_000_000, False, 1),
 }
 
 
@@ -82,7 +81,7 @@ def on_dask(path):
     return ad.AnnData(matrix, ad.io.read_elem(root["obs"]), ad.io.read_elem(root["var"]))
 
 
-def with_scanpy(cells, out, batch_key=None):
+def with_scanpy(cells, out):
     if cells.suffix == ".csv":
         parts = {}
         for name, file in pd.read_csv(cells).to_numpy():
@@ -93,7 +92,7 @@ def with_scanpy(cells, out, batch_key=None):
         adata = on_dask(cells)
     sc.pp.normalize_total(adata, target_sum=1e4)
     sc.pp.log1p(adata)
-    sc.pp.highly_variable_genes(adata, n_top_genes=1000, batch_key=batch_key)
+    sc.pp.highly_variable_genes(adata, n_top_genes=1000)
     sc.pp.pca(adata, 50)
     adata.write_h5ad(out)
 
@@ -112,16 +111,14 @@ def command(line, **paths):
 
 
 def compared(name):
-    n_cells, is_sheet, by_batch = WORK[name]
+    n_cells, is_sheet, repeats = WORK[name]
     cells, runs = in_fresh_process(written, n_cells, is_sheet), []
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         with tempfile.TemporaryDirectory() as folder:
             out = Path(folder) / "out.h5ad"
-            theirs = measured(__file__, "scanpy", cells, out, *["sample"] * by_batch)
+            theirs = measured(__file__, "scanpy", cells, out)
             out.unlink()
-            runs.append(
-                [theirs, command(FIT + " --genes-by-batch" * by_batch, cells=cells, out=out)]
-            )
+            runs.append([theirs, command(FIT, cells=cells, out=out)])
     (their_times, our_times), peaks = np.transpose(runs)[0], np.max(runs, axis=0)[:, 1]
     return {
         "Counts": name,
@@ -132,7 +129,7 @@ def compared(name):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["scanpy"]:
-        with_scanpy(*map(Path, sys.argv[2:4]), *sys.argv[4:])
+        with_scanpy(*map(Path, sys.argv[2:]))
     else:
         names = [list(WORK)[int(row)] for row in sys.argv[1:]] or WORK
         print_table([compared(name) for name in names])

@@ -29,6 +29,7 @@ def test_importing_the_package_loads_nothing_else():
     assert not loaded & {*HEAVY, "numpy", "anndata"}
 
 
+@pytest.mark.slow
 def test_core_and_moments_need_arrays_only():
     loaded, _ = run(
         "import importlib, pkgutil, stablepca.core, stablepca.moments\n"

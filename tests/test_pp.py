@@ -260,7 +260,7 @@ OPEN = {
 }
 
 
-@diagonal(way=list(OPEN), container=[sparse.csr_matrix, sparse.csc_matrix, np.array])
+@diagonal(n_quick=2, way=list(OPEN), container=[sparse.csr_matrix, sparse.csc_matrix, np.array])
 def test_counts_on_disk_stay_there_and_give_the_same_fit(adata, tmp_path, way, container):
     adata.obs_names, adata.X = "cell" + adata.obs_names, container(adata.X)
     adata.layers["counts"], adata.raw = adata.X.copy(), adata
@@ -279,7 +279,7 @@ def test_counts_on_disk_stay_there_and_give_the_same_fit(adata, tmp_path, way, c
     np.testing.assert_allclose(query.obsm["X_stablepca"][2:], adata.obsm["X_stablepca"], atol=1e-3)
 
 
-@pytest.mark.parametrize("chunks", [(20, -1), (-1, 100)], ids=["by cell", "by gene"])
+@pytest.mark.parametrize("chunks", first_quick([(20, -1), (-1, 100)]), ids=str)
 def test_dask_ranks_genes_by_batch_in_few_passes(adata, chunks):
     def counted(chunk):
         reads.append(chunk.size)

@@ -16,10 +16,13 @@ def first_quick(values):
     return [first, *map(slow, others)]
 
 
-def diagonal(ids=None, **axes):
-    """Parametrize by every combination. Just enough are quick for each value to occur in one."""
+def diagonal(ids=None, n_quick=None, **axes):
+    """Parametrize by every combination. Just enough are quick for each value to occur in one.
+
+    Where other quick tests cover the values, `n_quick` makes it fewer.
+    """
     sizes = [len(values) for values in axes.values()]
-    quick = {tuple(step % size for size in sizes) for step in range(max(sizes))}
+    quick = {tuple(step % size for size in sizes) for step in range(n_quick or max(sizes))}
     cases = zip(product(*map(range, sizes)), product(*axes.values()), strict=True)
     return pytest.mark.parametrize(
         list(axes), [case if place in quick else slow(*case) for place, case in cases], ids=ids

@@ -35,6 +35,7 @@ def test_corrected_expression(fitted):
     assert_allclose(first.X, second[first.obs_names].X, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_query_and_its_labels(fitted):
     query = study(batches="x", types="BTMNP", n_cells=2500, seed=1)
     mapped = {"as given": (query, fitted), "reordered": (reordered(query), reordered(fitted))}

@@ -255,8 +255,9 @@ def test_a_full_disk_is_an_error_and_no_crash():
 @posix_only
 def test_an_interruption_stops_the_writing():
     def write_on_and_on(root, check):
-        os.kill(os.getpid(), signal.SIGUSR1)
         for step in range(100_000):
+            if step == 50:
+                os.kill(os.getpid(), signal.SIGUSR1)
             root[str(step)] = written[0] = step
             check()
 

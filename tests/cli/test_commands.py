@@ -64,6 +64,7 @@ def test_fit_adds_the_result_and_loses_nothing(run, source, target):
     assert weights == dict(zip(stored["batches"], stored["weights"], strict=True))
 
 
+@pytest.mark.slow
 def test_a_refit_warns_of_the_layout_that_it_outdates(run):
     adata = load("fitted.h5ad")
     adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2].copy()
@@ -76,6 +77,7 @@ def test_a_refit_warns_of_the_layout_that_it_outdates(run):
 
 @pytest.mark.parametrize("suffix", first_quick(FORMATS))
 @pytest.mark.parametrize("container", [np.asarray, sparse.csc_matrix])
+@pytest.mark.slow
 def test_pooled_fit_of_a_layer_is_pca(run, suffix, container):
     logged = make_logged()
     dense = logged.X.toarray().astype(float)
@@ -165,6 +167,7 @@ def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
         assert_allclose(ours.obsm["X_stablepca"][cell], coordinates, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_recipe_on_dense_integers_with_repeated_names(run, foreign_warnings):
     adata = make_counts()
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o plain.h5ad")
@@ -177,6 +180,7 @@ def test_recipe_on_dense_integers_with_repeated_names(run, foreign_warnings):
     assert_allclose(ours, plain, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_project_treats_counts_as_the_reference_did(run, fail):
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} --target-sum 500 --key-added k -o ref.h5ad")
     save(make_counts()[:40, ::-1].copy(), "query.h5ad")
@@ -216,6 +220,7 @@ def test_evaluate(run, drawn, name, separator):
     assert imread("t.png").std() > 0
 
 
+@pytest.mark.slow
 def test_evaluate_from_counts(run, drawn):
     run(f"evaluate counts.h5ad -b batch -k 2 {RECIPE} --test-batches =1+1 -o t.csv --plot p.pdf")
     adata = make_counts()

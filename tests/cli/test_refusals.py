@@ -91,7 +91,7 @@ def test_a_file_whose_indices_lie_beyond_its_genes_is_named(fail, request, line,
         request.getfixturevalue("in_zarr")
     open_root(name, "r+")[f"{part}/indices"][1000:1010] = 50_000_000
     message = fail(line, one_line=False)
-    assert f"in {name} is damaged: it has the index 50,000" in message
+    assert f"Cannot read {name}: The sparse matrix is damaged: it has the index 50,000" in message
 
 
 @pytest.mark.parametrize(

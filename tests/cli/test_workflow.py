@@ -75,6 +75,7 @@ def test_a_fit_of_obsm_replaces_a_fit_of_genes(run, drawn, container):
     assert_allclose(pd.read_csv("t.csv")["explained_variance"], expected["explained_variance"])
 
 
+@pytest.mark.slow
 def test_evaluate_with_labels(run, drawn):
     adata = spc.datasets.pbmc68k_protocols()[:, :120].copy()
     save(adata, "three.h5ad")
@@ -131,6 +132,7 @@ def test_mapping(run, fail, cells, drawn, suffix, align):
 
 
 @pytest.mark.parametrize("form", [slow("counts"), slow("recipe"), "raw", "symbols"])
+@pytest.mark.slow
 def test_a_reference_from_python_and_a_query_in_any_form(run, cells, form):
     known, new = cells
     spc.pp.recipe(known, 150, min_genes=100, min_cells=0, target_sum=1e6)
@@ -184,6 +186,7 @@ def test_clusters_and_the_cells_table(run, cells, drawn):
     assert "still holds the clusters of the earlier fit" in refit["warnings"][-1]
 
 
+@pytest.mark.slow
 def test_a_condition_is_drawn_and_scores_on_the_guide_are_called_flattered(capsys, run, drawn):
     adata = study(batches="abcd")
     adata.obs["treated"] = np.where(adata.obs["batch"].isin(["a", "b"]), "yes", "no")
@@ -220,6 +223,7 @@ def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
 
 
 @pytest.mark.parametrize("suffix", ["h5ad", slow("zarr")])
+@pytest.mark.slow
 def test_the_report_shows_the_cells_that_the_recipe_dropped(run, drawn, suffix):
     run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.{suffix}")
     run(f"report o.{suffix} -o o.html")

@@ -295,6 +295,7 @@ def test_a_layer(adata, clean, x, as_view):
 
 
 @diagonal(
+    n_quick=3,
     container=[np.array, sparse.csr_matrix, sparse.csc_matrix],
     how=["default", "nullable", "column", "array", "list"],
 )

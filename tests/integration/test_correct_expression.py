@@ -107,6 +107,7 @@ def test_a_condition_keeps_its_fold_changes(design):
 
 
 @pytest.mark.parametrize(("n_cells", "n_batches"), [(2000, 25), slow(8000, 200)])
+@pytest.mark.slow
 def test_many_batches(n_cells, n_batches):
     adata = fitted(study(n_cells, n_batches=n_batches), objective="pooled")
     assert error_left(spc.tl.correct_expression(adata), adata, keys=["batch"]) < 0.3

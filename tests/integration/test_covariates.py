@@ -52,6 +52,7 @@ def test_the_regression_is_weighted_least_squares_in_each_cluster(n_columns, n_p
     np.testing.assert_allclose(found, expected / weights.sum(), rtol=0.01, atol=0.01)
 
 
+@pytest.mark.slow
 def test_groups_and_a_measurement_are_removed_together():
     adata = with_damage(with_libraries(make_cells((500, 500, 500))))
     integrated(adata)

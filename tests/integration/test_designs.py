@@ -110,6 +110,7 @@ def test_sorted_samples_mix_only_with_their_like(seed):
     assert alike(adata, "batch").mean() < 0.6
 
 
+@pytest.mark.slow
 def test_many_sorted_samples_find_their_like():
     adata = make_cells([60] * 48, shift=0.05, types_of=lambda batch: [batch % 8])
     adata.obs["batch"] = pd.Categorical(adata.obs["batch"], [f"b{each}" for each in range(48)])
@@ -397,7 +398,7 @@ def test_cells_normalised_to_different_totals_are_warned_of(second, n_genes):
     assert all("different totals, 10,000 and 1,000,000," in each for each in messages)
 
 
-@pytest.mark.parametrize("storage", [slow("sparse"), slow("backed"), "lazy", slow("command")])
+@pytest.mark.parametrize("storage", [slow("sparse"), slow("backed"), slow("lazy"), "command"])
 def test_conditions_and_guides_work_on_any_input(tmp_path, storage):
     expected, file = treated("aabb", {"b": 0.7}), tmp_path / "cells.h5ad"
     expected.obs["guide"] = pd.Categorical(expected.obs["type"].where(expected.obs["type"] > 0))

@@ -64,6 +64,7 @@ def test_hundreds_of_batches():
 
 
 @diagonal(
+    n_quick=3,
     options=[
         {},
         {"objective": "stable"},

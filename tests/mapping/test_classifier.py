@@ -253,6 +253,7 @@ def test_evaluate_scores_the_classifier_that_labels_a_query():
     assert table["transfer"].dropna().item() == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_sorted_sample_of_a_rare_type_keeps_its_label():
     reference = ad.concat([atlas(2000), sample("a", 20, 20, ["new"], effect=0)])
     said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")

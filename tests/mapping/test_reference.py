@@ -39,6 +39,7 @@ def mapped(cells, reference, **options):
 @pytest.mark.parametrize(
     "options", first_quick([{"integrate": True, "scale": True, "key_added": "k"}, {}])
 )
+@pytest.mark.slow
 def test_a_saved_reference_maps_as_the_whole_object_does(cells, round_trip, name, options):
     adata, key = fitted(cells, **options), options.get("key_added")
     slim = round_trip(spc.tl.reference(adata, ["cell_type"], key=key), name)
@@ -61,6 +62,7 @@ def test_a_reference_shares_nothing_with_its_source(cells):
         np.testing.assert_array_equal(adata.uns["stablepca"][name], before.uns["stablepca"][name])
 
 
+@pytest.mark.slow
 def test_a_reference_can_be_plotted(cells, round_trip):
     import matplotlib.pyplot as plt
 

@@ -71,7 +71,7 @@ OPTIONS = [
 ]
 
 
-@diagonal(options=OPTIONS, n_batches=[25, 8], ids=str)
+@diagonal(n_quick=2, options=OPTIONS, n_batches=[25, 8], ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_batches_are_read_once_whether_or_not_they_fit_the_stack(options, n_batches):
     adata = make_cells(3000, N_GENES, n_batches)
@@ -81,6 +81,7 @@ def test_batches_are_read_once_whether_or_not_they_fit_the_stack(options, n_batc
 
 @pytest.mark.parametrize("options", first_quick(OPTIONS[i] for i in (1, 0, 3, 5)), ids=str)
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_many_batches_are_solved_on_a_shortlist(monkeypatch, options):
     searched, restrict = [], BatchMoments.restrict
 

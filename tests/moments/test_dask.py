@@ -49,7 +49,10 @@ def test_any_chunks_give_the_in_memory_fit_and_a_lazy_embedding(chunks, convert)
 
 
 @diagonal(
-    declared=[np.asarray, sparse.csr_matrix], chunks=[(100, -1), (350, 40), (-1, 40)], ids=str
+    n_quick=2,
+    declared=[np.asarray, sparse.csr_matrix],
+    chunks=[(100, -1), (350, 40), (-1, 40)],
+    ids=str,
 )
 def test_chunks_may_be_dense_and_sparse_in_turn(chunks, declared):
     def in_turn(block, block_id=None):
@@ -64,6 +67,7 @@ def test_chunks_may_be_dense_and_sparse_in_turn(chunks, declared):
 
 
 @pytest.mark.parametrize("dense", [0, slow(1)])
+@pytest.mark.slow
 def test_a_dense_and_a_sparse_file_joined_lazily(tmp_path, dense):
     parts = [make_cells()[rows].copy() for rows in (slice(500), slice(500, None))]
     parts[dense].X = parts[dense].X.toarray()

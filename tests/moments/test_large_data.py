@@ -56,7 +56,7 @@ def test_on_disk_gives_the_in_memory_fit_and_leaves_the_file_alone(tmp_path, how
     assert digest(tmp_path) == before
 
 
-@diagonal(how=["backed", "lazy zarr"], layout=["csc", "csr"], route=ROUTES)
+@diagonal(n_quick=1, how=["backed", "lazy zarr"], layout=["csc", "csr"], route=ROUTES)
 def test_evaluate_and_project_take_the_same_inputs(tmp_path, monkeypatch, how, layout, route):
     options = {"test_batches": ["b1"], "methods": ["stable", "fair", "pooled"], "tol": 1e-7}
     expected = spc.tl.evaluate(make_cells(), "batch", K, **options)
@@ -86,6 +86,7 @@ def test_a_backed_file_is_read_a_few_rows_at_a_time(tmp_path, monkeypatch):
 
 
 @diagonal(
+    n_quick=2,
     route=ROUTES[1:],
     layout=["dense", "csr"],
     options=[

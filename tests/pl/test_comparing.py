@@ -101,6 +101,7 @@ def test_large_data_are_sampled_and_rare_labels_are_all_scored():
     np.testing.assert_allclose(table, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_same_table_from_disk(adata, tmp_path):
     adata.write_h5ad(path := tmp_path / "cells.h5ad")
     expected = spc.tl.compare(adata, "batch", "type")

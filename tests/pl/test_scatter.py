@@ -110,6 +110,7 @@ def test_projected_cells_need_no_fit_of_their_own(adata):
         spc.pl.umap(adata)
 
 
+@pytest.mark.slow
 def test_a_hundred_batches_have_a_colour_each(hundred):
     figure = spc.pl.umap(hundred, [None, "cell_type"], return_fig=True)
     assert_legible(figure)

@@ -1,11 +1,12 @@
 """`read_samples`: sheets as people save them, and Cell Ranger's files as people have them."""
 
+import gc
 import gzip
 import io
 import os
 import re
 import tempfile
-import tracemalloc
+import weakref
 from pathlib import Path
 
 import anndata as ad
@@ -20,6 +21,7 @@ from tenx import N_GENES, NAMES, SHEET, counts, write_folder, write_h5, write_st
 
 import stablepca as spc
 from stablepca.reading.listing import list_samples
+from stablepca.reading.tenx import read_matrix
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*names are not unique"),
@@ -320,18 +322,19 @@ def test_samples_are_never_pooled_or_lost():
     assert list(read(a="aggr.h5", b="geo/GSM3.h5").obs["gem_well"][::40]) == [1, 2, 1, 1]
 
 
-def test_memory_does_not_grow_with_the_samples_genes():
-    var = pd.DataFrame({"gene_ids": [f"ENSG{i:011}" for i in range(1000)], "feature_types": "RNA"})
-    for seed in range(7):
-        matrix = sparse.random(4, 1000, 0.3, "csr", random_state=seed).ceil()
-        write_h5(ad.AnnData(matrix, var=var.rename("G{}".format)), f"{seed}.h5")
-    peaks = []
-    for n_samples in (1, 2, 7):  # the first warms up
-        tracemalloc.start()
-        read(**{f"s{i}": f"{i}.h5" for i in range(n_samples)})
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.5 * peaks[1]
+def test_no_samples_table_of_genes_is_kept(monkeypatch):
+    def watched(path):
+        gc.collect()
+        held.append(sum(each() is not None for each in tables))
+        tables.append(weakref.ref((adata := read_matrix(path)).var))
+        return adata
+
+    tables, held = [], []
+    monkeypatch.setattr("stablepca.reading.samples.read_matrix", watched)
+    for seed in range(3):
+        write_folder(counts(seed), str(seed))
+    read(a="0", b="1", c="2")
+    assert held == [0, 0, 0]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits, and files without a name")

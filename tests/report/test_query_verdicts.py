@@ -39,7 +39,7 @@ def test_a_batch_that_was_dropped_is_not_blamed(reference, parts):
     assert verdict(query[query.obs["batch"] == "z"].copy())[0].startswith("These cells do not fit")
 
 
-@diagonal(merge=["first", "same"], names=["distinct", "the same", "none"])
+@diagonal(n_quick=2, merge=["first", "same"], names=["distinct", "the same", "none"])
 def test_joined_queries_do_not_share_one_verdict(reference, parts, scanpy_log, merge, names):
     for part in parts if names != "distinct" else ():
         part.obs = part.obs.assign(batch="x") if names == "the same" else part.obs[["type"]]

@@ -65,6 +65,7 @@ def test_the_page_has_the_scores_and_the_object_is_left_alone(fitted, pictures):
 
 
 @pytest.mark.parametrize("form", ["backed", pytest.param("lazy", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_object_on_disk_gives_the_same_page(fitted, form):
     fitted.write_h5ad(file := "a.h5ad")
     adata = ad.experimental.read_lazy(file) if form == "lazy" else ad.read_h5ad(file, backed="r")

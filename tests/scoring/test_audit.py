@@ -106,6 +106,7 @@ def test_a_rare_type_survives_the_sampling(small_sample, label_key):
     assert list(table.loc[table["merged"], "n_cells"]) == [40, 40]
 
 
+@pytest.mark.slow
 def test_hundreds_of_batches_do_not_look_mixed_for_being_sampled(small_sample):
     adata = with_merge(study(24_000, n_batches=200))
     table = spc.tl.audit(adata, "batch", "type", embedding="merged")
@@ -115,6 +116,7 @@ def test_hundreds_of_batches_do_not_look_mixed_for_being_sampled(small_sample):
     assert set(table["n_batches"]) == {200}
 
 
+@pytest.mark.slow
 def test_every_storage_gives_the_same_table(adata, tmp_path):
     expected = spc.tl.audit(adata, "batch", "type", embedding="merged")
     for other in stored_forms(adata, tmp_path):

@@ -88,6 +88,7 @@ def dense_rows(adata, test, held_out, k, objective, options):
 
 
 @diagonal(
+    n_quick=3,
     holdout=[0, 0.2],
     options=[
         {},
@@ -157,6 +158,7 @@ def test_n_train(adata):
 
 
 @diagonal(
+    n_quick=2,
     test=[["5", "6"], ["3", "4", "5", "6"]],
     options=[
         {},

@@ -84,6 +84,7 @@ def test_idle_cells_of_unequal_samples_have_uniform_p_values():
     assert np.mean(p_values < 0.05) < 0.085
 
 
+@pytest.mark.slow
 def test_samples_do_not_seem_to_respond_in_an_idle_figure():
     gaps = []
     for seed in range(12):

@@ -17,7 +17,8 @@ class _ForgivingFile(io.FileIO):
     """Never fails: after the first error, it keeps in memory whatever is written."""
 
     def __init__(self, descriptor: int) -> None:
-        super().__init__(descriptor, "r+", closefd=False)
+        # Its own, since the caller's may be closed and reused while an interrupted write ends.
+        super().__init__(os.dup(descriptor), "r+")
         self.error: BaseException | None = None
         self._unwritten: list[tuple[int, bytes]] = []
 
@@ -65,7 +66,7 @@ def write_hdf5(file: Any, write: Callable[[h5py.File, Callable[[], None]], T]) -
     stream = _ForgivingFile(file.fileno())
 
     def work() -> T:
-        with h5py.File(stream, "w") as root:
+        with stream, h5py.File(stream, "w") as root:
             result = write(root, stream.raise_if_failed)
         stream.raise_if_failed()
         return result

@@ -21,8 +21,8 @@ class DamagedMatrixError(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"The sparse matrix{self.file and f' in {self.file}'} is damaged: {self.cause}. Make "
-            "it again from its source, or copy its file again."
+            f"{self.file and f'Cannot read {self.file}: '}The sparse matrix is damaged: "
+            f"{self.cause}. Make it again from its source, or copy its file again."
         )
 
 
