@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._messages import warn
 from .._store.fits import COUNTS
+from .._store.lazy import lazy_matrix
 from .._store.reading import matrix_name
 from .._types import Array
 from ..moments.blocks import Block
@@ -22,7 +23,8 @@ from .units import LOGGED, UNLOGGED, tidied, units_of
 
 
 def _all_genes_of(matrix: Any) -> Source:
-    return open_source(matrix, np.arange(matrix.shape[1])).in_small_reads()
+    """Open a matrix. Dask works on several stored chunks at once, and so uses every core."""
+    return open_source(lazy_matrix(matrix), np.arange(matrix.shape[1])).in_small_reads()
 
 
 def _one_pass(
