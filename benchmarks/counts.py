@@ -25,9 +25,9 @@ N_SAMPLES = 50
 FIT = "fit {cells} -b sample --recipe --integrate -o {out} --overwrite"
 # The number of cells, whether they come as a sheet, and the pairs of runs.
 WORK = {
-    "300,000 cells in an h5ad": (300_000, False, 3),
-    "300,000 cells in a sheet": (300_000, True, 1),
-    "1,000,000 cells in an h5ad": (1_000_000, False, 1),
+    "300,000 cells in an h5ad": (300_000, False, 5),
+    "300,000 cells in a sheet": (300_000, True, 3),
+    "1,000,000 cells in an h5ad": (1_000_000, False, 3),
 }
 
 

@@ -13,6 +13,11 @@ import h5py
 T = TypeVar("T")
 
 
+def open_hdf5(file: Any, mode: str = "r") -> h5py.File:
+    """Open a file without a cache of chunks, which for long runs of cells only costs a copy."""
+    return h5py.File(file, mode, rdcc_nbytes=0)
+
+
 class _ForgivingFile(io.FileIO):
     """Never fails: after the first error, it keeps in memory whatever is written."""
 
@@ -66,7 +71,7 @@ def write_hdf5(file: Any, write: Callable[[h5py.File, Callable[[], None]], T]) -
     stream = _ForgivingFile(file.fileno())
 
     def work() -> T:
-        with stream, h5py.File(stream, "w") as root:
+        with stream, open_hdf5(stream, "w") as root:
             result = write(root, stream.raise_if_failed)
         stream.raise_if_failed()
         return result

@@ -22,6 +22,7 @@ from .._store.writing import repeated_names_allowed
 from ..moments.intact import blamed_on
 from ..moments.sources.disk import is_on_disk
 from .gaps import check_chunks, check_sources
+from .hdf5 import open_hdf5
 
 _PARTS = {"X", "obs", "var", "uns", "raw", *MAPPINGS}
 _LOADED = ("obs", "var", "uns", "varm")
@@ -58,7 +59,7 @@ def _open_zarr(path: Path) -> zarr.Group:
 def _open(path: Path) -> h5py.File:
     if path.stat().st_size and not h5py.is_hdf5(path):
         raise ValueError("it is not an h5ad file. Unpack it, or convert it with scanpy.")
-    return h5py.File(path, "r")
+    return open_hdf5(path)
 
 
 def _read(root: Any) -> AnnData:

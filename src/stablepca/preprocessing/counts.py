@@ -18,7 +18,7 @@ from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import Source, open_source
 from .inspection import few_cells, spread_rows
-from .normalization import cell_totals, float_copy
+from .normalization import cell_totals, float_type
 from .units import LOGGED, UNLOGGED, tidied, units_of
 
 
@@ -76,7 +76,8 @@ class Counts:
         """Sum each cell over `genes`, and give each one's share of the average of `cells`."""
 
         def tally(block: Block, rows: Array) -> tuple[Array, Array]:
-            totals = cell_totals(counts := float_copy(block), genes)
+            counts: Any = block.astype(float_type(block), copy=False)
+            totals = cell_totals(counts, genes)
             weights = np.divide(cells[rows], totals, out=np.zeros(len(rows)), where=totals > 0)
             return totals, (weights.astype(counts.dtype) @ counts).astype(float)
 

@@ -37,10 +37,15 @@ WHOLE_SHARE = 0.97
 _TOLERANCE = 0.01
 
 
+def float_type(matrix: Any) -> type:
+    """Choose the precision in which scanpy would normalise a matrix."""
+    return np.float64 if matrix.dtype == np.float64 else np.float32
+
+
 def float_copy(matrix: Any) -> Any:
     """Copy a matrix as floats, dense or CSR without repeated entries."""
     check_intact(matrix)
-    dtype = np.float64 if matrix.dtype == np.float64 else np.float32
+    dtype = float_type(matrix)
     if not sparse.issparse(matrix):
         return np.array(matrix, dtype=dtype)
     # Copy first: SciPy's casts tidy their input in place.
@@ -53,9 +58,9 @@ def cell_totals(counts: Any, counted: Array) -> Array:
     """Sum each cell over the genes of the mask `counted`. The others may hold anything."""
     if not sparse.issparse(counts):
         return counts.sum(axis=1, where=counted, dtype=float)
-    values = np.where(counted[counts.indices], counts.data, 0)
-    kept = sparse.csr_array((values, counts.indices, counts.indptr), shape=counts.shape)
-    return kept @ np.ones(len(counted), values.dtype)
+    if np.isfinite(totals := counts @ counted.astype(counts.dtype)).all():
+        return totals
+    return counts[:, counted] @ np.ones(counted.sum(), counts.dtype)  # 0 × NaN is not 0
 
 
 def log_normalize(counts: Any, totals: Array, target_sum: float) -> None:

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from .. import _messages
 from .._checks import check_flag, counted, listing
-from .._files.hdf5 import write_hdf5
+from .._files.hdf5 import open_hdf5, write_hdf5
 from .._files.opening import open_anndata
 from .._files.saving import append_all
 from .._store.lazy import lazy_matrix
@@ -126,7 +126,7 @@ def _in_temporary_file(study: _Study, samples: Sequence[Sample]) -> Any:
     file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
     with _messages.progress("Reading", len(samples), "samples") as bar:
         write_hdf5(file, write)
-    return sparse_dataset(h5py.File(file, "r")["X"])
+    return sparse_dataset(open_hdf5(file)["X"])
 
 
 def _no_room(error: OSError) -> OSError:
