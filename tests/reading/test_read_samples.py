@@ -319,7 +319,8 @@ def test_samples_are_never_pooled_or_lost():
     pooled = counts(2)
     pooled.obs_names = [name[:-1] + str(i // 40 + 1) for i, name in enumerate(pooled.obs_names)]
     write_h5(pooled, "aggr.h5")
-    assert list(read(a="aggr.h5", b="geo/GSM3.h5").obs["gem_well"][::40]) == [1, 2, 1, 1]
+    read(a="aggr.h5", b="geo/GSM3.h5").write_h5ad("joined.h5ad")
+    assert list(ad.read_h5ad("joined.h5ad").obs["gem_well"][::40]) == [1, 2, 1, 1]
 
 
 def test_no_samples_table_of_genes_is_kept(monkeypatch):

@@ -25,7 +25,8 @@ def joined_obs(tables: Sequence[pd.DataFrame], sheet: pd.DataFrame) -> pd.DataFr
             if own[name].dtype != "category":  # numbered clusters would become a measurement
                 own[name] = pd.concat([x.filter([name]).astype(object) for x in tables])[name]
     if GEM_WELL in own:  # any other sample has one well
-        own[GEM_WELL] = pd.Categorical(own[GEM_WELL].astype(object).where(pd.notna, 1))
+        wells = own[GEM_WELL].astype(object).where(pd.notna, 1).tolist()
+        own[GEM_WELL] = pd.Categorical(storable(pd.Series(wells)))
     obs = sheet.iloc[np.repeat(np.arange(len(tables)), list(map(len, tables)))].copy()
     names = pd.Index(own.index.to_numpy(object), dtype=object)
     if not names.is_unique:
