@@ -165,7 +165,8 @@ def test_a_lazy_object_without_its_index_has_the_names_of_its_genes(tmp_path):
         assert_projects_to(np.asarray(lazy.obsm["X_stablepca"]), query, reference)
 
 
-def test_a_total_that_the_reference_does_not_show_is_not_assumed_in_silence():
-    reference = fitted(logged(make_counts(), 2e4)[:, :60].copy())
-    (warning,) = said(spc.tl.project, make_counts(seed=1), reference, from_counts=True)
-    assert "only if the reference was normalised to a total of 10,000" in warning
+def test_a_total_that_the_reference_does_not_show_is_not_assumed():
+    reference, query = fitted(logged(make_counts(), 2e4)[:, :60].copy()), make_counts(seed=1)
+    with pytest.raises(ValueError, match="does not show its total"):
+        spc.tl.project(query, reference, from_counts=True)
+    assert not query.obsm

@@ -33,7 +33,7 @@ from ..programs.results import score_columns
 from .evidence import Profiles
 from .genes import unmeasured_genes
 from .query import Query, open_query
-from .scales import assumptions, compare, own_scale
+from .scales import assumptions, check_total_is_known, compare, own_scale
 
 # A layout is drawn from cells without regard to their labels, so it needs many for its rare ones.
 _LAYOUT_CELLS = 100_000
@@ -57,6 +57,7 @@ def project_cells(
     aligns, loadings = align and fit.integration is not None, fit.scaled_loadings
     batches, batch_columns = _query_batches(query, fit, batch_key, aligns=aligns)
     cells = open_query(query, fit, reading)
+    check_total_is_known(cells, fit)
     # What reads all values is left out where it would compute a lazy embedding.
     is_read = aligns or not cells.is_lazy
     is_checked = is_read and fingerprint(query.uns.get(fit.keys.uns)) != fit.fingerprint

@@ -1,4 +1,4 @@
-"""What is wrong with a query's values: every warning about its scale or its genes."""
+"""What is wrong with a query's values: every message about its scale or its genes."""
 
 from __future__ import annotations
 
@@ -84,21 +84,23 @@ def compare(cells: Query, adata: AnnData, fit: StoredFit, *, is_padded: bool) ->
     )
 
 
+def check_total_is_known(cells: Query, fit: StoredFit) -> None:
+    """Refuse to normalise counts to a total that would be a guess."""
+    reference = fitted_scale(fit)
+    is_unknown = reference.total is None and reference.kind in ("logged", "unknown")
+    if cells.reading.from_counts and is_unknown:
+        raise ValueError(
+            "The query's counts cannot be normalised as the reference's were, since the reference "
+            "does not show its total for each cell. That happens when genes are dropped before "
+            "the fit. Normalise and log-transform the query as you did the reference, and project "
+            "it with `from_counts=False`. Or fit the reference again with all its genes."
+        )
+
+
 def assumptions(cells: Query, fit: StoredFit, padded: Array, batches: Batches) -> Iterator[str]:
     """Say what had to be assumed of a query. `padded` is the result of `unmeasured_genes`."""
-    genes, mean, reference = fit.genes[cells.present], fit.mean[cells.present], fitted_scale(fit)
+    genes, mean = fit.genes[cells.present], fit.mean[cells.present]
     start = "The embedding is less exact:"
-    if (
-        cells.reading.from_counts
-        and reference.total is None
-        and reference.kind in ("logged", "unknown")
-    ):
-        yield (
-            "The embedding is right only if the reference was normalised to a total of "
-            f"{cells.scale.total:,.0f}. Its fit does not show its total, so that was assumed for "
-            "the query's counts. To be sure, normalise and log-transform the query as you did the "
-            "reference, and project it with `from_counts=False`."
-        )
     if n_missing := cells.genes.missing.sum():
         yield (
             f"{start} {n_missing:,} of {len(fit.genes):,} fitted genes are not in the query, and "

@@ -85,7 +85,7 @@ def project(
     from_counts
         Whether to normalise the query's values as the reference's were. By default, they are if
         they look like counts and the recipe made the reference. `True` also follows a
-        normalisation of your own, as far as the reference's values show it.
+        normalisation of your own, if the reference's values show its total.
     gene_symbols
         A `var` column, of the query or of the reference, with the names to match the genes by.
     missing_genes
