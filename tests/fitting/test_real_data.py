@@ -140,3 +140,18 @@ def test_from_counts_to_a_umap_that_keeps_cell_types_together(prepared):
     nearest = NearestNeighbors(n_neighbors=1).fit(layout).kneighbors()[1][:, 0]
     by_chance = ((np.unique(types, return_counts=True)[1] / len(types)) ** 2).sum()
     assert (types[nearest] == types).mean() > (1 + by_chance) / 2
+
+
+@slow
+@pytest.mark.parametrize("responder", ["NK", "B", None])
+def test_a_condition_is_kept_if_one_small_type_responds(real_data_dir, responder):
+    adata = ad.read_h5ad(real_data_dir / "kang_stim_4donors.h5ad")
+    is_control, responds = adata.obs["condition"] == "ctrl", adata.obs["cell_type"] == responder
+    # The other types' control cells are dealt into two arms.
+    dealt = np.random.default_rng(0).random(adata.n_obs) < 0.5
+    adata.obs["arm"] = np.where(np.where(responds, is_control, dealt), "a", "b")
+    adata.obs["sample"] = adata.obs["arm"].astype(str) + adata.obs["donor"].astype(str)
+    adata = adata[np.where(responds, dealt, is_control)].copy()
+    spc.pp.recipe(adata, 2000, batch_key="sample", min_genes=1)
+    spc.tl.stable_pca(adata, "sample", 50, integrate=True, condition_key="arm")
+    assert adata.uns["stablepca"]["integration"]["conditions_kept"] == (responder is not None)

@@ -110,8 +110,9 @@ def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEff
     # So far conditions were mixed like batches, which is what lets us compare them.
     conditions, kept = None, np.zeros_like(batches)
     if design.conditions is not None and design.condition_names is not None:
-        seen, coarse = unit_length(points @ view), cluster(view, rounds[0], 0)
-        centers = unit_length(group_means(seen, coarse, coarse.max() + 1))
+        # Forty populations of 2.5% cover the cells. With fewer, a small type may be in none.
+        seen, groups = unit_length(points @ view), cluster(view, rounds[1], 0)
+        centers = unit_length(group_means(seen, groups, groups.max() + 1))
         conditions = Conditions.tested(
             populations_around(centers, seen, points - rough, samples),
             samples,
