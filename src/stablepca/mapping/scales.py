@@ -91,7 +91,7 @@ def check_total_is_known(cells: Query, fit: StoredFit) -> None:
     if cells.reading.from_counts and is_unknown:
         raise ValueError(
             "The query's counts cannot be normalised as the reference's were, since the reference "
-            "does not show its total for each cell. That happens when genes are dropped before "
+            "does not show its total for each cell. Often, genes were dropped from it before "
             "the fit. Normalise and log-transform the query as you did the reference, and project "
             "it with `from_counts=False`. Or fit the reference again with all its genes."
         )
