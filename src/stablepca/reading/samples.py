@@ -77,14 +77,14 @@ def read_samples(
 
     Examples
     --------
-    >>> import pathlib, tempfile, stablepca as spc
+    >>> import tempfile, pandas as pd, stablepca as spc
     >>> cells = spc.datasets.pbmc68k_protocols(counts=True)
+    >>> sheet = {"sample": ["a", "b"], "path": ["a.h5ad", "b.h5ad"], "arm": ["control", "drug"]}
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     cells[:300].write_h5ad(f"{folder}/a.h5ad")
     ...     cells[300:].write_h5ad(f"{folder}/b.h5ad")
-    ...     sheet = pathlib.Path(folder, "samples.csv")
-    ...     _ = sheet.write_text("sample,path,arm\\\na,a.h5ad,control\\\nb,b.h5ad,drug")
-    ...     adata = spc.read_samples(sheet)
+    ...     pd.DataFrame(sheet).to_csv(f"{folder}/samples.csv", index=False)
+    ...     adata = spc.read_samples(f"{folder}/samples.csv")
     >>> adata.obs["arm"].value_counts().to_dict()
     {'drug': 400, 'control': 300}
     """
