@@ -17,6 +17,7 @@ from counts import (
     said,
     with_values,
 )
+from scipy import sparse
 from tiers import slow
 
 import stablepca as spc
@@ -163,6 +164,15 @@ def test_a_lazy_object_without_its_index_has_the_names_of_its_genes(tmp_path):
     query = logged(make_counts())[:, ::-1].copy()
     for reference in (lazy, spc.tl.reference(lazy)):
         assert_projects_to(np.asarray(lazy.obsm["X_stablepca"]), query, reference)
+
+
+def test_a_gene_that_is_not_counted_may_hold_nan():
+    reference, query = fitted(by_recipe(make_counts())), make_counts(seed=1)
+    spc.tl.project(query, reference)
+    gaps = sparse.csr_matrix(np.full((query.n_obs, 1), np.nan, np.float32))
+    values = sparse.hstack([sparse.csr_matrix(query.X), gaps], "csr")
+    wider = ad.AnnData(values, query.obs, pd.DataFrame(index=[*query.var_names, "other"]))
+    assert_projects_to(query.obsm[KEY], wider, reference)
 
 
 def test_a_total_that_the_reference_does_not_show_is_not_assumed():
