@@ -196,6 +196,7 @@ def _normalization(fit: StoredFit, genes: GeneMatch, is_gene: Array) -> Normaliz
         )
     if (scale := fitted_scale(fit)).kind != "logged":
         return Normalization(is_gene, DEFAULT_TARGET_SUM)
+    # `project` refuses an unknown total, but a stored projection may have been made with this one.
     return Normalization(is_gene, scale.total or DEFAULT_TARGET_SUM, scale.base or math.e)
 
 

@@ -38,7 +38,7 @@ _TOLERANCE = 0.01
 
 
 def float_type(matrix: Any) -> type:
-    """Choose the precision in which scanpy would normalise a matrix."""
+    """Choose the precision for values made from a matrix: float32, unless it is float64."""
     return np.float64 if matrix.dtype == np.float64 else np.float32
 
 

@@ -49,7 +49,7 @@ def read_samples(
     use_raw: bool = False,
     backed: bool = False,
 ) -> AnnData:
-    r"""Read the counts of many samples, or of one run of Cell Ranger, into one object.
+    """Read the counts of many samples, or of one run of Cell Ranger, into one object.
 
     :doc:`/samples` says how each part is read, and what is refused.
 

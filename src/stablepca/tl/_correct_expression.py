@@ -25,6 +25,7 @@ from .._types import Array
 from ..integration import correction
 from ..moments.pairs import Pairs, pair_sums
 from ..moments.sources import is_lazy, open_source
+from ..preprocessing.normalization import float_type
 from ..preprocessing.units import fitted_scale
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
@@ -94,7 +95,7 @@ def correct_expression(
     layer = fit.params.layer if layer is None and not use_raw else layer
     matrix, var = read_expression(adata, layer, use_raw)
     columns = _fitted_genes(fit, var, use_raw) if genes is None else _chosen_genes(genes, var.index)
-    dtype = np.dtype(np.float64 if matrix.dtype == np.float64 else np.float32)
+    dtype = np.dtype(float_type(matrix))
     pairs = _pairs(fit, fit.integration) if len(fit.integration.factors) else None
     n_held = 0 if is_lazy(matrix) else adata.n_obs
     _check_memory(n_held, 0 if pairs is None else len(pairs.batch), len(columns), dtype)
