@@ -1,53 +1,90 @@
-"""Having scanpy rank the variable genes, of a matrix in memory or in Dask."""
+"""Choosing the variable genes, of all cells or batch by batch, in memory or in Dask."""
 
 from __future__ import annotations
 
-from inspect import signature
+import operator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from .._checks import listing
-from .._messages import warn
-from ..moments.sources import is_lazy
+from .._types import Array
+from ..moments.sources import open_source
+
+# Most places follow the batches' vote, which genes that few batches express must lose.
+_RESERVED = 0.25
+# A dispersion that rests on fewer cells may be that of a few doublets.
+_FEWEST_CELLS = 10
+# The claim of a gene that all batches express alike, and that is 2 standard deviations up in one.
+_LEAST_CLAIM = 2
 
 
 def rank_genes(matrix: Any, n_top_genes: int, batches: pd.Categorical | None) -> pd.DataFrame:
-    """Return scanpy's table of highly variable genes, for log-normalised values."""
+    """Return a table of highly variable genes like scanpy's, for log-normalised values."""
     import scanpy as sc
 
-    flag_all = n_top_genes >= matrix.shape[1]
-    options: dict[str, Any] = {} if flag_all else {"n_top_genes": int(n_top_genes)}
-    # The genes' names are positions here, so repeated ones do no harm.
-    ranked = AnnData(matrix) if batches is None else _in_batches(matrix, batches)
     if batches is not None:
-        # Newer scanpy deprecates `batch_key` for `batch`, which takes a path.
-        renamed = "batch" in signature(sc.pp.highly_variable_genes).parameters
-        options |= {"batch": "obs.batch"} if renamed else {"batch_key": "batch"}
-    sc.pp.highly_variable_genes(ranked, flavor="seurat", **options)
+        return _by_batch(matrix, n_top_genes, batches.codes)
+    ranked = AnnData(matrix)  # The genes' names are positions here, so repeated ones do no harm.
+    flag_all = n_top_genes >= matrix.shape[1]
+    wanted = None if flag_all else int(n_top_genes)
+    sc.pp.highly_variable_genes(ranked, flavor="seurat", n_top_genes=wanted)
     if flag_all:
         ranked.var["highly_variable"] = True  # scanpy would skip those with no dispersion
     return ranked.var
 
 
-def _in_batches(matrix: Any, batches: pd.Categorical) -> AnnData:
-    sizes = batches.value_counts()
-    if len(too_small := sizes.index[sizes < 2]) == len(sizes):
+def _by_batch(matrix: Any, n_top_genes: int, codes: Array) -> pd.DataFrame:
+    sizes, n_genes = np.bincount(codes), matrix.shape[1]
+    if sizes.max() < 2:
         raise ValueError("The filters leave no batch with 2 cells. Lower `min_genes`.")
-    if len(too_small):
-        warn(
-            f"Fewer than 2 cells pass the filters in batch {listing(too_small)}, so genes "
-            "are ranked on the other batches. Lower `min_genes` to keep more cells."
-        )
-        rows = np.flatnonzero(~batches.isin(too_small))
-        matrix, batches = matrix[rows], batches[rows].remove_unused_categories()
-    if is_lazy(matrix):  # scanpy reads each chunk twice for every batch that it holds
-        from ..moments.sources.dask import grouped
+    keys = np.where(sizes[codes] < 2, -1, codes.astype(int))
+    sums = open_source(matrix, np.arange(n_genes)).reduce(keys, keys, _sums, operator.add)
+    totals, counted = np.zeros((2, 3, n_genes))
+    votes, claims, expressed = np.zeros((3, n_genes))
+    for batch in sorted(sums):
+        n_cells, (mean, squares) = sums[batch][0], sums[batch][1:] / sizes[batch]
+        measures = _dispersions(mean, squares, sizes[batch])
+        totals += np.nan_to_num(measures)
+        counted += ~np.isnan(measures)
+        scores = pd.Series(measures[2]).where(n_cells > 0)
+        votes += (scores.rank(method="min", ascending=False) <= n_top_genes).to_numpy()
+        claims = np.fmax(claims, measures[2] * mean * (n_cells >= _FEWEST_CELLS))
+        expressed += mean / len(sums)
+    with np.errstate(invalid="ignore"):
+        (means, dispersions, overall), claims = totals / counted, (claims / expressed).astype("f4")
+    order = np.lexsort((-overall.astype("f4"), -votes))
+    rest = order[n_top_genes - int(_RESERVED * n_top_genes) :]
+    rest[:] = rest[np.argsort(np.where(claims > _LEAST_CLAIM, -claims, 0)[rest], kind="stable")]
+    return pd.DataFrame({"highly_variable": np.argsort(order) < n_top_genes}).assign(
+        means=means,
+        dispersions=dispersions,
+        highly_variable_nbatches=votes.astype(int),
+        highly_variable_intersection=votes == len(sums),
+        dispersions_norm=overall.astype("f4"),
+    )
 
-        matrix, order = grouped(matrix, batches.codes.astype(int))
-        batches = batches[order]
-    ranked = AnnData(matrix)
-    ranked.obs["batch"] = batches
-    return ranked
+
+def _sums(block: Any, _: Array) -> Array:
+    """Count the cells that detect each gene, and sum its unlogged values and their squares."""
+    cells = sparse.csr_array(block)
+    values = np.expm1(cells.data, dtype=float)
+    terms = values > 0, values, values**2
+    return np.array([np.bincount(cells.indices, each, block.shape[1]) for each in terms], float)
+
+
+def _dispersions(mean: Array, squares: Array, n_cells: int) -> Array:
+    """Give Seurat's log mean, log dispersion, and its z-score among genes of a like mean."""
+    measures = np.zeros((3, len(mean)))
+    if (seen := mean > 0).any():
+        mean, variance = mean[seen], (squares - mean**2)[seen] * n_cells / (n_cells - 1)
+        variance[variance < 1e-10 * mean**2] = np.nan  # a constant, but for rounding
+        # Single precision hides the order of the sums, so that ties stay ties.
+        logs = pd.Series(np.log(variance / mean).astype("f4"), dtype=float)
+        bins = logs.groupby(pd.cut(np.log1p(mean), 20, labels=False))
+        scores = (logs - bins.transform("mean")) / bins.transform("std")
+        scores[(bins.transform("count") == 1) & logs.notna()] = 1  # alone in its bin, as in Seurat
+        measures[:, seen] = np.log1p(mean), logs, scores
+    return measures

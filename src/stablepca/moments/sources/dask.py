@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
 from itertools import pairwise
@@ -24,7 +23,6 @@ from ..blocks import Block, as_block, stack_columns, stack_rows
 from .base import SLAB_BYTES, Source, take_rows
 from .disk import StoredMatrix, TransposedSource
 from .local import LocalSource
-from .scratch import NoRoomError, grouped_copy
 
 T = TypeVar("T")
 
@@ -37,20 +35,14 @@ def stored_as_dask(matrix: Any) -> da.Array:
     stored, layout = StoredMatrix(matrix), getattr(matrix, "format", None)
     kinds: dict[Any, Any] = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix, None: np.asarray}
     runs = stored.runs(_CHUNK_BYTES)
-    sizes = [stop - start for start, stop in runs]
-    return _of_runs(lambda index: stored.read(*runs[index]), sizes, matrix, kinds[layout])
-
-
-def _of_runs(read: Callable[[int], Any], sizes: list[int], like: Any, kind: Any) -> da.Array:
-    """Make an array from runs of its rows or, if it is CSC, of its columns."""
-    axis = int(kind is sparse.csc_matrix)
-    chunks: list[tuple[int, ...]] = [(size,) for size in like.shape]
-    chunks[axis] = tuple(sizes)
+    axis, kind = int(layout == "csc"), kinds[layout]
+    chunks: list[tuple[int, ...]] = [(size,) for size in matrix.shape]
+    chunks[axis] = tuple(stop - start for start, stop in runs)
 
     def chunk(block_id: tuple[int, int]) -> Any:
-        return kind(read(block_id[axis]))
+        return kind(stored.read(*runs[block_id[axis]]))
 
-    meta = kind(np.empty((0, 0), like.dtype))
+    meta = kind(np.empty((0, 0), matrix.dtype))
     return da.map_blocks(chunk, chunks=chunks, meta=meta, name=f"stablepca-read-{uuid4().hex}")
 
 
@@ -209,18 +201,3 @@ class DaskSource(Source):
                 for block, start, stop in zip(self._row_blocks(), edges, edges[1:], strict=False)
             ]
         )
-
-
-def grouped(matrix: da.Array, groups: Array) -> tuple[da.Array, Array]:
-    """Return a temporary copy with each group's cells in chunks of their own, and their rows.
-
-    Without room for one, or with workers in other processes, the cells stay as they are.
-    """
-    source = DaskSource(matrix, np.arange(matrix.shape[1]))
-    source.block_rows = min(source.block_rows, int(matrix.chunksize[0]))
-    with suppress(NoRoomError):
-        if dask.base.get_scheduler() in (None, dask.threaded.get, dask.get):
-            copy, runs = grouped_copy(source, groups), [rows for _, rows in source.blocks(groups)]
-            sizes, kind = list(map(len, runs)), sparse.csr_matrix if copy.is_sparse else np.asarray
-            return _of_runs(lambda i: copy.take(runs[i]), sizes, matrix, kind), np.hstack(runs)
-    return matrix, np.arange(len(groups))
