@@ -18,7 +18,7 @@ def test_stars_and_medians_match_the_table(adata, column):
     for ax, ((k, _), rows) in zip(axes, table.groupby(["n_comps", "setting"]), strict=True):
         scores = rows.groupby("method")[column or "explained_variance"].agg(["min", "median"])
         scores = scores.loc[["stable", "pooled"]]
-        assert strings(ax.get_xticklabels()) == ["StablePCA", "PCA"]
+        assert strings(ax.get_xticklabels()) == ["StablePCA", "PooledPCA\n(ordinary PCA)"]
         assert ax.get_title().endswith(f"k = {k}")
         np.testing.assert_array_equal(ax.collections[0].get_offsets()[:, 1], scores["min"])
         medians = [line.get_ydata()[0] for line in ax.lines[4::6]]
@@ -41,6 +41,35 @@ def test_integrated_fits_are_judged_by_mixing_and_transfer_alone(adata):
     assert len(spc.pl.explained_variance(only, show=False)) == 2
     with pytest.raises(ValueError, match="variance cannot be compared"):
         spc.pl.explained_variance(only, column="scaled")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # about so few genes
+def test_paired_boxes_show_each_splits_difference_from_pca(adata):
+    methods = ["stable", "pooled", "squared", "fair"]
+    table = evaluated(adata, methods=methods, label_key="cell_type").uns["stablepca_eval"]
+    shuffled = table.sample(frac=1, random_state=0).sort_values("method", kind="stable")
+    axes = spc.pl.explained_variance(shuffled, setting="out_dist", paired=True, show=False)
+    assert_legible(axes[0].figure)
+    for ax, score in zip(axes, ["explained_variance", "mixing", "transfer"], strict=True):
+        wide = table[table["setting"] == "out_dist"].pivot_table(score, "split", "method")
+        gains = wide[["fair", "squared", "stable"]].sub(wide["pooled"], axis=0)
+        if is_variance := score == "explained_variance":
+            gains = 100 * gains.div(wide["pooled"], axis=0)
+        names = strings(ax.get_xticklabels())
+        gains = gains.set_axis(["FairPCA", "SquaredPCA", "StablePCA"], axis=1)[names]
+        assert len(names) == 3
+        assert ax.get_ylabel().endswith("from ordinary PCA" + " (%)" * is_variance)
+        np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], gains.min())
+        np.testing.assert_allclose([x.get_ydata()[0] for x in ax.lines[4::6]], gains.median())
+        assert list(ax.lines[-1].get_ydata()) == [0, 0]
+
+
+def test_pairing_needs_one_pca_for_each_split_and_a_rival(adata):
+    table = adata.uns["stablepca_eval"]
+    alone = [rows for _, rows in table.groupby("method", observed=True)]
+    for each in (*alone, table.drop(columns="split"), pd.concat([table, table])):
+        with pytest.raises(ValueError, match=r'"pooled" and another\. Run `stablepca.tl.evaluate`'):
+            spc.pl.explained_variance(each, paired=True)
 
 
 def test_two_batches_have_no_panel_of_held_out_batches(adata):

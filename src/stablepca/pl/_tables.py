@@ -45,7 +45,7 @@ _VARIANCES = {
     "explained_variance_ratio": "Share of variance explained,\nworst batch",
 }
 _SCORES = {"mixing": "Mixing", "transfer": "Label transfer"}
-_METHOD_NAMES = {"pooled": "PCA", "stable": "StablePCA"}
+_METHOD_NAMES = {name: f"{name.title()}PCA" for name in ("stable", "pooled", "squared", "fair")}
 _LONGEST_UPRIGHT_NAME = 10
 
 _SQUARE_INCHES = 0.3
@@ -162,6 +162,7 @@ def explained_variance(
     column: str | None = None,
     n_comps: int | Sequence[int] | None = None,
     setting: Literal["in_dist", "out_dist"] | None = None,
+    paired: bool = False,
     ax: AxesLike = None,
     show: bool | None = None,
     save: Save = None,
@@ -172,7 +173,8 @@ def explained_variance(
     There is a row for each number of components. It has the worst batch's explained variance, in
     the training batches and in the held-out batches, and then mixing and label transfer if the
     table has them. A star marks each method's worst split. Integrated fits remove variance on
-    purpose, so they are left out of the panels of variance.
+    purpose, so they are left out of the panels of variance. The names are the paper's, in which
+    PooledPCA is ordinary PCA.
 
     Parameters
     ----------
@@ -187,6 +189,9 @@ def explained_variance(
         Plot only these numbers of components.
     setting
         Plot only `"in_dist"` or `"out_dist"`.
+    paired
+        Plot each method's difference from `"pooled"` in the same split: in percent for variances,
+        and as it is for mixing and transfer. Splits often differ more than methods do.
     ax, show, save, return_fig
         As for :func:`umap`.
 
@@ -206,9 +211,11 @@ def explained_variance(
     table = _read_table(adata_or_table, key)
     sizes = _selected("n_comps", n_comps, sorted(table["n_comps"].unique().tolist()))
     settings = _selected("setting", setting, [s for s in _SETTINGS if s in set(table["setting"])])
+    columns, names = _columns(table, column), _method_names(table)
+    table = _against_pca(table, columns) if paired else table
     row = [
         (score, name)
-        for score, name in product(_columns(table, column), settings)
+        for score, name in product(columns, settings)
         if table.loc[table["setting"] == name, score].notna().any()
     ]
     if not row:
@@ -216,7 +223,6 @@ def explained_variance(
             "The table has no such scores to plot. Leave out `column` and `setting`. Integrated "
             "fits have only `mixing` and `transfer`, since their variance cannot be compared."
         )
-    names = _method_names(table)
     colors = {method: f"C{index}" for index, method in enumerate(names)}
 
     size, count = (max(0.8 * len(names), 2.0), 2.4), len(sizes) * len(row)
@@ -226,7 +232,11 @@ def explained_variance(
         rows = table[(table["n_comps"] == k) & (table["setting"] == name)].dropna(subset=score)
         scores = [rows.loc[rows["method"] == method, score].to_numpy() for method in methods]
         stars = _boxes(each, scores, [names[m] for m in methods], [colors[m] for m in methods])
-        name_axes(each, y=(_VARIANCES | _SCORES)[score], title=f"{_SETTINGS[name]}, k = {k}")
+        label = (_VARIANCES | _SCORES)[score]
+        if paired:
+            each.axhline(0, color=_DARK_GREY, linewidth=0.8, zorder=0)
+            label += "\ndifference from ordinary PCA" + " (%)" * (score in _VARIANCES)
+        name_axes(each, y=label, title=f"{_SETTINGS[name]}, k = {k}")
         if (k, (score, name)) == (sizes[0], row[-1]):
             side_legend(each, [stars], ["Worst split"])
     return panels.finish(show, return_fig)
@@ -256,6 +266,19 @@ def _read_table(source: AnnData | pd.DataFrame, key: str | None) -> pd.DataFrame
     return read
 
 
+def _against_pca(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    keys, is_pca = ["split", "n_comps", "setting"], table["method"] == "pooled"
+    pca, others = table[is_pca], table[~is_pca]
+    if pca.empty or others.empty or "split" not in table or pca.duplicated(keys).any():
+        raise ValueError(
+            '`paired=True` needs one evaluation, with its column `split`, the method "pooled" and '
+            'another. Run `stablepca.tl.evaluate` with `methods=["stable", "pooled"]`, for example.'
+        )
+    pca = others[keys].merge(pca, how="left", on=keys).set_index(others.index)
+    units = {name: pca[name] / 100 if name in _VARIANCES else 1 for name in columns}
+    return others.assign(**{name: (others[name] - pca[name]) / units[name] for name in columns})
+
+
 def _columns(table: pd.DataFrame, column: str | None) -> list[str]:
     present = [name for name in _VARIANCES | _SCORES if name in table]
     if column is not None:
@@ -273,7 +296,8 @@ def _method_names(table: pd.DataFrame) -> dict[str, str]:
         f"{_METHOD_NAMES.get(method, method)}{', integrated' * (flag and method in _METHOD_NAMES)}"
         for method, flag in integrates.items()
     ]
-    return dict(zip(integrates.index, readable(names), strict=True))
+    names = [name + "\n(ordinary PCA)" * (name == "PooledPCA") for name in readable(names)]
+    return dict(zip(integrates.index, names, strict=True))
 
 
 def _selected(what: str, asked: Any, present: list[Any]) -> list[Any]:
@@ -301,7 +325,7 @@ def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -
     for box, color in zip(parts["boxes"], colors, strict=True):
         box.set_facecolor(to_rgba(color, 0.6))
     name_ticks(ax.xaxis, names)
-    if max(map(len, names)) > _LONGEST_UPRIGHT_NAME:
+    if max(len(name.partition("\n")[0]) for name in names) > _LONGEST_UPRIGHT_NAME:
         for label in ax.get_xticklabels():
             label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
     ax.ticklabel_format(axis="y", useOffset=False)
