@@ -131,7 +131,7 @@ def test_layer_without_x(adata):
 def test_a_second_run_must_start_from_the_counts(adata):
     expected = spc.pp.recipe(adata, 20, copy=True)
     spc.pp.recipe(adata, 50, batch_key="batch")
-    assert_refused(adata, 'already log-transformed. Pass `layer="counts"`')
+    assert_refused(adata, 'already log-transformed.* Pass `layer="counts"`')
     spc.pp.recipe(adata, 20, layer="counts")
     assert_same_result(adata, expected)
     assert "highly_variable_nbatches" not in adata.var
@@ -197,8 +197,7 @@ def test_other_features_count_neither_in_totals_nor_as_variable(adata, kind):
     adata.X[:, 290:] = np.random.default_rng(0).lognormal(5, 2, (60, 10)).round()
     adata.var["feature_types"] = ["Gene Expression"] * 290 + [kind] * 10
     query = adata.copy()
-    (warning,) = said(spc.pp.recipe, adata, 50)
-    assert "10 features are not genes" in warning
+    assert not said(spc.pp.recipe, adata, 50)
     assert_same_result(adata[:, :-10], expected)
     np.testing.assert_array_equal(adata.layers["counts"][:, -10:], query.X[2:, -10:])
 
@@ -220,12 +219,11 @@ def test_an_existing_counts_layer_is_never_lost(adata):
     assert_refused(adata, "would be overwritten")
 
 
-@pytest.mark.parametrize("factor", [0.001, 0.7, 1000.5])
-def test_fractional_counts_warn_once(adata, factor):
+@pytest.mark.parametrize("factor", [0.7, 1000.5])
+def test_fractional_counts_are_counts(adata, factor):
     expected = spc.pp.recipe(adata, 50, copy=True)
     adata.X *= factor
-    (warning,) = recorded_warnings(spc.pp.recipe, adata, 50)
-    assert "not whole numbers" in str(warning.message)
+    assert not recorded_warnings(spc.pp.recipe, adata, 50)
     np.testing.assert_allclose(adata.X, expected.X, rtol=1e-5)
 
 
@@ -295,7 +293,9 @@ def test_dask_ranks_genes_by_batch_in_few_passes(adata, chunks):
     assert_same_result(lazy.to_memory(), spc.pp.recipe(adata, 50, batch_key="batch", copy=True))
 
 
-@pytest.mark.parametrize(("change", "match"), [(np.log1p, "in some of its"), (np.negative, "neg")])
+@pytest.mark.parametrize(
+    ("change", "match"), [(np.log1p, "log-transformed|Some cells"), (np.negative, "neg")]
+)
 def test_a_fault_in_the_last_chunk_is_found(adata, change, match):
     adata.X[30:] = change(adata.X[30:])
     with pytest.raises(ValueError, match=match):

@@ -19,6 +19,7 @@ from ._messages import Finding, Level
 from ._store.fits import Embedded, StoredFit, was_fitted
 from ._store.formats import (
     ALIGNED,
+    COUNTED,
     MISFIT,
     NAMELESS,
     NOT_ALIGNED,
@@ -26,6 +27,8 @@ from ._store.formats import (
     FitRecord,
     Integration,
     Projection,
+    Scale,
+    Transfer,
 )
 from ._types import Array
 from .integration.batch_effect import LEAST_EVIDENCE
@@ -34,7 +37,7 @@ from .integration.counterparts import FEWEST_CELLS
 _MOST_GROUPS_NAMED = 6
 _N_GENES = 5
 # Sound samples keep more of the contrast between cell types, even under another protocol.
-_FADED = 0.75
+FADED = 0.75
 
 
 def fit_batches(fit: FitRecord, n_cells: Array | None = None) -> pd.DataFrame:
@@ -75,6 +78,7 @@ def fitted_cells(fit: StoredFit) -> tuple[pd.DataFrame, list[Finding]]:
 def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterator[Finding]:
     """Say all that is known of a fit without its cells, for some of its `fit_batches` or all."""
     batches = fit_batches(fit) if batches is None else batches
+    yield from of_counts(fit.input)
     yield from _dropped_cells(fit.dropped)
     if len(fit.batches) == 1 and not fit.has_filter:
         yield Finding(
@@ -114,6 +118,17 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
         yield from _removal(fit, batches)
     yield from _covariates(fit)
     yield from _missed_tolerance(fit)
+
+
+def of_counts(scale: Scale | None) -> Iterator[Finding]:
+    """Warn of counts that were decomposed as they are, as `sc.pp.pca` would."""
+    if scale is not None and scale.kind == COUNTED:
+        yield Finding(
+            "The most abundant genes dominate this result: the values are raw counts, or have no "
+            "logarithm, and were fitted as given. Normalise and log-transform them first, for "
+            "example with `stablepca.pp.recipe`, or name another `layer`.",
+            Level.WARNING,
+        )
 
 
 def _dropped_cells(dropped: Dropped | None) -> Iterator[Finding]:
@@ -343,14 +358,28 @@ def projected_rows(query: Embedded) -> Array:
 def query_findings(projection: Projection, batches: pd.DataFrame) -> Iterator[Finding]:
     """Say what became of some `query_batches`."""
     verdicts = batches["verdict"]
-    # On another scale no batch would fit, and a warning has named that cause already.
-    if projection.is_comparable and len(misfits := batches[verdicts == MISFIT]):
+    if not projection.is_comparable:  # on another scale no batch would fit
+        yield Finding(
+            "Do not rely on this embedding: the query's values lie far from the reference's, so "
+            "they were not prepared alike. Prepare the query as you did the reference.",
+            Level.WARNING,
+        )
+    elif len(misfits := batches[verdicts == MISFIT]):
         yield Finding(
             f"Query batch {listing(misfits.index)} does not fit the reference: its cells lie too "
             "far off, and have too few cell types in common with it, to tell a batch effect from "
             "a cell type that the reference lacks or has few of. They were not aligned. Check "
             "their marker genes before you trust their labels. If they were sorted, give them one "
             "batch label with other cells of the same run, and project them together.",
+            Level.WARNING,
+        )
+    if n_missing := projection.n_missing_genes:
+        examples = projection.missing_examples
+        yield Finding(
+            f"The embedding is less exact: the query lacks {counted(n_missing, 'fitted gene')}"
+            f"{f', such as {listing(examples)}' if examples else ''}, or has only the zeros there "
+            "that an outer join or a filter leaves. They were taken to be at their mean. Bring "
+            "all genes if you can. For a panel, fit the reference on its genes, with `mask_var`.",
             Level.WARNING,
         )
     if projection.counted_share is not None:
@@ -362,7 +391,7 @@ def query_findings(projection: Projection, batches: pd.DataFrame) -> Iterator[Fi
             Level.CAUTION,
         )
     odd = odd_shifts(projection, batches)
-    for is_faded, alike in odd.groupby(odd["contrast"] < _FADED):
+    for is_faded, alike in odd.groupby(odd["contrast"] < FADED):
         yield _odd_shift(alike, is_faded=bool(is_faded))
     if n := int((verdicts == ALIGNED).sum()) - len(odd):
         yield Finding(f"The batch effect of {counted(n, 'new batch')} was measured and removed.")
@@ -393,8 +422,8 @@ def _odd_shift(batches: pd.DataFrame, *, is_faded: bool) -> Finding:
     if is_faded:
         text += (
             f" Its cell types lay only {batches['contrast'].median():.0%} as far apart as the "
-            "reference's, as happens with few counts or much ambient RNA. Expect more wrong labels "
-            "than their probabilities say, most of all among close relatives."
+            "reference's, as happens with few counts or much ambient RNA. Expect more wrong "
+            "labels, most of all among close relatives. They get no probability."
         )
     else:
         text += (
@@ -430,8 +459,16 @@ def unjudged_cells(rows: Array) -> Iterator[Finding]:
         )
 
 
-def foreign_batches(names: Sequence[str]) -> Iterator[Finding]:
-    """Name the batches that `tl.project` had no doubt about, but whose cells raise one."""
+def transfer_findings(name: str, record: Transfer, names: Sequence[str]) -> Iterator[Finding]:
+    """Say what is wrong with a column of labels. `names` are some of its `foreign_batches`."""
+    if (share := record.undecided_share or 0) > 0.5:
+        yield Finding(
+            f"Do not rely on the labels from {name!r}. They are too alike to tell apart, so for "
+            f"{share:.0%} of the cells none is more likely than not. Transfer coarser labels, or "
+            "pass `cluster_key` for one label per cluster. Cut a measurement, such as a time or a "
+            "dose, into a few groups with `pandas.cut`.",
+            Level.WARNING,
+        )
     if len(names):
         yield Finding(
             f"Most cells of query batch {listing(names)} are unlike any in the reference, so do "

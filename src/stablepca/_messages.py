@@ -93,13 +93,11 @@ class Finding(NamedTuple):
         return self.level >= Level.CAUTION
 
 
-def tell(findings: Iterable[Finding]) -> list[str]:
-    """Warn of findings or log them, by their level. Return the warnings, to be stored."""
-    findings = list(findings)
+def tell(findings: Iterable[Finding]) -> None:
+    """Warn of findings or log them, by their level."""
     for text, level in findings:
         if level > Level.NOTE:
             (warn if level == Level.WARNING else finding)(text)
-    return [text for text, level in findings if level == Level.WARNING]
 
 
 def progress(

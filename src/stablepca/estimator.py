@@ -19,6 +19,7 @@ from ._cells.columns import Batches
 from ._cells.design import Design, design_of
 from ._checks import listing
 from ._diagnosis import fit_findings
+from ._store.formats import COUNTED, Scale
 from ._types import Array, Centering, Objective, Order, SolverName
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import (
@@ -34,7 +35,6 @@ from .moments.embedding import embed
 from .moments.intact import check_intact
 from .moments.sources import Source, open_source
 from .moments.statistics import Standardization, collect_diagonal
-from .preprocessing.findings import value_findings
 
 _PASS_GROUPS = (
     "Pass `groups`; in a Pipeline or a search, that needs "
@@ -325,7 +325,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         names = {"batch_key": "groups", "guide_key": guide_key, "dtype": "float64"}
         record = fit.record(batches.labels, self._feature_names, options, **names)
         if groups is not None:
-            _messages.tell([*value_findings(None, fit.looks_like_counts), *fit_findings(record)])
+            scale = Scale(kind=COUNTED) if fit.has_counts else None
+            _messages.tell(fit_findings(replace(record, input=scale)))
         self._options, self.groups_ = options, batches.labels
         self._by_group = options.center == "batch" and groups is not None
         self._keep(fit)

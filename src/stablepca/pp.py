@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from ._messages import hint
 from ._store.fits import COUNTS, RECIPE
+from ._store.formats import OTHER
 from ._store.lazy import parts_of
 from ._store.reading import check_is_anndata
 from ._store.writing import repeated_names_allowed
 from .moments.intact import check_intact
+from .preprocessing.inspection import few_cells
 from .preprocessing.normalization import DEFAULT_TARGET_SUM
 from .preprocessing.recipe import Preprocessed, preprocess, submatrix, with_genes_of_raw
+from .preprocessing.scale import scale_of
 
+_EARLIER = "_before_recipe"
 # Left by other ways of selecting genes; they would contradict the new flags.
 _STALE_COLUMNS = [
     "highly_variable_intersection",
@@ -28,7 +33,7 @@ def recipe(
     adata: AnnData,
     n_top_genes: int = 1000,
     *,
-    min_genes: int = 200,
+    min_genes: int | None = None,
     min_cells: int = 3,
     target_sum: float = DEFAULT_TARGET_SUM,
     batch_key: str | Sequence[str] | None = None,
@@ -53,15 +58,15 @@ def recipe(
     n_top_genes
         How many genes to flag. All are flagged if there are no more than this.
     min_genes
-        Drop cells in which fewer genes are detected. Lower it for a panel of genes. A warning says
-        if it drops most cells, unless they look like empty droplets.
+        Drop cells in which fewer genes are detected. The default is 200, but is refused if it
+        would drop most of the cells that are no empty droplets, as for a panel of genes.
     min_cells
         Drop genes detected in fewer of the remaining cells.
     target_sum
         Each cell's total after normalisation.
     batch_key
-        An `obs` column, or several to cross. If given, genes are ranked within each batch, and
-        those variable in the most batches are flagged.
+        An `obs` column, or several to cross. If given, genes are ranked within each batch.
+        Those variable in the most batches are flagged, and some that vary strongly in a few.
     layer
         Read the counts from this layer instead of `X`. The result replaces `X` either way.
     use_raw
@@ -88,6 +93,9 @@ def recipe(
             Scanpy's records of the steps.
         ``uns["stablepca_recipe"]``
             The total, the genes that make it up, and what the filters dropped.
+
+        Columns of these names that hold another tool's values are kept, with `_before_recipe`
+        after their names. So is an X that the counts could not restore, as a layer.
 
     Examples
     --------
@@ -134,11 +142,23 @@ def _assemble(adata: AnnData, done: Preprocessed, layer: str | None, subset: boo
     if COUNTS not in result.layers:
         counts: Any = result.X if layer is None else result.layers[layer]
         result.layers[COUNTS] = counts if layer is None else counts.copy()
+    is_own = RECIPE in adata.uns
+    if layer is not None and result.X is not None and scale_of(few_cells(adata.X)).kind == OTHER:
+        result.layers[f"X{_EARLIER}"] = result.X
     result.X = None  # or anndata may write into the array that now holds the counts
     result.X = submatrix(done.adata.X, cells, genes)
-    result.obs["n_genes"] = done.n_genes[cells]
-    result.var = result.var[[name for name in result.var if name not in _STALE_COLUMNS]].copy()
-    for name, values in done.statistics.items():
-        result.var[name] = values.to_numpy()[genes]
+    result.obs = _with_columns(result.obs, {"n_genes": done.n_genes[cells]}, is_own=is_own)
+    statistics = {str(name): each.to_numpy()[genes] for name, each in done.statistics.items()}
+    stale = {name: None for name in _STALE_COLUMNS if name not in statistics}
+    result.var = _with_columns(result.var, statistics | stale, is_own=is_own)
     result.uns.update(done.adata.uns, log1p={"base": None}, hvg={"flavor": "seurat"})
     return result
+
+
+def _with_columns(table: Any, columns: dict[str, Any], *, is_own: bool) -> Any:
+    """Set columns, or remove those that are `None`. Another tool's values get another name."""
+    for name, values in columns.items():
+        if name in table and not (is_own or np.array_equal(table[name], values)):
+            table[f"{name}{_EARLIER}"] = table[name]
+    kept = table.drop(columns=[name for name in table if columns.get(name, 0) is None])
+    return kept.assign(**{name: each for name, each in columns.items() if each is not None})

@@ -69,5 +69,4 @@ def test_cells_that_all_hold_the_same_values_are_sampled(n_genes):
     adata.X = np.sqrt(rankdata(adata.X, axis=1, method="ordinal"))
     stored = integrated(adata, tol=1e-2).uns["stablepca"]["integration"]
     assert len(stored["factors"])
-    assert np.bincount(stored["known_cells"]["batches"]).tolist() == [6000, 6000]
     assert np.abs(stored["landmarks"]["origin"]).max() < 0.1  # so every type is in the sample

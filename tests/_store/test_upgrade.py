@@ -117,6 +117,7 @@ def test_a_new_batch_lands_about_where_its_release_put_it(name, key, share):
         "reference_2",
         "reference_3",
         "reference_4",
+        "reference_5",
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("design_2", "command_3")),
     ],
 )
@@ -141,11 +142,9 @@ def test_the_first_kind_of_reference_leaves_a_new_type_alone_and_labels_the_rest
     is_new = (stored.obs["type"] == "new").to_numpy()
     assert_allclose(query.obsm[KEY][is_new], linear_map(query, reference)[is_new], atol=1e-4)
     for cells in (stored, query):  # the first was projected by that release
-        said(spc.tl.transfer_labels, cells, reference, "type")
-        assert (cells.obs["type_predicted"].astype(str) == stored.obs["type"])[
-            ~is_new
-        ].mean() > 0.97
-    assert set(query.obs["type_accepted"][is_new]) == {"Unknown"}
+        said(spc.tl.transfer_labels, cells, reference, "type", key_added="now")
+        assert (cells.obs["now_predicted"].astype(str) == stored.obs["type"])[~is_new].mean() > 0.97
+    assert set(query.obs["now_accepted"][is_new]) == {"Unknown"}
     assert "from the embedding alone" in log.getvalue()
 
 

@@ -101,7 +101,9 @@ def test_options_reach_the_fit(run):
 
 
 def test_words_go_to_stdout_and_warnings_to_stderr(capsys):
-    assert main(["fit", "counts.h5ad", "-b", "batch", "-k", "2", "-o", "o.h5ad"]) == 0
+    assert (
+        main(["fit", "counts.h5ad", "-b", "batch", "-k", "2", "--no-recipe", "-o", "o.h5ad"]) == 0
+    )
     out, err = capsys.readouterr()
     assert out.startswith("This fit does not try to mix the batches.")
     assert all(text in out for text in [*LABELS, "gap", "tau", "weight 0.000 is not"])
@@ -150,7 +152,7 @@ def test_recipe_fits_as_in_python_but_keeps_everything(run, center, suffix):
     run(f"fit in.{suffix} -b batch -k 3 --layer counts {RECIPE} --center {center} -o o.{suffix}")
     assert_contains(elements(f"o.{suffix}"), elements(f"in.{suffix}"))
     ours, expected = load(f"o.{suffix}"), make_counts()
-    spc.pp.recipe(expected, 12, min_genes=8)
+    spc.pp.recipe(expected, 12, min_genes=8, batch_key="batch")
     spc.tl.stable_pca(expected, "batch", 3, center=center)
     assert expected.shape == (157, 29)
 
@@ -195,9 +197,7 @@ def test_project(run, fail):
     assert run("project in.h5ad fitted.h5ad -o o.h5ad")["warnings"] == []
     expected = load("fitted.h5ad").obsm["X_stablepca"]
     assert_allclose(load("o.h5ad").obsm["X_stablepca"], expected, atol=1e-5)
-    [warning] = run("project counts.h5ad fitted.h5ad -o c.h5ad")["warnings"]
-    assert "raw counts" in warning
-    assert "`--recipe`" in warning
+    assert "`--no-recipe`" in fail("project counts.h5ad fitted.h5ad -o c.h5ad")
 
     save(make_logged()[:, :-2].copy(), "few.h5ad")
     assert "`--missing-genes mean`" in fail("project few.h5ad fitted.h5ad -o f.h5ad")

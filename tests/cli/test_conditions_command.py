@@ -31,17 +31,15 @@ def test_the_table_is_that_of_the_library(run, adata, drawn):
     assert (summary["groups"][0]["group"], summary["warnings"], len(drawn)) == ("=B", [], 1)
 
 
-def test_counts_get_reasons_and_the_output_of_fit_is_read_as_logged(run, adata):
+def test_counts_are_normalised_and_the_output_of_fit_is_read_as_logged(run, adata):
     adata.X = adata.layers["counts"]
     adata.write_h5ad("trial.h5ad")
     summary = run(f"conditions trial.h5ad {DESIGN} -o a.csv --genes g.csv")
-    assert "--recipe" in summary["warnings"][0]
-    assert [each["p_value"] for each in summary["groups"]] == [None, None]
-    assert pd.read_csv("g.csv").empty
+    assert (summary["warnings"], summary["groups"][0]["fdr"] < 0.05) == ([], True)
     run("fit trial.h5ad -b sample -k 3 --recipe --min-genes 38 --objective pooled -o fit.h5ad")
     assert 0.5 < ad.read_h5ad("fit.h5ad").obs["stablepca_fitted"].mean() < 0.95
     fitted = run(f"conditions fit.h5ad {DESIGN} -o b.csv")["groups"]
-    direct = run(f"conditions trial.h5ad {DESIGN} --recipe --min-genes 38 -o c.csv")["groups"]
+    direct = run(f"conditions trial.h5ad {DESIGN} --min-genes 38 -o c.csv")["groups"]
     assert fitted[0]["fdr"] == pytest.approx(direct[0]["fdr"])
     assert fitted[0]["fdr"] < 0.05
     assert [each["n_cells"] for each in fitted] == [each["n_cells"] for each in direct]
@@ -52,7 +50,6 @@ def test_refusals(fail):
     assert "Unknown control 'x'" in fail(f"conditions trial.h5ad {DESIGN} --control x -o t.csv")
     assert "must end in .csv" in fail(f"conditions trial.h5ad {DESIGN} -o t.txt")
     assert "--groupby" in fail("conditions trial.h5ad -s sample -c arm -o t.csv", status=2)
-    assert "needs --recipe" in fail(f"conditions trial.h5ad {DESIGN} --min-genes 5 -o t.csv", 2)
 
 
 @pytest.mark.usefixtures("adata", "drawn")

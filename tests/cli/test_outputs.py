@@ -38,7 +38,7 @@ def test_overwrite_in_place(run, name):
     mode = Path(name).stat().st_mode
     run(f"fit {name} -b batch -k 2 -o {name} --overwrite")
     summary = run(f"fit {name} -b batch -k 3 -o {name} --overwrite")
-    assert "replaces the input's" in summary["warnings"][0]
+    assert summary["warnings"] == []
     assert load(name).obsm["X_stablepca"].shape == (160, 3)
     assert_contains(elements(name), before)
     assert set(Path().iterdir()) == listing

@@ -25,10 +25,15 @@ def test_the_table_is_that_of_the_library(run, drawn):
     assert (scored.obs[expected.index].to_numpy() == scored.obsm["programs"]).all()
 
 
-def test_counts_need_the_recipe(run, fail):
+def test_counts_are_normalised_unasked_and_a_fit_is_taken_as_it_is(run, fail):
     planted().write_h5ad("a.h5ad")
     line = "programs a.h5ad -b batch -k 4 --layer counts -o t.csv"
-    assert "--recipe" in fail(line, one_line=False)
+    assert "--recipe" in fail(f"{line} --no-recipe", one_line=False)
     assert "needs --plot" in fail(f"{line} --label-key type", 2)
-    run(f"{line} --recipe --min-genes 5")
+    assert run(line)["warnings"] == []
     assert row_of(pd.read_csv("t.csv"), SHARED[0])["batch_share"] == 1
+    run("fit a.h5ad -b batch -k 2 --layer counts --key-added mine -o fit.h5ad")
+    (fitted := ad.read_h5ad("fit.h5ad")).X = None
+    fitted.write_h5ad("fit.h5ad")
+    run("programs fit.h5ad -b batch -k 4 -o u.csv")
+    assert_frame_equal(pd.read_csv("u.csv"), pd.read_csv("t.csv"), rtol=1e-4)

@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings(
         ("fit in.h5ad -b batch --shrinkage 2 -o o.h5ad", "not 2.0. (In the shell: `--shrinkage`.)"),
         ("fit in.h5ad -b batch --key-added a/b -o o.h5ad", "without '/'"),
         ("fit in.h5ad -b batch --recipe -o o.h5ad", "already log-transformed"),
-        ("fit counts.h5ad -b batch --recipe -o o.h5ad", "`--min-genes 200`"),
-        ("fit fitted.h5ad -b batch -o o.h5ad", "already has obsm['X_stablepca']"),
+        ("fit counts.h5ad -b batch --min-genes 200 -o o.h5ad", "`--min-genes 200`"),
+        ("fit in.h5ad -b batch --n-top-genes 5 -o o.h5ad", "`--layer counts`"),
         ("fit in.h5ad -b batch -o o.txt", "must end in .h5ad or .zarr"),
         ("fit in.h5ad -b batch -o absent/o.h5ad", "no folder absent"),
         ("fit in.h5ad -b batch -o counts.h5ad", "--overwrite"),
@@ -49,17 +49,17 @@ def test_refusals(fail, line, cause):
 @pytest.mark.parametrize(
     "options",
     [
-        "--n-top-genes 5",
+        "--no-recipe --n-top-genes 5",
         "--shrinkage some",
         "--prior a",
-        "--recipe --all-genes",
+        "--mask-var a --all-genes",
         "--no",
         "--integrate much",
         "--obsm X_pca --recipe",
         "--use-raw --layer counts",
         "--label-key site",
         "--leiden 0",
-        "--no-cell-names",
+        "--batch-names",
     ],
 )
 def test_wrong_usage(fail, options):

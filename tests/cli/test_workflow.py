@@ -114,7 +114,7 @@ def test_mapping(run, fail, cells, drawn, suffix, align):
     summary = run(f"{line} --label-key cell_type")
     assert (summary["recipe"], summary["warnings"]) == (True, [])
 
-    spc.pp.recipe(known, 150, min_genes=100)
+    spc.pp.recipe(known, 150, min_genes=100, batch_key="batch")
     spc.tl.stable_pca(known, "batch", 8, integrate=True)
     spc.tl.umap(known)
     spc.tl.project(new, known, align=align)
@@ -155,7 +155,8 @@ def test_a_reference_from_python_and_a_query_in_any_form(run, cells, form):
 
 
 def test_cells_that_the_recipe_left_out_are_on_the_umap_but_not_in_the_reference(run, drawn):
-    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.h5ad --plot u.pdf --reference ref.h5ad")
+    reference = "--reference ref.h5ad --cell-names"
+    run(f"fit counts.h5ad -b batch -k 3 {RECIPE} -o o.h5ad --plot u.pdf {reference}")
     ours, reference = load("o.h5ad"), load("ref.h5ad")
     assert list(reference.obs_names) == list(ours.obs_names[3:])
     assert_array_equal(ours.obsm[UMAP][3:], reference.obsm[UMAP])

@@ -113,17 +113,6 @@ def test_raw_counts_are_used_as_given(container, dtype):
     warns_once("raw counts.*recipe", spc.tl.evaluate, adata, "batch", K, n_splits=3)
 
 
-@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix, sparse.csc_array])
-def test_a_query_of_raw_counts(container):
-    reference, query = make_adata(), make_adata(seed=1)
-    spc.tl.stable_pca(reference, "batch", K)
-    counts = np.round(5 * query.X)
-    query.X = container(counts)
-    warns_once("raw counts.*as .* the reference", spc.tl.project, query, reference)
-    expected = (counts - reference.X.mean(axis=0)) @ reference.varm["stablepca"]
-    np.testing.assert_allclose(query.obsm["X_stablepca"], expected, atol=1e-4)
-
-
 def test_a_mixture_on_few_cells():
     adata = make_adata((300, 10, 300), 40)
     adata.X[adata.obs["batch"] == "b1"] *= 0.2

@@ -148,7 +148,7 @@ def test_refusals(adata):
     with pytest.raises(ValueError, match="NaN or infinity: 'g7'"):
         spc.tl.correct_expression(adata, layer="gaps")
     adata.layers["counts"] = np.rint(np.expm1(adata.layers["truth"]))
-    with pytest.warns(UserWarning, match="look like raw counts"):
+    with pytest.raises(ValueError, match="are raw counts"):
         spc.tl.correct_expression(adata, layer="counts")
     adata.obs["batch"] = adata.obs["batch"].cat.rename_categories({"b0": "new"})
     with pytest.raises(ValueError, match="not seen these batches: 'new'"):

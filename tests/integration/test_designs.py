@@ -7,7 +7,6 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 import tissue
 from scipy import sparse
 from scipy.spatial.distance import pdist
@@ -104,7 +103,6 @@ def test_sorted_samples_mix_only_with_their_like(seed):
     (message,) = integrated(adata, tol=1e-2)
     assert "'b0', 'b1' (compared with each other); 'b2', 'b3' (compared" in message
     assert "`guide_key`" in message
-    assert list(adata.uns["stablepca"]["warnings"]) == [message]
     assert np.argwhere(stored(adata)["compared"]).tolist() == [[0, 1], [1, 0], [2, 3], [3, 2]]
     assert alike(adata, "type").mean() > 0.99
     assert alike(adata, "batch").mean() < 0.6
@@ -379,23 +377,6 @@ def test_only_genes_with_a_batch_effect_are_listed():
     genes = spc.tl.batch_genes(adata)
     assert sorted(genes.index.astype(int)) == list(range(10))
     assert genes["variance_removed"].is_monotonic_decreasing
-
-
-@pytest.mark.parametrize("n_genes", [300, 150], ids=["all genes", "cut afterwards"])
-@pytest.mark.parametrize("second", [1e4, 1e6])
-def test_cells_normalised_to_different_totals_are_warned_of(second, n_genes):
-    rng = np.random.default_rng(0)
-    files = []
-    for total in (1e4, second):
-        rates = rng.lognormal(0, 0.3, (200, 1)) * np.geomspace(0.2, 8, 300)
-        files.append(ad.AnnData(rng.poisson(rng.permuted(rates, axis=1)).astype("float32")))
-        sc.pp.normalize_total(files[-1], target_sum=total)
-        sc.pp.log1p(files[-1])
-    adata = ad.concat(files, index_unique="-")[:, :n_genes].copy()
-    adata.obs["batch"] = np.tile(["a", "b"], 200)
-    messages = integrated(adata, 2, integrate=False, objective="pooled")
-    assert len(messages) == (second != 1e4)
-    assert all("different totals, 10,000 and 1,000,000," in each for each in messages)
 
 
 @pytest.mark.parametrize("storage", [slow("sparse"), slow("backed"), slow("lazy"), "command"])

@@ -125,13 +125,14 @@ def test_a_type_with_four_reference_cells_is_found():
     assert (obs["type_predicted"] == obs["type"]).all()
 
 
-def test_placeholders_are_no_labels(reference):
+def test_placeholders_are_no_labels(reference, scanpy_log):
     marked, blank, query = reference.copy(), reference.copy(), sample("x", 60, 10)
     turns, labels = np.arange(reference.n_obs) % 5, reference.obs["type"].astype(object)
     marked.obs["type"] = np.select([turns < 2, turns < 3], ["Unknown", "nan"], labels)
     blank.obs["type"] = labels.where(turns >= 3)
-    with pytest.warns(UserWarning, match="360 reference cells have 'Unknown', 'nan'"):
-        found = labelled(query, spc.tl.reference(marked, "type")).obs[RESULTS]
+    log = scanpy_log(1)
+    found = labelled(query, spc.tl.reference(marked, "type")).obs[RESULTS]
+    assert "cells with 'Unknown', 'nan' count as not labelled" in log.getvalue()
     pd.testing.assert_frame_equal(
         found.astype(str), labelled(query, blank).obs[RESULTS].astype(str)
     )
@@ -158,28 +159,18 @@ def test_only_the_values_that_were_embedded_are_trusted(reference, slim, tmp_pat
     lazy, scaled, changed = expected.copy(), expected.copy(), reference.copy()
     lazy.X = da.from_array(lazy.X.toarray(), chunks=(50, -1))
     for cells in (scaled, changed):
-        cells.raw = cells.copy()
         sc.pp.scale(cells)
-    for cells, onto in [(ad.read_h5ad(path, "r"), slim), (lazy, slim), (scaled, changed)]:
-        spc.tl.transfer_labels(cells, onto, "type")
+    (converted := expected.copy()).X = (10 * expected.X.expm1()).log1p()
+    for cells in (ad.read_h5ad(path, "r"), lazy, converted):
+        spc.tl.transfer_labels(cells, slim, "type")
         assert_allclose(cells.obs["type_probability"], expected.obs["type_probability"], atol=1e-4)
     assert not log.getvalue()
 
-    scaled.raw = changed.raw = None
     spc.tl.transfer_labels(scaled, slim, "type")
     assert "the query no longer holds the values" in log.getvalue()
     assert (scaled.obs["type_predicted"] == scaled.obs["type"]).all()
     assert not labelled(query, spc.tl.reference(changed, "type")).uns["type_transfer"]["uses_genes"]
     assert "this object no longer holds the values" in log.getvalue()
-
-
-def test_a_reference_can_leave_out_the_cells_names(reference, slim, tmp_path):
-    nameless = spc.tl.reference(reference, "type", cell_names=False)
-    for each, has_names in ((slim, True), (nameless, False)):
-        each.write_h5ad(path := tmp_path / "a.h5ad")
-        assert (reference.obs_names[150].encode() in path.read_bytes()) == has_names
-    query = sample("x", 60, 10)
-    pd.testing.assert_frame_equal(labelled(query, nameless).obs, labelled(query, slim).obs)
 
 
 @pytest.mark.parametrize("is_slim", [True, slow(False)])

@@ -72,8 +72,7 @@ def test_names_in_a_column(expected, round_trip, side, file):
     query = query[:, ::-1].copy()
     stored = round_trip(slim(reference), file)
     assert_projects_to(expected, query, stored, gene_symbols="symbol")
-    with pytest.raises(ValueError, match="gene_symbols='symbol'"):
-        spc.tl.project(query, stored)
+    assert_projects_to(expected, query, stored)
     with pytest.raises(ValueError, match="Did you mean 'symbol'"):
         spc.tl.project(query, stored, gene_symbols="symbols")
 
@@ -87,7 +86,7 @@ def test_genes_renamed_between_the_recipe_and_the_fit(expected, subset):
 
 
 @pytest.mark.parametrize("column", ["id", "gene_ids"])
-def test_row_numbers_are_checked_against_a_column_of_names(column):
+def test_row_numbers_give_way_to_a_column_of_names(column):
     reference = fitted(named(logged(make_counts()), NUMBERS, id=IDS))
     query = named(logged(make_counts(60, 1)), NUMBERS, **{column: IDS})
     expected = expected_embedding(query, reference)
@@ -95,11 +94,7 @@ def test_row_numbers_are_checked_against_a_column_of_names(column):
 
     turned = query[:, ::-1].copy()
     turned.var_names = NUMBERS
-    (warning,) = said(spc.tl.project, turned, reference)
-    assert f"var[{column!r}]" in warning
-    assert "gene_symbols='id'" in warning
-    turned.var["id"] = turned.var[column]
-    assert_projects_to(expected, turned, reference, gene_symbols="id")
+    assert_projects_to(expected, turned, reference)
     named(turned, NUMBERS)
     assert_projects_to(expected_embedding(turned, reference), turned, reference)
 
@@ -153,9 +148,17 @@ def test_genes_that_cellxgene_zeroed_count_as_missing():
     values, mean = query.X.toarray(), reference.uns["stablepca"]["mean"]
     zeroed = with_values(query, values * ~is_filtered)
     (warning,) = said(spc.tl.project, zeroed, reference)
-    assert "`use_raw=True`" in warning
+    assert "lacks 10 fitted genes" in warning
     at_mean = expected_embedding(with_values(query, np.where(is_filtered, mean, values)), reference)
     np.testing.assert_allclose(zeroed.obsm["X_stablepca"], at_mean, atol=1e-4)
+    zeroed.raw = make_counts(seed=1)
+    assert_projects_to(expected_embedding(query, reference), zeroed, reference)
+
+
+def test_ids_decide_where_symbols_were_changed(expected):
+    symbols = make_counts().var_names
+    query = named(make_counts(60, 1), np.roll(symbols, 1), feature_id=IDS + ".2")
+    assert_projects_to(expected, query, slim(named(reference_counts(), symbols, gene_ids=IDS)))
 
 
 def test_a_lazy_object_without_its_index_has_the_names_of_its_genes(tmp_path):
@@ -173,10 +176,3 @@ def test_a_gene_that_is_not_counted_may_hold_nan():
     values = sparse.hstack([sparse.csr_matrix(query.X), gaps], "csr")
     wider = ad.AnnData(values, query.obs, pd.DataFrame(index=[*query.var_names, "other"]))
     assert_projects_to(query.obsm[KEY], wider, reference)
-
-
-def test_a_total_that_the_reference_does_not_show_is_not_assumed():
-    reference, query = fitted(logged(make_counts(), 2e4)[:, :60].copy()), make_counts(seed=1)
-    with pytest.raises(ValueError, match="does not show its total"):
-        spc.tl.project(query, reference, from_counts=True)
-    assert not query.obsm

@@ -64,29 +64,25 @@ def test_the_manuals_formula_gives_the_embedding(fitted):
         assert_allclose(cells.obsm[KEY], linear - shift, atol=1e-3)
 
 
-@pytest.mark.parametrize("batches", ["as they were", "renamed", "swapped", "missing"])
-@pytest.mark.parametrize(
-    "rows",
-    [slice(395, 420), *(pytest.param(slice(n), marks=pytest.mark.slow) for n in (None, 1))],
-    ids=str,
-)
-def test_the_fits_own_cells_project_to_their_places(fitted, rows, batches):
-    names = {"renamed": {"b0": "x", "b1": "y"}, "swapped": {"b0": "b1", "b1": "b0"}}
-    obs = fitted.obs[rows].replace(names.get(batches, {}))
-    query = ad.AnnData(fitted.X[rows], obs[[]] if batches == "missing" else obs)
-    assert not said(spc.tl.project, query, spc.tl.reference(fitted, max_cells=50))
+@pytest.mark.parametrize("rows", [slice(395, 420), slice(None), slice(1)], ids=str)
+def test_the_fits_own_cells_project_to_their_places(fitted, rows):
+    query, slim = ad.AnnData(fitted.X[rows], fitted.obs[rows]), {"max_cells": 50}
+    assert not said(spc.tl.project, query, spc.tl.reference(fitted, batch_names=True, **slim))
     assert_allclose(query.obsm[KEY], fitted.obsm[KEY][rows], atol=1e-4)
+
+
+def test_without_the_batches_names_they_land_nearer_than_the_linear_map_puts_them(fitted, linear):
+    spc.tl.project(query := ad.AnnData(fitted.X, fitted.obs), spc.tl.reference(fitted))
+    ours, unmoved = (np.linalg.norm(x.obsm[KEY] - fitted.obsm[KEY]) for x in (query, linear))
+    assert ours < 0.7 * unmoved
 
 
 def test_own_cells_beyond_the_sample_are_placed_by_their_batch(monkeypatch):
     monkeypatch.setattr(Lottery, "of", partial(Lottery.of, n_cells=600))
     aligned(adata := unevenly_shifted())
-    assert len(adata.uns["stablepca"]["integration"]["known_cells"]["batches"]) < 800
     query = ad.AnnData(adata.X, adata.obs)
     assert not said(spc.tl.project, query, adata)
     assert_allclose(query.obsm[KEY], adata.obsm[KEY], atol=1e-4)
-    (message,) = said(spc.tl.project, ad.AnnData(adata.X), adata)
-    assert "not known which batch each is from" in message
 
 
 def test_projecting_without_alignment_gives_the_linear_part(fitted):

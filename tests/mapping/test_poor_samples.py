@@ -68,6 +68,18 @@ def test_a_poor_sample_is_labelled_with_a_caution(reference, scanpy_log, fault):
     assert query.uns["type_transfer"]["uses_genes"]
 
 
+@pytest.mark.filterwarnings("ignore:Query batch 'z' does not fit")
+@pytest.mark.parametrize("align", [True, False])
+def test_only_sound_samples_get_probabilities(reference, align):
+    query = ad.concat([sample("x"), sample("y", depth=70), sample("z", types=[5])])
+    spc.tl.project(query, reference, align=align)
+    spc.tl.transfer_labels(query, reference, "type", probabilities=True)
+    is_poor = query.obs["batch"] != "x"
+    assert query.obs["type_probability"].isna().equals(is_poor)
+    assert (is_poor.to_numpy() == np.isnan(query.obsm["type_probabilities"]).T).all()
+    assert query.obs["type_confidence"].notna().all()
+
+
 @pytest.mark.filterwarnings("ignore:Query batch 'x' does not fit")
 @diagonal(types=[[5], [5, 6, 7, 8]], depth=[70, 1500])
 def test_a_foreign_sample_is_refused_whatever_its_quality(reference, types, depth):

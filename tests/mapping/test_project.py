@@ -126,7 +126,7 @@ def test_absent_genes_can_be_taken_at_their_mean(query, center):
     reference = fitted(center=center)
     partial = query[:, 3:].copy()
     (warning,) = recorded_warnings(spc.tl.project, partial, reference, missing_genes="mean")
-    assert "2 of 9 fitted genes" in str(warning.message)
+    assert "lacks 2 fitted genes" in str(warning.message)
     query.X[:, :3] = reference.X[:, :3].mean(axis=0)
     spc.tl.project(query, reference)
     np.testing.assert_allclose(partial.obsm["X_stablepca"], query.obsm["X_stablepca"], atol=1e-6)

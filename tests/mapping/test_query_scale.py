@@ -1,7 +1,6 @@
-"""A query is normalised as its reference was, or is told how it differs."""
+"""A query is normalised as its reference was, or refused."""
 
 import os
-import re
 import tracemalloc
 from copy import deepcopy
 from pathlib import Path
@@ -155,13 +154,14 @@ def test_a_recipe_that_was_overridden_is_not_remembered(change, subset):
         adata.X = adata.layers["counts"].copy()
         adata = logged(adata, 1e3) if change == "another total" else adata
     said(fitted, adata)
-    assert "recipe" not in adata.uns["stablepca"]
+    assert adata.uns["stablepca"]["input"].get("total") == (1e3 if "total" in change else None)
 
 
 def test_the_commands_first_record_of_the_recipe_is_read(query, reference, expected):
     older = reference.copy()
     fit = older.uns["stablepca"] = deepcopy(older.uns["stablepca"])
     del fit["input"], fit["recipe"]["gene_shares"]
+    fit["format_version"] = 1
     assert_projects_to(expected, query, older)
 
 
@@ -170,21 +170,14 @@ def test_a_fit_without_any_record_projects_values_as_given(query, own_reference)
     older.uns["stablepca"] = {**older.uns["stablepca"]}
     del older.uns["stablepca"]["input"]
     assert_projects_to(expected_embedding(logged(query), older), logged(query), older)
-    for wrong, looks in ((query, "raw counts"), (z_scores(query), "z-scores")):
-        (warning,) = said(spc.tl.project, wrong, older)
-        assert looks in warning
-        np.testing.assert_allclose(wrong.obsm[KEY], expected_embedding(wrong, older), atol=1e-4)
+    with pytest.raises(ValueError, match="is raw counts"):
+        spc.tl.project(query, older)
 
 
-def test_from_counts_overrules_the_guess(query, reference):
-    (warning,) = said(spc.tl.project, query, reference, from_counts=False)
-    assert "raw counts" in warning
-    np.testing.assert_allclose(query.obsm[KEY], expected_embedding(query, reference), atol=1e-4)
-    with pytest.raises(ValueError, match="already log-transformed"):
+def test_from_counts_insists_on_counts(query, reference, expected):
+    assert_projects_to(expected, query, reference, from_counts=True)
+    with pytest.raises(ValueError, match="does not hold counts"):
         spc.tl.project(logged(query), reference, from_counts=True)
-    own = fitted(logged(make_counts(), 1e5, base=2)[:, FITTED].copy())
-    expected = expected_embedding(logged(query, 1e5, base=2), own)
-    assert_projects_to(expected, query, own, from_counts=True)
 
 
 @pytest.mark.parametrize("value", [-1, np.nan])
@@ -192,7 +185,7 @@ def test_counts_that_cannot_be_normalised(query, reference, value):
     query.X = dense(query.X)
     query.X[40, query.var_names.get_loc(reference.uns["stablepca"]["genes"][0])] = value
     before = whole_state(query)
-    with pytest.raises(ValueError, match="negative, NaN or infinite"):
+    with pytest.raises(ValueError, match=r"negative, NaN or infinite|does not hold counts"):
         spc.tl.project(query, reference, from_counts=True)
     np.testing.assert_equal(whole_state(query), before)
 
@@ -221,65 +214,125 @@ def residuals(counts):
     return with_values(counts, (values - means) / np.sqrt(means + means**2 / 100 + 1e-9))
 
 
-OTHER_SCALES = {
-    "total of 1,000,000": lambda counts: logged(counts, 1e6),
-    r"total of \d\d\d and": lambda counts: logged(counts, None),
+KNOWN_SCALES = {
+    "a million": lambda counts: logged(counts, 1e6),
+    "the median": lambda counts: logged(counts, None),
     "base 2": lambda counts: logged(counts, base=2),
     "base 10": lambda counts: logged(counts, base=10),
-    "not log-transformed": normalized,
+    "not logged": normalized,
+    "counts": lambda counts: counts,
+}
+UNKNOWN_SCALES = {
     "not normalised": lambda counts: with_values(counts, np.log1p(dense(counts.X))),
-    "raw counts": lambda counts: counts,
-    "like raw counts": fractional,
     "z-scores": z_scores,
     "residuals": residuals,
-    "some cells": lambda counts: ad.concat([counts[:40], logged(counts)[40:]]),
+    "a million, cut": lambda counts: logged(counts, 1e6)[:, FITTED].copy(),
+    "a thousand, cut": lambda counts: logged(counts, 1e3)[:, FITTED].copy(),
 }
 
 
-@pytest.mark.parametrize("genes", [slice(None), FITTED], ids=["all", "fitted"])
-@pytest.mark.parametrize("looks", OTHER_SCALES)
-def test_another_scale_is_named(query, own_reference, looks, genes):
-    query = OTHER_SCALES[looks](query)[:, genes].copy()
-    (warning,) = said(spc.tl.project, query, own_reference)
-    assert re.search(f"{looks}.*the reference's like.*target_sum=10000", warning)
-    expected = expected_embedding(query, own_reference)
-    np.testing.assert_allclose(query.obsm[KEY], expected, rtol=1e-4, atol=1e-4)
+def assert_refused(query, reference, match):
+    before = whole_state(query)
+    with pytest.raises(ValueError, match=match):
+        spc.tl.project(query, reference)
+    np.testing.assert_equal(whole_state(query), before)
 
 
-@pytest.mark.parametrize("prepare", [z_scores, residuals, normalized, lambda c: logged(c, 1e6, 2)])
+@pytest.mark.parametrize("scale", KNOWN_SCALES)
+@pytest.mark.parametrize(("total", "base"), [(1e4, np.e), (3e3, 2)])
+def test_a_known_scale_is_converted(query, scale, total, base):
+    reference = fitted(logged(make_counts(), total, base), mask_var=FITTED)
+    expected = expected_embedding(logged(query, total, base), reference)
+    assert_projects_to(expected, KNOWN_SCALES[scale](query), spc.tl.reference(reference))
+
+
+@pytest.mark.parametrize("scale", UNKNOWN_SCALES)
+def test_an_unknown_scale_is_refused(query, own_reference, scale):
+    assert_refused(UNKNOWN_SCALES[scale](query), own_reference, "Project its raw counts")
+
+
+def test_a_query_of_several_scales_is_refused(query, own_reference):
+    assert_refused(ad.concat([query[:40], logged(query)[40:]]), own_reference, "Some cells hold")
+
+
+def test_no_total_is_assumed_of_a_reference_that_was_cut(query):
+    reference = fitted(logged(make_counts(), 2e4)[:, FITTED].copy())
+    for wrong in (query, logged(query), z_scores(query)):
+        assert_refused(wrong, reference, r"does not show its total.*`from_counts=False`")
+    assert_refused(logged(query, 1e6)[:, FITTED].copy(), reference, "quite another size")
+    alike = logged(query, 2e4)
+    for each in (alike, alike[:, FITTED].copy()):
+        assert_projects_to(expected_embedding(alike, reference), each, reference)
+
+
+def test_the_user_may_vouch_for_a_query_but_is_told_if_it_lies_far_off(query):
+    reference = fitted(logged(make_counts(), 2e4)[:, FITTED].copy())
+    near = logged(query, 1.5e4)
+    assert_projects_to(expected_embedding(near, reference), near, reference, from_counts=False)
+    for far in (query, logged(query, 1e7)):
+        (warning,) = said(spc.tl.project, far, reference, from_counts=False)
+        assert "lie far from the reference's" in warning
+
+
+@pytest.mark.parametrize("prepare", [z_scores, residuals, normalized])
 def test_any_scale_is_accepted_on_both_sides(query, prepare):
-    reference = prepare(make_counts())
-    said(fitted, reference)
+    said(fitted, reference := prepare(make_counts()))
     assert not said(spc.tl.project, prepare(query), reference)
-    assert len(said(spc.tl.project, logged(query), reference)) == 1
+    assert_refused(logged(query), reference, "Prepare the query in the same way")
 
 
-def test_a_query_cut_to_a_few_genes(query, reference, own_reference):
-    genes = reference.uns["stablepca"]["genes"]
-    for cut, whole in (
-        (query[:, genes].copy(), reference),
-        (logged(query[:, genes], TOTAL), reference),
-        (logged(query[:, FITTED]), own_reference),
-        (logged(query[:, FITTED | (np.arange(N_GENES) < 40)]), own_reference),
-    ):
-        (warning,) = said(spc.tl.project, cut, whole)
-        assert "Bring all genes" in warning
-    cut_afterwards = logged(query)[:, FITTED].copy()
-    assert not said(spc.tl.project, cut_afterwards, own_reference)
-    (warning,) = said(spc.tl.project, logged(query), fitted(logged(make_counts()[:, FITTED])))
-    assert "reference was normalised over only 50 genes" in warning
+def test_one_logged_cell_shows_the_references_total(query, own_reference):
+    for row in range(5):
+        cell = logged(query)[[row]].copy()
+        assert_projects_to(expected_embedding(cell, own_reference), cell, own_reference)
+
+
+def test_totals_are_taken_over_the_references_genes(query, own_reference, scanpy_log):
+    panel, log = fitted(logged(make_counts()[:, FITTED])), scanpy_log(1)
+    expected = expected_embedding(logged(query[:, FITTED]), panel)
+    for whole in (query, logged(query)):
+        assert_projects_to(expected, whole, panel)
+    assert not log.getvalue()
+
+    expected = expected_embedding(logged(query), own_reference)
+    for cut in (query[:, FITTED].copy(), logged(query[:, FITTED])):
+        spc.tl.project(cut, own_reference)
+        assert np.linalg.norm(cut.obsm[KEY] - expected) < 0.2 * np.linalg.norm(expected)
+    assert "total was estimated" in log.getvalue()
 
 
 @pytest.mark.parametrize("how", ["csr", "dask"])
-@pytest.mark.parametrize(
-    ("prepare", "looks"), [(fractional, "raw counts"), (normalized, "not log-transformed")]
-)
-def test_a_fit_warns_of_values_that_were_not_logged(prepare, looks, how):
+@pytest.mark.parametrize("prepare", [fractional, normalized, lambda counts: counts])
+def test_counts_get_a_warning_from_a_plain_fit_and_an_error_from_an_integrated(prepare, how):
     adata = stored_as(prepare(make_counts()), how, None)
     adata.var["highly_variable"] = FITTED
+    for call in (spc.tl.stable_pca, spc.tl.evaluate):
+        with pytest.raises(ValueError, match=r"raw counts.*recipe"):
+            call(adata, "batch", 2, integrate=True)
     (warning,) = said(fitted, adata)
-    assert looks in warning
+    assert "raw counts" in warning
     assert said(spc.tl.evaluate, adata, "batch", 2, methods=["pooled"], n_splits=1) == [warning]
+
+
+@pytest.mark.parametrize("order", ["as joined", "shuffled"])
+@pytest.mark.parametrize("scale", ["a million", "the median", "counts", "not logged", "z-scores"])
+def test_every_fit_refuses_one_small_file_on_another_scale(scale, order):
+    odd = (KNOWN_SCALES | UNKNOWN_SCALES)[scale](make_counts(40, 1))
+    odd.obs["batch"] = "odd"
+    adata = ad.concat([logged(make_counts(1040)), odd, logged(make_counts(900, 2))])
+    if order == "shuffled":
+        adata = adata[np.random.default_rng(0).permutation(adata.n_obs)].copy()
+    for call in (spc.tl.stable_pca, spc.tl.evaluate, spc.tl.gene_programs):
+        with pytest.raises(ValueError, match=r"Some cells .* normalise them together"):
+            call(adata, "batch", 2)
+
+
+def test_a_batch_of_counts_is_found_in_any_chunk():
+    odd = make_counts(40, 1)
+    odd.obs["batch"] = "odd"
+    adata = ad.concat([logged(make_counts()), odd, logged(make_counts(seed=2))])
+    with pytest.raises(ValueError, match="Some cells hold raw counts"):
+        fitted(stored_as(adata, "dask", None))
 
 
 def test_counts_on_disk_are_never_loaded_whole(reference, tmp_path, monkeypatch):

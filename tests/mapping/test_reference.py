@@ -85,7 +85,7 @@ def test_a_large_reference_is_thinned_and_keeps_its_rare_labels(cells, tmp_path)
     large = ad.AnnData(
         obs=obs, var=adata.var, obsm={EMBEDDING: embedding}, varm=adata.varm, uns=adata.uns
     )
-    slim = spc.tl.reference(large, "type")
+    slim = spc.tl.reference(large, "type", cell_names=True)
     assert 19_000 < slim.n_obs <= 20_000
     assert (slim.obs["type"] == "rare").sum() == (labels == "rare").sum()
     np.testing.assert_array_equal(slim.obsm[EMBEDDING], embedding[slim.obs_names.astype(int)])
@@ -104,7 +104,7 @@ def test_a_reference_is_made_without_loading_the_object(cells, tmp_path, round_t
         opened = ad.experimental.read_lazy(path)
     else:
         opened = ad.read_h5ad(path, backed="r") if how == "backed" else adata[:]
-    slim = round_trip(spc.tl.reference(opened, "cell_type"), "a.h5ad")
+    slim = round_trip(spc.tl.reference(opened, "cell_type", cell_names=True), "a.h5ad")
     assert list(slim.obs_names) == list(adata.obs_names)
     np.testing.assert_array_equal(
         mapped(cells, slim).obsm[EMBEDDING], mapped(cells, adata).obsm[EMBEDDING]

@@ -6,10 +6,9 @@ import pandas as pd
 import pytest
 from counts import KEY, expected_embedding, said
 from numpy.testing import assert_allclose
-from tissue import RECORD, atlas, labelled, sample, verdicts
+from tissue import atlas, labelled, sample, verdicts
 
 import stablepca as spc
-from stablepca.integration.alignment import KnownCells
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +29,6 @@ def test_a_sorted_sample_of_a_new_type_is_named_and_not_aligned(reference):
     assert not said(spc.tl.transfer_labels, query, reference, "type")
     table, is_new = verdicts(query), (query.obs["batch"] == "z").to_numpy()
     assert list(table["verdict"]) == ["known batch", "aligned", "aligned", "does not fit"]
-    assert list(query.uns[RECORD]["warnings"]) == [warning]
     assert table["fit"]["z"] < 0.5 < table["fit"]["y"]
 
     moves = np.linalg.norm(query.obsm[KEY] - expected_embedding(query, reference), axis=1)
@@ -79,8 +77,7 @@ def test_a_fit_that_found_no_batch_effect_still_aligns_a_query():
 
 @pytest.mark.parametrize("place", ["memory", pytest.param("disk", marks=pytest.mark.slow)])
 def test_the_form_of_the_reference_does_not_matter(reference, tmp_path, place):
-    stranger, own = sample("a", 100, 10, effect=0.9), reference[:5].copy()
-    own.obs["batch"] = "x"
+    stranger, own = sample("a", 100, 10, effect=0.9), reference[200:205].copy()
     query = ad.concat([stranger, sample("b", 50, 11), sample("x", 100, 12), own])
     spc.tl.project(query, reference)
     expected = query.obsm[KEY].copy()
@@ -91,7 +88,7 @@ def test_the_form_of_the_reference_does_not_matter(reference, tmp_path, place):
     holed.obsm[KEY][0] = np.nan
     cut, thinned = (
         reference[reference.obs["batch"] != "a"],
-        spc.tl.reference(reference, max_cells=9),
+        spc.tl.reference(reference, max_cells=9, batch_names=True),
     )
     forms = [holed, cut.copy(), thinned]
     if place == "disk":
@@ -102,26 +99,15 @@ def test_the_form_of_the_reference_does_not_matter(reference, tmp_path, place):
         np.testing.assert_array_equal(query.obsm[KEY], expected)
 
 
-def test_a_few_recognised_cells_stand_for_the_rest_of_a_large_reference():
-    from stablepca._cells.columns import Batches
-
-    known = KnownCells(np.zeros((10, 4)), np.full(10, 20.0), lambda *_: np.inf, np.array([]))
-    twins = np.full(2100, -1)
-    twins[[0, 1, 2, 3, 4, 100, 101, 102, 103, 104]] = np.arange(10)
-    batches = Batches(np.repeat([0, 1], [100, 2000]), np.array(["own", "mostly new"]))
-    is_own = known.own_cells(twins, batches)
-    assert np.flatnonzero(is_own).tolist() == list(range(105))
-
-
 def test_genes_that_an_outer_join_padded_count_as_missing(reference):
     whole, panel = sample("x", 150, 10), sample("y", 150, 11)[:, ::2].copy()
     query = ad.concat([whole, panel], join="outer")
-    (warning,) = said(spc.tl.project, query, reference)
-    assert "75 of the 150 fitted genes are zero in every cell of query batch 'y'" in warning
+    (warning,) = said(spc.tl.project, query, reference, from_counts=False)
+    assert "lacks 75 fitted genes" in warning
     with pytest.raises(ValueError, match="fit the reference again on those genes"):
         spc.tl.project(panel, reference)
     with pytest.warns(UserWarning, match="mask_var"):
-        spc.tl.project(panel, reference, missing_genes="mean")
+        spc.tl.project(panel, reference, missing_genes="mean", from_counts=False)
     for cells in (query, panel):
         said(spc.tl.transfer_labels, cells, reference, "type", probabilities=True)
         assert cells.uns["type_transfer"]["uses_genes"]
@@ -137,24 +123,27 @@ def scale(cells):
     cells.X = ((values - mean) / np.where(std > 0, std, 1)).clip(-10, 10)
 
 
-def test_a_query_that_was_scaled_on_its_own_cells_is_told(reference):
+def test_a_query_that_was_scaled_on_its_own_cells_is_refused(reference):
     reference, logged = reference.copy(), sample("x", 150, 10, ["B", "NK"])
     together = ad.concat([reference, logged])
     for cells in (reference, together, own := logged.copy()):
         scale(cells)
     said(spc.tl.stable_pca, reference, "batch", 10, integrate=True, objective="pooled")
     for query in (own, own[:100].copy()):
-        (warning,) = said(spc.tl.project, query, reference)
-        assert "centred on its own cells" in warning
-    del reference.var["mean"]
-    assert len(said(spc.tl.project, own, reference)) == 1
+        with pytest.raises(ValueError, match="centred on its own cells"):
+            spc.tl.project(query, spc.tl.reference(reference))
     said(spc.tl.stable_pca, part := together[:600].copy(), "batch", 10, objective="pooled")
     for query in (together, together[600:].copy()):
         assert not said(spc.tl.project, query, part)
 
 
-@pytest.mark.parametrize("is_centred", [True, False], ids=["PCA", "LSI"])
-def test_a_query_with_an_embedding_of_its_own_is_told(reference, is_centred):
+UNSEEN = pytest.mark.xfail(strict=True, reason="An LSI of its own is not centred, nor far off.")
+
+
+@pytest.mark.parametrize(
+    "is_centred", [True, pytest.param(False, marks=UNSEEN)], ids=["PCA", "LSI"]
+)
+def test_a_query_with_an_embedding_of_its_own_is_refused(reference, is_centred):
     def axes(cells):
         values = cells.X.toarray().astype(float)
         mean = values.mean(axis=0) * is_centred
@@ -167,8 +156,8 @@ def test_a_query_with_an_embedding_of_its_own_is_told(reference, is_centred):
     said(spc.tl.stable_pca, fitted, "batch", 10, obsm="E", objective="pooled")
     assert not said(spc.tl.project, embedded(query, *axes(reference)), fitted)
     assert not said(spc.tl.project, embedded(reference, *axes(reference)), fitted)
-    (warning,) = said(spc.tl.project, embedded(query, *axes(query)), fitted)
-    assert "a PCA or LSI of its own cells" in warning
+    with pytest.raises(ValueError, match="a PCA of its own"):
+        spc.tl.project(embedded(query, *axes(query)), fitted)
 
 
 def test_an_own_fit_is_not_taken_for_the_one_projected_with(reference):

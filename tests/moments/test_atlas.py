@@ -35,6 +35,7 @@ def fit_counting_passes(adata, **options):
     adata.X = da.from_array(cells.toarray(), (1000, -1)).map_blocks(read, meta=cells[:0, :0])
     spc.tl.stable_pca(adata, "batch", K, mask_var=None, **options)
     adata.X = cells
+    reads.subtract([(0, 0), max(reads)])  # which are read beforehand, to see their scale
     return max(reads.values())
 
 

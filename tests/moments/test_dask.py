@@ -135,7 +135,8 @@ def test_lazy_preprocessing_runs_once_per_fit():
         sc.pp.log1p(each)
     reads.clear()
     fitted(adata, scale=True, shrinkage="auto")
-    assert list(reads.values()) == [1] * 12
+    # The first chunk and the last are read beforehand, to see their scale.
+    assert [reads[each] for each in sorted(reads)] == [2, *[1] * 10, 2]
     assert_same_fit(adata, fitted(expected, scale=True, shrinkage="auto"))
 
 

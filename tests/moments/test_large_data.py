@@ -163,12 +163,16 @@ def test_a_fault_in_either_pass_leaves_adata_as_it_was(tmp_path, monkeypatch, fa
     assert not adata.uns["stablepca"]["params"]["scale"]
 
 
-def test_a_job_past_the_limit_is_refused_before_x_is_read(monkeypatch):
-    def unreadable(block):
-        raise AssertionError("X was read")
+def test_a_job_past_the_limit_is_refused_after_a_glance_at_x(monkeypatch):
+    read = []
+
+    def counted(block):
+        read.append(len(block))
+        return block
 
     monkeypatch.setattr(route, "memory_limit", lambda: 16 * 10**9)
-    matrix = da.zeros((40_000, 30_000), chunks=(10_000, -1)).map_blocks(unreadable, meta=np.eye(0))
+    matrix = da.zeros((40_000, 30_000), chunks=(200, -1)).map_blocks(counted, meta=np.eye(0))
     obs = pd.DataFrame({"batch": pd.Categorical(np.arange(40_000) % 4000)}).rename(index=str)
     with pytest.raises(MemoryError, match=r"would take about [\d,.]+ GB"):
         spc.tl.stable_pca(ad.AnnData(matrix, obs), "batch", 200)
+    assert sum(read) <= 4000

@@ -97,6 +97,7 @@ def test_saves_to_a_path_or_by_scanpys_settings(
 def test_integrated_and_obsm_fits(adata, options, unmeasured):
     adata.obsm["model"] = adata.X[:, :6].copy()
     spc.tl.stable_pca(adata, "batch", 4, solver="newton", **options)
+    adata.obsm["X_stablepca_umap"] = adata.X[:, :2].copy()
     for name in ["umap", "weights", "variance_ratio", "convergence"]:
         assert getattr(spc.pl, name)(adata, show=False).has_data()
     ax = spc.pl.loadings(adata, 1, n_genes=1, show=False)

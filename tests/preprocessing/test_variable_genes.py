@@ -25,12 +25,12 @@ def study(n_batches=8, n_cells=100, n_rare=20):
     rates[np.flatnonzero(batches == 0)[:n_rare], -N_MARKERS:] = 3
     counts = rng.poisson(rates)
     logged = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
-    return logged.astype(np.float32), pd.Categorical(batches)
+    return logged.astype(np.float32), batches
 
 
 def scanpys(values, n_top_genes, batches):
     adata = ad.AnnData(values.astype(float))
-    adata.obs["batch"] = batches.rename_categories(str)
+    adata.obs["batch"] = pd.Categorical(batches.astype(str))
     sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes, batch_key="batch")
     return adata.var.reset_index(drop=True)
 
@@ -83,7 +83,7 @@ def test_neither_order_nor_storage_matters(storage):
 
 def test_batches_of_under_two_cells_take_no_part(silence):
     values, batches = study()
-    others = batches.add_categories([8, 9])
+    others = batches.copy()
     others[0] = 9
     expected = rank_genes(values[1:], 60, batches[1:])
     pd.testing.assert_frame_equal(rank_genes(values, 60, others), expected)

@@ -106,7 +106,7 @@ def test_a_fit_of_a_release(name):
     assert keys
     for key in keys:
         text = text_of(spc.pl.report(adata, "a.html", key=key))
-        assert "None were recorded" in text
+        assert "To repeat it" in text
         assert ("does not try to mix" in text) == ("integration" not in adata.uns[key])
 
 

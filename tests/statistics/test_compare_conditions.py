@@ -205,31 +205,30 @@ def test_a_study_that_allows_no_test(study, covariate, reason):
     assert (table["genes_up"] == "").all()
 
 
+@pytest.mark.usefixtures("silence")
 @pytest.mark.parametrize("kind", ["raw counts", "not log-transformed", "not normalised"])
-def test_values_that_are_not_log_normalised(kind):
+def test_values_that_follow_the_depth_are_normalised_first(kind):
     adata = trial()
-    counts = adata.layers["counts"]
-    adata.X = {"raw counts": counts, "not normalised": counts.log1p()}.get(kind, adata.X.expm1())
-    with pytest.warns(UserWarning, match=f"Only the groups' shares.*{kind}"):
-        table = compare(adata)
-    assert table[TESTED].isna().all(axis=None)
-    assert table["reason"].str.contains(kind).all()
-    assert table["share_p_value"].notna().all()
+    counts, unlogged = adata.layers["counts"], adata.X.expm1()
+    adata.X = (100 * unlogged).log1p()
+    expected = compare(adata)
+    adata.X = {"raw counts": counts, "not normalised": counts.log1p()}.get(kind, unlogged)
+    np.testing.assert_allclose(compare(adata)[TESTED], expected[TESTED], rtol=1e-3)
 
 
 def test_one_small_sample_of_counts_is_found():
     adata = trial(sizes=[400, 8, *[400] * 6])
     is_raw = (adata.obs["sample"] == "s1").to_numpy()[:, None]
     adata.X = np.where(is_raw, adata.layers["counts"].toarray(), adata.X.toarray())
-    with pytest.warns(UserWarning, match="raw counts in some cells"):
-        assert compare(adata)["p_value"].isna().all()
+    with pytest.raises(ValueError, match="Some cells hold raw counts"):
+        compare(adata)
 
 
-def test_conditions_that_were_normalised_apart_are_warned_of():
+def test_conditions_that_were_normalised_apart_are_refused():
     adata = trial(effect=0)
     factors = np.where(adata.obs["arm"] == "d", 100, 1)[:, None]
     adata.X = sparse.csr_matrix(adata.X.expm1().multiply(factors)).log1p()
-    with pytest.warns(UserWarning, match="different totals"):
+    with pytest.raises(ValueError, match="total of 100, and others to 10,000"):
         compare(adata)
 
 

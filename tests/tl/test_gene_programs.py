@@ -110,7 +110,7 @@ def test_a_new_sample_is_scored_from_a_file_or_a_reference(round_trip, tmp_path)
 def test_other_results_are_left_alone(tmp_path):
     spc.tl.stable_pca(adata := planted(), "batch", 5, objective="pooled")
     scores, before = spc.tl.compare(adata, "batch", "type"), whole_state(adata)
-    with pytest.raises(ValueError, match="holds another result"):
+    with pytest.raises(ValueError, match="another `key_added`"):
         programs(adata, key_added="stablepca")
     np.testing.assert_equal(whole_state(adata), before)
     embedding = adata.obsm["X_stablepca"].copy()
@@ -122,7 +122,7 @@ def test_other_results_are_left_alone(tmp_path):
     with pytest.raises(ValueError, match="have no report"):
         spc.pl.report(adata, tmp_path / "a.html", key="programs")
     adata.obs["mine_2"] = 0
-    with pytest.raises(ValueError, match="already has 'mine_2'"):
+    with pytest.raises(ValueError, match=r"would replace .*mine_2"):
         programs(adata, key_added="mine")
 
 
@@ -131,7 +131,7 @@ def test_a_projection_replaces_earlier_scores_and_no_other_column():
     query = planted((80,), seed=1)
     query.obs["programs_3"] = 7
     before = whole_state(query)
-    with pytest.raises(ValueError, match="already has 'programs_3'"):
+    with pytest.raises(ValueError, match=r"would replace .*programs_3"):
         spc.tl.project(query, reference, key="programs")
     np.testing.assert_equal(whole_state(query), before)
     del query.obs["programs_3"]
@@ -184,8 +184,8 @@ def test_refusals_leave_nothing_behind():
         (3, {"layer": "two"}, "only 2 genes vary"),
         (0, {}, "`n_programs` must be a whole number"),
         (4, {"n_genes": 0}, "`n_genes` must be a whole number"),
-        (4, {"layer": "counts"}, "look like raw counts"),
-        (4, {"layer": "unlogged"}, "not log-transformed"),
+        (4, {"layer": "counts"}, "are raw counts"),
+        (4, {"layer": "unlogged"}, "are raw counts"),
         (4, {"layer": "flat"}, "No gene varies"),
         (4, {"key_added": "a/b"}, "without '/'"),
     ]:

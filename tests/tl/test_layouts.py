@@ -7,7 +7,6 @@ import numba
 import numpy as np
 import pytest
 import scanpy as sc
-from reference import in_silence
 from scipy.spatial.distance import cdist, pdist
 from tiers import slow
 
@@ -120,18 +119,18 @@ def test_all_components_of_a_wide_embedding_count(adata):
 
 
 @pytest.mark.parametrize("method", ["umap", "tsne"])
-def test_a_new_embedding_warns_that_the_layout_is_out_of_date(adata, method):
-    adata.obsm[f"X_stablepca_{method}"] = np.zeros((90, 2))
-    with in_silence():
-        spc.tl.stable_pca(adata, "batch", 4)
-        other = spc.tl.stable_pca(adata[:60].copy(), "batch", 3, key_added="other", copy=True)
-    message = f"X_stablepca_{method}.*earlier embedding.*tl.{method}"
-    with pytest.warns(UserWarning, match=message):
-        spc.tl.stable_pca(adata, "batch", 3)
-    del other.obsm[f"X_stablepca_{method}"]
-    spc.tl.stable_pca(other, "batch", 3)
-    with pytest.warns(UserWarning, match=message):
-        spc.tl.project(adata, other)
+def test_a_layout_goes_with_its_embedding(adata, method, scanpy_log):
+    other, log = spc.tl.stable_pca(adata[:60].copy(), "batch", 3, copy=True), scanpy_log(1)
+    adata.obsm[name := f"X_stablepca_{method}"] = np.zeros((90, 2))
+    spc.tl.stable_pca(adata, "batch", 4)
+    spc.tl.stable_pca(adata, "batch", 3, key_added="other")
+    assert name in adata.obsm
+    spc.tl.stable_pca(adata, "batch", 3)
+    assert name not in adata.obsm
+    assert f"{name}']` showed the earlier embedding" in log.getvalue()
+    adata.obsm[name] = np.zeros((90, 2))
+    spc.tl.project(adata, other)
+    assert name not in adata.obsm
 
 
 @pytest.mark.parametrize("kind", [slow("backed"), "lazy", "view"])

@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy as sc
-from pages import integrated, study
 from tiers import diagonal
 
 import stablepca as spc
@@ -62,7 +61,7 @@ def test_harmony_starts_from_the_fit(adata):
 def test_the_keys_follow_scanpys_preset(adata, monkeypatch):
     sc.pp.pca(adata, 3)
     # The real preset needs four packages that nothing else here does.
-    monkeypatch.setattr("stablepca.tl._fitting.previews_scanpy_2", lambda: True)
+    monkeypatch.setattr("stablepca._store.pca.previews_scanpy_2", lambda: True)
     spc.tl.use_as_pca(adata, overwrite=True)
     assert set(adata.obsm) == {"X_stablepca", "pca"}
     assert {"PCs", "pca"} & set(adata.varm) == {"pca"}
@@ -102,18 +101,15 @@ def test_keys_and_few_genes(adata):
         spc.tl.use_as_pca(few, key="pca", overwrite=True)
 
 
-@diagonal(scale=[False, True], center=["global", "none", "batch"])
-def test_ingest_would_put_the_cells_where_they_are_or_the_user_is_told(
-    adata, center, scale, scanpy_log
-):
+@diagonal(scale=[False, True], center=["global", "none"])
+def test_ingest_would_put_the_cells_where_they_are(adata, center, scale):
     adata.X = adata.X * np.linspace(0.5, 3, 60) + 2
     spc.tl.stable_pca(adata, "batch", 4, center=center, scale=scale, objective="pooled")
-    adata, log = adata[:, ::-1].copy(), scanpy_log(1)
+    adata = adata[:, ::-1].copy()
     spc.tl.use_as_pca(adata)
     # What `sc.tl.ingest` computes, after a minute of compiling.
     values = adata.X - adata.X.mean(axis=0) * adata.uns["pca"]["params"]["zero_center"]
-    is_right = np.allclose(values @ adata.varm["PCs"], adata.obsm["X_pca"], atol=1e-3)
-    assert is_right == (center != "batch") == ("ingest" not in log.getvalue())
+    np.testing.assert_allclose(values @ adata.varm["PCs"], adata.obsm["X_pca"], atol=1e-3)
 
 
 def test_own_loadings_are_not_paired_with_a_projection(adata):
@@ -124,7 +120,16 @@ def test_own_loadings_are_not_paired_with_a_projection(adata):
     assert "variance" not in adata.uns["pca"]
 
 
-def test_the_user_is_told_that_ingest_does_not_align(scanpy_log):
-    adata, log = integrated(study(), align=True), scanpy_log(1)
+def test_the_copy_follows_its_own_embedding_and_no_other(adata):
+    other = spc.tl.stable_pca(adata[::2].copy(), "batch", 2, solver="newton", copy=True)
     spc.tl.use_as_pca(adata)
-    assert "aligned its batches after the linear map" in log.getvalue()
+    spc.tl.stable_pca(adata, "batch", 3, objective="pooled")
+    spc.tl.stable_pca(adata, "batch", 5, objective="pooled", key_added="second")
+    np.testing.assert_array_equal(adata.obsm["X_pca"], adata.obsm["X_stablepca"])
+    np.testing.assert_array_equal(adata.varm["PCs"], adata.varm["stablepca"])
+    spc.tl.project(adata, other)
+    assert (adata.obsm["X_pca"].shape[1], "PCs" in adata.varm) == (2, False)
+    spc.tl.use_as_pca(adata, key="second")
+    adata.obsm["X_pca"] = mine = adata.X[:, :5].copy()
+    spc.tl.stable_pca(adata, "batch", 4, objective="pooled", key_added="second")
+    np.testing.assert_array_equal(adata.obsm["X_pca"], mine)

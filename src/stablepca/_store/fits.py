@@ -61,8 +61,23 @@ class Keys:
 
     @property
     def fitted(self) -> str:
-        """The column in which `stablepca fit --recipe` flags the cells and genes that it fitted."""
+        """The column in which `stablepca fit` flags the cells and genes that it fitted."""
         return f"{self.uns}_fitted"
+
+    @property
+    def lognorm(self) -> str:
+        """The layer in which it leaves the values that it made from counts."""
+        return f"{self.uns}_lognorm"
+
+    @property
+    def of_recipe(self) -> list[tuple[str, str]]:
+        """That layer and those columns, each with its place."""
+        return [("layers", self.lognorm), ("obs", self.fitted), ("var", self.fitted)]
+
+    @property
+    def clusters(self) -> str:
+        """The column of its Leiden clusters."""
+        return f"{self.uns}_leiden"
 
 
 def checked_key(key: object) -> str:
@@ -154,6 +169,11 @@ class StoredFit(FitRecord):
         return cells if cells.source == self.fingerprint else replace(cells, fit=None)
 
     @property
+    def record(self) -> FitRecord:
+        """The fit alone, as it can be stored."""
+        return FitRecord(**{name: getattr(self, name) for name in FitRecord.__dataclass_fields__})
+
+    @property
     def fingerprint(self) -> str:
         """A name that any copy of this fit shares."""
         return fingerprint(vars(self) | {"params": vars(self.params)})
@@ -215,6 +235,28 @@ class StoredFit(FitRecord):
         here = recorded_groups(self.adata, self.params.batch_columns)
         return np.full(self.adata.n_obs, -1) if here is None else here.among(self.batches)
 
+    def batches_here(self) -> Array:
+        """Name the batches that the object has now, which need not be the fitted ones."""
+        here = recorded_groups(self.adata, self.params.batch_columns)
+        return np.array([], object) if here is None else here.labels
+
+    def naming_only(self, batches: Any) -> StoredFit:
+        """Put numbers for the names of other batches, and of conditions that the object lacks."""
+        shown = _named_among(self.batches, batches)
+        new_name = dict(zip(self.batches, shown, strict=True))
+        if (stored := self.integration) is not None and stored.conditions is not None:
+            here = recorded_groups(self.adata, self.params.condition_columns)
+            names = _named_among(stored.conditions, here.labels if here else [])
+            stored = replace(stored, conditions=names)
+        return replace(
+            self,
+            batches=shown,
+            left_out=[new_name[each] for each in self.left_out or ()] or None,
+            neglected=[new_name[each] for each in self.neglected or ()] or None,
+            dropped=self.dropped and self.dropped.of_batches(batches),
+            integration=stored,
+        )
+
     def conditions(self, *, only_kept: bool) -> Array:
         """Return each cell's condition as a code. With `only_kept`, mixed ones share theirs."""
         names, stored = self.params.condition_columns, self.integration
@@ -235,14 +277,25 @@ class StoredFit(FitRecord):
         return stored.condition_groups[fitted] if (fitted >= 0).all() else found.codes  # renamed
 
 
-def _is_fit(entry: object) -> bool:
+def _named_among(names: Array, shown: Any) -> Array:
+    numbers = np.array([f"unnamed {number + 1}" for number in range(len(names))], object)
+    return np.where(pd.Index(names).isin(shown), names, numbers)
+
+
+def is_evaluation(entry: object) -> bool:
+    """Recognise the table of `tl.evaluate`."""
+    return {"method", "n_comps", "setting"} <= set(getattr(entry, "columns", ()))
+
+
+def is_fit(entry: object) -> bool:
+    """Recognise a stored fit, even one that has lost fields."""
     return isinstance(entry, Mapping) and bool({"format_version", "gene_positions"} & entry.keys())
 
 
 def read_fit(adata: AnnData, key: str | None, made_by: str = "stable_pca") -> StoredFit:
     """Find a fit by its `key_added`, check it, and bring it up to date."""
     keys = Keys.of(key)
-    read_result(adata, keys.uns, _is_fit, "fit", made_by=made_by)
+    read_result(adata, keys.uns, is_fit, "fit", made_by=made_by)
     entry, path = upgraded(adata.uns, keys.uns), f"uns[{keys.uns!r}]"
     if (version := int(entry["format_version"])) > FORMAT_VERSION:
         raise ValueError(
@@ -283,7 +336,7 @@ def fits_in(adata: AnnData) -> dict[str, StoredFit]:
     """Find the whole fits, by the key of their embedding. Gene programs are no rival of these."""
     fits = {}
     for key in [
-        key for key, entry in adata.uns.items() if _is_fit(entry) and "programs" not in entry
+        key for key, entry in adata.uns.items() if is_fit(entry) and "programs" not in entry
     ]:
         with suppress(ValueError):  # a fit that has lost fields
             if (fit := read_fit(adata, key)).keys.obsm in adata.obsm:

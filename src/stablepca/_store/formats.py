@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any, Literal
 
@@ -20,25 +20,15 @@ from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from .records import GAPS, TEXT, Record
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The fields that a fit takes from the solver's result as they are.
 CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # The verdicts on a query's batch.
 ALIGNED, KNOWN, MISFIT, NOT_ALIGNED = "aligned", "known batch", "does not fit", "not aligned"
 # With its number, this names a group of unknown cells that has no genes to be named by.
 NAMELESS = "group "
-
-Kind = Literal[
-    "counts",
-    "normalised",
-    "logged",
-    "logged counts",
-    "partly logged",
-    "z-scores",
-    "residuals",
-    "centred",
-    "unknown",
-]
+# The kinds of values: counts, log-normalised at one total, or anything else.
+COUNTED, LOGGED, OTHER = "counts", "logged", "other"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +70,6 @@ class Params(Record):
         return column_names("batch_key", self.batch_key)
 
     @property
-    def columns(self) -> list[str]:
-        """All `obs` columns that the fit read."""
-        others = [*filter(None, [self.guide_key]), *(self.covariate_keys or ())]
-        return [*self.batch_columns, *self.condition_columns, *others]
-
-    @property
     def condition_columns(self) -> list[str]:
         """The `obs` columns that made the conditions, if any."""
         return column_names("condition_key", self.condition_key or [])
@@ -97,13 +81,14 @@ class Scale(Record):
 
     is_dispensable = True
 
-    kind: Kind
+    kind: str
     base: float | None = None
     total: float | None = None
     """Each cell's sum, before the logarithm."""
     fitted_total: float | None = None
-    """The median cell's sum over the fitted genes alone."""
-    n_genes: int = 0
+    """The median cell's sum over the fitted genes alone, if the values may be logarithms."""
+    distance: float | None = None
+    """The median cell's distance from the fitted genes' means."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +107,7 @@ class Recipe(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Dropped(Record):
-    """The cells that the recipe dropped, with a row for each label of some `obs` columns."""
+    """The cells that the recipe dropped, with a row for each batch if it was told of any."""
 
     is_dispensable = True
 
@@ -130,8 +115,7 @@ class Dropped(Record):
     n_cells: int
     n_dropped: int
     look_empty: bool
-    """Whether they are as much shallower than the other cells as empty droplets are."""
-    columns: Annotated[Array, TEXT, "rows"]
+    """Whether most of them are as much shallower than the other cells as empty droplets are."""
     labels: Annotated[Array, TEXT, "rows"]
     cells_by_label: Annotated[Array, "rows"]
     dropped_by_label: Annotated[Array, "rows"]
@@ -141,9 +125,9 @@ class Dropped(Record):
         """Whether most of what look like cells were dropped."""
         return not self.look_empty and self.n_dropped > self.n_cells / 2
 
-    def of_columns(self, names: Collection[str]) -> Dropped:
-        """Keep the rows of some columns."""
-        rows = pd.Index(self.columns).isin(names)
+    def of_batches(self, labels: Array) -> Dropped:
+        """Keep the rows of some batches."""
+        rows = pd.Index(self.labels).isin(labels)
         arrays: dict[str, Any] = {
             name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)
         }
@@ -202,11 +186,10 @@ class Landmarks(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampledCells(Record):
-    """The cells that a filter was learnt from, and how far each batch lies off the landmarks."""
+class BatchShifts(Record):
+    """How far each batch lies off the landmarks, and how far so many cells do by chance."""
 
-    coordinates: Annotated[Array, "cells", "first comps"]
-    batches: Annotated[Array, "cells"]
+    usual: float
     shifts: Annotated[Array, "batches"]
     noise_cells: Annotated[Array, "sizes"]
     noise: Annotated[Array, "sizes"]
@@ -240,7 +223,7 @@ class Integration(Record):
     landmarks: Landmarks | None = None
     own_shifts: Annotated[Array | None, "batches", "landmarks", "comps"] = None
     """With `align`: what was removed from the fit's own batches, at each landmark."""
-    known_cells: SampledCells | None = None
+    batch_shifts: BatchShifts | None = None
 
     @property
     def filter(self) -> BatchFilter:
@@ -307,7 +290,6 @@ class FitRecord(Record):
     input: Scale | None = None
     recipe: Recipe | None = None
     dropped: Dropped | None = None
-    warnings: Sequence[str] = ()
     classifiers: Mapping[str, Any] | None = None
     """Of a reference. Each is read as a `ClassifierRecord` when it is needed."""
     embedding_replaced: bool | None = None
@@ -420,12 +402,12 @@ class Projection(Reading):
     batches: BatchVerdicts | None = None
     odd_shifts: OddShifts | None = None
     n_missing_genes: int = 0
+    missing_examples: Sequence[str] | None = None
     counted_share: float | None = None
     """The share of a reference cell's counts in the query's genes, if totals were estimated."""
     unmeasured: Annotated[Array | None, "batches", "genes"] = None
     largest_move: float = 0.0
     is_comparable: bool = True
-    warnings: Sequence[str] = ()
     earlier_labels: Sequence[str] | None = None
     """The columns that were transferred from another fit, before this projection."""
 
@@ -454,13 +436,15 @@ class Markers(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Transfer(Record):
-    """`uns[f"{label_key}_transfer"]`."""
+    """`uns[f"{key_added}_transfer"]`."""
 
+    label_key: str | None = None
     embedding: str | None = None
     min_confidence: float | None = None
     uses_genes: bool | None = None
     cluster_key: str | None = None
-    warnings: Sequence[str] = ()
+    undecided_share: float | None = None
+    """Of the cells that are like the reference's, but have no label that is likelier than not."""
     foreign_batches: Sequence[str] | None = None
     """Those in which most cells are unlike the reference."""
     markers: Markers | None = None

@@ -23,6 +23,8 @@ ENSEMBL = r"ENS[A-Z]*G\d+"
 GENE_IDS = "gene_ids"
 # Where `read_samples` flags the genes that every sample measured, if some lack any.
 MEASURED = "measured_in_all"
+# Where `sc.pp.scale` leaves the means that it subtracted.
+SCALED_BY = "mean"
 _VERSIONED = re.compile(rf"^({ENSEMBL})\.\d+(_PAR_Y)?$")
 
 
@@ -37,6 +39,7 @@ class Default(Enum):
 
 MaskVar: TypeAlias = ArrayLike | str | Default | None
 
+FEATURE_TYPES = ("feature_types", "feature_type")
 # What Cell Ranger and the NeurIPS multi-omics sets call a gene, beside antibodies, guides or peaks.
 _GENE_TYPES = ("gene expression", "gex", "rna")
 
@@ -95,7 +98,7 @@ def with_names(var: pd.DataFrame) -> pd.DataFrame:
 
 def read_gene_mask(var: Any) -> Array:
     """Tell genes from the antibodies, guides or peaks that were measured with them."""
-    for name in ("feature_types", "feature_type"):
+    for name in FEATURE_TYPES:
         if name in list(var.columns):
             types = column(var, name, "column")
             is_gene = types.astype(str).str.lower().isin(_GENE_TYPES)
@@ -260,8 +263,3 @@ def read_points(
             f"`obsm[{key!r}]`. Embed them with `stablepca.tl.project`, or leave them out."
         )
     return points
-
-
-def only_genes(var: pd.DataFrame) -> pd.Index:
-    """Blank the names of antibodies and their like, which may be those of genes."""
-    return pd.Index(np.where(read_gene_mask(var), var.index, ""), dtype=object)

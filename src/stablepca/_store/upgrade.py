@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .formats import FORMAT_VERSION, fingerprint
+from .formats import COUNTED, FORMAT_VERSION, LOGGED, OTHER, fingerprint
 
 # The fewest cells with which a batch took part, in format 2.
 _FEWEST_CELLS = 12
@@ -40,9 +41,22 @@ def upgraded(uns: Mapping[str, Any], key: str) -> Mapping[str, Any]:
             "compared": compared,
             "family": family,
             "took_part": was_compared | (n_cells >= _FEWEST_CELLS),
-            # Whether the conditions explain each gap is not known. The stored warnings tell.
+            # Whether the conditions explain each gap is not known.
             "circle": family if stored.get("conditions_kept") else np.zeros(n_batches, int),
             "gene_beyond_chance": np.ones(len(fit.get("genes", ())), bool),
             **stored,
         }
+        # Formats 2 to 4 stored some cells beside the batches' shifts.
+        if {"shifts", "batches"} <= (known := stored.get("known_cells", {})).keys():
+            of_cells = np.asarray(known["shifts"]).take(np.asarray(known["batches"]), mode="clip")
+            fit["integration"]["batch_shifts"] = {**known, "usual": np.median(of_cells)}
+
+    # They also told nine kinds of values apart, and could leave the total to the recipe's record.
+    if isinstance(recipe := fit.get("recipe"), Mapping) and "target_sum" in recipe:
+        made = {"kind": LOGGED, "base": math.e, "total": recipe["target_sum"]}
+        fit["input"] = {**fit.get("input", {}), **made}
+    elif isinstance(scale := fit.get("input"), Mapping) and "kind" in scale:
+        known_kinds = {"counts": COUNTED, "normalised": COUNTED}
+        known_kinds |= {"logged": LOGGED} if "total" in scale else {}
+        fit["input"] = {**scale, "kind": known_kinds.get(str(scale["kind"]), OTHER)}
     return fit

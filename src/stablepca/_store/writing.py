@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -11,7 +11,9 @@ import numpy as np
 from anndata import AnnData, ImplicitModificationWarning
 
 from .. import _messages
-from .fits import LAYOUTS, Keys
+from .fits import LAYOUTS, Keys, read_embedded
+from .ownership import check_vacant, copied_to_pca, foreign
+from .pca import pca_entries
 from .reading import check_is_anndata
 
 Entries: TypeAlias = dict[tuple[str, str], Any]
@@ -35,29 +37,6 @@ def check_can_store(adata: AnnData, *, copy: bool = False) -> None:
         )
 
 
-def warn_of_stale_layouts(keys: Keys, obsm_names: Collection[str]) -> None:
-    """Name the layouts that were drawn from an embedding that is being replaced."""
-    for method in LAYOUTS:
-        if (name := keys.layout(method)) in obsm_names:
-            _messages.warn(
-                f"`obsm[{name!r}]` still shows the earlier embedding. "
-                f"Run `stablepca.tl.{method}` again before you plot it."
-            )
-
-
-def warn_if_layouts_go_stale(
-    adata: AnnData, keys: Keys, embedding: Any, kept: Collection[str] | None = None
-) -> None:
-    """Warn unless `adata` holds this embedding already. A lazy one is not computed to find out.
-
-    `kept` names the `obsm` entries that stay, if some are replaced with the embedding.
-    """
-    earlier: Any = adata.obsm.get(keys.obsm)
-    in_memory = isinstance(earlier, np.ndarray) and isinstance(embedding, np.ndarray)
-    if not (in_memory and np.array_equal(earlier, embedding)):
-        warn_of_stale_layouts(keys, adata.obsm if kept is None else kept)
-
-
 @contextmanager
 def repeated_names_allowed() -> Iterator[None]:
     """Keep anndata from saying of each copy what it said when the user made the object."""
@@ -66,12 +45,32 @@ def repeated_names_allowed() -> Iterator[None]:
         yield
 
 
-def store(adata: AnnData, entries: Entries) -> None:
+def store_embedding(adata: AnnData, keys: Keys, entries: Entries) -> None:
+    """Store an embedding, and leave nothing that was made from the one that it replaces."""
+    # A lazy embedding is not computed to find out whether it has changed.
+    old, new = adata.obsm.get(keys.obsm), entries["obsm", keys.obsm]
+    is_same = (
+        isinstance(old, np.ndarray) and isinstance(new, np.ndarray) and np.array_equal(old, new)
+    )
+    layouts = [("obsm", name) for name in map(keys.layout, LAYOUTS) if name in adata.obsm]
+    stale = [place for place in layouts if not is_same and place not in entries]
+    was_copied = copied_to_pca(adata) == keys.obsm
+    store(adata, entries | dict.fromkeys(stale))
+    for _, name in stale:
+        _messages.finding(f"`obsm[{name!r}]` showed the earlier embedding, and was removed.")
+    if was_copied:
+        key = None if keys == Keys() else keys.uns
+        store(adata, pca_entries(read_embedded(adata, key)), overwrite=True)
+
+
+def store(adata: AnnData, entries: Entries, *, overwrite: bool = False) -> None:
     """Write `{(attribute, key): value}`, and undo it all if one write fails or is interrupted.
 
-    A value of `None` removes the entry.
+    A value of `None` removes the entry. Without `overwrite`, only our own are replaced or removed.
     """
-    earlier = {}
+    earlier, others = {}, [] if overwrite else foreign(adata, entries)
+    check_vacant(adata, [place for place in others if entries[place] is not None])
+    entries = {place: value for place, value in entries.items() if place not in others}
     # anndata copies a view here, as it does for `sc.pp.pca`. Neither notice is news.
     with (
         repeated_names_allowed(),

@@ -19,6 +19,7 @@ _SAMPLES = (
     "columns sample and path"
 )
 _PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
+_SWITCH: dict[str, Any] = {"action": BooleanOptionalAction}
 _COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
 
 
@@ -62,10 +63,10 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         command.error(f"unrecognized arguments: {' '.join(unknown)}")
     if columns := getattr(args, "batch_key", None):
         args.batch_key = columns[0] if len(columns) == 1 else columns
-    if (names := given(args, RECIPE_OPTIONS)) and not args.recipe:
-        command.error(f"--{next(iter(names)).replace('_', '-')} needs --recipe")
+    if (names := given(args, RECIPE_OPTIONS)) and args.recipe is False:
+        command.error(f"--{next(iter(names)).replace('_', '-')} has no use with --no-recipe")
     if args.command in {"fit", "evaluate"}:
-        if args.obsm and (args.recipe or args.mask_var):
+        if args.obsm and (args.recipe or args.mask_var or names):
             command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
@@ -83,8 +84,8 @@ def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
         return
     if args.label_key and not (args.integrate or args.reference or args.plot):
         parser.error("--label-key needs --integrate, --reference or --umap; it guides no fit")
-    if args.cell_names is False and not args.reference:
-        parser.error("--no-cell-names needs --reference")
+    if given(args, ["cell_names", "batch_names"]) and not args.reference:
+        parser.error("--cell-names and --batch-names need --reference")
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -111,16 +112,8 @@ def _fit(parser: ArgumentParser) -> None:
     )
     add("--csv", **_PATH, help="a .csv or .tsv with a row for each cell: obs, clusters and UMAP")
     add("--reference", **_PATH, help="a small .h5ad or .zarr to map samples onto")
-    add(
-        "--no-cell-names",
-        action="store_false",
-        dest="cell_names",
-        default=None,
-        help="number the reference's cells in place of naming them. A reference still holds each "
-        "kept cell's batch, labels and coordinates, the batches' names, the genes' names, "
-        "annotations and means, and a weight for each gene and label. A cell's expression can be "
-        "restored from these approximately, and almost exactly if few genes were fitted",
-    )
+    add("--cell-names", **_SWITCH, help="name the reference's cells (default: number them)")
+    add("--batch-names", **_SWITCH, help="name the reference's batches (default: number them)")
     add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
     _genes(parser)
     _method(parser)
@@ -170,7 +163,7 @@ def _report(parser: ArgumentParser) -> None:
 
 def _conditions(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, help="an h5ad or zarr of log-normalised values, or the output of fit")
+    add("input", type=Path, help="an h5ad or zarr, such as the output of fit or project")
     needed = {**_COLUMNS, "required": True}
     add("-s", "--sample-key", **needed, help="independent samples, such as donors, and not lanes")
     add("-c", "--condition-key", **needed, help="the conditions; repeat to cross columns")
@@ -186,8 +179,8 @@ def _conditions(parser: ArgumentParser) -> None:
     add("--genes", **_PATH, help="a .csv or .tsv with each leading gene's change and agreement")
     add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
     _matrix(parser)
-    add("--recipe", action="store_true", help="normalise and log raw counts first")
-    add("--min-genes", type=int, metavar="N", help="with --recipe: in a kept cell (default: 200)")
+    add("--recipe", action="store_const", const=True, help="filter the cells of counts as fit does")
+    add("--min-genes", type=int, metavar="N", help="do so, with this limit in place of 200")
     add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
 
@@ -219,22 +212,19 @@ def _project(parser: ArgumentParser) -> None:
         help='call a cell "Unknown" below this confidence, from 0 to 1 (default: 0.5)',
     )
     add("--cluster-key", metavar="COLUMN", help="the query's clusters, to give each one label")
+    add("--key-added", metavar="NAME", help="start the labels' columns with this name")
     add("--probabilities", action="store_true", help="also store every label's probability")
     add("--csv", **_PATH, help="also write each cell's labels to this .csv or .tsv")
     add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
     add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
     add("-b", "--batch-key", **_COLUMNS, help="the query's batches (default: as in the fit)")
-    add(
-        "--align",
-        action=BooleanOptionalAction,
-        help="remove each new batch's own shift (default: for an integrated fit)",
-    )
+    add("--align", **_SWITCH, help="remove each new batch's own shift (default: if integrated)")
     _matrix(parser)
     add(
         "--recipe",
-        action=BooleanOptionalAction,
-        help="normalise the query's counts as the reference's were (default: if it holds counts, "
-        "and the recipe made the reference)",
+        **_SWITCH,
+        help="accept only counts; or with --no-recipe, vouch that the query was prepared as the "
+        "reference was (default: convert it to the reference's scale)",
     )
     add("--gene-symbols", metavar="COLUMN", help="the var column of names to match genes by")
     add(
@@ -274,15 +264,21 @@ def _matrix(parser: ArgumentParser) -> Callable[..., object]:
 def _genes(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("genes and preprocessing")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--mask-var", metavar="COLUMN", help="genes to fit (default: highly_variable, if present)")
-    add("--all-genes", action="store_true", help="ignore highly_variable")
-    add("--recipe", action="store_true", help="start from raw counts, as the paper does")
+    add("--mask-var", metavar="COLUMN", help="genes to fit (default: the variable ones)")
+    add("--all-genes", action="store_true", help="fit every gene")
     add = group.add_argument
-    add("--n-top-genes", type=int, metavar="N", help="variable genes to fit (default: 1000)")
+    add("--recipe", **_SWITCH, help="normalise and log first (default: if the values are counts)")
+    add(
+        "--n-top-genes", type=int, metavar="N", help="of counts (default: 1000; to integrate, 2000)"
+    )
     add("--min-genes", type=int, metavar="N", help="detected in a fitted cell (default: 200)")
     add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
     add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
-    add("--genes-by-batch", action="store_true", default=None, help="rank genes within each batch")
+    add(
+        "--genes-by-batch",
+        **_SWITCH,
+        help="rank genes within each batch (default; not the paper's)",
+    )
 
 
 def _method(parser: ArgumentParser) -> None:
@@ -345,7 +341,7 @@ def _method(parser: ArgumentParser) -> None:
 
 def _common(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--overwrite", action="store_true", help="replace an existing output or stored result")
+    add("--overwrite", action="store_true", help="replace an existing output")
     add("--json", action="store_true", help="put a JSON summary, and nothing else, on stdout")
     add("--traceback", action="store_true", help="show where an error came from")
 

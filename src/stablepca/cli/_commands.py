@@ -11,15 +11,21 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from anndata import AnnData
 
 from .. import datasets, pl, tl
 from .._files.opening import open_anndata
-from .._store.fits import Keys, read_fit
-from ..statistics.conditions import fitted_only
+from .._store.fits import read_fit
 from ._arguments import given
 from ._console import Console
 from ._fit import run_fit
-from ._inputs import lognorm_layer, normalised, open_cells, read_training_data
+from ._inputs import (
+    TrainingData,
+    as_fitted,
+    normalised,
+    open_cells,
+    read_training_data,
+)
 from ._outputs import draw_without_a_screen, save_plot, staged
 from ._project import run_project
 from ._tables import (
@@ -71,7 +77,7 @@ def _compare(args: Namespace, console: Console) -> None:
 def _evaluate(args: Namespace, console: Console) -> None:
     """Evaluate, and write the table and the boxplot. `tl.evaluate` logs its own summary."""
     with staged(args) as outputs, open_cells(args.input, args) as source:
-        data = read_training_data(source, args, [args.label_key] if args.label_key else [])
+        data = _training_data(source, args)
         console.step(f"Evaluating on {data.adata.n_obs:,} cells")
         table = tl.evaluate(data.adata, **data.options, **given(args, _OPTIONS + _SPLITS))
         outputs["output"].write(write_table, table)
@@ -82,6 +88,11 @@ def _evaluate(args: Namespace, console: Console) -> None:
     console.summary(outputs, n_splits=table["split"].nunique(), **scores)
 
 
+def _training_data(adata: AnnData, args: Namespace) -> TrainingData:
+    labels = [args.label_key] if args.label_key else []
+    return read_training_data(as_fitted(adata, args), args, labels)
+
+
 def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
     scores = table.groupby(["method", "n_comps", "setting"], sort=False)[score]
     return records(scores.agg(median="median", worst="min").reset_index())
@@ -90,13 +101,10 @@ def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
 def _conditions(args: Namespace, console: Console) -> None:
     """Write the table of `tl.compare_conditions`, which logs its own summary."""
     with staged(args) as outputs, open_anndata(args.input) as adata:
-        matrix, logged = given(args, ["layer", "use_raw"]), lognorm_layer(Keys())
-        if not (args.layer or args.use_raw or args.recipe) and logged in adata.layers:
-            matrix["layer"] = logged  # X still holds the counts from which `fit` started
-        if args.recipe:
+        adata = as_fitted(adata, args)
+        matrix = given(args, ["layer", "use_raw"])
+        if args.recipe or args.min_genes is not None:
             adata, matrix = normalised(adata, args).kept(), {}
-        elif matrix.get("layer") == logged:
-            adata = fitted_only(adata, Keys())
         table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
         rows = table.rename_axis("group").reset_index()
         outputs["output"].write(write_table, rows)
@@ -111,7 +119,7 @@ def _conditions(args: Namespace, console: Console) -> None:
 def _programs(args: Namespace, console: Console) -> None:
     """Write the table of `tl.gene_programs`, which logs its own summary."""
     with staged(args) as outputs, open_cells(args.input, args) as source:
-        data = read_training_data(source, args, [args.label_key] if args.label_key else [])
+        data = _training_data(source, args)
         console.step(f"Finding programs in {data.adata.n_obs:,} cells")
         options = data.options | given(args, ["n_programs", "n_genes"])
         table = tl.gene_programs(data.adata, **options)
@@ -156,7 +164,7 @@ def _demo(args: Namespace, console: Console) -> None:
     console.result(
         f"Saved the UMAPs to {args.output}, and the report to {args.report}. Open that in a "
         "browser.\nFor your own counts:\n"
-        "    stablepca fit counts.h5ad -b batch --recipe --integrate --align -o fitted.h5ad\n"
+        "    stablepca fit counts.h5ad -b batch --integrate --align -o fitted.h5ad\n"
         "    stablepca report fitted.h5ad -o report.html"
     )
     tables = {"batches": records(batches), "scores": records(scores)}

@@ -22,7 +22,6 @@ _WIDTH = 100  # of a verdict's lines, which then fit most terminals
 # An argument whose flag is just its name with hyphens needs no entry.
 _SHELL_WORDS = {
     "stablepca.pp.recipe": "--recipe",
-    "sc.pp.normalize_total": "--recipe",
     "stablepca.tl.stable_pca": "stablepca fit",
     "stablepca.tl.project": "stablepca project",
     "stablepca.tl.compare": "stablepca compare",
@@ -33,7 +32,6 @@ _SHELL_WORDS = {
     "stablepca.tl.umap": "stablepca fit --umap",
     "mask_var=None": "--all-genes",
     "from_counts": "--recipe",
-    "from_counts=True": "--recipe",
     "from_counts=False": "--no-recipe",
     "rng": "--seed",
 }

@@ -17,14 +17,15 @@ from .._cells.layouts import leiden_clusters
 from .._checks import counted
 from .._files.saving import layout_for, save_anndata
 from .._store.fits import Keys, StoredFit, read_fit
+from .._store.ownership import check_vacant
 from .._store.reading import read_expression
-from .._store.writing import Entries, store, warn_of_stale_layouts
+from .._store.writing import Entries, store_embedding
 from ..mapping.left_out import place_left_out
 from ..preprocessing.recipe import Preprocessed, with_genes_of_raw
 from ..report.verdicts import Assessment, fit_verdict
 from ._arguments import given
 from ._console import Console
-from ._inputs import TrainingData, check_vacant, lognorm_layer, open_cells, read_training_data
+from ._inputs import TrainingData, needs_recipe, open_cells, read_training_data
 from ._outputs import save_plot, staged
 from ._tables import batches_text, fit_summary, records, scores_text, write_table
 
@@ -37,10 +38,8 @@ def run_fit(args: Namespace, console: Console) -> None:
     if args.leiden and find_spec("igraph") is None:
         raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
     with staged(args) as outputs, open_cells(args.input, args) as source:
-        places = [*_places(keys, args), *_places_of_recipe(keys) * args.recipe]
-        check_vacant(source, places, args, "To add a second fit, pass --key-added. ")
-        # Or the fit would warn of a layout that is about to be drawn anew.
-        store(source, {place: None for place in places if place == ("obsm", keys.layout("umap"))})
+        args.recipe = needs_recipe(source, args)
+        check_vacant(source, _places(keys, args) + keys.of_recipe * args.recipe)
         output = _with_fitted_genes(source, args) if args.use_raw else source
         layout_for(output, args.output)  # refuses, before the work, what the output cannot hold
         data = read_training_data(source, args, labels)
@@ -52,15 +51,15 @@ def run_fit(args: Namespace, console: Console) -> None:
         assessment = _assessment(fit, labels)
         if args.leiden:
             console.step("Clustering")
-            adata.obs[_cluster_column(keys)] = leiden_clusters(fit.embedded.points(), args.leiden)
+            adata.obs[keys.clusters] = leiden_clusters(fit.embedded.points(), args.leiden)
         if args.plot:
             console.step("Computing the UMAP")
             tl.umap(adata, key=args.key_added)
             colors = [*fit.params.batch_columns, *fit.params.condition_columns, *labels]
-            colors = list(dict.fromkeys(colors + [_cluster_column(keys)] * bool(args.leiden)))
+            colors = list(dict.fromkeys(colors + [keys.clusters] * bool(args.leiden)))
             save_plot(outputs["plot"], pl.umap, adata, colors, key=args.key_added)
         if args.reference:
-            options = given(args, ["cell_names"])
+            options = given(args, ["cell_names", "batch_names"])
             reference = tl.reference(adata, labels, key=args.key_added, **options)
             outputs["reference"].write(save_anndata, _with_layer_named(reference, keys, args))
 
@@ -75,17 +74,13 @@ def run_fit(args: Namespace, console: Console) -> None:
 def _places(keys: Keys, args: Namespace) -> list[tuple[str, str]]:
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
     places += [("obsm", keys.layout("umap"))] if args.plot else []
-    return places + ([("obs", _cluster_column(keys))] if args.leiden else [])
-
-
-def _places_of_recipe(keys: Keys) -> list[tuple[str, str]]:
-    return [("layers", lognorm_layer(keys)), ("obs", keys.fitted), ("var", keys.fitted)]
+    return places + ([("obs", keys.clusters)] if args.leiden else [])
 
 
 def _with_layer_named(adata: AnnData, keys: Keys, args: Namespace) -> AnnData:
     """Record where the output has the recipe's values, which were fitted as X."""
     if args.recipe:
-        adata.uns[keys.uns]["params"]["layer"] = lognorm_layer(keys)
+        adata.uns[keys.uns]["params"]["layer"] = keys.lognorm
     return adata
 
 
@@ -98,14 +93,15 @@ def _hand_over(data: TrainingData, fit: StoredFit, output: AnnData, args: Namesp
     if (full := data.preprocessed) is not None:
         entries |= _for_all_cells(full, fit, entries)
         additions = (full.adata.X, full.kept_cells, full.variable_genes)
-        entries |= dict(zip(_places_of_recipe(keys), additions, strict=True))
-        warn_of_stale_layouts(keys, output.obsm)
-    if not args.leiden and (name := _cluster_column(keys)) in output.obs:
+        entries |= dict(zip(keys.of_recipe, additions, strict=True))
+    else:
+        entries["obs", keys.fitted] = None  # an earlier fit's
+    if not args.leiden and (name := keys.clusters) in output.obs:
         _messages.warn(
             f"`obs[{name!r}]` still holds the clusters of the earlier fit. Add --leiden to "
             "replace them."
         )
-    store(output, entries)
+    store_embedding(output, keys, entries)
 
 
 def _with_fitted_genes(adata: AnnData, args: Namespace) -> AnnData:
@@ -163,9 +159,9 @@ def _tell_result(assessment: Assessment, args: Namespace, console: Console) -> d
     size = f"{counted(fit.params.n_comps, 'component')} of {counted(len(fit.genes), fit.noun)}"
     lines = [batches_text(fit), "", f"Saved {args.output} with obsm[{fit.keys.obsm!r}]: {size}."]
     if args.recipe:
-        lines.append(f"The log-normalised values are in layers[{lognorm_layer(fit.keys)!r}].")
+        lines.append(f"The log-normalised values are in layers[{fit.keys.lognorm!r}].")
     if args.leiden:
-        name = _cluster_column(fit.keys)
+        name = fit.keys.clusters
         summary["n_clusters"] = n_clusters = fit.adata.obs[name].nunique()
         lines.append(f"Leiden found {counted(n_clusters, 'cluster')}: see obs[{name!r}].")
     lines += [f"Saved {_SAVED[name]} to {path}." for name, path in given(args, _SAVED).items()]
@@ -189,7 +185,3 @@ def _cells_table(adata: AnnData, keys: Keys, with_umap: bool) -> pd.DataFrame:
     while first in table:
         first += "_name"
     return table.rename_axis(first).reset_index()
-
-
-def _cluster_column(keys: Keys) -> str:
-    return f"{keys.uns}_leiden"

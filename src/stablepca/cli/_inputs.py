@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import column, column_names, read_batches
 from .._files.opening import open_anndata
-from .._store.fits import Keys
-from .._store.reading import Default, Features, read_matrix
+from .._store.fits import fits_in
+from .._store.reading import Default, Features, read_expression, read_matrix
 from ..fitting.options import FitOptions
-from ..preprocessing.recipe import Preprocessed, preprocess, with_genes_of_raw
+from ..preprocessing.counts import are_counts
+from ..preprocessing.recipe import Preprocessed, ShallowCellsError, preprocess, with_genes_of_raw
 from ..reading.listing import list_samples
 from ..reading.samples import read_samples
+from ..statistics.conditions import fitted_only
 from ._arguments import RECIPE_OPTIONS, given
 
 # The arguments that name columns of the input's `obs`.
 _COLUMNS = ("batch_key", "condition_key", "guide_key", "covariate_keys", "cluster_key", "label_key")
+# As is usual for integration, and as the benchmarks have it. The paper fits 1,000.
+_GENES_TO_INTEGRATE = 2000
 
 
 @contextmanager
@@ -57,20 +62,6 @@ def _respell(args: Namespace, columns: pd.Index) -> None:
             setattr(args, argument, found)
 
 
-def check_vacant(
-    adata: AnnData, places: Iterable[tuple[str, str]], args: Namespace, remedy: str = ""
-) -> None:
-    """Refuse, before the work, to write over entries that the input has already."""
-    taken = ", ".join(f"{slot}[{key!r}]" for slot, key in places if key in getattr(adata, slot))
-    if taken and not args.overwrite:
-        raise ValueError(
-            f"The input already has {taken}. {remedy}To replace what is there in the output, pass "
-            "--overwrite."
-        )
-    if taken:
-        _messages.warn(f"The output replaces the input's {taken}.")
-
-
 @dataclass(frozen=True)
 class TrainingData:
     """The cells to fit, and keywords for `tl.stable_pca` or `tl.evaluate`."""
@@ -81,7 +72,7 @@ class TrainingData:
 
 
 def read_training_data(adata: AnnData, args: Namespace, labels: list[str]) -> TrainingData:
-    """Choose the matrix, and preprocess it if asked to. Wrong names are refused first."""
+    """Choose the matrix, and preprocess it if it holds counts. Wrong names are refused first."""
     options = given(args, [each.name for each in fields(FitOptions)])
     # `evaluate` may integrate through its methods, and then checks these options' use itself.
     integrates = "integrated" in (getattr(args, "methods", None) or ())
@@ -97,8 +88,13 @@ def read_training_data(adata: AnnData, args: Namespace, labels: list[str]) -> Tr
     for what, names in named.items():
         for name in names:
             column(adata.obs, name, f"{what} key")
-    if args.recipe:  # which may drop the cells that have no batch
-        kept = (done := normalised(adata, args)).kept()
+    mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
+    if needs_recipe(adata, args):  # which may drop the cells that have no batch
+        done = normalised(adata, args, integrates=bool(integrate))
+        if not isinstance(mask_var, Default):
+            chosen = Features.find(done.adata, None, None, mask_var).positions
+            done = replace(done, variable_genes=np.isin(np.arange(done.adata.n_vars), chosen))
+        kept = done.kept()
         # What scanpy keeps in `uns` about the columns: colours, and how clusters were found.
         notes = ("neighbors", *(f"{name}{end}" for name in adata.obs for end in ("", "_colors")))
         kept.uns = {name: adata.uns[name] for name in notes if name in adata.uns} | dict(kept.uns)
@@ -106,21 +102,41 @@ def read_training_data(adata: AnnData, args: Namespace, labels: list[str]) -> Tr
 
     adata = with_genes_of_raw(adata, may_lose=True) if args.use_raw else adata
     read_batches(adata, args.batch_key)
-    mask_var = None if args.all_genes else args.mask_var or Default.HIGHLY_VARIABLE
     Features.find(adata, args.layer, args.obsm, mask_var)
     if args.obsm is None:
         read_matrix(adata, args.layer)
     return TrainingData(adata, options | given(args, ["layer", "obsm"]) | {"mask_var": mask_var})
 
 
-def normalised(adata: AnnData, args: Namespace) -> Preprocessed:
-    """Do what `--recipe` and its options ask for."""
-    steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw"])
-    if steps.pop("genes_by_batch", False):
-        steps["batch_key"] = args.batch_key
-    return preprocess(adata, **steps, replaces_counts=False)
+def as_fitted(adata: AnnData, args: Namespace) -> AnnData:
+    """Of an output of `fit`, take the cells that it kept, and point `args` to its values."""
+    is_chosen = args.use_raw or given(args, ["layer", "obsm", "recipe", *RECIPE_OPTIONS])
+    for fit in () if is_chosen else fits_in(adata).values():
+        if fit.params.layer == fit.keys.lognorm and fit.params.layer in adata.layers:
+            args.layer = fit.params.layer
+            if args.command != "conditions":  # which tests all genes
+                args.mask_var = args.mask_var or fit.keys.fitted
+            return fitted_only(adata, fit.keys)
+    return adata
 
 
-def lognorm_layer(keys: Keys) -> str:
-    """Name the layer in which `--recipe` leaves the log-normalised values."""
-    return f"{keys.uns}_lognorm"
+def needs_recipe(adata: AnnData, args: Namespace) -> bool:
+    """Tell whether to start from counts: if the user says so, or else if the values are counts."""
+    if args.recipe is not None or getattr(args, "obsm", None):
+        return bool(args.recipe)
+    matrix = read_expression(adata, args.layer, args.use_raw)[0]
+    return bool(given(args, RECIPE_OPTIONS)) or are_counts(matrix)
+
+
+def normalised(adata: AnnData, args: Namespace, *, integrates: bool = False) -> Preprocessed:
+    """Run the recipe. The output loses nothing, so shallow cells are no reason to refuse."""
+    steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw", "batch_key"])
+    if not steps.pop("genes_by_batch", True):
+        del steps["batch_key"]
+    if integrates:
+        steps.setdefault("n_top_genes", _GENES_TO_INTEGRATE)
+    try:
+        return preprocess(adata, **steps, replaces_counts=False)
+    except ShallowCellsError:
+        _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
+        return preprocess(adata, **steps, min_genes=1, replaces_counts=False)

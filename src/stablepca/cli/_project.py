@@ -17,36 +17,34 @@ from .._files.opening import open_anndata
 from .._files.saving import layout_for, save_anndata
 from .._store.fits import LAYOUTS, Embedded, StoredFit, read_fit
 from .._store.formats import Projection
-from .._store.reading import id_column, is_among, read_var
-from .._store.writing import store
+from .._store.ownership import LABEL_COLUMNS, check_vacant, program_names
 from ..mapping.classifier import grouping
 from ..mapping.labels import UNKNOWN
-from ..programs.results import program_names
 from ..reading.cells import GEM_WELL
 from ..reading.listing import list_samples
 from ..reading.sheet import SAMPLE
 from ..report.verdicts import label_table
 from ._arguments import given
 from ._console import Console
-from ._inputs import check_vacant, open_cells
+from ._inputs import open_cells
 from ._outputs import save_plot, staged
 from ._tables import records, table_text, write_table
 
 _OPTIONS = ("key", "batch_key", "align", "layer", "use_raw", "gene_symbols", "missing_genes")
-_LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities")
-_COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason")
+_LABEL_OPTIONS = ("key", "min_confidence", "cluster_key", "probabilities", "key_added")
 _DRAWN = ("predicted", "accepted", "confidence")
 
 
 def run_project(args: Namespace, console: Console) -> None:
     """Embed the query, and write it with the embedding, layouts and labels added."""
-    labels = list(dict.fromkeys(args.label_key or []))
+    asked = list(dict.fromkeys(args.label_key or []))
+    labels = [args.key_added] if args.key_added else asked
     _check_label_options(args)
     with staged(args) as outputs, open_anndata(args.reference) as stored:
-        fit = _read_reference(stored, args, labels)
+        fit = _read_reference(stored, args, asked)
         keys = fit.keys
         layouts = [name for name in map(keys.layout, LAYOUTS) if name in fit.adata.obsm]
-        parts = [*_COLUMNS, *["majority"] * bool(args.cluster_key), "unknown_group"]
+        parts = [*LABEL_COLUMNS[:-1], *["majority"] * bool(args.cluster_key), LABEL_COLUMNS[-1]]
         scores = program_names(keys.obsm, fit.params.n_comps) if fit.programs else []
         columns = [f"{label}_{part}" for label in labels for part in parts] + scores
         arrays = [keys.obsm, *layouts]
@@ -54,13 +52,12 @@ def run_project(args: Namespace, console: Console) -> None:
         places = [("obsm", name) for name in arrays] + [("obs", name) for name in columns]
 
         with open_cells(args.query, args) as query:
-            check_vacant(query, places, args)
+            check_vacant(query, places)
             layout_for(query, args.output)  # refuses, before the work, what it cannot hold
-            store(query, {("obs", name): None for name in scores})
-            if (samples := list_samples(args.query)) is not None:
-                _choose_for_samples(query, samples[1].columns, fit, args)
+            if args.batch_key is None and (samples := list_samples(args.query)) is not None:
+                args.batch_key = _batches_of_samples(query, samples[1].columns, fit)
             tl.project(query, fit.adata, from_counts=args.recipe, **given(args, _OPTIONS))
-            for label in labels:
+            for label in asked:
                 tl.transfer_labels(query, fit.adata, label, **given(args, _LABEL_OPTIONS))
             if args.plot:
                 color = _colors(query, fit, args, labels)
@@ -78,7 +75,7 @@ def run_project(args: Namespace, console: Console) -> None:
         console.result(f"Saved the cells on the reference's UMAP to {args.plot}.")
     if args.csv:
         console.result(f"Saved the labels to {args.csv}.")
-    if others := _other_labels(fit, labels):
+    if others := _other_labels(fit, asked):
         console.result(
             f"The reference also holds labels in {listing(others)}, which were not transferred. "
             "Name them with --label-key."
@@ -87,13 +84,15 @@ def run_project(args: Namespace, console: Console) -> None:
 
 
 def _check_label_options(args: Namespace) -> None:
-    for name in ("csv", "cluster_key", "min_confidence", "probabilities"):
+    for name in ("csv", "cluster_key", "min_confidence", "probabilities", "key_added"):
         value = getattr(args, name)
         if not args.label_key and value is not None and value is not False:
             raise ValueError(
                 f"--{name.replace('_', '-')} is about labels. Name the reference's column of "
                 "labels with --label-key."
             )
+    if args.key_added and len(set(args.label_key)) > 1:
+        raise ValueError("--key-added names one set of labels. Give --label-key once.")
 
 
 def _read_reference(stored: AnnData, args: Namespace, labels: list[str]) -> StoredFit:
@@ -109,22 +108,10 @@ def _read_reference(stored: AnnData, args: Namespace, labels: list[str]) -> Stor
     return fit
 
 
-def _choose_for_samples(
-    query: AnnData, columns: list[str], fit: StoredFit, args: Namespace
-) -> None:
-    """Unless told otherwise, take each sample for a batch, and match the genes by their IDs."""
-    if args.batch_key is None:
-        fitted = fit.params.batch_columns
-        args.batch_key = fitted if set(fitted) <= set(columns) else [SAMPLE]
-        if SAMPLE in args.batch_key and GEM_WELL in query.obs:
-            args.batch_key = [*args.batch_key, GEM_WELL]
-    ours, theirs = id_column(read_var(query)), id_column(read_var(fit.adata))
-    if args.gene_symbols is None and ours and theirs and fit.rows is not None:
-        by_name = is_among(fit.genes, query.var_names).sum()
-        if is_among(theirs[1][fit.rows], ours[1]).sum() >= by_name:
-            args.gene_symbols = theirs[0] or ours[0]
-            if args.gene_symbols is not None:
-                query.var[args.gene_symbols] = ours[1].to_numpy()
+def _batches_of_samples(query: AnnData, columns: list[str], fit: StoredFit) -> list[str]:
+    """Take each sample or gem well for a batch, unless the sheet has the fit's batch columns."""
+    names = fit.params.batch_columns if set(fit.params.batch_columns) <= set(columns) else [SAMPLE]
+    return names + [GEM_WELL] * (SAMPLE in names and GEM_WELL in query.obs)
 
 
 def _other_labels(fit: StoredFit, asked: list[str]) -> list[str]:

@@ -51,7 +51,7 @@ class Fit:
     left_out: Array
     shrinkage: float
     choice: ShrinkageChoice | None
-    looks_like_counts: bool
+    has_counts: bool
     integration: Integration | None
     balanced_prior: Array | None
     """The batch weights that an integrated fit chose, if it was left to."""
@@ -151,7 +151,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         left_out=left_out,
         shrinkage=shrinkage,
         choice=choice,
-        looks_like_counts=statistics.looks_like_counts,
+        has_counts=statistics.has_counts,
         integration=training.integration,
         balanced_prior=training.prior if balanced else None,
         neglected=_neglected(moments, workspace, result) if seeks_worst else np.zeros(0, int),

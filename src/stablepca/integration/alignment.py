@@ -1,13 +1,12 @@
 """Judging a query's batches, and moving them onto a reference's embedding, which stays as it is.
 
-Names alone cannot tell which batches are new: a query may have no batch column, and two studies
-may each have a batch "1". So the reference's cells are recognised by their coordinates, and a
-known name is believed unless its cells lie clearly further off than that batch did.
+Two studies may each have a batch "1", so a known name is believed unless its cells lie clearly
+further off than that batch did.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,16 +15,16 @@ import pandas as pd
 from .._cells.columns import Batches
 from .._cells.neighbors import members_of, radius
 from .._parallel import single_threaded_blas
-from .._store.fits import StoredFit
 from .._store.formats import (
     ALIGNED,
     KNOWN,
     MISFIT,
     NOT_ALIGNED,
+    BatchShifts,
     BatchVerdicts,
+    FitRecord,
     Integration,
     Landmarks,
-    SampledCells,
 )
 from .._types import Array
 from .landmarks import Fading, Shift, find_landmarks, own_shifts
@@ -48,12 +47,6 @@ _ALLOWED_OF_VARIETY = 0.8
 # spread. Those of another tissue, or the parts of one new type, miss by about all of it.
 _ALLOWED_MISS = 2 / 3
 
-# So many coordinates tell a cell from every other, and are cheap to store and to search.
-_IDENTIFYING_COMPS = 4
-# Two objects may share a cell or two by chance, such as one without counts.
-_CONVINCING_CELLS = 3
-# Cells without counts are alike in any batch, so a few twins may be in another.
-_ONE_BATCH = 0.99
 # Under a known name, cells are another batch if they lie this many times as far off.
 _FURTHER = 2.0
 # A shift below this share of a population's spread never makes them another batch.
@@ -63,8 +56,6 @@ _ENOUGH_CELLS = 10
 # The sizes at which a fit measures the shift that cells show by chance. The last is enough to
 # measure a batch's own.
 _NOISE_CELLS = (10, 30, 100, 400)
-# Bounds the memory of the search.
-_CELLS_SEARCHED_AT_ONCE = 2**16
 # More cells of a batch do not change its shift.
 _LEARNING_CELLS = 2000
 
@@ -106,122 +97,31 @@ def with_landmarks(
     n_batches, sizes = len(found.counterpart_share), np.array(_NOISE_CELLS)
     with single_threaded_blas():
         landmarks, groups = find_landmarks(cells), members_of(codes, n_batches)
-        known = SampledCells(
-            coordinates=cells[:, :_IDENTIFYING_COMPS].astype(np.float32),
-            batches=codes.astype(np.min_scalar_type(n_batches)),
-            shifts=np.array([_shift(cells[rows[: sizes[-1]]], landmarks) for rows in groups]),
+        shifts = np.array([_shift(cells[rows[: sizes[-1]]], landmarks) for rows in groups])
+        known = BatchShifts(
+            usual=float(np.median(shifts[codes])),
+            shifts=shifts,
             noise_cells=sizes,
             noise=np.array([_shift(cells[:size], landmarks) for size in sizes]),
         )
         own = own_shifts(cells, codes, conditions, found, landmarks) if align else None
-    return replace(found, landmarks=landmarks, own_shifts=own, known_cells=known)
+    return replace(found, landmarks=landmarks, own_shifts=own, batch_shifts=known)
 
 
 def _shift(cells: Array, landmarks: Landmarks) -> float:
     return radius(Shift.learn(cells, landmarks).of(cells)) if len(cells) else 0.0
 
 
-def _embedded_cells(fit: StoredFit) -> Array:
-    """Return the cells that the reference still has, for a fit that stores none, as a plain one."""
-    cells = fit.adata.obsm.get(fit.keys.obsm)
-    # A lazy embedding would read the reference's X.
-    if not (isinstance(cells, np.ndarray) and fit.embedded.fit):
-        return np.empty((0, 0))
-    return cells[np.isfinite(cells).all(axis=1), :_IDENTIFYING_COMPS]
-
-
-@dataclass(frozen=True)
-class KnownCells:
-    """Some cells of a reference, and how far its batches lie off it."""
-
-    coordinates: Array
-    stand_for: Array
-    """For each of these cells, how many of the reference's cells it was drawn from."""
-    farthest: Callable[[int, int], float]
-    """The largest shift that so many further cells of a batch, given by its code, could show."""
-    names: Array
-    """Those of the reference's batches."""
-    usual_shift: float = 0.0
-    """That of the reference's batches, or 0 if it is not known."""
-
-    @classmethod
-    def of(cls, fit: StoredFit) -> KnownCells:
-        """Use what the fit stored, so that it does not matter which cells the reference kept."""
-        negligible = _NEGLIGIBLE * fit.landmarks.unit if fit.landmarks else 0.0
-        if fit.integration is None or (stored := fit.integration.known_cells) is None:
-            coordinates = _embedded_cells(fit)
-            return cls(coordinates, np.ones(len(coordinates)), lambda *_: negligible, fit.batches)
-
-        def farthest(code: int, n: int) -> float:
-            if min(n, fit.n_cells[code]) < _ENOUGH_CELLS:
-                return np.inf
-            by_chance = np.interp(np.log(n), np.log(stored.noise_cells), stored.noise)
-            return max(_FURTHER * max(stored.shifts[code], by_chance), negligible)
-
-        n_sampled = np.bincount(stored.batches, minlength=len(fit.batches))
-        stand_for = (fit.n_cells / np.maximum(n_sampled, 1))[stored.batches]
-        usual = float(np.median(stored.shifts[stored.batches]))
-        return cls(stored.coordinates, stand_for, farthest, fit.batches, usual)
-
-    def find(self, embedding: Array) -> Array:
-        """Return which of the known cells has each query cell's coordinates, or −1."""
-        from scipy.spatial import KDTree
-
-        twins = np.full(len(embedding), -1, np.int32)
-        if not len(self.coordinates):
-            return twins
-        # Not our own search, whose float32 products could not tell a twin from a neighbour.
-        points = self.coordinates.astype(float)
-        rounding = max(np.finfo(embedding.dtype).eps, 10 * np.finfo(np.float32).eps)
-        tree, reach = KDTree(points, balanced_tree=False), 4 * rounding * radius(points)
-        for start in range(0, len(embedding), _CELLS_SEARCHED_AT_ONCE):
-            rows = slice(start, start + _CELLS_SEARCHED_AT_ONCE)
-            found = tree.query(embedding[rows, : points.shape[1]], distance_upper_bound=reach)[1]
-            twins[rows] = np.where(found < len(points), found, -1)
-        # In very few components, other cells come that close by chance.
-        is_chance = embedding.shape[1] <= 2 and (twins >= 0).mean() <= 0.9
-        return np.full_like(twins, -1) if is_chance else twins
-
-    def are_among(self, twins: Array) -> bool:
-        """Tell whether a query holds cells of the reference, given the result of `find`."""
-        return len(np.unique(twins[twins >= 0])) >= _CONVINCING_CELLS
-
-    def own_cells(self, twins: Array, batches: Batches) -> Array:
-        """Flag the query cells that are the reference's own, given the result of `find`.
-
-        Only some can be recognised. A batch with such cells is taken whole if it has the name of
-        a reference's batch, or if those cells stand for most of its other cells.
-        """
-        found = np.flatnonzero(twins >= 0)
-        distinct = found[np.unique(twins[found], return_index=True)[1]]
-        codes, sizes = batches.codes[distinct], np.bincount(batches.codes, minlength=len(batches))
-        n_found = np.bincount(codes, minlength=len(batches))
-        n_hidden = np.bincount(codes, self.stand_for[twins[distinct]] - 1, len(batches))
-        is_whole = pd.Index(batches.labels).isin(self.names) | (n_hidden >= (sizes - n_found) / 2)
-        is_whole &= n_found >= np.minimum(sizes, _CONVINCING_CELLS)
-        return is_whole[batches.codes] | (twins >= 0)
-
-
-def fitted_batches(twins: Array, batches: Batches, is_known: Array, fit: StoredFit) -> Array:
-    """Return the fit's batch for each query cell that `is_known`, or −1 if nothing tells it.
-
-    The recognised cells of a query's batch say which it is, or else its name does. If they say that
-    it holds several, only they themselves are placed.
-    """
+def _is_known(fit: FitRecord, code: int, distance: float, n_cells: int) -> bool:
+    """Tell whether so many further cells of the fit's batch `code` could lie so far off."""
     assert fit.integration is not None
-    assert fit.integration.known_cells is not None
-    of_twin = np.append(fit.integration.known_cells.batches, -1).astype(int)[twins]
-    found = np.full(len(twins), -1)
-    namesakes = pd.Index(fit.batches).get_indexer(batches.labels)
-    for namesake, rows in zip(namesakes, members_of(batches.codes, len(batches)), strict=True):
-        votes = np.bincount(of_twin[rows] + 1, minlength=2)[1:]
-        if votes.sum() < min(_CONVINCING_CELLS, len(rows)) and namesake >= 0:
-            found[rows] = namesake
-        elif votes.max() > _ONE_BATCH * votes.sum():
-            found[rows] = votes.argmax()
-        else:
-            found[rows] = of_twin[rows]
-    return np.where(is_known, found, -1)
+    assert fit.integration.landmarks is not None
+    unit = fit.integration.landmarks.unit
+    farthest = _FURTHER * _ALLOWED_OF_SPREAD * unit  # if the fit did not measure its batches
+    if (stored := fit.integration.batch_shifts) is not None:
+        by_chance = np.interp(np.log(n_cells), np.log(stored.noise_cells), stored.noise)
+        farthest = max(_NEGLIGIBLE * unit, _FURTHER * max(stored.shifts[code], by_chance))
+    return distance <= farthest or min(n_cells, fit.n_cells[code]) < _ENOUGH_CELLS
 
 
 @dataclass(frozen=True)
@@ -258,7 +158,7 @@ class Alignment:
         order: Array,
         landmarks: Landmarks,
         *,
-        known: KnownCells | None = None,
+        reference: FitRecord | None = None,
         stays: Array | bool = False,
         moves: bool = True,
     ) -> Alignment:
@@ -268,19 +168,19 @@ class Alignment:
         """
         found = replace(cls.of_none(batches), codes=np.where(stays, -1, batches.codes))
         table, codes = found.verdicts, found.codes[order]
-        namesakes = pd.Index([] if known is None else known.names).get_indexer(batches.labels)
-        ordinary = max(
-            _ALLOWED_OF_SPREAD * landmarks.unit,
-            _ALLOWED_OF_USUAL_SHIFT * (known.usual_shift if known else 0.0),
-        )
+        names = np.array([]) if reference is None else reference.batches
+        namesakes = pd.Index(names, dtype=object).get_indexer(batches.labels)
+        own = reference.integration.batch_shifts if reference and reference.integration else None
+        usual = own.usual if own else 0.0
+        ordinary = max(_ALLOWED_OF_SPREAD * landmarks.unit, _ALLOWED_OF_USUAL_SHIFT * usual)
         largest_move, odd = 0.0, []
         for code, members in enumerate(members_of(codes + 1, len(batches) + 1)[1:]):
             if not len(cells := embedding[order[members[:_LEARNING_CELLS]]]):
-                table.verdict[code], table.fit[code], table.shift[code] = KNOWN, 1.0, 0.0
                 continue
             shift, namesake = Shift.learn(cells, landmarks), namesakes[code]
-            limit = known.farthest(namesake, len(cells)) if known and namesake >= 0 else -1
-            is_known = radius(shift.of(cells)) <= limit
+            is_known = False
+            if reference is not None and namesake >= 0:
+                is_known = _is_known(reference, namesake, radius(shift.of(cells)), len(cells))
             fit, shift = judge(cells, shift, ordinary, may_fade=not is_known)
             distances = np.linalg.norm(shift.of(cells), axis=1, keepdims=True)
             size, verdict = radius(distances) / landmarks.unit, ALIGNED if fit >= FITS else MISFIT

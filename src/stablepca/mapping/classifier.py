@@ -20,15 +20,14 @@ from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
 from .._cells.columns import cross, recorded_groups
-from .._cells.neighbors import cluster_centers
 from .._cells.sampling import sample, shuffled
 from .._parallel import single_threaded_blas
-from .._store.fits import Embedded, StoredFit
+from .._store.fits import Embedded
 from .._store.formats import ClassifierRecord, GeneModel, LinearModel, Reading
 from .._types import Array
 from ..moments import blocks
 from ..moments.blocks import Block
-from .query import Proof, agree, readings
+from .query import reopened
 
 # From 5 to 30, accuracy on held-out batches of real sets is the same.
 _EMBEDDING_FLEXIBILITY = 10.0
@@ -184,28 +183,18 @@ def _train(reference: Embedded, codes: Array) -> Classifier:
     # Numbered as they come, so that neither the labels' names nor their order change the result.
     numbers, code_of = pd.factorize(codes[rows])
     here = None if fit is None else recorded_groups(fit.adata, fit.params.batch_columns)
+    of_cells = np.zeros(len(codes), int) if here is None else here.codes
     # In the order of their names, which deals related batches into different folds.
-    batches = np.zeros(len(rows), int) if here is None else cross(here.codes[rows])
-    embedding = reference.points(rows).astype(float)
-    cells = None if fit is None else _fitted_values(fit, rows, embedding, batches)
+    embedding, batches = reference.points(rows).astype(float), cross(of_cells[rows])
+    fitted = fit and reopened(fit.adata, fit, Reading(), of_cells, fit.largest_move)
+    cells = fitted.source.take(rows) if fitted else None
+    if cells is not None and blocks.count_non_finite(cells).any():
+        cells = None
     with single_threaded_blas():
         on_genes = None if cells is None else gene_model(cells, numbers)
         model = Classifier.train(embedding, numbers, on_genes)
         powers = sharpness(embedding, cells, numbers, batches)
     return replace(model, codes=code_of[model.codes], sharpness=powers)
-
-
-def _fitted_values(fit: StoredFit, rows: Array, embedding: Array, batches: Array) -> Block | None:
-    """Read some cells' fitted genes, if the object still has the values that were fitted."""
-    for cells in readings(fit.adata, fit, Reading()):
-        values = cells.source.take(rows)
-        errors = Proof.of(fit, cells).errors(values, embedding)
-        if fit.params.center == "batch":
-            errors -= cluster_centers(errors, batches)[batches]
-        distances = np.linalg.norm(errors, axis=1)
-        if np.isfinite(distances).all() and agree(distances, embedding, fit.largest_move):
-            return values
-    return None
 
 
 def grouping(codes: Array) -> str:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._store.fits import StoredFit
 from .._store.formats import Reading
 from .._store.reading import (
     ENSEMBL,
+    id_column,
     is_among,
     name_columns,
     names_in,
@@ -29,10 +30,11 @@ from .._types import Array
 from ..integration.filter import ABSENT_SHARE, DUE_CELLS
 from ..moments.blocks import Block
 from ..moments.sources import Source
+from ..reading.tenx import are_row_numbers
 
-_IMPUTE = "If few are absent, `missing_genes='mean'` imputes them."
-FIT_ON_PANEL = (
-    "If the query measured only a panel of genes, fit the reference again on those genes: pass "
+_REMEDY = (
+    "If few are absent, `missing_genes='mean'` imputes them. If the query measured only a panel of "
+    "genes, fit the reference again on those genes: pass "
     "`mask_var=reference.var_names.isin(measured_genes)` to `stablepca.tl.stable_pca`."
 )
 
@@ -40,11 +42,6 @@ FIT_ON_PANEL = (
 _FIRST_CELLS = 300
 # Fewer absent genes may be those of one chromosome or pathway.
 _FEWEST_GENES = 5
-
-
-def are_row_numbers(names: pd.Index) -> bool:
-    """Recognise the names that anndata and SeuratDisk give to genes that have none."""
-    return bool(names.astype(str).str.fullmatch(r"\d+").all())
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,6 @@ class GeneMatch:
     """Each fitted gene's column in the query, or −1."""
     undetected: Array
     """The fitted genes that the recipe dropped from the query. Their value is zero."""
-    warning: str | None
 
     @property
     def missing(self) -> Array:
@@ -71,10 +67,8 @@ def match_genes(
     """Match the fitted genes to the rows of a query's `var`, or say why that fails."""
     rows, all_var = fit.rows, read_var(fit.adata)
     assert rows is not None  # or the loadings would have been refused
-    names, genes, all_genes = var.index, pd.Index(fit.genes, dtype=object), all_var.index
-    if reading.gene_symbols is not None:
-        names, all_genes = _named_by(reading.gene_symbols, var, all_var, rows)
-        genes = all_genes[rows]
+    names, all_genes = _naming(var, all_var, rows, reading.gene_symbols)
+    genes = all_genes[rows]
 
     # With the same genes in the same order, even repeated names are clear.
     is_same = np.array_equal(names, all_genes)
@@ -85,16 +79,12 @@ def match_genes(
     absent = genes[(positions < 0) & ~undetected]
     if (positions < 0).all() or (len(absent) and reading.missing_genes == "raise"):
         absent = genes if (positions < 0).all() else absent
-        hint = _column_hint(len(absent), var, all_var, rows) or _naming_hint(absent, names)
-        remedy = "" if len(absent) == len(genes) else f" {_IMPUTE} {FIT_ON_PANEL}"
+        remedy = "" if len(absent) == len(genes) else f" {_REMEDY}"
         raise ValueError(
             f"The query lacks {len(absent):,} of the {len(genes):,} fitted genes, such as "
-            f"{listing(absent, 5)}. {hint}{remedy}"
+            f"{listing(absent, 5)}. {_naming_hint(absent, names)}{remedy}"
         )
-    warning = None
-    if are_row_numbers(genes):
-        warning = _row_number_warning(var, all_var, rows, positions)
-    return GeneMatch(names, positions, undetected, warning)
+    return GeneMatch(names, positions, undetected)
 
 
 def _of_the_fitted_kind(
@@ -111,20 +101,25 @@ def _of_the_fitted_kind(
     return pd.Index(np.where(is_gene == wants_genes, names, ""), dtype=object)
 
 
-def _named_by(
-    name: str, query: pd.DataFrame, reference: pd.DataFrame, rows: Array
+def _naming(
+    query: pd.DataFrame, reference: pd.DataFrame, rows: Array, column: str | None
 ) -> tuple[pd.Index, pd.Index]:
-    """Read a column on one side or on both, whichever finds more of the fitted genes."""
-    if not isinstance(name, str) or not (name in query or name in reference):
-        raise UnknownKeyError(
-            unknown_choice(
-                "`var` column", name, dict.fromkeys([*query.columns, *reference.columns])
-            )
-        )
-    theirs, ours = (
-        [*([names_in(var, name)] if name in var else []), var.index] for var in (query, reference)
-    )
-    pairs = [(names, genes) for names in theirs for genes in ours][:-1]
+    """Name both sides' genes in the way that finds most of the fitted ones. IDs win a tie."""
+    tables = query, reference
+    if column is not None and not (isinstance(column, str) and any(column in x for x in tables)):
+        choices = dict.fromkeys([*query.columns, *reference.columns])
+        raise UnknownKeyError(unknown_choice("`var` column", column, choices))
+
+    def spellings(var: pd.DataFrame) -> list[pd.Index]:
+        if column in list(var.columns):
+            return [names_in(var, column)]
+        ids, own = id_column(var), pd.Index(var.index, dtype=object)
+        return [*(ids[1:] if ids else ()), own, *name_columns(var).values()]
+
+    theirs, ours = map(spellings, tables)
+    # Equal row numbers need not be the same gene, so they are the last resort.
+    named = ([each for each in side if not are_row_numbers(each)] for side in (theirs, ours))
+    pairs = list(product(*named)) or product(theirs, ours)
     return max(pairs, key=lambda pair: is_among(pair[1][rows], pair[0]).sum())
 
 
@@ -148,35 +143,6 @@ def _looked_up(genes: pd.Index, names: pd.Index, wanted: Array) -> Array:
     return np.where(wanted & (found >= 0), np.append(unique, -1)[found], -1)
 
 
-def _spellings(
-    query: pd.DataFrame, reference: pd.DataFrame, rows: Array
-) -> Iterator[tuple[str | None, pd.Index, str | None, pd.Index]]:
-    """Pair each way to name the query's genes with each way to name the fitted genes."""
-    theirs, ours = ({**name_columns(var), None: var.index} for var in (query, reference))
-    for their_column, names in theirs.items():
-        for our_column, genes in ours.items():
-            yield their_column, names, our_column, genes[rows]
-
-
-def _how_to_use(their_column: str | None, our_column: str | None) -> str:
-    if their_column is None or our_column in (None, their_column):
-        return f"Pass `gene_symbols={their_column or our_column!r}` to match them by that column."
-    return (
-        f"Copy the query's `var[{their_column!r}]` to `var[{our_column!r}]`, as the reference "
-        f"calls that column, and pass `gene_symbols={our_column!r}`."
-    )
-
-
-def _column_hint(n_absent: int, query: pd.DataFrame, reference: pd.DataFrame, rows: Array) -> str:
-    """Name a `var` column by which most of the absent genes would be found."""
-    best, hint = len(rows) - n_absent / 2, ""
-    for their_column, names, our_column, spelt in _spellings(query, reference, rows):
-        if (their_column or our_column) and (n_found := is_among(spelt, names).sum()) > best:
-            best = n_found
-            hint = f"The two name their genes differently. {_how_to_use(their_column, our_column)}"
-    return hint
-
-
 def _naming_hint(absent: pd.Index, names: pd.Index) -> str:
     def is_ensembl(index: pd.Index) -> bool:
         return len(index) > 0 and np.mean(index.str.match(ENSEMBL)) > 0.5
@@ -186,34 +152,9 @@ def _naming_hint(absent: pd.Index, names: pd.Index) -> str:
     if is_ensembl(absent) != is_ensembl(names):
         return (
             "One side looks like gene symbols and the other like Ensembl IDs: "
-            "set the query's `var_names` to the reference's kind."
+            "add a column with the reference's kind of names to the query's `var`."
         )
     return "Project the query before filtering or subsetting its genes, and check its `var_names`."
-
-
-def _row_number_warning(
-    query: pd.DataFrame, reference: pd.DataFrame, rows: Array, positions: Array
-) -> str | None:
-    """Look for a column of names that shows equal numbers to stand for different genes."""
-    present, evidence = positions >= 0, []
-    for their_column, names, our_column, genes in _spellings(query, reference, rows[present]):
-        if their_column is None or our_column is None:
-            continue
-        agree = unversioned(genes) == unversioned(names[positions[present]])
-        elsewhere = is_among(genes, names) & ~agree
-        if agree.all():
-            return None
-        # A gene that was renamed between two annotations is not found in another row.
-        if elsewhere.any() or (their_column == our_column and agree.mean() < 0.5):
-            evidence.append((elsewhere.sum(), (~agree).sum(), their_column, our_column))
-    if not evidence:
-        return None
-    _, n_wrong, their_column, our_column = max(evidence)
-    return (
-        "The embedding is not usable: the genes are named by row number, and the query's "
-        f"`var[{their_column!r}]` shows that {n_wrong:,} of the {len(rows):,} fitted genes were "
-        f"matched to other genes. {_how_to_use(their_column, our_column)}"
-    )
 
 
 def unmeasured_genes(source: Source, batches: Batches, mean: Array, loadings: Array) -> Array:

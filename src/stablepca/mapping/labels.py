@@ -14,11 +14,10 @@ from .. import _messages
 from .._cells.columns import Batches
 from .._cells.neighbors import group_means, members_of
 from .._cells.sampling import sample, shuffled
-from .._diagnosis import projected_rows, query_batches, unjudged_cells
+from .._diagnosis import FADED, odd_shifts, projected_rows, query_batches, unjudged_cells
 from .._messages import finding
-from .._store.fits import Embedded, StoredFit, read_transfer
+from .._store.fits import Embedded, StoredFit
 from .._store.formats import MISFIT, NOT_ALIGNED, Markers, Projection
-from .._store.writing import Entries
 from .._types import Array
 from ..integration.alignment import Alignment, find_landmarks
 from ..moments.blocks import Block
@@ -27,12 +26,12 @@ from .classifier import Classifier, classifier_of
 from .evidence import group_names, label_evidence, unknown_groups
 from .novelty import AT_HOME, familiarity, offsets_from
 from .projection import check_same_fit
-from .query import Proof, Query, agree, readings
+from .query import Query, reopened
 
 # A warning names a batch in which this share of the cells is unlike the reference.
 _MOSTLY = 0.8
 # Fewer cells may all be odd by chance.
-ENOUGH_CELLS = 30
+_ENOUGH_CELLS = 30
 # More of a reference's cells than these hardly change a label, and each costs time and memory.
 _REFERENCE_CELLS = 20_000
 
@@ -49,11 +48,24 @@ class Labelling:
     prediction: Prediction
     confidence: Array
     reasons: Array
+    is_calibrated: Array
+    """Whether each cell's batch is one for which the probabilities hold."""
     foreign_batches: list[str]
     """Those in which most cells are unlike the reference, though `tl.project` had no doubt."""
     groups: pd.Categorical
     """The patches of cells that are unlike the reference, each named by its genes."""
     markers: Markers | None
+
+    @property
+    def undecided_share(self) -> float | None:
+        """That of the cells which are like the reference's, but have no label likelier than not."""
+        is_torn = (self.prediction.probability < 0.5) & (self.reasons < UNLIKE)
+        return float(is_torn.mean()) if len(is_torn) >= _ENOUGH_CELLS else None
+
+    @property
+    def probabilities(self) -> Array:
+        """Those of all labels, where they hold."""
+        return np.where(self.is_calibrated[:, None], self.prediction.probabilities, np.nan)
 
     def columns(self, clusters: Array | None) -> dict[str, Any]:
         """Return the `obs` columns by their suffixes. `clusters` are codes, or −1."""
@@ -65,7 +77,7 @@ class Labelling:
         columns = {
             "predicted": pd.Categorical.from_codes(codes, dtype=self.labels),
             "confidence": self.confidence,
-            "probability": self.prediction.probability,
+            "probability": np.where(self.is_calibrated, self.prediction.probability, np.nan),
             "accepted": pd.Categorical.from_codes(accepted, dtype=named),
             "reason": pd.Categorical.from_codes(self.reasons, pd.Index(REASONS, dtype=object)),
             "unknown_group": self.groups,
@@ -134,7 +146,7 @@ def label_cells(
     reasons = reason_codes(prediction.probability, likeness, is_misfit, min_confidence)
     is_unlike = (likeness < 0.5) | (reasons == IN_MISFIT)
     sizes, n_unlike = (np.bincount(batches.codes, each, len(table)) for each in (None, is_unlike))
-    is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= ENOUGH_CELLS) & ~is_told
+    is_foreign = (n_unlike > _MOSTLY * sizes) & (sizes >= _ENOUGH_CELLS) & ~is_told
 
     # 4. Find the groups of unknown cells, and the genes by which to check them and the labels.
     # A stricter `min_confidence` must not make a group of sound cells, nor a laxer one hide any.
@@ -162,20 +174,20 @@ def label_cells(
         prediction,
         prediction.probability * likeness,
         reasons,
+        ~(is_misfit | _has_faded(record, alignment, batches)),
         list(batches.labels[is_foreign]),
         pd.Categorical.from_codes(np.append(same, -1)[groups], pd.Index(names, dtype=object)),
         markers,
     )
 
 
-def earlier_results(adata: AnnData, label_key: str) -> Entries:
-    """Name for removal the optional results of a transfer, which would contradict new labels."""
-    places = [("uns", f"{name}_colors") for name in ("predicted", "accepted")]
-    if f"{label_key}_transfer" in adata.uns:
-        places.append(("obsm", "probabilities"))
-        if read_transfer(adata, label_key).cluster_key is not None:
-            places += [("obs", "majority"), ("uns", "majority_colors")]
-    return {(slot, f"{label_key}_{name}"): None for slot, name in places}
+def _has_faded(record: Projection, alignment: Alignment, batches: Batches) -> Array:
+    """Flag the cells of poor samples, whose probabilities are off by up to 0.14, either way."""
+    contrast = odd_shifts(record, query_batches(record))["contrast"]
+    is_faded = pd.Index(batches.labels).isin(contrast.index[contrast < FADED])
+    for code, shift in alignment.shifts.items():
+        is_faded[code] = shift.fading is not None and shift.fading.contrast < FADED
+    return is_faded[batches.codes] | (not record.is_comparable)
 
 
 def _without_genes(fit: StoredFit, *, has_gene_model: bool) -> str:
@@ -254,42 +266,38 @@ class Predictor:
         `batches` are rows of the record's table of batches, or −1 where they are not known.
         """
         model, rows = self.classifier.on_genes, np.arange(query.n_obs)
-        width = 3 + self.n_probabilities
+        width = 2 + self.n_probabilities
         unmeasured = np.asarray(False if record.unmeasured is None else record.unmeasured)
         is_usable = not (unmeasured.any() and (batches < 0).any())
-        for cells in readings(query, fit, record.reading) if fit and model and is_usable else ():
-            assert fit is not None
-            assert model is not None
+        cells = None
+        if fit and model and is_usable:
+            cells = reopened(query, fit, record.reading, batches, record.largest_move)
+        if model and cells:
             # A gene that was not measured is taken at its mean, where it changes no odds.
             is_counted = np.atleast_2d((cells.present | cells.genes.undetected) & ~unmeasured)
             intercepts = model.intercepts - (is_counted * model.center) @ model.weights
             odds = partial(_odds, model.weights[cells.present], intercepts, batches)
-            function = partial(self._with_genes, odds, Proof.of(fit, cells))
+            function = partial(self._with_genes, odds)
             table = np.asarray(cells.source.map(function, rows, width, np.float32))
-            if np.isfinite(table[:, 1]).all() and agree(
-                table[:, 2], self.embedding, record.largest_move
-            ):
+            if np.isfinite(table[:, 1]).all():
                 return _prediction(table, cells)
-            del table
         source = open_source(self.embedding, np.arange(self.embedding.shape[1]))
         return _prediction(source.map(self._alone, rows, width, np.float32), None)
 
     def _alone(self, coordinates: Block, _: Array) -> Array:
-        return self._table(self.classifier.probabilities(np.asarray(coordinates)), 0)
+        return self._table(self.classifier.probabilities(np.asarray(coordinates)))
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _with_genes(self, odds: Any, proof: Proof, block: Block, rows: Array) -> Array:
-        coordinates = self.embedding[rows]
-        errors = np.linalg.norm(proof.errors(block, coordinates), axis=1)
-        return self._table(self.classifier.probabilities(coordinates, odds(block, rows)), errors)
+    def _with_genes(self, odds: Any, block: Block, rows: Array) -> Array:
+        return self._table(self.classifier.probabilities(self.embedding[rows], odds(block, rows)))
 
-    def _table(self, probabilities: Array, errors: Array | float) -> Array:
-        """Return for each cell its code, its probability, its error, and all probabilities."""
-        table = np.zeros((len(probabilities), 3 + self.n_probabilities), np.float32)
+    def _table(self, probabilities: Array) -> Array:
+        """Return for each cell its code, its probability, and all probabilities."""
+        table = np.zeros((len(probabilities), 2 + self.n_probabilities), np.float32)
         table[:, 0] = self.classifier.codes[probabilities.argmax(axis=1)]
-        table[:, 1], table[:, 2] = probabilities.max(axis=1), errors
+        table[:, 1] = probabilities.max(axis=1)
         if self.n_probabilities:
-            table[:, 3 + self.classifier.codes.astype(int)] = probabilities
+            table[:, 2 + self.classifier.codes.astype(int)] = probabilities
         return table
 
 
@@ -298,4 +306,4 @@ def _odds(weights: Array, intercepts: Array, batches: Array, block: Block, rows:
 
 
 def _prediction(table: Array, cells: Query | None) -> Prediction:
-    return Prediction(table[:, 0].astype(np.int32), table[:, 1].copy(), table[:, 3:], cells)
+    return Prediction(table[:, 0].astype(np.int32), table[:, 1].copy(), table[:, 2:], cells)

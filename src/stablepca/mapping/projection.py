@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,13 +17,12 @@ from .._cells.neighbors import group_means, nearest, place
 from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing
 from .._diagnosis import query_batches, query_findings
-from .._messages import Finding, Level
 from .._store.fits import LAYOUTS, Embedded, StoredFit
 from .._store.formats import KNOWN, OddShifts, Projection, Reading, fingerprint
 from .._store.reading import read_rows
 from .._store.writing import Entries
 from .._types import Array
-from ..integration.alignment import Alignment, KnownCells, fitted_batches
+from ..integration.alignment import Alignment
 from ..integration.landmarks import without_own_shifts
 from ..moments.embedding import embed
 from ..moments.sources import Source
@@ -33,8 +31,8 @@ from ..programs.results import score_columns
 from .evidence import Profiles
 from .genes import unmeasured_genes
 from .query import Query, open_query
-from .scales import assumptions, check_total_is_known, compare, own_scale
 
+_N_EXAMPLES = 5
 # A layout is drawn from cells without regard to their labels, so it needs many for its rare ones.
 _LAYOUT_CELLS = 100_000
 
@@ -56,39 +54,35 @@ def project_cells(
     # 1. Open the query's values of the fitted genes, normalised as the reference's were.
     aligns, loadings = align and fit.integration is not None, fit.scaled_loadings
     batches, batch_columns = _query_batches(query, fit, batch_key, aligns=aligns)
-    cells = open_query(query, fit, reading)
-    check_total_is_known(cells, fit)
+    cells = open_query(query, fit, reading, batches.codes)
     # What reads all values is left out where it would compute a lazy embedding.
     is_read = aligns or not cells.is_lazy
-    is_checked = is_read and fingerprint(query.uns.get(fit.keys.uns)) != fit.fingerprint
+    is_own = fingerprint(query.uns.get(fit.keys.uns)) == fit.fingerprint
 
-    # 2. Find the genes that were not measured, and compare the values with the reference's.
-    padded = np.zeros((len(batches), cells.source.shape[1]), bool)
-    if is_checked and fit.params.obsm is None:
-        padded = unmeasured_genes(
+    # 2. Find the genes that were not measured.
+    unmeasured = np.zeros((len(batches), len(fit.genes)), bool)
+    unmeasured[:, cells.present] = cells.is_zeroed
+    if is_read and not is_own and fit.params.obsm is None:
+        unmeasured[:, cells.present] |= unmeasured_genes(
             cells.source, batches, fit.mean[cells.present], loadings[cells.present]
         )
-    unmeasured = padded | cells.is_zeroed
-    mismatch = compare(cells, query, fit, is_padded=bool(unmeasured.any()))
 
     # 3. Apply the fit's linear map.
-    embedding, largest_offset = _embedded(cells, fit, batches, unmeasured)
+    embedding, largest_offset = _embedded(cells, fit, batches, unmeasured[:, cells.present])
 
     # 4. Judge each batch, and move the new ones onto the reference.
-    alignment, n_unplaced = Alignment.of_none(batches), 0
+    alignment = Alignment.of_none(batches)
     if is_read:
-        embedding, known = _computed(embedding), KnownCells.of(fit)
-        if is_checked and mismatch is None:
-            mismatch = own_scale(cells, fit, embedding, known)
+        embedding = _computed(embedding)
         if fit.integration is not None:
-            alignment, n_unplaced = _aligned(embedding, query, batches, fit, known, moves=align)
+            alignment = _aligned(embedding, query, batches, fit, moves=align)
 
-    # 5. Say what happened, and record it.
-    on_all_genes = np.zeros((len(batches), len(fit.genes)), bool)
-    on_all_genes[:, cells.present] = unmeasured
+    # 5. Record what happened, and say it.
     odd_shifts = None
-    if alignment.odd and mismatch is None:
-        odd_shifts = _odd_shifts(alignment, embedding, query, cells, fit, on_all_genes)
+    if alignment.odd and cells.is_comparable:
+        odd_shifts = _odd_shifts(alignment, embedding, query, cells, fit, unmeasured)
+    missing = np.flatnonzero(cells.genes.missing | unmeasured.any(axis=0))
+    commonest = missing[np.argsort(-fit.mean[missing], kind="stable")[:_N_EXAMPLES]]
     record = Projection(
         **vars(cells.reading),
         reference=fit.fingerprint,
@@ -96,20 +90,17 @@ def project_cells(
         batches=alignment.verdicts,
         odd_shifts=odd_shifts,
         counted_share=cells.counted_share,
-        n_missing_genes=int(cells.genes.missing.sum() + unmeasured.any(axis=0).sum()),
-        unmeasured=on_all_genes if unmeasured.any() else None,
+        n_missing_genes=len(missing),
+        missing_examples=list(fit.genes[commonest]) or None,
+        unmeasured=unmeasured if unmeasured.any() else None,
         largest_move=float(max(alignment.largest_move, fit.largest_move) + largest_offset),
-        is_comparable=mismatch is None,
+        is_comparable=cells.is_comparable,
         earlier_labels=_earlier_labels(query, fit) or None,
     )
-    texts = filter(
-        None, [mismatch, *assumptions(cells, fit, padded, batches), _unplaced(n_unplaced)]
-    )
-    findings = [Finding(text, Level.WARNING) for text in texts]
-    told = _messages.tell([*findings, *query_findings(record, query_batches(record))])
+    _messages.tell(query_findings(record, query_batches(record)))
     entries: Entries = {
         ("obsm", fit.keys.obsm): embedding,
-        ("uns", fit.keys.projection): replace(record, warnings=told).to_uns(),
+        ("uns", fit.keys.projection): record.to_uns(),
     }
     if fit.programs is not None:
         entries |= score_columns(query, fit.keys.obsm, embedding)
@@ -164,24 +155,12 @@ def _computed(embedding: Any) -> Array:
 
 
 def _aligned(
-    embedding: Array,
-    query: AnnData,
-    batches: Batches,
-    fit: StoredFit,
-    known: KnownCells,
-    *,
-    moves: bool,
-) -> tuple[Alignment, int]:
-    """Judge each batch and move it in place.
-
-    Also count the reference's own cells that could not be given the shift of their batch.
-    """
-    assert fit.integration is not None
+    embedding: Array, query: AnnData, batches: Batches, fit: StoredFit, *, moves: bool
+) -> Alignment:
+    """Judge each batch, and move it in place: a known one as the fit moved it."""
     assert fit.landmarks is not None
-    twins = known.find(embedding)
-    order, stays = shuffled(query.obs), known.own_cells(twins, batches)
     alignment = Alignment.judged(
-        embedding, batches, order, fit.landmarks, known=known, stays=stays, moves=moves
+        embedding, batches, shuffled(query.obs), fit.landmarks, reference=fit, moves=moves
     )
     alignment.move(embedding)
     if namesakes := sorted(set(batches.labels[alignment.verdicts.moved > 0]) & set(fit.batches)):
@@ -189,12 +168,11 @@ def _aligned(
             f"The reference also has a batch named {listing(namesakes)}, but the query's cells "
             "lie apart from it, so they were aligned as a new batch. `align=False` leaves them."
         )
-    if not (moves and fit.largest_move and fit.integration.known_cells):
-        return alignment, 0
-    is_known = (alignment.codes < 0) | (alignment.verdicts.verdict == KNOWN)[batches.codes]
-    fitted = fitted_batches(twins, batches, is_known, fit)
-    without_own_shifts(embedding, fitted, fit.integration)
-    return alignment, int(np.count_nonzero(is_known & (fitted < 0)))
+    if moves:
+        is_known = (alignment.verdicts.verdict == KNOWN)[batches.codes]
+        fitted = np.where(is_known, batches.among(fit.batches), -1)
+        without_own_shifts(embedding, fitted, fit.integration)
+    return alignment
 
 
 def _odd_shifts(
@@ -218,16 +196,6 @@ def _odd_shifts(
     contrast = np.array([each.contrast if each else 1.0 for each in fadings])
     batch = alignment.verdicts.batch[odd]
     return OddShifts(batch=batch, contrast=contrast, genes_up=up, genes_down=down)
-
-
-def _unplaced(n_cells: int) -> str | None:
-    if not n_cells:
-        return None
-    return (
-        f"The embedding is usable, but {n_cells:,} cells seem to be the reference's own, and lie a "
-        "little off their places there, since it is not known which batch each is from. Name "
-        "their batch column in `batch_key`."
-    )
 
 
 def _earlier_labels(query: AnnData, fit: StoredFit) -> list[str]:

@@ -143,7 +143,8 @@ class Statistics:
     means: Array
     variances: Array
     products: Products
-    looks_like_counts: bool
+    has_counts: bool
+    """Whether some group holds only whole numbers, as raw counts are."""
     sample: Sample | None = None
 
     @property
@@ -238,7 +239,8 @@ def collect(
         )
         if stack
         else StreamedProducts(source, groups, counts, means),
-        looks_like_counts=_look_like_counts(summaries),
+        # From 2²³ on, every float32 is a whole number.
+        has_counts=any(1 < each.largest_count < 2**23 for each in summaries),
         sample=lottery.sample(chain.from_iterable(drawn), batches, source) if lottery else None,
     )
 
@@ -246,11 +248,6 @@ def collect(
 def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics:
     """Summarise whole batches by each gene's mean and variance."""
     return collect(source, batches, np.zeros(len(batches), np.int8), genes)
-
-
-def _look_like_counts(summaries: Iterable[Summary]) -> bool:
-    # From 2²³ on, every float32 is a whole number.
-    return bool(1 < np.max([each.largest_count for each in summaries]) < 2**23)
 
 
 def refuse_non_finite(source: Source, genes: Array) -> None:

@@ -14,12 +14,12 @@ from anndata import AnnData
 from .._cells.columns import Batches, column, label_text, says_unknown
 from .._checks import UnknownKeyError, unknown_choice
 from .._store.fits import transferred_keys
+from .._store.pca import previews_scanpy_2
 from .._store.reading import read_expression, read_var
 from .._types import Array
 from ..mapping.labels import UNKNOWN_COLOR
 from ..moments.embedding import embed
 from ..moments.sources import open_source
-from ..scoring.compare import previews_scanpy_2
 
 # From the palette of Okabe and Ito, which suits colour-blind readers.
 BLUE, ORANGE, VERMILION = "#0072b2", "#e69f00", "#d55e00"

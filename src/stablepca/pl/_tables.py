@@ -13,7 +13,7 @@ from anndata import AnnData
 from .. import tl
 from .._cells.columns import cross_table, says_unknown
 from .._checks import UnknownKeyError, check_choice, check_limit, listing, unknown_choice
-from .._store.fits import EVALUATION, read_result, transferred_keys
+from .._store.fits import EVALUATION, is_evaluation, read_result, transferred_keys
 from .._types import Array
 from ._coloring import BLUE, GREY, SCORE_PARTS, VERMILION, final_labels, read_groups, split_column
 from ._figure import (
@@ -243,9 +243,6 @@ def explained_variance(
 
 
 def _read_table(source: AnnData | pd.DataFrame, key: str | None) -> pd.DataFrame:
-    def is_evaluation(entry: Any) -> bool:
-        return set(_INDEX) <= set(getattr(entry, "columns", ()))
-
     table: Any = source
     if isinstance(source, AnnData):
         name = EVALUATION if key is None else key

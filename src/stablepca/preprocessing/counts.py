@@ -10,16 +10,16 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import warn
 from .._store.fits import COUNTS
+from .._store.formats import COUNTED
 from .._store.lazy import lazy_matrix
 from .._store.reading import matrix_name
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.sources import Source, open_source
-from .inspection import few_cells, spread_rows
+from .inspection import few_cells, few_rows
 from .normalization import cell_totals, float_type
-from .units import LOGGED, UNLOGGED, tidied, units_of
+from .scale import LARGEST_LOGARITHM, check_one_scale, scale_of
 
 
 def _all_genes_of(matrix: Any) -> Source:
@@ -30,7 +30,7 @@ def _all_genes_of(matrix: Any) -> Source:
 def _one_pass(
     source: Source, summarise: Callable[[Block, Array], tuple[Array, Array]]
 ) -> tuple[Array, Array]:
-    """Call `summarise(block, rows)`, which gives a number for each cell and sums to add up."""
+    """Call `summarise(block, rows)`, which gives numbers for each cell and sums to add up."""
 
     def with_rows(block: Block, rows: Array) -> tuple[list[Any], Array]:
         of_cells, sums = summarise(block, rows)
@@ -52,11 +52,15 @@ class Counts:
     source: Source
     n_genes: Array
     """For each cell, the genes that it detects."""
+    depth: Array
+    """For each cell, its counts of all features."""
     n_cells: Array
     """For each feature, the cells with enough genes that detect it."""
     n_not_finite: int
     n_negative: int
     n_fractional: int
+    n_large: int
+    """The fractions that no logarithm reaches."""
 
     @classmethod
     def read(cls, matrix: Any, is_gene: Array, min_genes: int) -> Counts:
@@ -65,12 +69,16 @@ class Counts:
         def tally(block: Any, _: Array) -> tuple[Array, Array]:
             values, detected = block.data if sparse.issparse(block) else block, block > 0
             n_genes = detected @ is_gene.astype(np.int32)
-            faults = (~np.isfinite(values), values < 0, values != np.rint(values))
+            fractions = values[values != np.rint(values)]
+            faults = (~np.isfinite(values), values < 0, fractions, fractions > LARGEST_LOGARITHM)
             n_cells = (n_genes >= min_genes).astype(np.int32) @ detected
-            return n_genes.astype(int), np.r_[n_cells, [np.count_nonzero(x) for x in faults]]
+            of_cells = np.c_[n_genes, block.sum(axis=1, dtype=float)]
+            return of_cells, np.r_[n_cells, [np.count_nonzero(x) for x in faults]]
 
-        n_genes, sums = _one_pass(source := _all_genes_of(matrix), tally)
-        return cls(matrix, source, n_genes, sums[:-3], *map(int, sums[-3:]))
+        cells, sums = _one_pass(source := _all_genes_of(matrix), tally)
+        return cls(
+            matrix, source, cells[:, 0].astype(int), cells[:, 1], sums[:-4], *map(int, sums[-4:])
+        )
 
     def totals(self, cells: Array, genes: Array) -> tuple[Array, Array]:
         """Sum each cell over `genes`, and give each one's share of the average of `cells`."""
@@ -84,9 +92,11 @@ class Counts:
         totals, shares = _one_pass(self.source, tally)
         return totals, (shares[genes] / shares[genes].sum()).astype(np.float32)
 
-    def check(self, adata: AnnData, layer: str | None, use_raw: bool) -> None:
+    def check(
+        self, adata: AnnData, layer: str | None, use_raw: bool, batches: Array | None
+    ) -> None:
         """Refuse values that are no counts."""
-        name, kind = matrix_name(layer, use_raw), "counts"
+        name = matrix_name(layer, use_raw)
         if self.n_not_finite:
             raise ValueError(
                 f"`{name}` holds {self.n_not_finite:,} NaN or infinite values. Replace them, or "
@@ -97,15 +107,14 @@ class Counts:
                 f"`{name}` holds {self.n_negative:,} negative values, so not counts. "
                 f"{_remedy(adata, name)}"
             )
+        if self.n_fractional > self.n_genes.sum() / 2 and not self.n_large:
+            raise ValueError(
+                f"`{name}` is already log-transformed, since it holds only small "
+                f"fractions. {_remedy(adata, name)}"
+            )
         if self.n_fractional:
-            kind = units_of(tidied(self.source.take(spread_rows(adata.n_obs)))).kind
-        if kind in LOGGED or (kind == "unknown" and name == "X" and _is_marked_as_logged(adata)):
-            cells = ", in some of its cells" if kind == "partly logged" else ""
-            raise ValueError(f"`{name}` is already log-transformed{cells}. {_remedy(adata, name)}")
-        if kind != "counts":
-            warn(
-                f"`{name}` holds values that are not whole numbers. They are treated as counts; "
-                "if they are already normalised, name the `layer` of raw counts instead."
+            check_one_scale(
+                few_cells(self.matrix, rows := few_rows(self.matrix, batches)), rows, batches
             )
 
     def equal(self, other: Any) -> bool:
@@ -120,24 +129,19 @@ class Counts:
         return np.allclose(first, second, rtol=1e-11, atol=0)
 
 
-def _kind(matrix: Any) -> str:
-    return "unknown" if matrix is None else units_of(few_cells(matrix)).kind
-
-
-def _is_marked_as_logged(adata: AnnData) -> bool:
-    """Scanpy leaves the same mark whether it logged X or a layer."""
-    layers = (adata.layers[name] for name in adata.layers if name is not None)
-    return "log1p" in adata.uns and not any(_kind(layer) in LOGGED for layer in layers)
+def are_counts(matrix: Any) -> bool:
+    """Tell from a few cells whether a matrix holds counts."""
+    return matrix is not None and scale_of(few_cells(matrix)).kind == COUNTED
 
 
 def _remedy(adata: AnnData, source: str) -> str:
     """Point to where the counts are."""
     if COUNTS in adata.layers and source != matrix_name(COUNTS, False):
         return f'Pass `layer="{COUNTS}"` to start from that layer.'
-    if adata.raw is not None and _kind(adata.raw.X) in UNLOGGED:
+    if adata.raw is not None and are_counts(adata.raw.X):
         return "`.raw` looks like counts: pass `use_raw=True` to start from there."
     for name in adata.layers:
-        if name is not None and _kind(adata.layers[name]) == "counts":
+        if name is not None and are_counts(adata.layers[name]):
             return f"Pass `layer={name!r}`, which looks like counts."
     return (
         "Put raw counts in `X`, name their `layer`, or pass `use_raw=True` if they are in "

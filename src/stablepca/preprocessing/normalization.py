@@ -16,25 +16,18 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from .._store.fits import RECIPE
-from .._store.formats import Recipe, Scale
+from .._store.formats import Recipe
 from .._store.reading import is_among, name_columns, read_gene_mask, read_var
 from .._store.records import LostFieldsError
 from .._types import Array
 from ..moments.blocks import Block, as_block, densely
 from ..moments.intact import check_intact
 from ..moments.sources import Source, is_lazy, open_source
-from .units import unlogged_totals
+from .scale import TOLERANCE, shared_total, unlogged_totals
 
 T = TypeVar("T")
 
 DEFAULT_TARGET_SUM = 1e4
-# Of the counts. Other annotations lack genes too, such as the mitochondrial ones.
-ENOUGH_SHARE = 0.8
-# Genes that hold this share of a cell's total are all that it was normalised over.
-WHOLE_SHARE = 0.97
-
-# Wide enough for values kept as float16, or a few counted genes that were dropped later.
-_TOLERANCE = 0.01
 
 
 def float_type(matrix: Any) -> type:
@@ -97,30 +90,33 @@ def log_normalized(counts: Any, totals: Array, target_sum: float) -> Any:
 
 @dataclass(frozen=True)
 class Normalization:
-    """Scales the `counted` genes of each cell to `target_sum`, and applies log1p in `base`."""
+    """Scales each cell to `target_sum`, and applies log1p in `base`."""
 
     counted: Array
     target_sum: float
-    base: float = math.e
+    base: float
     share: float = 1.0
     """That of a cell's total which the `counted` genes are taken to hold."""
-
-    @property
-    def scale(self) -> Scale:
-        """That of the result."""
-        return Scale(kind="logged", base=self.base, total=self.target_sum)
+    own_base: float | None = None
+    """That of the logarithm to undo first."""
+    own_total: float | None = None
+    """Every cell's total, if the genes that are left no longer sum to it."""
 
     def applied(self, block: Block, columns: Array) -> Block:
-        """Return some columns of a block of counts, log-normalised."""
+        """Return some columns of a block, log-normalised."""
         counts = float_copy(block)
-        totals, counts = cell_totals(counts, self.counted), counts[:, columns]
+        if self.own_base is not None:
+            values = counts.data if sparse.issparse(counts) else counts
+            np.expm1(values * math.log(self.own_base), out=values)
+        totals, counts = cell_totals(counts, self.counted) / self.share, counts[:, columns]
         values = counts.data if sparse.issparse(counts) else counts
         if not np.isfinite(totals).all() or (totals < 0).any() or (values < 0).any():
             raise ValueError(
-                "The query's counts hold negative, NaN or infinite values, so they cannot be "
+                "The counts hold negative, NaN or infinite values, so they cannot be "
                 "normalised. Replace those values, or leave their cells out."
             )
-        log_normalize(counts, totals, self.target_sum * self.share)
+        totals = totals if self.own_total is None else np.full(len(totals), self.own_total)
+        log_normalize(counts, totals, self.target_sum)
         values /= math.log(self.base)
         return as_block(counts)
 
@@ -215,23 +211,12 @@ def share_in(recipe: Recipe, names: Any) -> float:
     )
 
 
-def cut_share(recipe: Recipe, names: Any, n_genes: int, n_fitted: int) -> float | None:
-    """Return `share_in`, if a query of `n_genes` has too few of the counts to make up a total."""
-    share = share_in(recipe, names)
-    return share if 0 < share < (ENOUGH_SHARE if n_genes > n_fitted else WHOLE_SHARE) else None
-
-
-def was_made_by(recipe: Recipe, cells: sparse.csr_array, names: pd.Index, scale: Scale) -> bool:
+def was_made_by(recipe: Recipe, cells: sparse.csr_array, names: pd.Index) -> bool:
     """Tell whether a few cells, of the genes `names`, still hold the recipe's values."""
-    totals = unlogged_totals(cells[:, counted_in(recipe, names)], math.e) / recipe.target_sum
-    totals = totals[totals > 0]
-    if cells.data.min(initial=0) < 0 or not len(totals) or totals.max() > 1 + _TOLERANCE:
+    totals = unlogged_totals(cells[:, counted_in(recipe, names)]) / recipe.target_sum
+    totals, share = totals[totals > 0], share_in(recipe, names)
+    if cells.data.min(initial=0) < 0 or not len(totals) or totals.max() > 1 + TOLERANCE:
         return False
-    is_full, share = np.mean(totals > 1 - _TOLERANCE) > 0.9, share_in(recipe, names)
-    if is_full:  # if genes were dropped since, the rest were normalised again
-        return share > 1 - _TOLERANCE
-    if scale.kind not in ("logged", "unknown") or scale.base not in (None, math.e):
-        return False
-    if scale.total is not None:
-        return abs(scale.total / recipe.target_sum - 1) < _TOLERANCE
-    return bool(share < 1 - _TOLERANCE / 10 and 2 / 3 < totals.mean() / share < 3 / 2)
+    if total := shared_total(totals):  # or they were normalised again, over the genes that are left
+        return abs(total / share - 1) < 2 * TOLERANCE
+    return bool(2 / 3 < totals.mean() / share < 3 / 2)

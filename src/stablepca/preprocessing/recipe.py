@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.columns import Batches, column, read_batches
+from .._cells.columns import Batches, read_batches
 from .._checks import check_count, check_number, listing
-from .._messages import finding, info, warn
+from .._messages import finding, info
 from .._store.fits import COUNTS, RECIPE, read_filtering
 from .._store.formats import Dropped, Filtering
 from .._store.lazy import lazy_matrix, parts_of
@@ -32,8 +31,13 @@ from .counts import Counts
 from .normalization import DEFAULT_TARGET_SUM, log_normalized, recipe_of
 from .variable_genes import rank_genes
 
+_MIN_GENES = 200
 # An empty droplet has less than this share of a cell's counts: an order of magnitude fewer.
 _EMPTY_DROPLET = 0.1
+
+
+class ShallowCellsError(ValueError):
+    """The default filter would drop most of the cells."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ def preprocess(
     adata: AnnData,
     *,
     n_top_genes: int = 1000,
-    min_genes: int = 200,
+    min_genes: int | None = None,
     min_cells: int = 3,
     target_sum: float = DEFAULT_TARGET_SUM,
     batch_key: str | Sequence[str] | None = None,
@@ -74,22 +78,20 @@ def preprocess(
 ) -> Preprocessed:
     """Do the work of `pp.recipe`, and leave `adata` as it is. Stored counts stay on disk."""
     check_count("n_top_genes", n_top_genes)
+    is_default, min_genes = min_genes is None, _MIN_GENES if min_genes is None else min_genes
     check_count("min_genes", min_genes, 0)
     check_count("min_cells", min_cells, 0)
     check_number("target_sum", target_sum, 0)
     if target_sum == 0:
         raise ValueError("`target_sum` must be above 0.")
     check_is_anndata(adata)
-    batches = None
-    if batch_key is not None:
-        read = read_batches(adata, batch_key)
-        batches = pd.Categorical.from_codes(read.codes, read.labels)
+    batches = None if batch_key is None else read_batches(adata, batch_key)
     if 0 in adata.shape:
         raise ValueError(f"`adata` is empty: {adata.n_obs:,} cells and {adata.n_vars:,} genes.")
     matrix, var = read_expression(adata, layer, use_raw)
     is_gene = read_gene_mask(var)
     counts = Counts.read(matrix, is_gene, min_genes)
-    counts.check(adata, layer, use_raw)
+    counts.check(adata, layer, use_raw, batches.codes if batches else None)
     replaced = adata.layers.get(COUNTS) if replaces_counts and layer != COUNTS else None
     if replaced is not None and not counts.equal(replaced):
         name = matrix_name(layer, use_raw)
@@ -99,34 +101,32 @@ def preprocess(
             "delete the layer."
         )
     if not is_gene.all():
-        warn(
-            f"{(~is_gene).sum():,} features are not genes, by their feature type: "
-            f"{listing(var.index[~is_gene], 5)}. They were left out of each cell's total and of "
-            "the variable genes, so the result is usable. Analyse them apart, from their counts."
+        finding(
+            f"{(~is_gene).sum():,} features are not genes, and count neither towards a cell's "
+            f"total nor as variable genes: {listing(var.index[~is_gene], 5)}."
         )
 
+    dropped = _dropped(counts, min_genes, batches)
+    if is_default and dropped and dropped.is_most:
+        raise ShallowCellsError(
+            f"By default, cells with fewer than {min_genes} genes are dropped, which would be "
+            f"{dropped.n_dropped:,} of these {dropped.n_cells:,}. The median cell has "
+            f"{np.median(counts.n_genes):,.0f} genes. Choose the limit with `min_genes`: for a "
+            "panel of genes, or cells that were filtered already, `min_genes=1` keeps them."
+        )
     cells, detected = _filter(counts, is_gene, min_genes, min_cells)
     genes = detected & read_measured(var)
     totals, shares = counts.totals(cells, genes)
     logged = log_normalized(lazy_matrix(matrix), totals, target_sum)
-    ranked = rank_genes(
-        submatrix(logged, cells, genes), n_top_genes, None if batches is None else batches[cells]
-    )
+    of_cells = batches.codes[cells] if batches else None
+    ranked = rank_genes(submatrix(logged, cells, genes), n_top_genes, of_cells)
     statistics = _for_all_features(ranked, genes, counts.n_cells)
     variable = statistics["highly_variable"].to_numpy()
 
     undetected = is_gene & ~detected
     recipe = recipe_of(float(target_sum), var, genes, shares)
     names = _all_names(var, undetected, read_filtering(adata).undetected_genes)
-    dropped = _dropped(adata, cells, totals, min_genes)
     record = recipe.to_uns() | Filtering(undetected_genes=names, dropped=dropped).to_uns()
-    if dropped and dropped.is_most:
-        warn(
-            f"Most of the cells are gone: `min_genes={min_genes}` drops {dropped.n_dropped:,} of "
-            f"{dropped.n_cells:,}, though they have too many counts for empty droplets. The median "
-            f"cell has {np.median(counts.n_genes):,.0f} genes. For a panel of genes, or shallow "
-            "samples, start again from the counts with a lower `min_genes`."
-        )
     log = info if cells.all() else finding  # lost cells should not go unnoticed
     log(
         f"recipe: the filters left out {(~cells).sum():,} of {len(cells):,} cells and "
@@ -157,26 +157,22 @@ def _filter(counts: Counts, is_gene: Array, min_genes: int, min_cells: int) -> t
     return cells, genes
 
 
-def _dropped(adata: AnnData, kept: Array, totals: Array, min_genes: int) -> Dropped | None:
-    """Count the dropped cells by each column that a later fit might take for the batches."""
-    if kept.all():
+def _dropped(counts: Counts, min_genes: int, batches: Batches | None) -> Dropped | None:
+    """Count the cells that the filter drops, in each batch if there are any."""
+    if not (is_dropped := counts.n_genes < min_genes).any():
         return None
-    rows: list[tuple[Any, ...]] = []
-    for name in adata.obs.columns:
-        with suppress(ValueError, TypeError):  # barcodes, a measurement or a column with gaps
-            groups = Batches.checked({name: column(adata.obs, name, "column")})
-            sizes, n_dropped = (np.bincount(groups.codes, each) for each in (None, ~kept))
-            rows += zip(repeat(str(name)), groups.labels, sizes, n_dropped)
-    columns, labels, sizes, n_dropped = np.array(rows, object).reshape(-1, 4).T
+    # However many the droplets are, the cells that are kept must outnumber the real ones dropped.
+    depth, kept = counts.depth[is_dropped], counts.depth[~is_dropped]
+    n_real = np.count_nonzero(depth >= _EMPTY_DROPLET * (np.median(kept) if len(kept) else 0))
+    groups = batches or Batches(np.zeros(0, int), np.zeros(0, object))
     return Dropped(
         min_genes=int(min_genes),
-        n_cells=len(kept),
-        n_dropped=int((~kept).sum()),
-        look_empty=bool(np.median(totals[~kept]) < _EMPTY_DROPLET * np.median(totals[kept])),
-        columns=columns,
-        labels=labels,
-        cells_by_label=sizes.astype(int),
-        dropped_by_label=n_dropped.astype(int),
+        n_cells=len(is_dropped),
+        n_dropped=len(depth),
+        look_empty=bool(n_real < min(len(depth) / 2, len(kept))),
+        labels=groups.labels,
+        cells_by_label=np.bincount(groups.codes),
+        dropped_by_label=np.bincount(groups.codes, is_dropped[: len(groups.codes)]).astype(int),
     )
 
 

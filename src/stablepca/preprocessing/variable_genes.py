@@ -21,12 +21,12 @@ _FEWEST_CELLS = 10
 _LEAST_CLAIM = 2
 
 
-def rank_genes(matrix: Any, n_top_genes: int, batches: pd.Categorical | None) -> pd.DataFrame:
+def rank_genes(matrix: Any, n_top_genes: int, batches: Array | None) -> pd.DataFrame:
     """Return a table of highly variable genes like scanpy's, for log-normalised values."""
+    if batches is not None:
+        return _by_batch(matrix, n_top_genes, batches)
     import scanpy as sc
 
-    if batches is not None:
-        return _by_batch(matrix, n_top_genes, batches.codes)
     ranked = AnnData(matrix)  # The genes' names are positions here, so repeated ones do no harm.
     flag_all = n_top_genes >= matrix.shape[1]
     wanted = None if flag_all else int(n_top_genes)
@@ -45,17 +45,18 @@ def _by_batch(matrix: Any, n_top_genes: int, codes: Array) -> pd.DataFrame:
     totals, counted = np.zeros((2, 3, n_genes))
     votes, claims, expressed = np.zeros((3, n_genes))
     for batch in sorted(sums):
-        n_cells, (mean, squares) = sums[batch][0], sums[batch][1:] / sizes[batch]
+        n_detected, (mean, squares) = sums[batch][0], sums[batch][1:] / sizes[batch]
         measures = _dispersions(mean, squares, sizes[batch])
         totals += np.nan_to_num(measures)
         counted += ~np.isnan(measures)
-        scores = pd.Series(measures[2]).where(n_cells > 0)
+        scores = pd.Series(measures[2]).where(n_detected > 0)
         votes += (scores.rank(method="min", ascending=False) <= n_top_genes).to_numpy()
-        claims = np.fmax(claims, measures[2] * mean * (n_cells >= _FEWEST_CELLS))
+        claims = np.fmax(claims, measures[2] * mean * (n_detected >= _FEWEST_CELLS))
         expressed += mean / len(sums)
     with np.errstate(invalid="ignore"):
         (means, dispersions, overall), claims = totals / counted, (claims / expressed).astype("f4")
     order = np.lexsort((-overall.astype("f4"), -votes))
+    # The strongest claims move up into the last places.
     rest = order[n_top_genes - int(_RESERVED * n_top_genes) :]
     rest[:] = rest[np.argsort(np.where(claims > _LEAST_CLAIM, -claims, 0)[rest], kind="stable")]
     return pd.DataFrame({"highly_variable": np.argsort(order) < n_top_genes}).assign(

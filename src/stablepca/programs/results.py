@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import listing
 from .._store.fits import StoredFit, read_fit
 from .._store.formats import FitRecord, Programs
+from .._store.ownership import program_names
 from .._store.writing import Entries
 from .._types import Array
 
 PROGRAMS = "programs"
-
-
-def program_names(key: str, count: int) -> list[str]:
-    """Name the programs, as they are named in `obs`, in `varm` and in their table."""
-    return [f"{key}_{number}" for number in range(1, count + 1)]
 
 
 def read_programs(adata: AnnData, key: str) -> tuple[StoredFit, Programs]:
@@ -36,12 +31,7 @@ def read_programs(adata: AnnData, key: str) -> tuple[StoredFit, Programs]:
 def score_columns(adata: AnnData, key: str, scores: Any) -> Entries:
     """Give each program a column in `obs`. Those of earlier scores go, and no others."""
     n_earlier = int(adata.obsm[key].shape[1] or 0) if key in adata.obsm else 0
-    names, present = program_names(key, scores.shape[1]), list(adata.obs.columns)
-    if taken := [name for name in names[n_earlier:] if name in present]:
-        raise ValueError(
-            f"`obs` already has {listing(taken)}, which the programs' scores would replace. "
-            "Rename or delete those columns, or find the programs under another `key_added`."
-        )
+    names = program_names(key, scores.shape[1])
     entries: Entries = {("obs", name): None for name in program_names(key, n_earlier)}
     columns = zip(names, np.asarray(scores).T, strict=True)
     return entries | {("obs", name): each.copy() for name, each in columns}

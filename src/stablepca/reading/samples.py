@@ -22,13 +22,14 @@ from .._checks import check_flag, counted, listing
 from .._files.hdf5 import open_hdf5, write_hdf5
 from .._files.opening import open_anndata
 from .._files.saving import append_all
+from .._store.formats import COUNTED, Scale
 from .._store.lazy import lazy_matrix
 from .._store.reading import MEASURED, read_expression, read_gene_mask
 from .._store.writing import repeated_names_allowed
 from ..moments.sources import is_lazy
 from ..preprocessing.inspection import few_cells
 from ..preprocessing.normalization import float_copy
-from ..preprocessing.units import CENTRED, LOGGED, UNLOGGED, units_of
+from ..preprocessing.scale import described, scale_of
 from .cells import GEM_WELL, joined_obs, storable
 from .genes import GeneTable
 from .listing import Sample, list_samples
@@ -37,7 +38,6 @@ from .tenx import gem_wells, read_matrix
 # A matrix is raw if most barcodes have fewer counts than this, and under this share of a cell's.
 # The cells of a shallow sample have as few, but are alike.
 _DROPLET_COUNTS, _DROPLET_SHARE = 100, 0.05
-_SCALES = {"scaled": CENTRED, "log-transformed": LOGGED, "counts": UNLOGGED}
 # The matrix has room for this many genes until the last sample has shown how many there are.
 _WIDTH = 2**31 - 1
 
@@ -144,7 +144,8 @@ class _Study:
     use_raw: bool
     genes: GeneTable = field(default_factory=GeneTable)
     tables: list[pd.DataFrame] = field(default_factory=list)
-    first_of_scale: dict[str, Sample] = field(default_factory=dict)
+    first_of_scale: dict[bool, tuple[Sample, Scale]] = field(default_factory=dict)
+    """By whether it holds counts."""
     alike: dict[tuple[int, int], list[str]] = field(default_factory=dict)
     """The samples' names, by a checksum of their counts."""
     n_other_features: int = 0
@@ -159,7 +160,7 @@ class _Study:
             columns = self.genes.add(var[is_gene]).astype(np.int32)
         except (ValueError, OSError) as error:
             raise ValueError(f"{sample.where}: {error}") from error
-        self._check_scale(sample, units_of(few_cells(counts)).kind)
+        self._check_scale(sample, scale_of(few_cells(counts)))
         self.tables.append(obs)
         self.n_other_features = max(self.n_other_features, int((~is_gene).sum()))
         parts = counts.data.astype(np.float32, copy=False), columns[counts.indices], counts.indptr
@@ -180,15 +181,13 @@ class _Study:
                 matrix = lazy.compute() if is_lazy(lazy := lazy_matrix(matrix)) else matrix
         return sparse.csr_matrix(float_copy(matrix)), adata.obs, var
 
-    def _check_scale(self, sample: Sample, kind: str) -> None:
-        for scale in (scale for scale, kinds in _SCALES.items() if kind in kinds):
-            self.first_of_scale.setdefault(scale, sample)
+    def _check_scale(self, sample: Sample, scale: Scale) -> None:
+        self.first_of_scale.setdefault(scale.kind == COUNTED, (sample, scale))
         if len(self.first_of_scale) > 1:
-            scale, other = (each for each in _SCALES if each in self.first_of_scale)
+            (odd, scale), (other, _) = self.first_of_scale[False], self.first_of_scale[True]
             raise ValueError(
-                f"{self.first_of_scale[scale].where}, is {scale}, and "
-                f"{self.first_of_scale[other].name!r} is not. Give the counts of both. If an h5ad "
-                "has them outside X, pass `layer` or `use_raw=True`."
+                f"{odd.where}, is {described(scale)}, and {other.name!r} holds counts. Give the "
+                "counts of both. If an h5ad has them outside X, pass `layer` or `use_raw=True`."
             )
 
     def tell(self) -> None:

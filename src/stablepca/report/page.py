@@ -134,7 +134,6 @@ class Page:
     facts: Sequence[str]
     verdict: Verdict
     sections: Sequence[Section]
-    warnings: Sequence[str]
     calls: Sequence[str]
     """The lines of Python that repeat the result."""
 

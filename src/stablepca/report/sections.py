@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -77,6 +76,7 @@ def fit_page(
     fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None, title: str
 ) -> Page:
     """Judge a fit, and draw its figures."""
+    fit = fit.naming_only(fit.batches_here())
     conditions, cautions = conditions_section(fit, label_key, condition_key)
     with _messages.progress("Report", 3, "steps") as progress:
         progress.set_postfix_str("scoring")
@@ -105,7 +105,12 @@ def fit_page(
     if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
         facts.append(f"fitted on {counted(n_fitted, 'cell')}")
     calls = [*_fit_calls(fit), _report_call("adata", fit.keys, label_key, condition_key)]
-    return Page(title, facts, fit_verdict(assessment, cautions), sections, fit.warnings, calls)
+    return Page(title, facts, fit_verdict(assessment, cautions), sections, calls)
+
+
+def _holding(fit: StoredFit) -> AnnData:
+    """Return an object for the plots of a fit, which has only the names that the page may show."""
+    return AnnData(uns={fit.keys.uns: fit.record.to_uns()})
 
 
 def _layouts(assessment: Assessment) -> Section:
@@ -177,7 +182,7 @@ def _batches(fit: StoredFit, batches: pd.DataFrame) -> Section:
         names = ["too small", "left apart", "alone in its condition"]
         table["group"] = np.select(states, names, numbers.astype(str))
     description = "The most damped genes, and the batches that were compared."
-    picture = plotted(description, pl.batch_effect, fit.adata, key=fit.params.key_added)
+    picture = plotted(description, pl.batch_effect, _holding(fit), key=fit.params.key_added)
     listed = Table(table, "Batch", _BATCHES, table["is_apart"])
     return "Which batches were compared", [text, picture, listed]
 
@@ -206,7 +211,7 @@ def _weights(fit: StoredFit, batches: pd.DataFrame) -> Section:
         "batch with no weight is explained at least as well as those, and is not left out."
     )
     description = "Each batch's weight and its share of the cells."
-    picture = plotted(description, pl.weights, fit.adata, key=fit.params.key_added)
+    picture = plotted(description, pl.weights, _holding(fit), key=fit.params.key_added)
     columns = {"n_cells": ("Cells", ","), "weight": ("Weight", ".1%")}
     table = batches.sort_values("weight", ascending=False, kind="stable")
     return "Which batches decide the fit", [text, picture, Table(table, "Batch", columns)]
@@ -254,9 +259,8 @@ def query_page(query: Embedded, label_key: str | None, title: str) -> Page:
         sections.append(_query_batches(batches.join(odd_shifts(record, batches))))
         facts.append(counted(len(batches), "batch"))
     facts.append(counted(query.points(slice(1)).size, "component"))
-    warnings = list(chain(record.warnings, *(each.warnings for each in transfers.values())))
     calls = _query_calls(query, transfers, label_key)
-    return Page(title, facts, query_verdict(query, tables), sections, warnings, calls)
+    return Page(title, facts, query_verdict(query, tables), sections, calls)
 
 
 def _query_layouts(query: Embedded, label_keys: list[str], others: list[Sequence[str]]) -> Section:
@@ -373,7 +377,9 @@ def _query_calls(
     lines = [_call("tl.project", "query", "reference", *words)]
     for name, each in transfers.items():
         words = _keywords(key=key, min_confidence=each.min_confidence, cluster_key=each.cluster_key)
-        lines.append(_call("tl.transfer_labels", "query", "reference", repr(name), *words))
+        source = each.label_key or name
+        words += _keywords(key_added=None if source == name else name)
+        lines.append(_call("tl.transfer_labels", "query", "reference", repr(source), *words))
     return [*lines, _report_call("query", query.keys, label_key)]
 
 

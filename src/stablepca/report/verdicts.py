@@ -17,11 +17,11 @@ from .._checks import counted
 from .._diagnosis import (
     fit_findings,
     fitted_cells,
-    foreign_batches,
     odd_shifts,
     projected_rows,
     query_batches,
     query_findings,
+    transfer_findings,
     unjudged_cells,
     unknown_group_findings,
     why_nothing_was_removed,
@@ -61,12 +61,6 @@ class Verdict:
         return any(finding.is_caution for finding in self.findings)
 
 
-def _other_warnings(stored: Sequence[str], diagnosed: Iterable[Finding]) -> list[Finding]:
-    """Return the stored warnings that the diagnosis does not word: those about the input."""
-    worded = {each.text for each in diagnosed}
-    return [Finding(text, Level.WARNING) for text in stored if text not in worded]
-
-
 def _caution_if(is_bad: object, text: str) -> Finding:
     return Finding(text, Level.CAUTION if is_bad else Level.NOTE)
 
@@ -101,7 +95,6 @@ def fit_verdict(assessment: Assessment, further: Iterable[Finding] = ()) -> Verd
     """Say whether the batches mixed and the cell types stayed apart, and what limits that."""
     fit, comparison, audit = assessment.fit, assessment.comparison, assessment.audit
     batches, findings = fitted_cells(fit)
-    findings += _other_warnings(fit.warnings, fit_findings(fit))
     if assessment.lacks_expression:
         text = (
             "Mixing and cell types cannot be checked, since this object has neither the "
@@ -238,7 +231,6 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
     stale, n_groups = query.stale_labels(), 0
     findings = [*unjudged_cells(projected_rows(query))]
     is_judged = not findings and bool(batches["fit"].notna().all())
-    findings += _other_warnings(record.warnings, query_findings(record, query_batches(record)))
     for key, table in labels.items():
         if key in stale:
             text = (
@@ -248,11 +240,8 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
             findings.append(Finding(text, Level.CAUTION))
             continue
         transfer = read_transfer(query.adata, key)
-        foreign = transfer.foreign_batches or ()
-        findings += _other_warnings(transfer.warnings, foreign_batches(foreign))
-        findings += foreign_batches(
-            [each for each in foreign if each in batches.index or not is_judged]
-        )
+        foreign = [each for each in transfer.foreign_batches or () if each in batches.index]
+        findings += transfer_findings(key, transfer, foreign)
         findings += [*(of_groups := _unknown_groups(query.adata, key)), *_labels(key, table)]
         n_groups = max(n_groups, len(of_groups))
     if not labels:

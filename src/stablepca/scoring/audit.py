@@ -18,11 +18,12 @@ from .._cells.sampling import quota, ranks_within, sample, shuffled
 from .._checks import counted, listing
 from .._messages import Finding, Level
 from .._store.fits import StoredFit, fits_in, read_embedded
+from .._store.ownership import are_alike
 from .._store.reading import read_points
 from .._store.writing import check_has_cells
 from .._types import Array
 from . import scores
-from .compare import Expression, NoExpressionError, are_alike, flattery, kept_conditions, stored_pca
+from .compare import Expression, NoExpressionError, flattery, kept_conditions, stored_pca
 from .merges import (
     FEWEST_JUDGED,
     Merge,

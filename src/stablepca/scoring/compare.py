@@ -18,14 +18,15 @@ from .. import _messages
 from .._cells.columns import cross, read_batches, read_types
 from .._cells.sampling import ranks_within, shuffled
 from .._checks import UnknownKeyError
-from .._store.fits import Keys, StoredFit, fits_in, read_fit
+from .._store.fits import StoredFit, fits_in, read_fit
+from .._store.ownership import COPIED_FROM, PCA_KEYS, are_alike
 from .._store.reading import Default, Features, MaskVar, read_points, read_rows
 from .._store.writing import check_has_cells
 from .._types import Array
 from ..fitting.options import resolve_n_comps
 from ..moments import blocks
 from ..moments.statistics import has_spread
-from ..preprocessing.units import UNLOGGED, units_of
+from ..preprocessing.counts import are_counts
 from . import scores
 
 Embeddings: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
@@ -41,12 +42,6 @@ _MOST_LAYOUT_COLUMNS = 3
 # The adjusted Rand index of a renamed copy is 1, and about 0.9 if one label in twenty was changed.
 _AGREEMENT_OF_A_COPY = 0.8
 
-_CELLS_THAT_SHOW_THE_UNITS = 100
-
-# Scanpy 1 uses the first, and its preview of version 2 the second. Both look in this order.
-PCA_KEYS = (Keys("X_pca", "PCs", "pca"), Keys("pca", "pca", "pca"))
-# The entry of `uns["pca"]["params"]` that names a copied embedding. `sc.pp.pca` wipes it.
-COPIED_FROM = "stablepca_embedding"
 # The share by which the components' variances may differ from those recorded. A random part of
 # the cells, which the whole's PCA suits as well, stays below it; a cluster is far above.
 _MOST_DRIFT = 0.1
@@ -218,11 +213,6 @@ def stored_pca(adata: AnnData, fits: Mapping[str, StoredFit]) -> str | None:
     return None if can_compute and is_stale(adata, key) else key
 
 
-def are_alike(adata: AnnData, first: str, second: str) -> bool:
-    """Tell from one cell whether two `obsm` entries are the same."""
-    return np.array_equal(np.asarray(adata.obsm[first][:1]), np.asarray(adata.obsm[second][:1]))
-
-
 class NoExpressionError(ValueError):
     """The matrix that was fitted is not there any more."""
 
@@ -263,7 +253,7 @@ class Expression:
                 "Replace those values, or leave out their cells or genes."
             )
         # A model such as scVI takes counts, whose own PCA would show little but each cell's depth.
-        if self.fit is None and units_of(cells[:_CELLS_THAT_SHOW_THE_UNITS]).kind in UNLOGGED:
+        if self.fit is None and are_counts(cells):
             totals = cells.sum(axis=1)
             factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, 1)
             return np.log1p(sparse.diags_array(factors) @ cells)
@@ -274,11 +264,6 @@ class Expression:
         fitted = self.fit.params.n_comps if self.fit else resolve_n_comps(None, *self.cells.shape)
         scale = self.fit is not None and self.fit.params.scale
         return principal_components(self.cells, n_comps or fitted, weights, scale=scale)
-
-
-def previews_scanpy_2() -> bool:
-    """Tell whether the user chose the preset that moves scanpy's keys and plots."""
-    return getattr(_messages.scanpy_setting("preset", None), "name", "ScanpyV1") != "ScanpyV1"
 
 
 def holds_a_copy(adata: AnnData) -> bool:

@@ -30,8 +30,7 @@ from .._store.reading import (
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
 from ..moments.pairs import Pairs, pair_sums
-from ..preprocessing.findings import not_log_normalised
-from ..preprocessing.inspection import Inspection, Preparation
+from ..preprocessing.inspection import Inspection
 from .replicates import FEWEST_PER_SAMPLE, SIGNIFICANCE, Contrast, Population, predictors
 from .responses import Question, Response
 
@@ -123,7 +122,7 @@ class Samples:
 
 
 def fitted_only(adata: AnnData, keys: Keys) -> AnnData:
-    """Leave out the cells that `stablepca fit --recipe` dropped, which its output still holds."""
+    """Leave out the cells that `stablepca fit` did not fit, which its output still holds."""
     is_fitted = was_fitted(adata, keys)
     return adata if is_fitted.all() else subset_lazily(adata, is_fitted)
 
@@ -152,17 +151,19 @@ def conditions_table(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Compare each condition with the control in each group, and say what was found."""
     questions, types = samples.questions(control), read_types(adata, groupby, "groupby")
-    pairs, inspection = Pairs.of(samples.of_cell, types.codes), Inspection(features)
+    pairs = Pairs.of(samples.of_cell, types.codes)
     _check_memory(len(pairs.batch), len(features.names))
-    sums, _, squares = pair_sums(inspection.open(), pairs, features.names)
-    bad_values, findings = _judged(inspection.preparation(), _hold_counts(pairs, sums, squares))
+    inspection = Inspection.of(features, samples.of_cell)
+    sums, _, squares = pair_sums(inspection.normalised(features), pairs, features.names)
+    inspection.check_groups(bool(_hold_counts(pairs, sums, squares).any()))
+    findings: list[Finding] = []
 
     responses: dict[tuple[str, str], Response] = {}
     present = np.unique(types.codes)
     for code, cells in zip(present, _populations(pairs, sums, squares), strict=True):
         for each in questions if code >= 0 else ():
             name = label_text(types.categories[code])
-            responses[name, each.condition] = each.response(cells, features.names, bad_values)
+            responses[name, each.condition] = each.response(cells, features.names)
 
     table = _ranked(responses, questions).rename_axis(groupby)
     for each in questions:
@@ -200,23 +201,6 @@ def _hold_counts(pairs: Pairs, sums: Array, squares: Array) -> Array:
     """Tell of each sample that has values above 1 whether they are whole numbers, by its sums."""
     is_fractional = np.bincount(pairs.batch, (sums != np.rint(sums)).any(axis=1)) > 0
     return ~is_fractional[np.bincount(pairs.batch, (squares > np.abs(sums)).any(axis=1)) > 0]
-
-
-def _judged(preparation: Preparation, hold_counts: Array) -> tuple[str, list[Finding]]:
-    """Give the reason why the values allow no test, if there is one, and what to warn of."""
-    if looks := not_log_normalised(preparation, hold_counts):
-        reason = f"The values look like {looks}."
-        text = (
-            f"Only the groups' shares were tested, and not their expression. {reason} Normalise "
-            "and log the counts, as `stablepca.pp.recipe` does, or name the `layer` that holds "
-            "them so."
-        )
-        return reason, [Finding(text, Level.WARNING)]
-    text = (
-        "The cells were normalised to different totals, which can pass for a response. Normalise "
-        "all counts to one total, as `stablepca.pp.recipe` does."
-    )
-    return "", [Finding(text, Level.WARNING)] * bool(preparation.mixed_totals)
 
 
 def _ranked(

@@ -69,8 +69,8 @@ class Question:
             )
         return f"Beside {listing(covariates)}, the comparison would rest on one sample or pair."
 
-    def response(self, cells: Population, genes: Array, bad_values: str) -> Response:
-        """Test a group's share and, unless there is a reason in `bad_values`, its expression."""
+    def response(self, cells: Population, genes: Array) -> Response:
+        """Test a group's share and its expression."""
         everywhere, rows, counted = self.general_obstacle, self.contrast, self.counted
         samples = pd.DataFrame(
             {
@@ -90,7 +90,7 @@ class Question:
         row = {
             "share": shares.get(False, np.nan),
             "share_control": shares.get(True, np.nan),
-            "reason": everywhere or bad_values or self.obstacle(cells.sizes),
+            "reason": everywhere or self.obstacle(cells.sizes),
         }
         if not everywhere and 0 < cells.sizes[counted.rows].sum() < self.totals[counted.rows].sum():
             ratio, row["share_p_value"] = change_in_share(counted, cells.sizes, self.totals)

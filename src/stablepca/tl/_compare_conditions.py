@@ -27,8 +27,9 @@ def compare_conditions(
 ) -> pd.DataFrame:
     """Test which cell types respond to a condition, with the samples as the replicates.
 
-    It reads the log-normalised values once, and needs no fit. Do not give it corrected values,
-    which have lost the variation between samples that a test needs. See :doc:`/conditions`.
+    It reads the log-normalised values, or counts that it normalises, once, and needs no fit. Do not
+    give it corrected values, which have lost the variation between samples that a test needs. See
+    :doc:`/conditions`.
 
     Parameters
     ----------

@@ -18,15 +18,15 @@ from .._checks import UnknownKeyError, listing, unknown_choice
 from .._diagnosis import why_nothing_was_removed
 from .._memory import free_memory
 from .._store.fits import StoredFit, read_fit
-from .._store.formats import Integration
+from .._store.formats import COUNTED, Integration
 from .._store.reading import Default, read_expression, read_mask
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
 from ..integration import correction
 from ..moments.pairs import Pairs, pair_sums
 from ..moments.sources import is_lazy, open_source
+from ..preprocessing.inspection import Inspection
 from ..preprocessing.normalization import float_type
-from ..preprocessing.units import fitted_scale
 
 # The arrays of pairs × genes, in float64, that `correction.batch_effects` holds at its peak.
 _WORKING_ARRAYS = 14
@@ -100,13 +100,14 @@ def correct_expression(
     n_held = 0 if is_lazy(matrix) else adata.n_obs
     _check_memory(n_held, 0 if pairs is None else len(pairs.batch), len(columns), dtype)
 
+    if fit.input is None or fit.input.kind != COUNTED:
+        Inspection.of_expression(adata, matrix, var, columns, None).refuse_counts("a batch effect")
     source, var = open_source(matrix, columns), var.iloc[columns].copy()
     if pairs is None:
         _messages.finding(f"{why_nothing_was_removed(fit)} The expression is unchanged.")
         values = correction.without_effects(source, np.zeros(adata.n_obs, np.int8), None, dtype)
     else:
         totals = pair_sums(source, pairs, var.index.to_numpy())
-        _check_values(fit, totals[0], totals[1])
         effects = correction.batch_effects(totals, pairs)
         values = correction.without_effects(source, pairs.of_cell, effects, dtype)
     return _like(adata, values, var)
@@ -175,15 +176,6 @@ def _check_memory(n_cells: int, n_pairs: int, n_genes: int, dtype: np.dtype[Any]
             f"Corrected expression is dense: {n_genes:,} genes would take "
             f"{per_gene * n_genes / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB are left. Choose "
             f"at most {free // per_gene:,} of them, as in `genes=['CD3E', 'MS4A1']`.{lazily}"
-        )
-
-
-def _check_values(fit: StoredFit, sums: Array, n_seen: Array) -> None:
-    are_counts = (sums == np.rint(sums)).all() and (sums > n_seen).any()
-    if are_counts and fitted_scale(fit).kind != "counts":
-        _messages.warn(
-            "These values look like raw counts, whose correction is dominated by each cell's "
-            "depth. Normalise and log them as for the fit, or name the `layer` that holds them so."
         )
 
 

@@ -14,16 +14,16 @@ from anndata import AnnData
 from .. import _messages
 from .._cells.columns import read_batches, read_types
 from .._checks import check_choice, check_count, check_flag, checked_rng, listing
-from .._diagnosis import convergence_remedy
+from .._diagnosis import convergence_remedy, of_counts
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
-from .._store.fits import EVALUATION, checked_key
+from .._store.fits import EVALUATION, checked_key, is_fit
+from .._store.ownership import check_vacant
 from .._store.reading import Default, Features
 from .._store.writing import check_can_store, store
 from .._types import Array, Method, Objective
 from ..fitting.options import FitOptions, read_design, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..fitting.training import n_cell_folds
-from ..preprocessing.findings import value_findings
 from ..preprocessing.inspection import Inspection
 from ..scoring.held_out import (
     HELD_OUT_FOLD,
@@ -149,6 +149,9 @@ def evaluate(
     if "random_state" in fit_options or "seed" in fit_options:
         raise ValueError("The seed of the splits is called `rng`. Pass it under that name.")
     key = EVALUATION if key_added is None else checked_key(key_added)
+    check_vacant(adata, [("uns", key)])
+    if is_fit(adata.uns.get(key)):
+        raise ValueError(f"The key {key!r} holds a fit. Pass another `key_added`.")
     layer, obsm = fit_options.pop("layer", None), fit_options.pop("obsm", None)
     mask_var = fit_options.pop("mask_var", Default.HIGHLY_VARIABLE)
     features = Features.find(adata, layer, obsm, mask_var)
@@ -174,8 +177,9 @@ def evaluate(
     sizes = _component_counts(n_comps, fewest_cells, len(features.names))
 
     _messages.info(f"evaluating {len(options)} methods on {len(splits)} splits")
-    inspection = Inspection(features)
-    source, integrates = inspection.open(), any(each.strength for each in options.values())
+    source, inspection = features.open(), Inspection.of(features, batches.codes)
+    if integrates := any(each.strength for each in options.values()):
+        inspection.refuse_counts("a batch effect")
     with single_threaded_blas():
         repeats = len(np.unique(splits, axis=0)) * len(sizes)
         statistics = read_statistics(
@@ -188,6 +192,7 @@ def evaluate(
             repeats,
             draws_sample=integrates or labels is not None,
         )
+        inspection.check_groups(statistics.has_counts)
         protocol = Protocol(statistics, batches.labels, options, sizes, designs)
         if (sample := statistics.sample) is not None:
             protocol = replace(
@@ -198,8 +203,7 @@ def evaluate(
         if (protocol.batch_varies != may_vary).any():  # identical cells show only once X is read
             splits = draw_splits(protocol.batch_varies)
         scores = _score_splits(protocol, splits, threads)
-    if obsm is None:
-        _messages.tell(value_findings(inspection.preparation(), statistics.looks_like_counts))
+    _messages.tell(of_counts(inspection.scale))
     _warn(protocol, scores, splits)
 
     table = pd.DataFrame(

@@ -19,17 +19,17 @@ from .._cells.columns import column_names, read_batches
 from .._cells.layouts import tsne_of, umap_of
 from .._checks import check_count, check_number
 from .._diagnosis import fit_findings
-from .._store.fits import Keys, StoredFit, damped_genes, read_embedded, read_filtering, read_fit
-from .._store.reading import Default, Features, MaskVar, mask_name, read_varm
-from .._store.writing import Entries, check_can_store, store, warn_if_layouts_go_stale
+from .._store.fits import Keys, damped_genes, read_embedded, read_filtering, read_fit
+from .._store.ownership import PCA_PLACES, are_alike, check_vacant, foreign
+from .._store.pca import pca_entries, pca_keys
+from .._store.reading import Default, Features, MaskVar, mask_name
+from .._store.writing import check_can_store, store, store_embedding
 from .._types import Array, Centering, Objective, Order, SolverName
 from ..fitting.fit import fit_all_cells
 from ..fitting.options import FitOptions, Prior, Shrinkage, read_design, resolve_n_comps
 from ..integration.landmarks import without_own_shifts
 from ..moments.embedding import embed
-from ..preprocessing.findings import value_findings
 from ..preprocessing.inspection import Inspection
-from ..scoring.compare import COPIED_FROM, PCA_KEYS, previews_scanpy_2
 
 
 def stable_pca(
@@ -69,7 +69,8 @@ def stable_pca(
     Parameters
     ----------
     adata
-        Cells × genes, normalised and log-transformed.
+        Cells × genes, normalised and log-transformed. Raw counts get a warning, or with
+        `integrate` an error. Cells on several scales are refused.
     batch_key
         The `obs` column of batch labels, or several columns to cross. With `integrate`, each
         column's own effect is learnt too, so their combinations may have few cells.
@@ -136,7 +137,8 @@ def stable_pca(
         The genes to fit: a boolean array, or the name of a `var` column. By default
         `var["highly_variable"]` if it exists. `None` means all genes.
     key_added
-        Store the result under this key in `obsm`, `varm` and `uns`.
+        Store the result under this key in `obsm`, `varm` and `uns`. It replaces an earlier fit
+        there, with its UMAP, but nothing that another tool wrote.
     dtype
         The float type of the embedding. The loadings and the certificate are in float64.
     copy
@@ -192,13 +194,16 @@ def stable_pca(
     features = Features.find(adata, layer, obsm, mask_var)
     if obsm == keys.obsm:
         raise ValueError(f"The result would replace `obsm[{obsm!r}]`. Pass another `key_added`.")
+    check_vacant(adata, vars(keys).items())
     genes, positions = features.names, features.positions
     k = resolve_n_comps(n_comps, adata.n_obs, len(positions))
 
     _messages.info("computing StablePCA")
-    inspection = Inspection(features)
-    source = inspection.open()
+    source, inspection = features.open(), Inspection.of(features, batches.codes)
+    if options.strength:
+        inspection.refuse_counts("a batch effect")
     fit = fit_all_cells(source, batches, genes, k, options, design)
+    inspection.check_groups(fit.has_counts)
     centers = fit.standardization.centers
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
@@ -206,7 +211,7 @@ def stable_pca(
     integration = fit.with_landmarks(design, align=options.align)
     embedding = without_own_shifts(embedding, batches.codes, integration)
 
-    columns, preparation = column_names("batch_key", batch_key), inspection.preparation()
+    columns = column_names("batch_key", batch_key)
     record = fit.record(
         batches.labels,
         genes,
@@ -223,14 +228,12 @@ def stable_pca(
         record,
         gene_positions=positions,
         integration=integration,
-        input=preparation.scale,
-        recipe=preparation.recipe,
-        dropped=None if dropped is None else dropped.of_columns(columns),
+        input=inspection.record(record.mean),
+        recipe=inspection.recipe,
+        dropped=dropped,
     )
     # Before anything is written, since warnings may be set to raise.
-    of_values = value_findings(preparation, fit.looks_like_counts) if obsm is None else ()
-    record = replace(record, warnings=_messages.tell([*of_values, *fit_findings(record)]))
-    warn_if_layouts_go_stale(adata, keys, embedding)
+    _messages.tell(fit_findings(record))
 
     loadings = None  # with `obsm`, an earlier fit's would pass for this one's
     if obsm is None:
@@ -241,14 +244,8 @@ def stable_pca(
         f"    finished with gap {fit.result.gap:.1e} and tau {fit.result.tau:.2g} at shrinkage "
         f"{fit.shrinkage:g} ({time.perf_counter() - started:.1f} s)"
     )
-    store(
-        adata,
-        {
-            ("obsm", keys.obsm): embedding,
-            ("varm", keys.varm): loadings,
-            ("uns", keys.uns): record.to_uns(),
-        },
-    )
+    entries = {("obsm", keys.obsm): embedding, ("varm", keys.varm): loadings}
+    store_embedding(adata, keys, entries | {("uns", keys.uns): record.to_uns()})
     return adata if copy else None
 
 
@@ -310,7 +307,8 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     """Copy a fit to where scanpy keeps its PCA, so that scanpy's functions use it by default.
 
     Afterwards `sc.pp.neighbors`, `sc.pl.pca`, `sc.pl.pca_loadings`, `sc.pl.pca_variance_ratio`
-    and scanpy's Harmony need no extra arguments. The copy does not follow a later refit.
+    and scanpy's Harmony need no extra arguments. The copy follows a later fit or projection.
+    Map new cells with :func:`project`: `sc.tl.ingest` applies only the loadings, and only to X.
 
     Parameters
     ----------
@@ -319,7 +317,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     key
         The `key_added` of the fit.
     overwrite
-        Replace a PCA that is there.
+        Replace a PCA of your own.
 
     Returns
     -------
@@ -331,8 +329,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
         `varm["PCs"]`
             The loadings, unless the cells were projected or an `obsm` matrix was fitted. As in
             scanpy, they multiply X as it is, so after `scale=True` each gene's are divided by its
-            standard deviation. After `center="batch"`, map new cells with :func:`project`, since
-            `sc.tl.ingest` cannot centre each batch.
+            standard deviation. :func:`stablepca.pl.loadings` then shows which genes matter.
         `uns["pca"]`
             `params` and, unless the cells were projected, `variance` and `variance_ratio`.
 
@@ -348,18 +345,14 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
     import scanpy as sc
 
     check_can_store(adata)
-    cells, target = read_embedded(adata, key), PCA_KEYS[previews_scanpy_2()]
+    cells, target = read_embedded(adata, key), pca_keys()
     if cells.keys.uns == target.uns:
         raise ValueError(
             f"The fit is stored under {key!r}, where its copy would replace it. "
             "Fit again with another `key_added`."
         )
-    embedding = np.array(cells.points())
-    places = [(slot, name) for keys in PCA_KEYS for slot, name in vars(keys).items()]
-    taken = [(slot, name) for slot, name in dict.fromkeys(places) if name in getattr(adata, slot)]
-    earlier: list[Any] = [adata.obsm[name] for slot, name in taken if slot == "obsm"]
-    is_there = earlier and all(np.array_equal(each, embedding) for each in earlier)
-    if taken and not (overwrite or is_there):
+    is_there = target.obsm in adata.obsm and are_alike(adata, target.obsm, cells.keys.obsm)
+    if not (overwrite or is_there) and (taken := foreign(adata, PCA_PLACES)):
         raise ValueError(
             f"There is a PCA in `{taken[0][0]}[{taken[0][1]!r}]` already. "
             "Pass `overwrite=True` to replace it."
@@ -369,48 +362,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
             f"The copy is usable, but pass `use_rep={target.obsm!r}` to `sc.pp.neighbors`: with "
             f"only {adata.n_vars} genes, it reads X in place of any PCA."
         )
-
-    # The loadings have a row for every gene, so `sc.tl.ingest` needs no mask.
-    is_centred = (fit := cells.fit) is None or fit.params.center != "none"
-    params = {"zero_center": is_centred, "use_highly_variable": False, "mask_var": None}
-    uns: dict[str, Any] = {"params": params | {COPIED_FROM: cells.keys.obsm}}
-    entries: Entries = dict.fromkeys(taken)  # parts of the old PCA would pass for the new
-    entries |= {("obsm", target.obsm): embedding, ("uns", target.uns): uns}
-    if fit is not None:
-        uns |= {"variance": fit.variance.copy(), "variance_ratio": fit.variance_ratio.copy()}
-        entries["varm", target.varm] = _loadings_for_x(fit)
-    store(adata, entries)
-
-
-def _loadings_for_x(fit: StoredFit) -> Array | None:
-    """Fold the fit's scaling into its loadings, and say what scanpy cannot do with them."""
-    if fit.keys.varm not in fit.adata.varm:
-        return None
-    loadings, params = read_varm(fit.adata, fit.keys.varm), fit.params
-    if params.scale:
-        if fit.rows is None:
-            return None
-        loadings[fit.rows] /= fit.scale[:, None]
-        _messages.finding(
-            "The copied loadings apply to unscaled values, so `sc.pl.pca_loadings` will favour "
-            "genes that vary little. `stablepca.pl.loadings` shows the genes that matter most."
-        )
-    if params.center == "batch":
-        _messages.finding(
-            "This fit centred each batch on its own mean, which `sc.tl.ingest` does not do. "
-            "Map new cells with `stablepca.tl.project`."
-        )
-    if fit.largest_move:
-        _messages.finding(
-            "This fit aligned its batches after the linear map, which `sc.tl.ingest` does not do. "
-            "Map new cells with `stablepca.tl.project`."
-        )
-    if params.layer is not None:
-        _messages.finding(
-            f"This fit read the layer {params.layer!r}, and `sc.tl.ingest` reads X. "
-            "Map new cells with `stablepca.tl.project`."
-        )
-    return loadings
+    store(adata, pca_entries(cells), overwrite=True)
 
 
 def umap(

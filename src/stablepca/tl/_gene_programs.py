@@ -14,16 +14,16 @@ from .._cells.columns import column_names, read_batches
 from .._checks import check_count, counted, listing
 from .._messages import Finding, Level
 from .._parallel import single_threaded_blas
-from .._store.fits import Keys, checked_key
+from .._store.fits import Keys, checked_key, is_fit
 from .._store.formats import FitRecord, Programs
+from .._store.ownership import check_vacant
 from .._store.reading import Default, Features, MaskVar, mask_name
-from .._store.writing import check_can_store, store, warn_if_layouts_go_stale
+from .._store.writing import check_can_store, store_embedding
 from ..fitting.options import FitOptions, Shrinkage, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..integration.counterparts import FEWEST_CELLS
 from ..moments.embedding import embed
-from ..preprocessing.findings import not_log_normalised, value_findings
-from ..preprocessing.inspection import Inspection, Preparation
+from ..preprocessing.inspection import Inspection
 from ..programs.results import PROGRAMS, programs_table, score_columns
 from ..programs.search import MOST_PROGRAMS, REPLICATES, cell_halves, fit_programs
 
@@ -104,7 +104,9 @@ def gene_programs(
     check_can_store(adata)
     check_count("n_genes", n_genes)
     options, keys = FitOptions(scale=True, shrinkage=shrinkage), Keys.of(checked_key(key_added))
-    _check_vacant(adata, keys)
+    check_vacant(adata, vars(keys).items())
+    if is_fit(earlier := adata.uns.get(keys.uns, {})) and "programs" not in earlier:
+        raise ValueError(f"The key {keys.uns!r} holds a fit. Pass another `key_added`.")
     batches, features = read_batches(adata, batch_key), Features.find(adata, layer, None, mask_var)
     if n_programs is not None:
         n_programs = resolve_n_comps(
@@ -112,13 +114,14 @@ def gene_programs(
         )
 
     _messages.info("computing gene programs")
-    inspection, genes = Inspection(features), features.names
-    source = inspection.open()
+    source, genes = features.open(), features.names
+    inspection = Inspection.of(features, batches.codes)
+    inspection.refuse_counts("a program", even_logged=True)
     folds = cell_halves(batches.codes)
     with single_threaded_blas():
         most = min(n_programs or MOST_PROGRAMS, len(genes))
         statistics = read_statistics(source, batches, folds, genes, most, [options])
-        _refuse_counts(preparation := inspection.preparation(), statistics.looks_like_counts)
+        inspection.check_groups(statistics.has_counts)
         fit, programs = fit_programs(statistics, options, n_programs, int(n_genes))
     centers = fit.standardization.centers
     scores = np.asarray(embed(source, batches.codes, centers, fit.projection, np.float32, genes))
@@ -135,12 +138,10 @@ def gene_programs(
         dtype="float32",
     )
     record = replace(record, gene_positions=features.positions, programs=programs, neglected=None)
-    record = replace(record, input=preparation.scale, recipe=preparation.recipe)
+    record = replace(record, input=inspection.record(record.mean), recipe=inspection.recipe)
     table = programs_table(record, programs, fit.loadings, key_added)
-    findings = [*value_findings(preparation, False), *_findings(table, record, programs)]
-    record = replace(record, warnings=_messages.tell(findings))
+    _messages.tell(findings := list(_findings(table, record, programs)))
     table.attrs["notes"] = [each.text for each in findings]
-    warn_if_layouts_go_stale(adata, keys, scores)
 
     loadings = np.zeros((adata.n_vars, len(table)))
     loadings[features.positions] = fit.loadings
@@ -149,29 +150,8 @@ def gene_programs(
         ("varm", keys.varm): pd.DataFrame(loadings, adata.var_names, list(table.index)),
         ("uns", keys.uns): record.to_uns(),
     }
-    store(adata, entries | columns)
+    store_embedding(adata, keys, entries | columns)
     return table
-
-
-def _check_vacant(adata: AnnData, keys: Keys) -> None:
-    """Refuse to replace anything but earlier programs."""
-    earlier = adata.uns.get(keys.uns)
-    if keys.projection in adata.uns or (isinstance(earlier, dict) and "programs" in earlier):
-        return
-    if earlier is not None or keys.obsm in adata.obsm:
-        raise ValueError(
-            f"The key {keys.uns!r} holds another result, which the programs would replace. "
-            "Pass another `key_added`."
-        )
-
-
-def _refuse_counts(preparation: Preparation, are_whole: bool) -> None:
-    if looks := not_log_normalised(preparation, are_whole):
-        raise ValueError(
-            f"The values look like {looks}, whose programs would follow each cell's depth. "
-            "Normalise and log the counts, as `stablepca.pp.recipe` does, or name the `layer` that "
-            "holds them so."
-        )
 
 
 def _findings(table: pd.DataFrame, fit: FitRecord, programs: Programs) -> Iterator[Finding]:

@@ -2,45 +2,24 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._cells.columns import Batches, column, column_names, cross, read_types, row_names
-from .._cells.sampling import sample, shuffled
+from .._cells.columns import Batches, column, column_names, read_types
 from .._checks import check_choice, check_flag, check_limit, check_number, listing
-from .._diagnosis import foreign_batches, unknown_group_findings
-from .._messages import Finding, Level
-from .._store.fits import LAYOUTS, StoredFit, read_embedded, read_fit
+from .._diagnosis import transfer_findings, unknown_group_findings
+from .._store.fits import checked_key, read_embedded, read_fit
 from .._store.formats import Reading, Transfer
-from .._store.reading import read_rows
-from .._store.writing import (
-    Entries,
-    check_can_store,
-    repeated_names_allowed,
-    store,
-    warn_if_layouts_go_stale,
-)
-from .._types import Array, MissingGenes
-from ..mapping.classifier import classifier_of, classifier_to_uns
-from ..mapping.labels import (
-    ENOUGH_CELLS,
-    UNKNOWN,
-    UNKNOWN_COLOR,
-    UNLIKE,
-    Labelling,
-    earlier_results,
-    label_cells,
-)
+from .._store.ownership import check_vacant, label_places
+from .._store.writing import Entries, check_can_store, store, store_embedding
+from .._types import MissingGenes
+from ..mapping.labels import UNKNOWN, UNKNOWN_COLOR, label_cells
 from ..mapping.projection import project_cells
-
-# A column with more labels is kept in a reference without a classifier, which would be huge.
-_MOST_LABELS = 1000
+from ..mapping.reference import make_reference
 
 
 def project(
@@ -58,9 +37,9 @@ def project(
 ) -> None:
     """Embed new cells with a stored fit. The reference does not change.
 
-    If the reference was made by :func:`stablepca.pp.recipe`, pass the query's raw counts, with
-    all its genes. Otherwise, normalise and log-transform it as you did the reference; a warning
-    says what differs. Genes are matched by name. See :doc:`/inputs`.
+    Pass the query's raw counts, or its log-normalised values, with all its genes. They are
+    converted to the reference's scale. If that is not known, or the query's is not, a query that
+    does not show itself to be alike is refused. See :doc:`/inputs`.
 
     Parameters
     ----------
@@ -74,24 +53,24 @@ def project(
         The query's batches, for `align` and for a fit with `center="batch"`. The default is the
         fit's batch key if the query has it, and otherwise one batch.
     align
-        For an integrated fit, also remove each new batch's own shift. The reference's own cells,
-        and further cells of its batches, are not moved. Nor is a batch that does not fit the
-        reference, such as a sorted sample of a type that it lacks; a warning names that batch.
+        For an integrated fit, also remove each new batch's own shift. A batch that has the name
+        of a fitted one, and lies where that did, is moved as that was. One that does not fit the
+        reference, such as a sorted sample of a type that it lacks, stays; a warning names it.
     layer
         The layer of the query to project. The default is the layer that was fitted if the query
         has it, and otherwise X.
     use_raw
         Project the matrix in `query.raw`.
     from_counts
-        Whether to normalise the query's values as the reference's were. By default, they are if
-        they look like counts and the recipe made the reference. `True` also follows a
-        normalisation of your own, if the reference's values show its total.
+        `False` vouches that the query was prepared as the reference was, where the values cannot
+        show it. `True` refuses anything but counts.
     gene_symbols
         A `var` column, of the query or of the reference, with the names to match the genes by.
+        By default they are matched by ID if both have IDs, and otherwise by name.
     missing_genes
         Refuse a query that lacks fitted genes, or take those genes to be at their `"mean"`.
         Genes that the recipe dropped from the query as undetected count as zero. Genes that
-        an outer join or CELLxGENE filled with zeros are always taken at their mean, with a warning.
+        an outer join filled with zeros are always taken at their mean, with a warning.
 
     Returns
     -------
@@ -105,9 +84,9 @@ def project(
         `obsm["X_stablepca_umap"]`, `obsm["X_stablepca_tsne"]`
             The cells' places on the reference's layouts, if it has them.
         `uns["X_stablepca_projected_with"]`
-            What was done, which :func:`transfer_labels` reads. Its `"warnings"` are those of this
-            call, and `pandas.DataFrame` makes a table of its `"batches"`: each batch's `verdict`,
-            how well it fits, and how far it was moved. See :doc:`/mapping`.
+            What was done, which :func:`transfer_labels` reads. `pandas.DataFrame` makes a table
+            of its `"batches"`: each batch's `verdict`, how well it fits, and how far it was moved.
+            See :doc:`/mapping`.
 
     Examples
     --------
@@ -132,10 +111,9 @@ def project(
         gene_symbols=gene_symbols,
         missing_genes=missing_genes,
     )
+    check_vacant(query, [("obsm", fit.keys.obsm)])
     entries = project_cells(query, fit, reading, batch_key=batch_key, align=align)
-    kept = [name for name in query.obsm if ("obsm", name) not in entries]
-    warn_if_layouts_go_stale(query, fit.keys, entries["obsm", fit.keys.obsm], kept)
-    store(query, entries)
+    store_embedding(query, fit.keys, entries)
 
 
 def transfer_labels(
@@ -147,6 +125,7 @@ def transfer_labels(
     min_confidence: float = 0.5,
     cluster_key: str | None = None,
     probabilities: bool = False,
+    key_added: str | None = None,
 ) -> None:
     """Give each query cell one of the reference's labels, or `"Unknown"`.
 
@@ -173,6 +152,9 @@ def transfer_labels(
         An `obs` column of the query's own clusters, to give each of them one label.
     probabilities
         Also store every label's probability.
+    key_added
+        Start the fields' names with this, in place of `label_key`, as you must if another tool's
+        results have those names.
 
     Returns
     -------
@@ -186,7 +168,8 @@ def transfer_labels(
         `obs[f"{label_key}_predicted"]`
             The likeliest label, always filled, with the reference's categories.
         `obs[f"{label_key}_probability"]`
-            The chance that it is right, if the reference has the cell's type.
+            The chance that it is right, if the reference has the cell's type. It is NaN in a
+            poor sample, or one that does not fit, for which it would not hold.
         `obs[f"{label_key}_confidence"]`
             The probability, lowered where the cell or its population lies off the reference. It
             is not a probability, and depends on the other query cells.
@@ -199,8 +182,8 @@ def transfer_labels(
         `obsm[f"{label_key}_probabilities"]`
             With `probabilities`, a column for each category of the predicted label.
         `uns[f"{label_key}_transfer"]`
-            The options, the warnings, and the `markers` that the report draws. The
-            reference's colours are copied too.
+            The options, and the `markers` that the report draws. The reference's colours are
+            copied too.
 
     Examples
     --------
@@ -221,63 +204,39 @@ def transfer_labels(
     clusters = None
     if cluster_key is not None:
         clusters = Batches.crossing([column(query.obs, cluster_key, "cluster key")]).codes
+    prefix = label_key if key_added is None else checked_key(key_added)
+    asked = {"majority": clusters is not None, "probabilities": probabilities}
+    check_vacant(query, label_places(prefix, **asked))
+    given = column(reference.obs, label_key, "label key")
+    if len(blanks := given[given.notna().to_numpy() & (labels.codes < 0)].unique()):
+        _messages.finding(f"Reference cells with {listing(blanks)} count as not labelled.")
+
     done = label_cells(
         query, known, labels, min_confidence=min_confidence, all_probabilities=probabilities
     )
     columns = done.columns(clusters)
-    findings = [
-        *_placeholders(reference, label_key, labels),
-        *_indistinct(label_key, labels, done),
-        *foreign_batches(done.foreign_batches),
-        *unknown_group_findings(label_key, done.groups, columns["predicted"]),
-    ]
     record = Transfer(
+        label_key=label_key,
         embedding=known.keys.obsm,
         min_confidence=float(min_confidence),
         uses_genes=done.prediction.cells is not None,
         cluster_key=cluster_key,
-        warnings=_messages.tell(findings),
+        undecided_share=done.undecided_share,
         foreign_batches=done.foreign_batches or None,
         reference=known.source or None,
         markers=done.markers,
     )
+    _messages.tell(transfer_findings(prefix, record, done.foreign_batches))
+    _messages.tell(unknown_group_findings(prefix, done.groups, columns["predicted"]))
     entries: Entries = {("obs", name): each for name, each in columns.items()}
     if probabilities:
-        entries["obsm", "probabilities"] = done.prediction.probabilities
+        entries["obsm", "probabilities"] = done.probabilities
     entries["uns", "transfer"] = record.to_uns()
     entries |= _colors(np.asarray(reference.uns.get(f"{label_key}_colors", [])), columns)
-    entries = {(slot, f"{label_key}_{name}"): each for (slot, name), each in entries.items()}
-    store(query, earlier_results(query, label_key) | entries)
-
-
-def _placeholders(reference: AnnData, label_key: str, labels: pd.Categorical) -> Iterator[Finding]:
-    given = column(reference.obs, label_key, "label key")
-    if (is_blank := given.notna().to_numpy() & (labels.codes < 0)).any():
-        yield Finding(
-            f"{is_blank.sum():,} reference cells have {listing(given[is_blank].unique())} in "
-            f"{label_key!r}, which is taken to mean that their type is not known. They were left "
-            "out, and no query cell gets that label. If it is a real label, rename it.",
-            Level.WARNING,
-        )
-
-
-def _indistinct(label_key: str, labels: pd.Categorical, done: Labelling) -> Iterator[Finding]:
-    """Warn of labels among which the classifier cannot choose, even for cells that it knows."""
-    is_torn = (done.prediction.probability < 0.5) & (done.reasons < UNLIKE)
-    if is_torn.mean() <= 0.5 or len(is_torn) < ENOUGH_CELLS:
-        return
-    remedy = "Transfer coarser labels, or pass `cluster_key` for one label per cluster."
-    if pd.to_numeric(labels.categories.astype(str), errors="coerce").notna().all():
-        remedy = (
-            "If its numbers are a measurement, such as a time or a dose, they are no labels: cut "
-            "them into a few groups with `pandas.cut`, and transfer those."
-        )
-    yield Finding(
-        f"Do not rely on the labels from {label_key!r}. Its {len(labels.categories):,} values "
-        f"are too alike to tell apart, so for {is_torn.mean():.0%} of the cells none is more "
-        f"likely than not. {remedy}",
-        Level.WARNING,
-    )
+    entries = {(slot, f"{prefix}_{name}"): each for (slot, name), each in entries.items()}
+    # The optional results of an earlier transfer would contradict the new labels.
+    earlier = label_places(prefix, majority=True, probabilities=True)
+    store(query, entries | {place: None for place in earlier if place not in entries})
 
 
 def _colors(colors: Any, columns: dict[str, Any]) -> dict[tuple[str, str], Any]:
@@ -299,7 +258,8 @@ def reference(
     *,
     key: str | None = None,
     max_cells: int | None = 20_000,
-    cell_names: bool = True,
+    cell_names: bool = False,
+    batch_names: bool = False,
 ) -> AnnData:
     """Make a small object to pass on, onto which new samples can be mapped.
 
@@ -307,19 +267,8 @@ def reference(
     classifier for each column of `labels`. Its file takes a few megabytes, however many cells were
     fitted. See :doc:`/mapping`.
 
-    It has no expression matrix, but it is not anonymous. Whoever has the file can read:
-
-    - each kept cell's batch, labels, coordinates and place in the layouts, and the cells' names
-      unless `cell_names=False`;
-    - the names and sizes of all batches, the options of the fit, and for an integrated fit, the
-      batch and the first four coordinates of each cell that the filter was learnt from;
-    - the fitted genes' names, `var` columns, means and loadings, and a weight for each gene and
-      label, which for a label of a few cells outlines those cells' expression;
-    - after the recipe, the names of all genes, each one's share of the counts, and how many cells
-      each batch lost, even if it lost all.
-
-    From the coordinates and loadings, a cell's fitted genes can be restored approximately, and
-    almost exactly if the genes are not many more than the components.
+    It has no expression matrix, and names no cell and no batch unless you ask. But a cell's
+    fitted genes can be restored approximately from its coordinates and the loadings.
 
     Parameters
     ----------
@@ -327,14 +276,16 @@ def reference(
         The object that :func:`stable_pca` was run on. It may be backed or lazy. With `labels`,
         up to 12,000 cells of the fitted matrix are read, to train the classifiers.
     labels
-        The `obs` columns to keep, such as the cell types. The batch columns are always kept.
+        The `obs` columns to keep, such as the cell types.
     key
         The `key_added` of the fit.
     max_cells
         Thin a larger reference to this many cells, keeping all cells of rare labels.
         `None` keeps every cell. Projection is the same either way.
-    cell_names
-        Keep the cells' names, which may name patients. `False` numbers the cells instead.
+    cell_names, batch_names
+        Keep the names of the cells, or of the batches that `adata` has now. They may name
+        patients, so by default both are numbered. With the batches' names, further cells of a
+        fitted batch are placed as the fit placed that batch.
 
     Returns
     -------
@@ -344,7 +295,7 @@ def reference(
         `obs`
             The batch columns and `labels`. Their colours are in `uns`, if they had any.
         `var`
-            The fitted genes, with all their columns.
+            The fitted genes, with their columns of names and IDs.
         `obsm["X_stablepca"]`, `varm["stablepca"]`, `uns["stablepca"]`
             The embedding, the loadings, and the fit with the classifiers.
         `obsm["X_stablepca_umap"]`, `obsm["X_stablepca_tsne"]`
@@ -355,104 +306,24 @@ def reference(
     >>> import stablepca as spc
     >>> adata = spc.datasets.pbmc68k_channels()
     >>> spc.tl.stable_pca(adata, "batch", 10, shrinkage=1)
-    >>> reference = spc.tl.reference(adata, "cell_type", cell_names=False)
+    >>> reference = spc.tl.reference(adata, "cell_type")
     >>> reference.X is None, list(reference.obs)
     (True, ['batch', 'cell_type'])
     """
     fit = read_fit(adata, key)
-    keys = fit.keys
     check_flag("cell_names", cell_names)
+    check_flag("batch_names", batch_names)
     if fit.embedded.fit is None:
         raise ValueError(
-            f"`obsm[{keys.obsm!r}]` was replaced by `stablepca.tl.project` with another fit, so "
-            "it does not belong to this object's loadings. Run `stablepca.tl.stable_pca` again."
+            f"`obsm[{fit.keys.obsm!r}]` was replaced by `stablepca.tl.project` with another fit, "
+            "so it does not belong to this object's loadings. Run `stablepca.tl.stable_pca` again."
         )
     check_limit("max_cells", max_cells)
-    labels = column_names("labels", labels)
-    batch_columns = [name for name in fit.params.batch_columns if name in list(adata.obs.columns)]
-    columns = {name: column(adata.obs, name, "label") for name in [*batch_columns, *labels]}
-    codes = [pd.factorize(columns[name])[0] for name in labels or batch_columns]
-    groups, n_cells = cross(np.zeros(adata.n_obs, int), *codes), max_cells or adata.n_obs
-    rows = np.sort(sample(shuffled(adata.obs), groups, n_cells, fewest=1)[:n_cells])
-    obsm = {keys.obsm: fit.embedded.points(rows)}
-    for name in filter(adata.obsm.__contains__, map(keys.layout, LAYOUTS)):
-        obsm[name] = read_rows(adata, name, rows)
-    uns = {
-        name: _in_memory(adata.uns[name])
-        for name in [keys.uns, *(f"{name}_colors" for name in columns)]
-        if name in adata.uns
-    }
-    loadings, (genes, positions), varm = fit.gene_loadings, _kept_genes(fit), {}
-    uns[keys.uns].pop("classifiers", None)
-    if classifiers := _classifiers(fit, labels, rows):
-        uns[keys.uns]["classifiers"] = classifiers
-    if fit.params.obsm is None:
-        uns[keys.uns]["gene_positions"] = positions
-        varm[keys.varm] = np.zeros((len(genes), loadings.shape[1]))
-        varm[keys.varm][positions] = loadings
-    obs = _table(columns, row_names(adata.obs), rows)
-    if not cell_names:
-        obs.index = pd.Index(np.arange(len(rows)).astype(str), dtype=object)
-    var = _table(
-        {name: column(adata.var, name, "column") for name in adata.var.columns},
-        row_names(adata.var),
-        genes,
-    )
-    with repeated_names_allowed():
-        slim = AnnData(obs=obs, var=var, obsm=obsm, varm=varm, uns=uns)
-    if len(rows) < adata.n_obs:
+    names = {"cell_names": cell_names, "batch_names": batch_names}
+    slim = make_reference(fit, column_names("labels", labels), max_cells or adata.n_obs, **names)
+    if slim.n_obs < adata.n_obs:
         _messages.finding(
-            f"The reference keeps {len(rows):,} of the {adata.n_obs:,} cells, with all cells of "
+            f"The reference keeps {slim.n_obs:,} of the {adata.n_obs:,} cells, with all cells of "
             "rare labels. `max_cells` sets this number."
         )
     return slim
-
-
-def _classifiers(fit: StoredFit, label_keys: list[str], rows: Array) -> dict[str, Any]:
-    """Return a classifier for each column of labels, for a reference of the cells `rows`."""
-    entries: dict[str, Any] = {}
-    for label_key in label_keys:
-        try:
-            labels = read_types(fit.adata, label_key)
-        except ValueError:  # an empty column, barcodes or a measurement, which is only kept
-            continue
-        kept = labels.codes[rows]
-        if not 0 < len(np.unique(kept[kept >= 0])) <= _MOST_LABELS:
-            continue
-        codes = np.where(np.isin(labels.codes, kept), labels.codes, -1)
-        classifier = classifier_of(fit.embedded, codes)
-        if classifier.on_genes is None:
-            _messages.finding(
-                f"The classifier of {label_key!r} will use the embedding alone, which is a little "
-                "less accurate, because this object no longer holds the values that were fitted."
-            )
-        entries |= classifier_to_uns(classifier, kept)
-    return entries
-
-
-def _kept_genes(fit: StoredFit) -> tuple[Array, Array]:
-    """Return the rows of `var` to keep, and the fitted genes' positions among them."""
-    if fit.params.obsm is not None or (positions := fit.rows) is None:
-        return np.arange(0), np.arange(0)
-    names = row_names(fit.adata.var)
-    if names.duplicated(keep=False)[positions].any():
-        # A repeated name can be matched only by its position in the whole list.
-        return np.arange(len(names)), positions
-    return positions, np.arange(len(positions))
-
-
-def _table(columns: Mapping[str, pd.Series], names: pd.Index, rows: Array) -> pd.DataFrame:
-    index = names[rows]
-    if index.name in {"_index", "_anndata_unnamed_index"}:  # what `read_lazy` calls no name
-        index = index.rename(None)
-    return pd.DataFrame({name: values.array[rows] for name, values in columns.items()}, index)
-
-
-def _in_memory(value: Any) -> Any:
-    """Copy an entry of `uns`, whose arrays are lazy after `read_lazy`."""
-    if isinstance(value, Mapping):
-        return {name: _in_memory(each) for name, each in value.items()}
-    if hasattr(value, "dask"):
-        array = np.asarray(value)
-        return array.astype(object) if array.dtype.kind == "T" else array
-    return copy.deepcopy(value)

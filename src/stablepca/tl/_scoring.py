@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .. import _messages
-from .._cells.columns import column_names
-from .._store.fits import checked_key, fits_in
+from .._store.fits import checked_key
+from .._store.ownership import CLUSTERS, check_vacant
 from .._store.writing import check_can_store, store
 from ..scoring.audit import audit_table
 from ..scoring.compare import Comparison, Embeddings
@@ -153,15 +154,12 @@ def audit(
         if label_key is not None:
             raise ValueError("With `label_key` there are no clusters to store. Omit `key_added`.")
         check_can_store(adata)
-        in_use = [name for fit in fits_in(adata).values() for name in fit.params.columns]
-        if checked_key(key_added) in [*column_names("batch_key", batch_key), *in_use]:
-            raise ValueError(
-                f"The clusters would replace the batches, conditions or guide in {key_added!r}. "
-                "Pass another `key_added`."
-            )
+        check_vacant(adata, [("obs", checked_key(key_added))])
     table, rows = audit_table(adata, batch_key, label_key, embedding)
     for sentence in table.attrs["verdict"] + table.attrs["notes"]:
         _messages.finding(sentence)
     if key_added is not None:
-        store(adata, {("obs", key_added): pd.Categorical.from_codes(rows, list(table.index))})
+        clusters = pd.Categorical.from_codes(rows, list(table.index))
+        names = np.array(sorted({*np.asarray(adata.uns.get(CLUSTERS, ())), key_added}), object)
+        store(adata, {("obs", key_added): clusters, ("uns", CLUSTERS): names})
     return table
