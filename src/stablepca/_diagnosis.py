@@ -99,7 +99,7 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
         yield Finding(
             "Use this result as you would use `sc.pp.pca`. `shrinkage='auto'` chose ordinary PCA, "
             f"since StablePCA did not do reliably better on held-out {choice.held_out}.",
-            Level.WARNING,
+            Level.NEWS,
         )
     if neglected := [each for each in fit.neglected or () if each in batches.index]:
         yield Finding(

@@ -19,7 +19,6 @@ from ._cells.columns import Batches
 from ._cells.design import Design, design_of
 from ._checks import listing
 from ._diagnosis import fit_findings
-from ._store.formats import COUNTED, Scale
 from ._types import Array, Centering, Objective, Order, SolverName
 from .fitting.fit import Fit, fit_all_cells
 from .fitting.options import (
@@ -35,6 +34,8 @@ from .moments.embedding import embed
 from .moments.intact import check_intact
 from .moments.sources import Source, open_source
 from .moments.statistics import Standardization, collect_diagonal
+from .preprocessing.inspection import Inspection
+from .preprocessing.scale import FEWEST_GENES
 
 _PASS_GROUPS = (
     "Pass `groups`; in a Pipeline or a search, that needs "
@@ -320,13 +321,17 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             options = replace(
                 options, objective="pooled", prior=None, solver="mirror_prox", integrate=False
             )
+        found = None
+        if groups is not None and source.shape[1] >= FEWEST_GENES:  # or it is no expression
+            found = Inspection.of_source(source, batches.codes)
+        if found and options.strength:
+            found.refuse_counts("a batch effect")
         fit = fit_all_cells(source, batches, self._feature_names, k, options, design)
         guide_key = None if design.guides is None else "guides"
         names = {"batch_key": "groups", "guide_key": guide_key, "dtype": "float64"}
         record = fit.record(batches.labels, self._feature_names, options, **names)
         if groups is not None:
-            scale = Scale(kind=COUNTED) if fit.has_counts else None
-            _messages.tell(fit_findings(replace(record, input=scale)))
+            _messages.tell(fit_findings(replace(record, input=found.scale if found else None)))
         self._options, self.groups_ = options, batches.labels
         self._by_group = options.center == "batch" and groups is not None
         self._keep(fit)

@@ -65,14 +65,15 @@ def test_fit_adds_the_result_and_loses_nothing(run, source, target):
 
 
 @pytest.mark.slow
-def test_a_refit_warns_of_the_layout_that_it_outdates(run):
+def test_a_refit_removes_the_layout_that_it_outdates(run):
     adata = load("fitted.h5ad")
     adata.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca"][:, :2].copy()
     save(adata, "drawn.h5ad")
     run("fit in.h5ad -b batch -k 3 -o other.h5ad")
     fit = "fit drawn.h5ad -b batch -k 2"
     for line in (fit, f"{fit} {RECIPE} --use-raw", "project drawn.h5ad other.h5ad"):
-        assert "earlier embedding" in run(f"{line} -o o.h5ad --overwrite")["warnings"][-1]
+        run(f"{line} -o o.h5ad --overwrite")
+        assert "X_stablepca_umap" not in load("o.h5ad").obsm
 
 
 @pytest.mark.parametrize("suffix", first_quick(FORMATS))
@@ -189,7 +190,7 @@ def test_project_treats_counts_as_the_reference_did(run, fail):
     assert run("project query.h5ad ref.h5ad --key k -o o.h5ad")["recipe"]
     assert_allclose(load("o.h5ad").obsm["k"], load("ref.h5ad").obsm["k"][:40], atol=1e-4)
     assert_contains(elements("o.h5ad"), elements("query.h5ad"))
-    assert "--no-recipe" in fail("project in.h5ad ref.h5ad --key k -o p.h5ad --recipe")
+    assert "not hold counts" in fail("project in.h5ad ref.h5ad --key k -o p.h5ad --recipe")
     assert "`--key`" in fail("project query.h5ad ref.h5ad -o p.h5ad")
 
 
@@ -224,7 +225,7 @@ def test_evaluate(run, drawn, name, separator):
 def test_evaluate_from_counts(run, drawn):
     run(f"evaluate counts.h5ad -b batch -k 2 {RECIPE} --test-batches =1+1 -o t.csv --plot p.pdf")
     adata = make_counts()
-    spc.pp.recipe(adata, 12, min_genes=8)
+    spc.pp.recipe(adata, 12, min_genes=8, batch_key="batch")
     expected = spc.tl.evaluate(adata, "batch", 2, test_batches=["=1+1"])["explained_variance"]
     assert_allclose(pd.read_csv("t.csv")["explained_variance"], expected, rtol=1e-3)
     assert Path("p.pdf").read_bytes().startswith(b"%PDF")

@@ -95,8 +95,8 @@ def test_batches_without_variance_are_not_scored():
 def test_random_splits_always_train_and_test_on_some_variance(n_train):
     adata = with_flat_batches((100, 120))
     caught = recorded_warnings(spc.tl.evaluate, adata, "batch", K, n_splits=30, n_train=n_train)
-    too_few, left_out = (str(each.message) for each in caught)
-    assert "trained on one batch" in too_few
+    *too_few, left_out = (str(each.message) for each in caught)
+    assert ["trained on one batch" in each for each in too_few] == [True] * bool(n_train)
     assert "'b0', 'b1'" in left_out
     # Without `n_train`, both usable batches train, so there is one split and one worst batch.
     worst = set(adata.uns["stablepca_eval"]["worst_batch"])
@@ -153,10 +153,12 @@ def test_a_relaxation_that_is_not_tight(solver):
     assert [uns["value"], uns["tau"]] == pytest.approx([0.25, 0.25], abs=2e-3)
 
 
-def test_auto_says_when_it_chose_ordinary_pca():
+def test_auto_says_when_it_chose_ordinary_pca(scanpy_log):
     adata = make_adata([400], 30)
     adata.obs["batch"] = np.minimum(np.arange(400) // 12, 5)  # alike, and all but one small
-    warns_once("chose ordinary PCA", spc.tl.stable_pca, adata, "batch", K, shrinkage="auto")
+    log = scanpy_log(1)
+    assert not recorded_warnings(spc.tl.stable_pca, adata, "batch", K, shrinkage="auto")
+    assert "chose ordinary PCA" in log.getvalue()
     overlap = adata.varm["stablepca"].T @ top_vectors(np.cov(adata.X.T), K)
     np.testing.assert_allclose(np.abs(overlap), np.eye(K), atol=1e-6)
 

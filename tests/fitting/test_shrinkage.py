@@ -7,7 +7,7 @@ from reference import dense, explained, make_adata, second_moments
 
 import stablepca as spc
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(chose ordinary PCA|effective cells)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*effective cells")
 
 
 def exact_gains(adata, k, grid, objective):

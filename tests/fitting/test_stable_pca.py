@@ -104,7 +104,6 @@ def test_the_printed_algorithms_report_their_true_gap(adata, solver):
     assert adata.uns["stablepca"]["converged"] == (gap <= 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 def test_auto_stores_the_shrinkage_that_it_used():
     adata = spc.datasets.simulate_shared_subspace(6, n_cells=300)
     spc.tl.stable_pca(adata, "batch", K, shrinkage="auto")
@@ -174,7 +173,6 @@ def test_two_orthogonal_batches_share_one_component_equally():
     np.testing.assert_allclose(adata.uns["stablepca"]["batch_variance"], 0.5, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 @pytest.mark.parametrize(
     "options", [{}, slow({"solver": "newton"}), {"shrinkage": "auto"}], ids=str
 )

@@ -163,11 +163,10 @@ def test_any_input_gives_the_same_places(fitted, tmp_path, storage):
 
 def test_evaluate_scores_the_aligned_cells():
     adata, options = unevenly_shifted((500, 500)), {"methods": ["pooled", "integrated"]}
-    with pytest.warns(UserWarning, match="only two batches"):
-        linear, moved = (
-            spc.tl.evaluate(adata, "batch", K, label_key="type", align=each, **options)["mixing"]
-            for each in (False, True)
-        )
+    linear, moved = (
+        spc.tl.evaluate(adata, "batch", K, label_key="type", align=each, **options)["mixing"]
+        for each in (False, True)
+    )
     assert moved[0] == linear[0]
     assert moved[1] > linear[1] + 0.1
 
@@ -176,12 +175,10 @@ def test_evaluate_scores_the_aligned_cells():
 def test_a_method_of_evaluate_may_overrule_align():
     adata = unevenly_shifted((500, 500))
     options = {"label_key": "type", "methods": ["integrated"]}
-    with pytest.warns(UserWarning, match="only two batches"):
-        expected = [
-            spc.tl.evaluate(adata, "batch", K, align=each, **options)["mixing"].dropna().item()
-            for each in (False, True)
-        ]
+    expected = [
+        spc.tl.evaluate(adata, "batch", K, align=each, **options)["mixing"].dropna().item()
+        for each in (False, True)
+    ]
     options["methods"] = {"own": {"integrate": True, "align": False}, "given": {"integrate": True}}
-    with pytest.warns(UserWarning, match="only two batches"):
-        table = spc.tl.evaluate(adata, "batch", K, align=True, **options)
+    table = spc.tl.evaluate(adata, "batch", K, align=True, **options)
     assert list(table["mixing"].dropna()) == expected

@@ -327,6 +327,14 @@ def test_every_fit_refuses_one_small_file_on_another_scale(scale, order):
             call(adata, "batch", 2)
 
 
+def test_the_estimator_refuses_what_the_tool_does():
+    counts, groups = make_counts(), np.arange(240) % 3
+    with pytest.raises(ValueError, match="raw counts"):
+        spc.StablePCA(2, integrate=True).fit(counts.X, groups=groups)
+    with pytest.raises(ValueError, match="Some cells hold raw counts"):
+        spc.StablePCA(2).fit(ad.concat([counts[:99], logged(counts)[99:]]).X, groups=groups)
+
+
 def test_a_batch_of_counts_is_found_in_any_chunk():
     odd = make_counts(40, 1)
     odd.obs["batch"] = "odd"

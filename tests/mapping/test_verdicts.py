@@ -210,7 +210,7 @@ def test_any_damaged_array_is_refused_by_name_or_does_not_matter(reference):
             else:
                 pd.testing.assert_frame_equal(found.obs, expected.obs)
         entry[name] = intact
-    assert {"mean", "scale", "centers", "coordinates", "weights", "intercepts"} <= refused
+    assert {"mean", "scale", "centers", "shifts", "weights", "intercepts"} <= refused
 
 
 @pytest.fixture(scope="module")

@@ -120,7 +120,6 @@ def test_matrix_free_on_dask(monkeypatch, route):
     assert_same_fit(fitted(lazy_cells((300, 80)), objective="fair"), expected)
 
 
-@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 def test_lazy_preprocessing_runs_once_per_fit():
     reads = Counter()
 

@@ -99,7 +99,6 @@ def test_a_backed_file_is_read_a_few_rows_at_a_time(tmp_path, monkeypatch):
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*chose ordinary PCA")
 def test_matrix_free_gives_the_stacked_fit(monkeypatch, route, layout, options):
     expected = fitted(make_cells(), **options)
     take_route(monkeypatch, route)

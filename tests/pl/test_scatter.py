@@ -205,15 +205,13 @@ def test_a_query_is_drawn_over_its_grey_reference(adata):
     with pytest.raises(KeyError, match=r"tl.project\(query, reference\)"):
         spc.pl.umap(query, reference=adata)
     spc.tl.project(query, adata)
-    query.obsm["X_stablepca_umap"] = -adata.obsm["X_stablepca_umap"][:30]
-    with pytest.warns(UserWarning, match="Do not trust this plot"):
-        spc.pl.umap(query, reference=adata, show=False)
-    query.obsm["X_stablepca_umap"] = adata.obsm["X_stablepca_umap"][:30] + 0.1
+    placed = query.obsm["X_stablepca_umap"]
+    query.obsm["X_stablepca_umap"] = -placed  # as if it had got a UMAP of its own
     ax = spc.pl.umap(query, "cell_type", reference=adata, show=False)
     grey, colored = (each for each in ax.collections if len(each.get_offsets()))
     np.testing.assert_array_equal(grey.get_offsets(), adata.obsm["X_stablepca_umap"])
     assert {to_hex(color) for color in grey.get_facecolors()} == {GREY}
-    assert set(map(tuple, colored.get_offsets())) == set(map(tuple, query.obsm["X_stablepca_umap"]))
+    assert set(map(tuple, colored.get_offsets())) == set(map(tuple, placed))
     assert list(legend_colors(ax)) == ["(reference)", "B", "T"]
     assert "query" in legend_colors(spc.pl.umap(query, reference=adata, show=False))
     del adata.obsm["X_stablepca_umap"]

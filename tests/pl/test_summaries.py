@@ -72,9 +72,10 @@ def test_pairing_needs_one_pca_for_each_split_and_a_rival(adata):
             spc.pl.explained_variance(each, paired=True)
 
 
-def test_two_batches_have_no_panel_of_held_out_batches(adata):
-    with pytest.warns(UserWarning, match="two batches"):
-        two = evaluated(adata[adata.obs["batch"].isin(["a", "b"])].copy())
+def test_two_batches_have_no_panel_of_held_out_batches(adata, scanpy_log):
+    log = scanpy_log(1)
+    two = evaluated(adata[adata.obs["batch"].isin(["a", "b"])].copy())
+    assert "With only two batches" in log.getvalue()
     assert spc.pl.explained_variance(two, show=False).get_title() == "Training batches, k = 3"
 
 

@@ -201,10 +201,11 @@ def test_the_cells_that_the_recipe_dropped_are_shown_by_batch(depth, is_told):
     adata = with_values(
         adata, np.random.default_rng(0).binomial(adata.X.toarray().astype(int), shares)
     )
-    told = said(spc.pp.recipe, adata, 50, min_genes=int(adata[is_thin].X.getnnz(axis=1).max()) + 1)
-    assert ["Most of the cells are gone" in each for each in told] == [True] * is_told
+    limit = int(adata[is_thin].X.getnnz(axis=1).max()) + 1
+    assert not said(spc.pp.recipe, adata, 50, min_genes=limit, batch_key="batch")
     text = text_of(spc.pl.report(integrated(adata), "a.html"))
-    assert "c 300 300 100%" in text
+    assert f"a 300 {300 - (adata.obs['batch'] == 'a').sum()} " in text
+    assert "c 300" not in text  # which lost all its cells, and so is not in the object
     assert f"dropped {900 - adata.n_obs} of 900 cells" in text
     assert ("Most cells were dropped before the fit" in text) == is_told
 

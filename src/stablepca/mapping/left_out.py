@@ -32,4 +32,4 @@ def place_left_out(cells: AnnData, fit: StoredFit) -> Entries:
     embedding = np.array(embed(source, codes, centers, fit.scaled_loadings, float, fit.genes))
     codes = replace(fit, adata=cells).batch_codes()
     embedding = without_own_shifts(embedding, codes, fit.integration)
-    return {("obsm", fit.keys.obsm): embedding} | placed_layouts(fit, embedding)
+    return {("obsm", fit.keys.obsm): embedding} | placed_layouts(fit.embedded, embedding)

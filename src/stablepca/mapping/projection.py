@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import FEW_TO_MAP, Batches, column_names, read_batches
-from .._cells.neighbors import group_means, nearest, place
+from .._cells.neighbors import group_means, place
 from .._cells.sampling import shuffled
 from .._checks import UnknownKeyError, listing
 from .._diagnosis import query_batches, query_findings
@@ -35,11 +35,6 @@ from .query import Query, open_query
 _N_EXAMPLES = 5
 # A layout is drawn from cells without regard to their labels, so it needs many for its rare ones.
 _LAYOUT_CELLS = 100_000
-
-# Enough for a median, and quick beside the drawing.
-_CELLS_CHECKED = 50
-# In radii of the reference's layout. An unrelated layout lies 1 or more away.
-_FARTHEST_TYPICAL_CELL = 0.5
 
 
 def project_cells(
@@ -106,7 +101,8 @@ def project_cells(
         entries |= score_columns(query, fit.keys.obsm, embedding)
     if fingerprint(own := query.uns.get(fit.keys.uns, {})) not in {"", fit.fingerprint}:
         entries["uns", fit.keys.uns] = {**own, "embedding_replaced": True}
-    return entries if query is fit.adata else entries | placed_layouts(fit, embedding)
+    has_layouts = query is not fit.adata and fit.embedded.fit is not None
+    return entries | (placed_layouts(fit.embedded, embedding) if has_layouts else {})
 
 
 def _query_batches(
@@ -221,17 +217,17 @@ def batch_centers(
     return centers
 
 
-def placed_layouts(fit: StoredFit, embedding: Any) -> Entries:
-    """Return, for `store`, the query's place in each layout that the reference has.
+def placed_layouts(cells: Embedded, embedding: Any) -> Entries:
+    """Return, for `store`, the query's place in each layout of a reference's `cells`.
 
     A lazy embedding gives lazy layouts.
     """
-    entries, obsm = {}, fit.adata.obsm
-    for name in map(fit.keys.layout, LAYOUTS):
-        if name not in obsm or fit.keys.obsm not in obsm or fit.embedded.fit is None:
+    entries, adata, keys = {}, cells.adata, cells.keys
+    for name in map(keys.layout, LAYOUTS):
+        if name not in adata.obsm or keys.obsm not in adata.obsm:
             continue
-        rows = shuffled(fit.adata.obs)[:_LAYOUT_CELLS]
-        reference, layout = (read_rows(fit.adata, key, rows) for key in (fit.keys.obsm, name))
+        rows = shuffled(adata.obs)[:_LAYOUT_CELLS]
+        reference, layout = (read_rows(adata, key, rows) for key in (keys.obsm, name))
         is_drawn = np.isfinite(reference).all(axis=1) & np.isfinite(layout).all(axis=1)
         if not is_drawn.any() or reference.shape[1] != embedding.shape[1]:
             continue
@@ -258,19 +254,3 @@ def check_same_fit(query: AnnData, reference: Embedded) -> Embedded:
             f"cells cannot be compared with the reference's. {remedy}"
         )
     return cells
-
-
-def warn_if_misplaced(query: Embedded, reference: Embedded, method: str) -> None:
-    """Warn if query cells are drawn far from the reference cells that they resemble most."""
-    rows = shuffled(query.adata.obs)[:_CELLS_CHECKED]
-    names = (query.keys.obsm, query.keys.layout(method))
-    cells, own = (read_rows(query.adata, name, rows) for name in names)
-    known, layout = (read_rows(reference.adata, name, slice(None)) for name in names)
-    likest = nearest(np.nan_to_num(cells), np.nan_to_num(known))
-    typical = np.median(np.linalg.norm(own - layout[likest], axis=1))
-    if typical > _FARTHEST_TYPICAL_CELL * np.sqrt(np.nanvar(layout, axis=0).sum()):
-        _messages.warn(
-            "Do not trust this plot: the query's cells lie far from the reference cells that they "
-            f"resemble, as happens when `tl.{method}` ran on either after the projection. "
-            "Run `stablepca.tl.project(query, reference)` again."
-        )

@@ -48,8 +48,8 @@ def make_reference(
         for name in fit.params.batch_columns
         if name in list(adata.obs.columns)
     }
-    names = row_names(adata.obs)[rows] if cell_names else np.arange(len(rows)).astype(str)
-    obs = _table(of_batches | columns, names, rows)
+    obs = _table(of_batches | columns, row_names(adata.obs)[rows], rows)
+    obs = obs if cell_names else obs.set_axis(_numbers(obs))
     uns = {keys.uns: copy.deepcopy(record.to_uns())} | _used_categories(obs, adata.uns)
     layouts = filter(adata.obsm.__contains__, map(keys.layout, LAYOUTS))
     obsm = {keys.obsm: fit.embedded.points(rows)} | {x: read_rows(adata, x, rows) for x in layouts}
@@ -62,6 +62,12 @@ def make_reference(
         varm[keys.varm][positions] = loadings
     with repeated_names_allowed():
         return AnnData(obs=obs, var=var, obsm=obsm, varm=varm, uns=uns)
+
+
+def _numbers(obs: pd.DataFrame) -> pd.Index:
+    """Deal out numbers by which the cells are sampled as by their names, so labels agree."""
+    numbers = pd.DataFrame(index=pd.Index(np.arange(len(obs)).astype(str), dtype=object))
+    return numbers.index[shuffled(numbers)[np.argsort(shuffled(obs))]]
 
 
 def _for_mapping(fit: StoredFit) -> FitRecord:

@@ -16,7 +16,7 @@ from .._cells.quick_umap import quick_umap
 from .._checks import UnknownKeyError, check_count
 from .._store.fits import Embedded, read_embedded
 from .._types import Array
-from ..mapping.projection import check_same_fit, warn_if_misplaced
+from ..mapping.projection import check_same_fit, placed_layouts
 from ..scoring.compare import Comparison, Embeddings
 from ._coloring import (
     GREY,
@@ -176,9 +176,11 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
         check_same_fit(adata, grey)
     cells = read_embedded(adata, key)
     beneath = {each: _layout(grey, each, key, "reference") for each in methods} if grey else {}
-    layouts = {each: _layout(cells, each, key, "query" if grey else "adata") for each in methods}
-    if grey:
-        warn_if_misplaced(cells, grey, methods[-1])
+    if grey:  # afresh, since either may have got a layout of its own after the projection
+        placed = placed_layouts(grey, cells.points())
+        layouts = {each: placed["obsm", grey.keys.layout(each)] for each in methods}
+    else:
+        layouts = {each: _layout(cells, each, key, "adata") for each in methods}
     colorings = _colorings(cells, color, options, reference)
     options["groups"] = chosen_groups(options.get("groups"), colorings)
     # Scanpy does not get to see `adata`, so what its options name is looked up here.
@@ -207,10 +209,9 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
 def _layout(cells: Embedded, method: str, key: str | None, role: str) -> Array:
     if (name := cells.keys.layout(method)) not in cells.adata.obsm:
         arguments = "" if key is None else f", key={key!r}"
-        call = "project(query, reference" if role == "query" else f"{method}({role}"
         raise UnknownKeyError(
             f"There is no layout in `{role}.obsm[{name!r}]`. "
-            f"Run `stablepca.tl.{call}{arguments})` first."
+            f"Run `stablepca.tl.{method}({role}{arguments})` first."
         )
     return np.asarray(cells.adata.obsm[name])
 

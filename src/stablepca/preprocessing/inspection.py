@@ -132,6 +132,13 @@ class Inspection:
         return cls.of_expression(adata, matrix, read_var(adata), columns, batches)
 
     @classmethod
+    def of_source(cls, source: Source, batches: Array) -> Inspection:
+        """Do so for a matrix in memory, of which nothing else is known."""
+        cells = tidied(source.take(rows := few_rows(source, batches)))
+        check_one_scale(cells, rows, batches)
+        return cls(rows, cells, np.arange(source.shape[1]), scale_of(cells))
+
+    @classmethod
     def of_coordinates(cls, matrix: Any, columns: Array, batches: Array | None) -> Inspection:
         """Look at a matrix that is no expression."""
         rows = few_rows(matrix, batches)

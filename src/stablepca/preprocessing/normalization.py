@@ -17,7 +17,7 @@ from scipy import sparse
 
 from .._store.fits import RECIPE
 from .._store.formats import Recipe
-from .._store.reading import is_among, name_columns, read_gene_mask, read_var
+from .._store.reading import is_among, name_columns
 from .._store.records import LostFieldsError
 from .._types import Array
 from ..moments.blocks import Block, as_block, densely
@@ -174,29 +174,18 @@ def recipe_of(target_sum: float, var: pd.DataFrame, counted: Array, shares: Arra
 
 
 def find_recipe(adata: AnnData) -> Recipe | None:
-    """Read the record in `uns`, and follow genes that were renamed since."""
+    """Read the record in `uns`, if there is a whole one."""
     try:
-        recipe = Recipe.read(adata.uns.get(RECIPE), f"uns[{RECIPE!r}]")
+        return Recipe.read(adata.uns.get(RECIPE), f"uns[{RECIPE!r}]")
     except LostFieldsError:
         return None
-    is_gene = read_gene_mask(var := read_var(adata))
-    if is_gene.sum() != len(recipe.counted_genes):
-        return recipe
-    current = recipe_of(recipe.target_sum, var, is_gene, recipe.gene_shares)
-    is_in_order = (_spellings(current)[:, None] == _spellings(recipe)).mean(axis=2).max() > 0.5
-    is_reordered = not is_in_order and share_in(recipe, var.index) > 0.5
-    return recipe if is_reordered else current
-
-
-def _spellings(recipe: Recipe) -> Array:
-    others: Any = [] if recipe.other_names is None else recipe.other_names
-    return np.array([recipe.counted_genes, *others], object)
 
 
 def _spelt_like(recipe: Recipe, names: Any) -> Array:
     if recipe.other_names is None:
         return recipe.counted_genes
-    return max(_spellings(recipe), key=lambda spelling: is_among(spelling, names).sum())
+    spellings = [recipe.counted_genes, *recipe.other_names]
+    return max(spellings, key=lambda spelling: is_among(spelling, names).sum())
 
 
 def counted_in(recipe: Recipe, names: Any) -> Array:

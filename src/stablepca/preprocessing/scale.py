@@ -22,7 +22,7 @@ _LARGEST_COUNT = 2**23
 # Between totals that were made equal. Values get rounded, and rare genes dropped afterwards.
 TOLERANCE = 0.01
 # Fewer cells, or cells of fewer genes, may agree by chance.
-FEWEST_CELLS, _FEWEST_GENES = 5, 10
+FEWEST_CELLS, FEWEST_GENES = 5, 10
 # Totals that differ by less shift a logged value by under 0.2, which splits no cell type.
 DISTINCT = 1.2
 _BASES = (math.e, 2.0, 10.0)
@@ -55,12 +55,6 @@ def are_logged_counts(cells: sparse.csr_array) -> bool:
     return bool(cells.nnz) and np.allclose(counts, np.rint(counts), rtol=0, atol=TOLERANCE)
 
 
-def _are_whole(cells: sparse.csr_array) -> Array:
-    """Flag the cells that are mostly whole numbers. Zeros and ones may be anything."""
-    balance = _sums(cells, np.where(cells.data % 1, -1, 1))
-    return (balance > 0) & (_sums(cells, cells.data > 1) > 0)
-
-
 def shared_total(totals: Array, tolerance: float = TOLERANCE) -> float | None:
     """Return the total that nine cells in ten have, if there is one."""
     if len(totals := totals[totals > 0]) < FEWEST_CELLS or np.isinf(totals).any():
@@ -71,17 +65,17 @@ def shared_total(totals: Array, tolerance: float = TOLERANCE) -> float | None:
 
 def scale_of(cells: sparse.csr_array) -> Scale:
     """Judge some `tidied` cells, which show a total only if they have all their genes."""
-    values, is_whole = cells.data, _are_whole(cells)
-    fractions = values[values != np.rint(values)]
+    values, fractions = cells.data, cells.data[cells.data % 1 != 0]
     if not len(values) or values.min() < 0 or values.max() >= _LARGEST_COUNT:
         return Scale(kind=OTHER)
-    if is_whole.any() and not (cells[~is_whole].data % 1).any():
-        return Scale(kind=COUNTED)
+    if not len(fractions):
+        return Scale(kind=COUNTED if values.max() > 1 else OTHER)
     if len(values) == math.prod(cells.shape) or are_logged_counts(cells):  # expression has zeros
         return Scale(kind=OTHER)
-    # Fractional counts have a few very large values, and normalised ones also share their sum.
-    is_large = fractions.max(initial=0) > max(LARGEST_LOGARITHM, 10 * np.median(values))
-    if is_large or shared_total(_sums(cells, values), 1e-5):
+    # Estimated counts are mostly whole or have a few large values. Normalised ones share their sum.
+    is_mostly_whole = (_sums(cells, np.where(values % 1, -1, 1)) >= 0).all()
+    is_large = fractions.max() > max(LARGEST_LOGARITHM, 10 * np.median(values))
+    if is_mostly_whole or is_large or shared_total(_sums(cells, values), 1e-5):
         return Scale(kind=COUNTED)
     for base in _BASES:
         if total := shared_total(unlogged_totals(cells, base)):
@@ -93,11 +87,11 @@ def check_one_scale(cells: sparse.csr_array, rows: Array, batches: Array | None)
     """Refuse a mixture, given some `rows` of a matrix. Neighbours and batches may share a file."""
     runs = np.cumsum(np.diff(rows, prepend=0) > 1)
     groupings = [runs] if batches is None else [runs, batches[rows]]
-    values, totals = cells.data, unlogged_totals(cells)
-    is_whole = _are_whole(cells) & (_sums(cells, (values < 0) | (values >= _LARGEST_COUNT)) == 0)
+    values, totals, n_genes = cells.data, unlogged_totals(cells), np.diff(cells.indptr)
+    is_count = (values % 1 == 0) & (values > 0) & (values < _LARGEST_COUNT)
+    is_whole = (_sums(cells, is_count) == n_genes) & (n_genes >= FEWEST_GENES)
     is_unlogged = is_whole | (_sums(cells, (values < 0) | (values > LARGEST_LOGARITHM)) > 0)
-    n_genes = np.diff(cells.indptr)
-    may_be_logged = ~is_unlogged & (n_genes >= _FEWEST_GENES) & (n_genes < cells.shape[1])
+    may_be_logged = ~is_unlogged & (n_genes >= FEWEST_GENES) & (n_genes < cells.shape[1])
     shown = [
         total
         for groups in ([] if are_logged_counts(cells) else groupings)
@@ -108,8 +102,7 @@ def check_one_scale(cells: sparse.csr_array, rows: Array, batches: Array | None)
         raise mixture(
             f"were normalised to a total of {min(shown):,.0f}, and others to {max(shown):,.0f}"
         )
-    has_fractions = (cells[~is_whole].data % 1).any()
-    if is_whole.sum() >= FEWEST_CELLS and has_fractions and scale_of(cells).kind != COUNTED:
+    if is_whole.sum() >= FEWEST_CELLS and (values % 1).any() and scale_of(cells).kind != COUNTED:
         raise mixture()
     if shown and is_unlogged.sum() >= FEWEST_CELLS:
         raise mixture("are log-normalised, and others are not")

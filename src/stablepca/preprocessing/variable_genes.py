@@ -19,6 +19,10 @@ _RESERVED = 0.25
 _FEWEST_CELLS = 10
 # The claim of a gene that all batches express alike, and that is 2 standard deviations up in one.
 _LEAST_CLAIM = 2
+# A block's values are copied three times, in float64.
+_BLOCK_ROWS = 2048
+# If so many cells hold more batches, each read would add more sums than it has values.
+_FEW_BATCHES = 50
 
 
 def rank_genes(matrix: Any, n_top_genes: int, batches: Array | None) -> pd.DataFrame:
@@ -41,7 +45,11 @@ def _by_batch(matrix: Any, n_top_genes: int, codes: Array) -> pd.DataFrame:
     if sizes.max() < 2:
         raise ValueError("The filters leave no batch with 2 cells. Lower `min_genes`.")
     keys = np.where(sizes[codes] < 2, -1, codes.astype(int))
-    sums = open_source(matrix, np.arange(n_genes)).reduce(keys, keys, _sums, operator.add)
+    source = open_source(matrix, np.arange(n_genes))
+    source.block_rows = min(source.block_rows, _BLOCK_ROWS)
+    if len(np.unique(codes[:_BLOCK_ROWS])) <= _FEW_BATCHES:
+        source = source.in_small_reads()
+    sums = source.reduce(keys, keys, _sums, operator.add)
     totals, counted = np.zeros((2, 3, n_genes))
     votes, claims, expressed = np.zeros((3, n_genes))
     for batch in sorted(sums):

@@ -318,7 +318,7 @@ def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[Split
 
 def _warn(protocol: Protocol, scores: list[SplitScores], splits: Array) -> None:
     if splits.all():
-        _messages.warn(
+        _messages.finding(
             "With only two batches, the methods cannot be compared on held-out batches: trained "
             "on one batch, they are all the same PCA. They were trained on both, and compared on "
             "held-out cells. That does not show how they would do on a new batch."
