@@ -96,6 +96,14 @@ def cross_table(first: Array, second: Array, weights: Array | None = None) -> Ar
     return np.bincount(places, weights, math.prod(shape)).reshape(shape)
 
 
+def have_in_common(batches: Array, codes: Array, cells: Array | None = None) -> Array:
+    """Tell, batches × batches, which share a code, in all cells or in those of a mask."""
+    shared = np.zeros((batches.max() + 1,) * 2, bool)
+    for has in cross_table(codes, batches, cells) > 0:
+        shared[has] |= has
+    return shared
+
+
 def n_alike(*codes: Array) -> Array:
     """Count, for each cell, the cells that have all of its codes."""
     crossed = cross(*codes)

@@ -14,6 +14,8 @@ from .._types import Array
 
 # Up to this many rows × groups, a dense product is done before a sparse one is set up.
 _SMALL = 20_000
+# Bounds the memory of k-means' first step.
+_ROWS_AT_ONCE = 20_000
 # So many distances stay in the processor's cache. But BLAS is slow on a few rows.
 _DISTANCES_AT_ONCE, _FEWEST_QUERIES_AT_ONCE = 2**19, 32
 
@@ -53,7 +55,7 @@ def members_of(groups: Array, n_groups: int) -> list[Array]:
 def group_sums(points: Any, groups: Array, n_groups: int, weights: Array | None = None) -> Array:
     """Add up the rows of each group, dense or sparse, into a dense array."""
     shares = np.ones(len(groups), points.dtype) if weights is None else weights.astype(points.dtype)
-    if len(groups) * n_groups <= _SMALL and not sparse.issparse(points):
+    if len(groups) * int(n_groups) <= _SMALL and not sparse.issparse(points):
         return (np.arange(n_groups)[:, None] == groups) * shares @ points
     starts = np.arange(len(groups) + 1)
     members = sparse.csc_array((shares, groups, starts), (n_groups, len(groups)))
@@ -81,7 +83,8 @@ def k_means(points: Array, n_clusters: int, seed: int | None = None, n_steps: in
     else:
         seeds = points[np.random.default_rng(seed).choice(len(points), n_clusters, replace=False)]
         # By angle at first: by distance, the one seed with the least noise would take most rows.
-        clusters = (points @ unit_length(seeds).T).argmax(axis=1)
+        parts = np.array_split(points, len(points) // _ROWS_AT_ONCE + 1)
+        clusters = np.concatenate([(part @ unit_length(seeds).T).argmax(axis=1) for part in parts])
     for _ in range(n_steps):
         clusters = nearest(points, group_means(points, clusters, n_clusters))
     return (np.bincount(clusters) > 0).cumsum()[clusters] - 1

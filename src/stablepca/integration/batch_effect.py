@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._cells.columns import cross, cross_table
+from .._cells.columns import cross, have_in_common
 from .._cells.design import Design, is_measurement, varies_within
 from .._cells.neighbors import group_means, k_means, unit_length
 from .._parallel import ordered_map
@@ -49,8 +49,8 @@ class BatchEffect:
     evidence: float
     compared: Array
     """Batches × batches."""
-    may_meet: Array
-    """Batches × batches: whether they have a condition in common."""
+    circles: Array
+    """Batches with one number have a condition in common, directly or through others."""
     has_counterpart: Array
     clusters: Array
     """Groups of cells that were taken to be alike."""
@@ -122,8 +122,7 @@ def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEff
             {name: each for name, each in others.items() if name not in inner},
         )
         kept = conditions.groups[design.conditions]
-    has_condition = cross_table(batches, kept) > 0
-    may_meet = has_condition @ has_condition.T
+    may_meet = have_in_common(batches, kept)
     # With many batches, a batch's few partners may all be in other conditions than its own.
     related = np.equal.outer(*[families_of(study.compared)] * 2) if kept.any() else study.compared
     compared = related & may_meet & ~np.eye(len(may_meet), dtype=bool)
@@ -136,8 +135,8 @@ def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEff
     return BatchEffect(
         scatter=total,
         evidence=max(found[: 1 + len(design.batch_columns)]),
-        compared=compared[pools][:, pools] | np.equal.outer(pools, pools),
-        may_meet=may_meet[pools][:, pools],
+        compared=(compared | np.eye(len(compared), dtype=bool))[np.ix_(pools, pools)],
+        circles=families_of(may_meet)[pools],
         has_counterpart=trust >= _COUNTERPART_TRUST,
         clusters=broad,
         conditions=conditions,
@@ -171,6 +170,8 @@ def _weights(batches: Array, clusters: Array, trust: Array, toward_mixed: float)
     A cluster that one batch dominates is where the work remains. So a batch's weight in a cluster
     is moved, geometrically by `toward_mixed`, toward what it would be if the cluster were mixed.
     """
-    sizes = cross_table(clusters, batches, trust / (trust.mean() or 1))
-    if_mixed = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / len(batches)
-    return trust * (((if_mixed + 2) / (sizes + 2)) ** toward_mixed)[clusters, batches]
+    in_cluster, in_batch, in_both = (
+        np.bincount(each, trust / (trust.mean() or 1))[each]
+        for each in (clusters, batches, cross(clusters, batches))
+    )
+    return trust * ((in_cluster * in_batch / len(batches) + 2) / (in_both + 2)) ** toward_mixed

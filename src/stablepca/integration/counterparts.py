@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from .._cells.columns import cross, cross_table
-from .._cells.neighbors import group_means, k_means, members_of, unit_length
+from .._cells.neighbors import distance_blocks, group_means, k_means, members_of, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from ..core.spectrum import eigenpairs
@@ -70,7 +69,13 @@ _OUTLYING = 2.2
 
 def families_of(compared: Array) -> Array:
     """Give one number to the batches that were compared, directly or through others."""
-    return connected_components(compared)[1]
+    firsts = np.full(len(compared), -1)  # SciPy's search would copy the table to float64
+    for first in range(len(compared)):
+        reached = np.array([first])
+        while len(reached := reached[firsts[reached] < 0]):
+            firsts[reached] = first
+            reached = np.flatnonzero(compared[reached].any(axis=0))
+    return cross(firsts)
 
 
 def pools_of(points: Array, batches: Array, conditions: Array | None) -> Array:
@@ -229,11 +234,11 @@ class BatchPairs(NamedTuple):
         n, half = len(batch_means), _N_PARTNERS // 2
         if n <= _N_PARTNERS + 1:
             return cls(*np.nonzero(~np.eye(n, dtype=bool)))
-        distances = np.square(batch_means).sum(axis=1) - 2 * batch_means @ batch_means.T
-        np.fill_diagonal(distances, np.inf)
-        own = np.arange(n)[:, None]
-        distances[own, (own + 1 + np.arange(half)) % n] = -np.inf
-        second = np.argpartition(distances, 2 * half, axis=1)[:, : 2 * half]
+        own, second = np.arange(n)[:, None], np.empty((n, 2 * half), int)
+        for rows, block in distance_blocks(batch_means, batch_means):
+            np.put_along_axis(block, own[rows], np.inf, axis=1)
+            np.put_along_axis(block, (own[rows] + 1 + np.arange(half)) % n, -np.inf, axis=1)
+            second[rows] = np.argpartition(block, 2 * half, axis=1)[:, : 2 * half]
         return cls(np.repeat(own, 2 * half), np.sort(second).ravel())
 
     def where(self, kept: Array) -> BatchPairs:

@@ -12,7 +12,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.special import chdtri
 
-from .._cells.columns import cross, cross_table, n_alike
+from .._cells.columns import cross, n_alike
 from .._cells.design import Design, is_measurement
 from .._cells.neighbors import cluster_centers, group_sums
 from .._parallel import ordered_map
@@ -114,10 +114,10 @@ def _with_findings(
     present, examples = np.unique(batches, return_index=True)
     own, families = units[examples], effect.column_families
     sides = cross(0 * own, *(families[name][examples] for name in design.batch_columns))
-    compared = effect.compared[np.ix_(own, own)] | (own[:, None] == own)
-    found.compared[np.ix_(present, present)] = compared & (sides[:, None] == sides)
+    for batch, unit, side in zip(present, own, sides, strict=True):
+        found.compared[batch, present] = effect.compared[unit, own] & (sides == side)
     np.fill_diagonal(found.compared, False)
-    found.circle[present] = families_of(effect.may_meet)[own]
+    found.circle[present] = effect.circles[own]
     shares = np.bincount(batches, effect.has_counterpart)[present] / np.bincount(batches)[present]
     found.counterpart_share[present] = shares
     found = replace(found, evidence=effect.evidence, family=families_of(found.compared))
@@ -189,8 +189,8 @@ def _genes_beyond_chance(cells: Block, columns: list[Array], clusters: Array) ->
     for column in columns:
         # A measurement is cut at its median.
         groups = cross(column > np.median(column)) if is_measurement(column) else column
-        table = cross_table(groups, clusters)
-        shifts = group_sums(cells, groups, len(table)) - table @ means
+        table = sparse.csr_array((np.ones(len(groups)), (groups, clusters)))
+        shifts = group_sums(cells, groups, table.shape[0]) - table @ means
         limit = chdtri(groups.max(), SIGNIFICANCE / cells.shape[1] / len(columns))
         is_beyond |= (1 / table.sum(axis=1)) @ shifts**2 > limit * variances
     return is_beyond & (variances > 0)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from .._cells.columns import cross, cross_table, n_alike
+from .._cells.columns import cross, cross_table, have_in_common, n_alike
 from .._types import Array
 
 # A guide's label is taken for a slip if a smaller share of its own cluster has it.
@@ -54,8 +55,7 @@ class Guide:
     def links(self, batches: Array) -> Array:
         """Tell, batches × batches, which have a label in common."""
         cells = (self.labels >= 0) & (n_alike(batches, self.labels) >= _LINKING_CELLS)
-        has = cross_table(batches, self.labels + 1, cells)
-        return has @ has.T > 0
+        return have_in_common(batches, self.labels + 1, cells)
 
     def split(self, clusters: Array) -> Array:
         """Split clusters by label. Cells without one go with their cluster's commonest."""
@@ -68,8 +68,9 @@ class Guide:
 def _coarse(labels: Array, batches: Array, clusters: Array, matches: tuple[Array, Array]) -> Array:
     """List the labels whose cells another batch has too, but under several other labels."""
     has = cross_table(batches, labels + 1, labels >= 0) >= _LINKING_CELLS
-    commonest = cross_table(clusters, labels + 1, labels >= 0).argmax(axis=1)
-    batch_of = cross_table(clusters, batches).argmax(axis=1)
+    commonest = sparse.csr_array((1 * (labels >= 0), (clusters, labels + 1))).argmax(axis=1)
+    batch_of = np.zeros_like(commonest)
+    batch_of[clusters] = batches
     (own, other), (first, second) = commonest[np.array(matches)], batch_of[np.array(matches)]
     differ = has[first, own] & has[second, other] & ~has[second, own] & ~has[first, other]
     first, second, own, _ = np.unique(np.c_[first, second, own, other][differ], axis=0).T

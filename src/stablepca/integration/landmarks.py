@@ -59,6 +59,8 @@ _FARTHEST_FOCUS = 2.0
 _MAIN_TYPES = 10
 # Clusters of so many cells are small enough to hold a type that only one batch has.
 _CELLS_PER_CLUSTER = 20
+# Their cost grows with the square of the cells, so a sample of many batches is first cut up.
+_CELLS_PER_REGION = 20_000
 # A cell is taken for such a type if its cluster has under this share of the other batches' cells
 # that are usual for its batch.
 _LEAST_COMPANY = 0.5
@@ -265,8 +267,12 @@ def _has_company(points: Array, batches: Array, groups: Array) -> Array:
 
     The others may be of a type that their batch has alone, which must not draw it to a relative.
     """
-    n_clusters = max(len(points) // _CELLS_PER_CLUSTER, 1)
-    clusters = cross(k_means(unit_length(points), n_clusters, seed=0, n_steps=3), groups)
+    points, cut = unit_length(points), partial(k_means, seed=0, n_steps=3)
+    regions = cut(points, max(len(points) // _CELLS_PER_REGION, 1))
+    clusters = np.zeros_like(regions)
+    for rows in members_of(regions, regions.max() + 1):
+        clusters[rows] = cut(points[rows], max(len(rows) // _CELLS_PER_CLUSTER, 1))
+    clusters = cross(regions, clusters, groups)
     n_cells = n_alike(clusters)
     company = (n_cells - n_alike(clusters, batches)) / np.maximum(n_cells - 1, 1)
     usual = group_means(company[:, None], batches, batches.max() + 1)[batches, 0]
