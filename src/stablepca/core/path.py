@@ -27,6 +27,9 @@ _KRYLOV_DEPTH = 2
 _AIM_BEFORE = 0.5
 # After it the answer may be final, so the gap falls further.
 _AIM_AFTER = 0.1
+# In a wider set the last weights leave every batch in use, so a step costs the cube of their
+# number. With more batches than this, each problem starts from the worst few.
+_MOST_BATCHES_HANDED_ON = 1000
 
 
 @dataclass
@@ -47,7 +50,11 @@ class Path:
 
         That last growth closes most of the gap, but to measure how much would double the cost.
         """
-        self.point = replace(self.point, problem=self.growing.current.restrict(problem))
+        restricted, mixtures = self.growing.current.restrict(problem), problem.weight_set
+        self.point = replace(self.point, problem=restricted)
+        if len(mixtures.prior) > _MOST_BATCHES_HANDED_ON and not mixtures.is_point:
+            weights = mixtures.start(restricted.scores(self.point.soft.matrix))
+            self.point = DualPoint.at(restricted, weights, None)
         self._settle(_AIM_BEFORE * tol)
         for _ in range(_MAX_ROUNDS):
             gap = 0.0 if self.growing.current.is_everything else self._grow(problem)
