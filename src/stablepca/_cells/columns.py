@@ -37,6 +37,17 @@ _EXAMPLES = {
     "a covariate": "the library",
     "cell types": "an annotation",
 }
+# The most that a call takes of each, as a message names them, and what to do with more. At each
+# limit a call needs a few GB at most. `docs/large-data.md` lists them.
+LIMITS = {
+    "batches": (10_000, "batches", "Name a coarser column, such as the donor or the run."),
+    "sheet": (10_000, "samples in a sheet", "Join some of them in one h5ad."),
+    "radius": (1_000, "batches with `radius`", "Use `shrinkage` in its place."),
+    "samples": (5_000, "samples in a test of conditions", "Take a part of the study at a time."),
+    "conditions": (1_000, "conditions", "Merge some, or take a part of them at a time."),
+    "a covariate": (1_000, "groups to adjust for", "Name a coarser column, or take fewer groups."),
+    "cell types": (2_000, "cell types", "Name a coarser annotation."),
+}
 
 
 def column(table: Any, name: str, what: str) -> pd.Series:
@@ -169,7 +180,7 @@ class Batches:
 def _refuse_non_groups(
     columns: Mapping[str, Any], codes: Array, what: str, few: float, few_numbers: int | None = None
 ) -> None:
-    """Refuse barcodes, and measurements: with `few_numbers`, any numbers beyond so many."""
+    """Refuse barcodes, too many groups, and measurements, as numbers beyond `few_numbers` are."""
     sizes = np.bincount(codes[codes >= 0])
     sizes = sizes[sizes > 0]
     if len(sizes) <= FEW_TO_FIT or math.isinf(few):
@@ -193,12 +204,23 @@ def _refuse_non_groups(
     elif len(sizes) > few and np.sum(sizes == 1) > sizes.sum() / 2:
         looks_like, remedy = "barcodes", ""
     else:
+        refuse_too_many(columns, len(sizes), what)
         return
     raise ValueError(
         f"{' × '.join(map(repr, columns))} has {len(sizes):,} distinct values among "
         f"{sizes.sum():,} cells, so it looks like {looks_like} and not like {what}. Name a column "
         f"of groups, such as {_EXAMPLES[what]}.{remedy}"
     )
+
+
+def refuse_too_many(names: Iterable[str], count: int, what: str) -> None:
+    """Hold the groups of some crossed columns to one of the `LIMITS`."""
+    limit, noun, remedy = LIMITS[what]
+    if count > limit:
+        raise ValueError(
+            f"{' × '.join(map(repr, names))} has {count:,} distinct values, and the limit is "
+            f"{limit:,} {noun}. {remedy}"
+        )
 
 
 def read_batches(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from .._cells.columns import Batches, column, column_names, label_text
+from .._cells.columns import Batches, column, column_names, label_text, refuse_too_many
 from .._cells.design import Design, design_of
 from .._checks import check_choice, check_count, check_flag, check_number, listing, unknown_choice
 from .._store.formats import Params
@@ -219,7 +219,13 @@ def read_design(adata: AnnData, batch_key: str | Sequence[str], options: FitOpti
         read([] if options.guide_key is None else [options.guide_key], "guide"),
         read(options.covariate_columns, "covariate"),
     )
-    if len(names := column_names("batch_key", batch_key)) == 1 or not options.strength:
+    columns = read(column_names("batch_key", batch_key), "batch")
+    for what, applies in ("radius", options.radius), ("samples", options.condition_columns):
+        if applies:
+            refuse_too_many(columns, len(Batches.crossing(columns.values())), what)
+    if len(columns) == 1 or not options.strength:
         return design
-    crossed = {name: Batches.crossing([each]).codes for name, each in read(names, "batch").items()}
+    crossed = {name: Batches.crossing([each]).codes for name, each in columns.items()}
+    for name in crossed if options.condition_columns else ():  # their test adjusts for each
+        refuse_too_many([name], crossed[name].max() + 1, "a covariate")
     return replace(design, batch_columns=crossed)

@@ -13,6 +13,7 @@ import pandas as pd
 from natsort import natsorted
 
 from .. import _messages
+from .._cells.columns import refuse_too_many
 from .._checks import listing
 from ..moments.intact import blamed_on
 
@@ -59,6 +60,7 @@ class Sheet:
             raise ValueError(
                 f"{path} has no sample below its header. Add a row for each, with no '#' in front."
             )
+        refuse_too_many([SAMPLE], len(rows), "sheet")
         return cls(rows, separator, commented_out)
 
     @property
