@@ -20,6 +20,8 @@ from stablepca.integration import landmarks
 from stablepca.integration.batch_effect import _weights
 from stablepca.integration.counterparts import BatchPairs, families_of
 from stablepca.integration.guide import Guide
+from stablepca.moments.statistics import Sample
+from stablepca.scoring.held_out import CellScorer
 
 tl = spc.tl
 LIMITS = {
@@ -72,7 +74,7 @@ CALLS = {
 
 
 def unreadable(n_groups):
-    """Many groups, each with two cells in each of two batches, whose values fail the test if they are read."""
+    """Make groups with two cells in each of two batches. To read their values fails the test."""
 
     def fail(_):
         pytest.fail("X was read")
@@ -99,10 +101,9 @@ def test_a_query_and_a_reference_have_the_same_limits():
     with refused(10_000):
         tl.project(unreadable(10_001), fitted, batch_key="many")
     fitted.obs["many"] = (np.arange(4002) // 2).astype(str)
+    reference = tl.reference(fitted, "many")  # which keeps any column, also one of barcodes
     with refused(2_000):
-        tl.reference(fitted, "many")
-    with refused(2_000):
-        tl.transfer_labels(fitted, fitted, "many")
+        tl.transfer_labels(fitted, reference, "many")
 
 
 def test_the_limit_itself_is_taken_and_unused_categories_do_not_count():
@@ -150,6 +151,13 @@ def test_no_step_holds_a_number_for_each_pair_of_batches(step):
         assert tracemalloc.get_traced_memory()[1] < 3 * N**2
     finally:
         tracemalloc.stop()
+
+
+def test_an_evaluation_searches_the_cells_of_at_most_a_thousand_batches():
+    rows = np.random.default_rng(0).permutation(len(BATCHES))
+    scorer = CellScorer(Sample(np.ones((len(rows), 1)), rows, BATCHES[rows]), None)
+    sizes = np.bincount(BATCHES[rows][scorer._some(rows >= 0, 4000)])
+    assert sizes[sizes > 0].tolist() == [5] * 1000
 
 
 def test_families_are_the_connected_components():

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._cells.columns import Batches, label_text
 from .._cells.design import Design
@@ -29,6 +30,8 @@ from . import scores
 # Enough for scores that repeat to about 0.01.
 _REFERENCE_CELLS = 4000
 _QUERY_CELLS = 2000
+# Every batch adds cells to both, so with more the search would grow with their square.
+_MOST_BATCHES = 1000
 
 HELD_OUT_FOLD = 0
 
@@ -228,6 +231,7 @@ class CellScorer:
 
     def _some(self, chosen: Array, n_cells: int) -> Array:
         rows = np.flatnonzero(chosen if self.labels is None else chosen & (self.labels >= 0))
+        rows = rows[pd.factorize(self.sample.batches[rows])[0] < _MOST_BATCHES]  # they are shuffled
         return sample(rows, self.sample.batches, n_cells)
 
     def _transfer(self, embedding: Array, tasks: list[tuple[Array, Array]]) -> dict[str, float]:
