@@ -95,6 +95,14 @@ def test_it_drops_any_number_of_empty_droplets():
     assert adata.n_obs == 40
 
 
+def test_only_the_cells_that_are_kept_need_a_batch():
+    adata = with_poor_cells(0.5, 5)
+    adata.obs.loc[adata.obs_names[::20], "batch"] = np.nan
+    assert spc.pp.recipe(adata, 30, batch_key="batch", copy=True).n_obs == 200
+    with pytest.raises(ValueError, match="20 of 400 cells have no label"):
+        spc.pp.recipe(adata, 30, batch_key="batch", min_genes=0)
+
+
 def test_the_command_fits_every_cell_of_a_panel(tmp_path):
     with_poor_cells(0.7, 100).write_h5ad(source := tmp_path / "a.h5ad")
     assert main(["fit", str(source), "-b", "batch", "-k", "2", "-o", f"{tmp_path}/o.h5ad"]) == 0

@@ -234,7 +234,7 @@ def test_fractional_counts_are_counts(adata, factor):
         ({"min_cells": 61}, "leaves no detected gene"),
         ({"batch_key": "Batch"}, "Did you mean 'batch'"),
         ({"batch_key": "barcode"}, "60 distinct values"),
-        ({"batch_key": "partial"}, "20 of 60 cells have no label"),
+        ({"batch_key": "partial"}, "19 of 58 cells have no label"),
         ({"layer": "umis"}, "Did you mean 'umi'"),
         ({"n_top_genes": 0}, "n_top_genes"),
         ({"target_sum": 0}, "target_sum"),

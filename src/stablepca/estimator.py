@@ -15,7 +15,7 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _messages
-from ._cells.columns import Batches
+from ._cells.columns import Batches, refuse_too_many
 from ._cells.design import Design, design_of
 from ._checks import listing
 from ._diagnosis import fit_findings
@@ -315,6 +315,9 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         source, _ = self._open(X, reset=True)
         batches = _read_groups(groups, source.shape[0])
         design = _read_design(columns, source.shape[0], options.strength > 0 and groups is not None)
+        for what, applies in ("radius", options.radius), ("samples", design.conditions is not None):
+            if applies:
+                refuse_too_many(["groups"], len(batches), what)
         k = resolve_n_comps(self.n_components, *source.shape, name="n_components")
         if groups is None:
             _warn_of_idle_options(options)

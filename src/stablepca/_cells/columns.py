@@ -224,13 +224,17 @@ def refuse_too_many(names: Iterable[str], count: int, what: str) -> None:
 
 
 def read_batches(
-    adata: AnnData, batch_key: str | Sequence[str], few: float = FEW_TO_FIT
+    adata: AnnData, batch_key: str | Sequence[str], few: float = FEW_TO_FIT, *, gaps: bool = False
 ) -> Batches:
-    """Read the batches from one `obs` column, or from several crossed."""
+    """Read the batches from one `obs` column, or several crossed. With `gaps`, some may be −1."""
     names = column_names("batch_key", batch_key)
     if not names or len(names) == adata.n_obs > len(adata.obs.columns) + 1:  # each cell's label
         raise TypeError(f"`batch_key` must be the name of an `obs` column, not {batch_key!r:.80}.")
-    return Batches.checked({name: column(adata.obs, name, "batch key") for name in names}, few=few)
+    columns = {name: column(adata.obs, name, "batch key") for name in names}
+    if not gaps:
+        return Batches.checked(columns, few=few)
+    _refuse_non_groups(columns, (found := Batches.crossing(columns.values())).codes, "batches", few)
+    return found
 
 
 def recorded_groups(adata: AnnData, names: Sequence[str]) -> Batches | None:

@@ -38,6 +38,8 @@ _ROUNDING_ERROR = 1e-12
 _STATES = {"Left apart": GREY, "Linked through others": "#a6d3ee", "Compared": BLUE}
 # With more batches, lines between the squares would hide them.
 _MOST_RULED = 40
+# More rows of squares than pixels would only cost memory.
+_MOST_SQUARES = 1000
 
 # An entropic solver leaves traces of weight on every batch. Below this share of the largest, a
 # weight would be less than a hair's width on the plot.
@@ -438,7 +440,8 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     shares, compared, family = stored.counterpart_share, stored.compared, stored.family
     # Small families come first, so that the batches which were left apart are among those named.
     order = np.lexsort((family, np.bincount(family)[family]))
-    states = np.where(compared, 2, family[:, None] == family)[np.ix_(order, order)]
+    order = order[:: math.ceil(len(order) / _MOST_SQUARES)]
+    states = np.where(compared[np.ix_(order, order)], 2, family[order, None] == family[order])
     squares = np.ma.masked_array(states, np.eye(len(order), dtype=bool))
     is_ruled = len(order) <= _MOST_RULED
     style: dict[str, Any] = {"edgecolors": "white", "linewidth": 0.8} if is_ruled else {}
@@ -451,7 +454,7 @@ def _draw_batches(ax: Axes, fit: StoredFit, n_named: int) -> None:
     name_rows(ax, [f"{name} ({share:.0%})" for name, share in names], step)
     ax.set(xticks=[], ylim=(edges[-1], edges[0]))
     ax.grid(False)
-    note = f"\n{len(rows):,} of {len(order):,} batches are named" * (len(rows) < len(order))
+    note = f"\n{len(rows):,} of {len(family):,} batches are named" * (len(rows) < len(family))
     x = f"The same batches, in the same order\nIn brackets: cells with a counterpart{note}"
     name_axes(ax, x=x, title="Batches that were compared")
     shown = [name for code, name in enumerate(_STATES) if (squares == code).any()][::-1]

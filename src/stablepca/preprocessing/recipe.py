@@ -85,7 +85,8 @@ def preprocess(
     if target_sum == 0:
         raise ValueError("`target_sum` must be above 0.")
     check_is_anndata(adata)
-    batches = None if batch_key is None else read_batches(adata, batch_key)
+    # Empty droplets may have no batch.
+    batches = None if batch_key is None else read_batches(adata, batch_key, gaps=True)
     if 0 in adata.shape:
         raise ValueError(f"`adata` is empty: {adata.n_obs:,} cells and {adata.n_vars:,} genes.")
     matrix, var = read_expression(adata, layer, use_raw)
@@ -115,6 +116,8 @@ def preprocess(
             "panel of genes, or cells that were filtered already, `min_genes=1` keeps them."
         )
     cells, detected = _filter(counts, is_gene, min_genes, min_cells)
+    if batch_key is not None and batches is not None and (batches.codes[cells] < 0).any():
+        read_batches(AnnData(obs=adata.obs[cells]), batch_key)  # refuses them
     genes = detected & read_measured(var)
     totals, shares = counts.totals(cells, genes)
     logged = log_normalized(lazy_matrix(matrix), totals, target_sum)
@@ -164,15 +167,16 @@ def _dropped(counts: Counts, min_genes: int, batches: Batches | None) -> Dropped
     # However many the droplets are, the cells that are kept must outnumber the real ones dropped.
     depth, kept = counts.depth[is_dropped], counts.depth[~is_dropped]
     n_real = np.count_nonzero(depth >= _EMPTY_DROPLET * (np.median(kept) if len(kept) else 0))
-    groups = batches or Batches(np.zeros(0, int), np.zeros(0, object))
+    groups = batches or Batches(np.full(len(is_dropped), -1), np.array([], object))
+    sizes, n_dropped = (np.bincount(groups.codes + 1, each)[1:] for each in (None, is_dropped))
     return Dropped(
         min_genes=int(min_genes),
         n_cells=len(is_dropped),
         n_dropped=len(depth),
         look_empty=bool(n_real < min(len(depth) / 2, len(kept))),
         labels=groups.labels,
-        cells_by_label=np.bincount(groups.codes),
-        dropped_by_label=np.bincount(groups.codes, is_dropped[: len(groups.codes)]).astype(int),
+        cells_by_label=sizes,
+        dropped_by_label=n_dropped.astype(int),
     )
 
 

@@ -11,7 +11,15 @@ import pandas as pd
 from anndata import AnnData
 from scipy.stats import false_discovery_control
 
-from .._cells.columns import Batches, column, column_names, cross, label_text, read_types
+from .._cells.columns import (
+    Batches,
+    column,
+    column_names,
+    cross,
+    label_text,
+    read_types,
+    refuse_too_many,
+)
 from .._cells.design import is_measurement, read_conditions, read_covariate
 from .._cells.neighbors import group_sums
 from .._checks import UnknownKeyError, counted, listing, unknown_choice
@@ -88,6 +96,7 @@ class Samples:
             )
         of_cell = cross(origins.codes, conditions.codes)
         examples = np.unique(of_cell, return_index=True)[1]
+        refuse_too_many(by_sample | by_condition, len(examples), "samples")
         named = read(
             "covariate_keys", [] if covariate_keys is None else covariate_keys, "covariate"
         )
@@ -114,6 +123,7 @@ class Samples:
         for condition in (each for each in labels if each != control):
             rows, covariates = np.flatnonzero((own == condition) | (own == control)), {}
             if np.bincount(origins[rows], totals[rows] >= FEWEST_PER_SAMPLE).max() > 1:
+                refuse_too_many([self.key], len(self.origins), "a covariate")
                 covariates[self.key] = predictors(origins, np.arange(len(origins)))
             contrast = Contrast(rows, own[rows] == condition, {**self.covariates, **covariates})
             names = self.origins.labels[origins]
