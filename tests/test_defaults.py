@@ -45,7 +45,7 @@ def names_in(path):
 @pytest.mark.parametrize(
     ("options", "names"),
     [({}, set()), ({"cell_names": True}, {"Cell"}), ({"batch_names": True}, {"2", "3"})],
-    ids=str,
+    ids=["none", "cells", "batches"],
 )
 def test_a_reference_names_only_what_it_is_asked_to(study, tmp_path, options, names):
     reference = spc.tl.reference(study, "type", **options)
