@@ -75,13 +75,13 @@ def _ours(adata: AnnData) -> Iterator[Place]:
     for name, entry in adata.uns.items():
         if is_fit(entry):
             yield from _of_fit(adata, Keys(name, name, name), has_scores="programs" in entry)
-        elif (embedding := name.removesuffix("_projected_with")) != name:
+        elif (embedding := str(name).removesuffix("_projected_with")) != str(name):
             yield from [("uns", name), *_of_embedding(adata, Keys(embedding), has_scores=True)]
         elif is_evaluation(entry):
             yield "uns", name
     yield from (("obs", str(name)) for name in np.asarray(adata.uns.get(CLUSTERS, ())))
     columns = [str(each) for each in adata.obs.columns]
-    names = {each.removesuffix("_transfer") for each in adata.uns}
+    names = {str(each).removesuffix("_transfer") for each in adata.uns}
     for name in names | {each.removesuffix("_reason") for each in columns}:
         record: Any = adata.uns.get(f"{name}_transfer")
         if isinstance(record, Mapping) and "min_confidence" in record:

@@ -48,10 +48,9 @@ def repeated_names_allowed() -> Iterator[None]:
 def store_embedding(adata: AnnData, keys: Keys, entries: Entries) -> None:
     """Store an embedding, and leave nothing that was made from the one that it replaces."""
     # A lazy embedding is not computed to find out whether it has changed.
-    old, new = adata.obsm.get(keys.obsm), entries["obsm", keys.obsm]
-    is_same = (
-        isinstance(old, np.ndarray) and isinstance(new, np.ndarray) and np.array_equal(old, new)
-    )
+    old: Any = adata.obsm.get(keys.obsm)
+    new = entries["obsm", keys.obsm]
+    is_same = all(isinstance(x, np.ndarray) for x in (old, new)) and np.array_equal(old, new)
     layouts = [("obsm", name) for name in map(keys.layout, LAYOUTS) if name in adata.obsm]
     stale = [place for place in layouts if not is_same and place not in entries]
     was_copied = copied_to_pca(adata) == keys.obsm

@@ -19,13 +19,7 @@ from .._store.fits import read_fit
 from ._arguments import given
 from ._console import Console
 from ._fit import run_fit
-from ._inputs import (
-    TrainingData,
-    as_fitted,
-    normalised,
-    open_cells,
-    read_training_data,
-)
+from ._inputs import TrainingData, as_fitted, normalised, open_cells, read_training_data
 from ._outputs import draw_without_a_screen, save_plot, staged
 from ._project import run_project
 from ._tables import (

@@ -78,26 +78,23 @@ def open_query(query: AnnData, fit: StoredFit, reading: Reading, batches: Array)
         found, cells = _open_expression(query, fit, reading, batches)
     else:
         found, cells = _open_obsm(query, fit, reading, batches)
-    reference, is_vouched_for = fit.input, reading.from_counts is False
-    if reference is not None and found.scale.kind == reference.kind != OTHER:
-        return cells
-    if isinstance(cells.source, NormalizedSource):
+    reference = fit.input
+    is_same = reference is not None and found.scale.kind == reference.kind != OTHER
+    if is_same or isinstance(cells.source, NormalizedSource):
         return cells
     own = found.record(fit.mean[cells.present])
     is_far = _is_far(own, fit, cells.present.mean())
-    if not is_vouched_for and (is_far or not _shows_itself_alike(found, own.kind, reference)):
+    if reading.from_counts is False:  # the user vouches for it
+        return replace(cells, is_comparable=not is_far)
+    if is_far or not _shows_itself_alike(found, own.kind, reference):
         raise _unlike(query, fit, cells.reading, own)
-    if (
-        not is_vouched_for
-        and fit.params.center != "batch"
-        and _was_centred_apart(query, fit, cells)
-    ):
+    if fit.params.center != "batch" and _was_centred_apart(query, fit, cells):
         raise ValueError(
             "The query was centred on its own cells, as by `sc.pp.scale` or a PCA of its own, so "
             "its values mean other things than the reference's. Fit the reference's log-normalised "
             "genes, with `scale=True` if you like, and project the query's counts."
         )
-    return replace(cells, is_comparable=not is_far)
+    return cells
 
 
 def _was_centred_apart(query: AnnData, fit: StoredFit, cells: Query) -> bool:
@@ -134,9 +131,8 @@ def _shows_itself_alike(found: Inspection, kind: str, reference: Scale | None) -
         is_unmeasured = reference.fitted_total is None and not (fitted and reference.distance)
         return is_unmeasured or _are_within(fitted, reference.fitted_total, _NATURAL_TOTALS)
     # Too few cells to share a total may still have the reference's.
-    return _are_within(whole, reference.total, 1 + TOLERANCE) or _are_within(
-        fitted, reference.fitted_total, DISTINCT
-    )
+    has_the_total = _are_within(whole, reference.total, 1 + TOLERANCE)
+    return has_the_total or _are_within(fitted, reference.fitted_total, DISTINCT)
 
 
 def _are_within(first: float | None, second: float | None, factor: float) -> bool:
@@ -191,10 +187,8 @@ def _open_obsm(
             "reference's. Rename them, or store it as an array to match them by position."
         )
     genes = GeneMatch(names, columns, np.zeros(len(columns), bool))
-    source, found = (
-        open_source(matrix, columns),
-        Inspection.of_coordinates(matrix, columns, batches),
-    )
+    source = open_source(matrix, columns)
+    found = Inspection.of_coordinates(matrix, columns, batches)
     as_given = Reading(from_counts=False)
     return found, Query(source, genes, is_lazy(matrix), as_given, found.rows, found.fitted)
 
@@ -242,11 +236,8 @@ def _conversion(
     # The genes may have been matched by other names than those that the fit recorded.
     if fit.recipe and (listed := counted_in(fit.recipe, genes.names))[found.columns].any():
         counted &= listed
-        if (
-            fit.recipe.gene_shares is not None
-            and (held := share_in(fit.recipe, names)) < _ENOUGH_SHARE
-        ):
-            share = held
+        held = 1.0 if fit.recipe.gene_shares is None else share_in(fit.recipe, names)
+        share = held if held < _ENOUGH_SHARE else 1.0
     conversion = Normalization(counted, reference.total, reference.base, share, own.base)
     if own.total is None:
         return conversion

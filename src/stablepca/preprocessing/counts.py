@@ -76,9 +76,8 @@ class Counts:
             return of_cells, np.r_[n_cells, [np.count_nonzero(x) for x in faults]]
 
         cells, sums = _one_pass(source := _all_genes_of(matrix), tally)
-        return cls(
-            matrix, source, cells[:, 0].astype(int), cells[:, 1], sums[:-4], *map(int, sums[-4:])
-        )
+        n_genes, depth = cells.T
+        return cls(matrix, source, n_genes.astype(int), depth, sums[:-4], *map(int, sums[-4:]))
 
     def totals(self, cells: Array, genes: Array) -> tuple[Array, Array]:
         """Sum each cell over `genes`, and give each one's share of the average of `cells`."""
@@ -109,13 +108,12 @@ class Counts:
             )
         if self.n_fractional > self.n_genes.sum() / 2 and not self.n_large:
             raise ValueError(
-                f"`{name}` is already log-transformed, since it holds only small "
-                f"fractions. {_remedy(adata, name)}"
+                f"`{name}` is already log-transformed, since it holds only small fractions. "
+                f"{_remedy(adata, name)}"
             )
         if self.n_fractional:
-            check_one_scale(
-                few_cells(self.matrix, rows := few_rows(self.matrix, batches)), rows, batches
-            )
+            rows = few_rows(self.matrix, batches)
+            check_one_scale(few_cells(self.matrix, rows), rows, batches)
 
     def equal(self, other: Any) -> bool:
         """Compare a random sum of each cell's values, which needs neither matrix in memory."""

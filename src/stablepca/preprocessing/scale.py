@@ -52,7 +52,8 @@ def unlogged_totals(cells: sparse.csr_array, base: float | None = None) -> Array
 def are_logged_counts(cells: sparse.csr_array) -> bool:
     """Tell whether counts were log-transformed without being normalised."""
     counts = np.expm1(cells.data.clip(max=LARGEST_LOGARITHM))
-    return bool(cells.nnz) and np.allclose(counts, np.rint(counts), rtol=0, atol=TOLERANCE)
+    whole = np.rint(counts).clip(1)
+    return bool(cells.nnz) and np.allclose(counts, whole, rtol=1e-5, atol=TOLERANCE)
 
 
 def shared_total(totals: Array, tolerance: float = TOLERANCE) -> float | None:
