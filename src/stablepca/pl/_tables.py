@@ -225,7 +225,7 @@ def explained_variance(
         )
     colors = {method: f"C{index}" for index, method in enumerate(names)}
 
-    size, count = (max(0.8 * len(names), 2.0), 2.4), len(sizes) * len(row)
+    size, count = (max(0.9 * len(names), 2.0), 2.4), len(sizes) * len(row)
     panels = Panels("explained_variance", ax, count, n_columns=len(row), size=size, save=save)
     for each, (k, (score, name)) in zip(panels.axes, product(sizes, row), strict=True):
         methods = list(table.dropna(subset=score)["method"].unique())
