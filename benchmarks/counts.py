@@ -22,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from tenx import write_h5
 
 N_SAMPLES = 50
-FIT = "fit {cells} -b sample --recipe --integrate -o {out} --overwrite"
+FIT = "fit {cells} -b sample --integrate -o {out} --overwrite"
 # The number of cells, whether they come as a sheet, and the pairs of runs.
 WORK = {
     "300,000 cells in an h5ad": (300_000, False, 5),
@@ -92,7 +92,7 @@ def with_scanpy(cells, out):
         adata = on_dask(cells)
     sc.pp.normalize_total(adata, target_sum=1e4)
     sc.pp.log1p(adata)
-    sc.pp.highly_variable_genes(adata, n_top_genes=1000)
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000)
     sc.pp.pca(adata, 50)
     adata.write_h5ad(out)
 

@@ -26,7 +26,7 @@ THREE = ("mixing", "purity", "transfer")
 
 @cache
 def prepared(name, most_cells=MOST_CELLS):
-    """Follow the README: the recipe with 2,000 genes, unless the set is logged already."""
+    """Choose 2,000 genes by batch, as the command does, unless the set is logged already."""
     adata = read_counts(name)
     if adata.uns.get("values") != "lognorm":
         # Some sets were cut to few genes, and would lose most cells to the usual `min_genes`.
