@@ -268,9 +268,7 @@ def _genes(parser: ArgumentParser) -> None:
     add("--all-genes", action="store_true", help="fit every gene")
     add = group.add_argument
     add("--recipe", **_SWITCH, help="normalise and log first (default: if the values are counts)")
-    add(
-        "--n-top-genes", type=int, metavar="N", help="of counts (default: 1000; to integrate, 2000)"
-    )
+    add("--n-top-genes", type=int, metavar="N", help="to fit (default: 1000; to integrate, 2000)")
     add("--min-genes", type=int, metavar="N", help="detected in a fitted cell (default: 200)")
     add("--min-cells", type=int, metavar="N", help="in which a gene is detected (default: 3)")
     add("--target-sum", type=float, metavar="N", help="normalised cell total (default: 10000)")
