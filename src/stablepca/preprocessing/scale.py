@@ -51,9 +51,11 @@ def unlogged_totals(cells: sparse.csr_array, base: float | None = None) -> Array
 
 def are_logged_counts(cells: sparse.csr_array) -> bool:
     """Tell whether counts were log-transformed without being normalised."""
-    counts = np.expm1(cells.data.clip(max=LARGEST_LOGARITHM))
-    whole = np.rint(counts).clip(1)
-    return bool(cells.nnz) and np.allclose(counts, whole, rtol=1e-5, atol=TOLERANCE)
+    if not cells.nnz or cells.data.max() >= math.log(_LARGEST_COUNT):
+        return False
+    counts = np.expm1(cells.data)
+    # A float32 logarithm gives back a large count only to about six digits.
+    return np.allclose(counts, np.rint(counts).clip(1), rtol=1e-5, atol=TOLERANCE)
 
 
 def shared_total(totals: Array, tolerance: float = TOLERANCE) -> float | None:
