@@ -35,6 +35,8 @@ from .upgrade import upgraded
 RECIPE, COUNTS = "stablepca_recipe", "counts"
 LAYOUTS = ("umap", "tsne")
 EVALUATION = "stablepca_eval"
+# The columns by which its table is known.
+EVALUATION_COLUMNS = ("method", "n_comps", "setting")
 
 
 @dataclass(frozen=True)
@@ -284,7 +286,7 @@ def _named_among(names: Array, shown: Any) -> Array:
 
 def is_evaluation(entry: object) -> bool:
     """Recognise the table of `tl.evaluate`."""
-    return {"method", "n_comps", "setting"} <= set(getattr(entry, "columns", ()))
+    return set(EVALUATION_COLUMNS) <= set(getattr(entry, "columns", ()))
 
 
 def is_fit(entry: object) -> bool:

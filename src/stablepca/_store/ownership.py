@@ -46,13 +46,21 @@ def are_alike(adata: AnnData, first: str, second: str) -> bool:
     return np.array_equal(read_rows(adata, first, slice(1)), read_rows(adata, second, slice(1)))
 
 
+def marked_as_copied(adata: AnnData) -> str | None:
+    """Name the embedding that `tl.use_as_pca` copied, if its mark is still on scanpy's PCA."""
+    entry = adata.uns.get(PCA_KEYS[0].uns)
+    return entry.get("params", {}).get(COPIED_FROM) if isinstance(entry, Mapping) else None
+
+
+def has_no_pca_but(adata: AnnData, name: str) -> bool:
+    """Tell whether each embedding that scanpy may take for its PCA is `obsm[name]`."""
+    return all(are_alike(adata, name, keys.obsm) for keys in PCA_KEYS if keys.obsm in adata.obsm)
+
+
 def copied_to_pca(adata: AnnData) -> str | None:
     """Name the embedding that `tl.use_as_pca` copied, unless scanpy's PCA was written since."""
-    entry = adata.uns.get(PCA_KEYS[0].uns)
-    name = entry.get("params", {}).get(COPIED_FROM) if isinstance(entry, Mapping) else None
-    copies = [keys.obsm for keys in PCA_KEYS if keys.obsm in adata.obsm]
-    is_there = name in list(adata.obsm) and all(are_alike(adata, str(name), x) for x in copies)
-    return str(name) if is_there else None
+    name = marked_as_copied(adata)
+    return str(name) if name in list(adata.obsm) and has_no_pca_but(adata, str(name)) else None
 
 
 def _of_embedding(adata: AnnData, keys: Keys, *, has_scores: bool) -> Iterator[Place]:

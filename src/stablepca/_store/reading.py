@@ -114,6 +114,11 @@ def read_measured(var: Any) -> Array:
     return column(var, MEASURED, "column").to_numpy(bool, na_value=True)
 
 
+def read_counted(var: Any) -> Array:
+    """Flag what counts towards a cell's total: the genes that every sample measured."""
+    return read_gene_mask(var) & read_measured(var)
+
+
 def mask_name(adata: AnnData, mask_var: MaskVar) -> str | None:
     """Name the `var` column that `mask_var` stands for, if any."""
     if isinstance(mask_var, Default):

@@ -16,9 +16,8 @@ from .._store.formats import COUNTED, LOGGED, OTHER, Reading, Scale
 from .._store.reading import (
     SCALED_BY,
     matrix_name,
+    read_counted,
     read_expression,
-    read_gene_mask,
-    read_measured,
     read_obsm,
     read_rows,
     read_var,
@@ -232,7 +231,7 @@ def _conversion(
     own, reference = found.scale, fit.input
     if own.kind == OTHER or reference is None or not (reference.total and reference.base):
         return None
-    counted, share = read_gene_mask(var) & read_measured(var), 1.0
+    counted, share = read_counted(var), 1.0
     # The genes may have been matched by other names than those that the fit recorded.
     if fit.recipe and (listed := counted_in(fit.recipe, genes.names))[found.columns].any():
         counted &= listed

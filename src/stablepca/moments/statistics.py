@@ -23,6 +23,8 @@ from .sources.base import with_row_numbers
 
 # Enough to give each of 100 clusters a dozen cells from each of ten batches.
 SAMPLE_CELLS = 12_000
+# From here on, every float32 is a whole number.
+LARGEST_COUNT = 2**23
 
 # With more groups, each fit's own small matrices take too much memory to run fits side by side.
 _FEW_GROUPS = 128
@@ -239,8 +241,7 @@ def collect(
         )
         if stack
         else StreamedProducts(source, groups, counts, means),
-        # From 2²³ on, every float32 is a whole number.
-        has_counts=any(1 < each.largest_count < 2**23 for each in summaries),
+        has_counts=any(1 < each.largest_count < LARGEST_COUNT for each in summaries),
         sample=lottery.sample(chain.from_iterable(drawn), batches, source) if lottery else None,
     )
 

@@ -13,7 +13,13 @@ from anndata import AnnData
 from .. import tl
 from .._cells.columns import cross_table, says_unknown
 from .._checks import UnknownKeyError, check_choice, check_limit, listing, unknown_choice
-from .._store.fits import EVALUATION, is_evaluation, read_result, transferred_keys
+from .._store.fits import (
+    EVALUATION,
+    EVALUATION_COLUMNS,
+    is_evaluation,
+    read_result,
+    transferred_keys,
+)
 from .._types import Array
 from ._coloring import BLUE, GREY, SCORE_PARTS, VERMILION, final_labels, read_groups, split_column
 from ._figure import (
@@ -37,7 +43,6 @@ if TYPE_CHECKING:
 _AUDIT = {"n_cells", "merged", "merged_with", "mixing", "mixing_before", "purity", "purity_before"}
 _DARK_GREY = "#666666"
 
-_INDEX = ["method", "n_comps", "setting"]
 _SETTINGS = {"in_dist": "Training batches", "out_dist": "Held-out batches"}
 _VARIANCES = {
     "explained_variance": "Explained variance, worst batch",
@@ -250,7 +255,7 @@ def _read_table(source: AnnData | pd.DataFrame, key: str | None) -> pd.DataFrame
     elif not is_evaluation(table):
         raise TypeError(
             "Expected an AnnData, or the table from `stablepca.tl.evaluate`, with its columns "
-            f"{listing(_INDEX)}."
+            f"{listing(EVALUATION_COLUMNS)}."
         )
     read = pd.DataFrame(table if isinstance(table, pd.DataFrame) else table.to_memory(), copy=True)
     read = read.reset_index(drop=True).astype({"method": object, "setting": object})

@@ -15,9 +15,8 @@ from .._cells.sampling import ranks_within
 from .._store.formats import COUNTED, LOGGED, OTHER, Recipe, Scale
 from .._store.reading import (
     Features,
-    read_gene_mask,
+    read_counted,
     read_matrix,
-    read_measured,
     read_obsm,
     read_var,
 )
@@ -150,7 +149,7 @@ class Inspection:
     ) -> Inspection:
         """Ask the values, and the recipe's record if they still agree with it."""
         found = cls.of_coordinates(matrix, columns, batches)
-        counted, recipe = read_gene_mask(var) & read_measured(var), find_recipe(adata)
+        counted, recipe = read_counted(var), find_recipe(adata)
         if counted[columns].mean() <= 0.5:  # antibodies, to which the genes' total does not apply
             counted, recipe = np.isin(np.arange(len(var)), columns), None
         check_one_scale(cells := found.cells[:, counted], found.rows, batches)
@@ -177,7 +176,7 @@ class Inspection:
         if self.scale.kind != COUNTED and not are_logged_counts(self.cells):
             return features.open()
         var, own_base = read_var(features.adata), None if self.scale.kind == COUNTED else math.e
-        counted = read_gene_mask(var) & read_measured(var)
+        counted = read_counted(var)
         steps = Normalization(counted, DEFAULT_TARGET_SUM, math.e, own_base=own_base)
         return NormalizedSource(read_matrix(features.adata, features.layer), self.columns, steps)
 

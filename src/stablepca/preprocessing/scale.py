@@ -14,11 +14,10 @@ from scipy import sparse
 
 from .._store.formats import COUNTED, LOGGED, OTHER, Scale
 from .._types import Array
+from ..moments.statistics import LARGEST_COUNT
 
 # Neither the natural logarithm of a billion nor log2 of a million reaches this.
 LARGEST_LOGARITHM = 21
-# From here on, every float32 is a whole number.
-_LARGEST_COUNT = 2**23
 # Between totals that were made equal. Values get rounded, and rare genes dropped afterwards.
 TOLERANCE = 0.01
 # Fewer cells, or cells of fewer genes, may agree by chance.
@@ -51,7 +50,7 @@ def unlogged_totals(cells: sparse.csr_array, base: float | None = None) -> Array
 
 def are_logged_counts(cells: sparse.csr_array) -> bool:
     """Tell whether counts were log-transformed without being normalised."""
-    if not cells.nnz or cells.data.max() >= math.log(_LARGEST_COUNT):
+    if not cells.nnz or cells.data.max() >= math.log(LARGEST_COUNT):
         return False
     counts = np.expm1(cells.data)
     # A float32 logarithm gives back a large count only to about six digits.
@@ -69,7 +68,7 @@ def shared_total(totals: Array, tolerance: float = TOLERANCE) -> float | None:
 def scale_of(cells: sparse.csr_array) -> Scale:
     """Judge some `tidied` cells, which show a total only if they have all their genes."""
     values, fractions = cells.data, cells.data[cells.data % 1 != 0]
-    if not len(values) or values.min() < 0 or values.max() >= _LARGEST_COUNT:
+    if not len(values) or values.min() < 0 or values.max() >= LARGEST_COUNT:
         return Scale(kind=OTHER)
     if not len(fractions):
         return Scale(kind=COUNTED if values.max() > 1 else OTHER)
@@ -91,7 +90,7 @@ def check_one_scale(cells: sparse.csr_array, rows: Array, batches: Array | None)
     runs = np.cumsum(np.diff(rows, prepend=0) > 1)
     groupings = [runs] if batches is None else [runs, batches[rows]]
     values, totals, n_genes = cells.data, unlogged_totals(cells), np.diff(cells.indptr)
-    is_count = (values % 1 == 0) & (values > 0) & (values < _LARGEST_COUNT)
+    is_count = (values % 1 == 0) & (values > 0) & (values < LARGEST_COUNT)
     is_whole = (_sums(cells, is_count) == n_genes) & (n_genes >= FEWEST_GENES)
     is_unlogged = is_whole | (_sums(cells, (values < 0) | (values > LARGEST_LOGARITHM)) > 0)
     may_be_logged = ~is_unlogged & (n_genes >= FEWEST_GENES) & (n_genes < cells.shape[1])

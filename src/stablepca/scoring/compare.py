@@ -19,7 +19,7 @@ from .._cells.columns import cross, read_batches, read_types
 from .._cells.sampling import ranks_within, shuffled
 from .._checks import UnknownKeyError
 from .._store.fits import StoredFit, fits_in, read_fit
-from .._store.ownership import COPIED_FROM, PCA_KEYS, are_alike
+from .._store.ownership import PCA_KEYS, are_alike, marked_as_copied
 from .._store.reading import Default, Features, MaskVar, read_points, read_rows
 from .._store.writing import check_has_cells
 from .._types import Array
@@ -206,7 +206,7 @@ def _is_a_copy(adata: AnnData, guide_key: str, label_key: str) -> bool:
 def stored_pca(adata: AnnData, fits: Mapping[str, StoredFit]) -> str | None:
     """Name scanpy's PCA, unless a fit was put in its place, or it is that of other cells."""
     key = next((keys.obsm for keys in PCA_KEYS if keys.obsm in adata.obsm), None)
-    if key is None or holds_a_copy(adata) or any(are_alike(adata, key, each) for each in fits):
+    if key is None or marked_as_copied(adata) or any(are_alike(adata, key, each) for each in fits):
         return None
     # A subset that has lost its expression still has nothing better than its parent's PCA.
     can_compute = adata.isbacked or adata.X is not None
@@ -264,12 +264,6 @@ class Expression:
         fitted = self.fit.params.n_comps if self.fit else resolve_n_comps(None, *self.cells.shape)
         scale = self.fit is not None and self.fit.params.scale
         return principal_components(self.cells, n_comps or fitted, weights, scale=scale)
-
-
-def holds_a_copy(adata: AnnData) -> bool:
-    """Tell whether `tl.use_as_pca` was the last to write scanpy's PCA."""
-    entry = adata.uns.get(PCA_KEYS[0].uns)
-    return isinstance(entry, Mapping) and COPIED_FROM in entry.get("params", {})
 
 
 def is_stale(adata: AnnData, key: str) -> bool:

@@ -31,9 +31,8 @@ from .._store.reading import (
     Features,
     MaskVar,
     names_in,
+    read_counted,
     read_expression,
-    read_gene_mask,
-    read_measured,
 )
 from .._store.writing import check_has_cells, repeated_names_allowed
 from .._types import Array
@@ -149,7 +148,7 @@ def chosen_genes(
     if use_raw:
         with repeated_names_allowed():
             adata = AnnData(matrix, var=var)
-    mask = read_gene_mask(var) & read_measured(var) if mask_var is None else mask_var
+    mask = read_counted(var) if mask_var is None else mask_var
     genes = Features.find(adata, layer, None, mask)
     if gene_symbols is None:
         return genes
