@@ -77,6 +77,18 @@ def test_replacing_a_pca_needs_the_flag(adata):
     np.testing.assert_array_equal(adata.varm["PCs"], adata.varm["stablepca"])
 
 
+@pytest.mark.parametrize("name", ["X_pca", "pca"])
+def test_a_corrected_copy_is_the_users_even_if_its_first_cells_did_not_move(adata, name):
+    spc.tl.use_as_pca(adata)
+    corrected = adata.obsm["X_pca"].copy()
+    corrected[100:] += 1  # as a method does that moves the other batches onto the first
+    adata.obsm[name] = corrected.copy()
+    with pytest.raises(ValueError, match="overwrite=True"):
+        spc.tl.use_as_pca(adata)
+    spc.tl.stable_pca(adata, "batch", 3)
+    np.testing.assert_array_equal(adata.obsm[name], corrected)
+
+
 @pytest.mark.parametrize("kind", ["projected", "obsm"])
 def test_no_part_of_the_old_pca_is_left(adata, kind):
     cells = ad.AnnData(adata.X, obs=adata.obs, var=adata.var, obsm={"model": adata.X[:, :8]})

@@ -42,8 +42,11 @@ def label_places(name: str, *, majority: bool, probabilities: bool) -> list[Plac
 
 
 def are_alike(adata: AnnData, first: str, second: str) -> bool:
-    """Tell from one cell whether two `obsm` entries are the same."""
-    return np.array_equal(read_rows(adata, first, slice(1)), read_rows(adata, second, slice(1)))
+    """Tell whether two `obsm` entries are the same; from one cell, if either is lazy."""
+    is_in_memory = all(isinstance(adata.obsm[key], np.ndarray) for key in (first, second))
+    rows = slice(None if is_in_memory else 1)
+    ours, theirs = (read_rows(adata, key, rows) for key in (first, second))
+    return np.array_equal(ours, theirs, equal_nan=True)
 
 
 def marked_as_copied(adata: AnnData) -> str | None:

@@ -20,7 +20,7 @@ from .._cells.layouts import tsne_of, umap_of
 from .._checks import check_count, check_number
 from .._diagnosis import fit_findings
 from .._store.fits import Keys, damped_genes, read_embedded, read_filtering, read_fit
-from .._store.ownership import PCA_PLACES, are_alike, check_vacant, foreign
+from .._store.ownership import PCA_PLACES, check_vacant, foreign, has_no_pca_but
 from .._store.pca import pca_entries, pca_keys
 from .._store.reading import Default, Features, MaskVar, mask_name
 from .._store.writing import check_can_store, store, store_embedding
@@ -351,7 +351,7 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
             f"The fit is stored under {key!r}, where its copy would replace it. "
             "Fit again with another `key_added`."
         )
-    is_there = target.obsm in adata.obsm and are_alike(adata, target.obsm, cells.keys.obsm)
+    is_there = target.obsm in adata.obsm and has_no_pca_but(adata, cells.keys.obsm)
     if not (overwrite or is_there) and (taken := foreign(adata, PCA_PLACES)):
         raise ValueError(
             f"There is a PCA in `{taken[0][0]}[{taken[0][1]!r}]` already. "
