@@ -33,7 +33,7 @@ K = 50
 ROOT = Path(__file__).parents[1]
 # A row ends after so many pairs of calls, or with the pair in which it passes so many seconds.
 MOST_PAIRS, MOST_SECONDS = 4, 25
-FITS = {"plain": {}, "integrated": {"integrate": True}}
+FITS = {"plain": {}, "integrated": {"integrate": True, "align": True}}
 COMMANDS = {
     "fit": counts.FIT + " --reference {reference}",
     "project": "project {cells} {reference} -o {out} --overwrite",

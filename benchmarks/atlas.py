@@ -70,7 +70,6 @@ def beside_pca(name):
         "`sc.pp.pca`": pca,
         "StablePCA": stable_pca,
         "Integrated": partial(stable_pca, integrate=True),
-        "Aligned": partial(stable_pca, integrate=True, align=True),
         **({"Reading X once": read_once} if read is lazily else {}),
     }
     runs = [

@@ -181,6 +181,11 @@ def harmonypy_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
     return harmonypy.run_harmony(embedding, obs, keys, verbose=False).Z_corr
 
 
+def scaled_pca(adata: ad.AnnData, k: int) -> np.ndarray:
+    """Give the genes unit variance first, as Harmony's tutorial does."""
+    return sc.pp.pca(sc.pp.scale(adata.X.toarray(), max_value=10), k)
+
+
 def scanpys_harmony_on(embedding: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
     adata = ad.AnnData(obs=obs[["batch"]], obsm={"X_pca": embedding})
     return sc.pp.harmony_integrate(adata, "obs.batch", use="obsm.X_pca", out=True, rng=0)

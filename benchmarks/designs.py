@@ -12,12 +12,13 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts
+from common import ALL_SETS, harmonypy_on, labelled_rows, print_table, read_counts, scaled_pca
 from scipy import sparse
 
 import stablepca as spc
 from stablepca._cells.neighbors import nearest_neighbors
 from stablepca.scoring import scores
+from stablepca.scoring.splits import least_joined
 
 K, MOST_CELLS = 50, 4000
 BLOOD_SETS = ("covid_liu", "kang_ctrl_8donors", "pbmc_10studies")
@@ -177,6 +178,21 @@ def condition_scores(points, obs):
     return usual_scores(points, obs) | {"mixing": within["mixing"], "condition": condition}
 
 
+def joined(points, obs):
+    """Score each type of 100 cells or more by its worst group of batches, among 15 neighbours."""
+    types = codes(obs["cell_type"])
+    found = least_joined(nearest_neighbors(points, 15), codes(obs["batch"]), types)
+    return {"least joined": np.nanmin(found[np.bincount(types) >= 100])}
+
+
+def strong_response(adata, rng):
+    """Mix the blood of one, two or all donors with and without interferon."""
+    if adata.uns["name"] == "kang_stim_4donors":
+        donors = np.unique(adata.obs["donor"])
+        for kept in donors[:1], donors[1:3], donors:
+            yield Study.of(adata, adata.obs["donor"].isin(kept), joined)
+
+
 def real_condition(adata, rng):
     if "condition" in adata.obs:
         yield Study.of(adata, score=condition_scores, group=adata.obs["condition"])
@@ -304,6 +320,7 @@ DESIGNS = {
     sorted_screen: (THREE, False),
     close_types: (("neighbours kept",), False),
     private_type: (("own type",), False),
+    strong_response: (("least joined",), False),
     real_condition: (("mixing", "purity", "condition"), False),
     idle_condition: (("condition",), False),
     tumours: (("own patient",), False),
@@ -335,23 +352,26 @@ def neighbours_kept(points, before):
     return {"neighbours kept": np.mean(list(map(np.isin, first, second)))}
 
 
-def measured(study, is_guided, rng):
-    adata = study.cells
+def embeddings(adata):
     pca = sc.pp.pca(adata.X, K)
-    found = {
+    return {
         "PCA": pca,
         "Harmony": harmonypy_on(pca, adata.obs),
+        "Harmony, scaled": harmonypy_on(scaled_pca(adata, K), adata.obs),
+        "Linear map": fitted(adata, integrate=True, align=False),
         "Integrated fit": fitted(adata, integrate=True),
-        "Aligned": fitted(adata, integrate=True, align=True),
     }
+
+
+def measured(study, is_guided, rng):
+    adata, found = study.cells, embeddings(study.cells)
     if is_guided:
         guided = with_rough_guide(adata, rng)
-        found["Aligned, with a guide"] = fitted(
-            guided, integrate=True, align=True, guide_key="guide"
-        )
+        found["With a guide"] = fitted(guided, integrate=True, guide_key="guide")
     if study.score is None:
-        before = dict.fromkeys(["Integrated fit", "Aligned"], fitted(adata))
-        return {name: neighbours_kept(each, before.get(name, pca)) for name, each in found.items()}
+        as_one = fitted(Study.of(adata, batch="all").cells, integrate=True)
+        before = [found["PCA"], found["PCA"], scaled_pca(adata, K), as_one, as_one]
+        return dict(zip(found, map(neighbours_kept, found.values(), before), strict=True))
     return {name: study.score(each, adata.obs) for name, each in found.items()}
 
 
@@ -372,10 +392,6 @@ def main(chosen):
             for study in design(prepared(name), rng)
             for method, found in measured(study, is_guided, rng).items()
         )
-        if design is as_given:
-            print_table(
-                [{"Set": name, **in_cells(own, names)} for name, own in table.groupby("set")]
-            )
         rows.append(
             {"Design": design.__name__, "Scores": " / ".join(names)} | in_cells(table, names)
         )

@@ -2,7 +2,7 @@
 
 python gates.py [N_SEEDS [GATE ...] [DESIGN ...]]    by default three seeds and all, in ten minutes
 
-The filter is learnt from the first 200 principal components, and followed by an ordinary PCA. A
+The filter is learnt from the first 200 principal components, and followed by a weighed PCA. A
 seed shuffles the cells, which changes every clustering.
 """
 
@@ -21,16 +21,25 @@ from sklearn.decomposition import PCA
 from threadpoolctl import threadpool_limits
 
 from stablepca._cells.design import design_of
-from stablepca.integration import batch_effect, counterparts, regression
+from stablepca.integration import batch_effect, counterparts, offsets, regression
 from stablepca.integration.filter import wiener_filter
+from stablepca.integration.noise import component_weights
 
 MOST_CELLS = 3000
 # The score of a design counts as changed beyond this, and beyond twice its spread over the seeds.
 LEAST_CHANGE = 0.005
 
 
-def trust_all(study, view):
+def trust_all(study, matches):
     return study.compared.any(axis=1)[study.batches] * 1.0
+
+
+def no_offsets(points, *_):
+    return 0 * points
+
+
+def no_effect(study, matches):
+    return 0 * study.within
 
 
 # What to replace, and by what.
@@ -44,9 +53,12 @@ GATES = {
     "Three cuts": (counterparts, "_N_CUTS", 1),
     "Trust": (counterparts.Study, "trust", trust_all),
     "Lift": (counterparts, "_LIFT", 0),
-    "Outlying matches": (counterparts, "_OUTLYING", np.inf),
+    "Distrust of long matches": (counterparts, "_LONG", np.inf),
+    "Belief in a shift that points the usual way": (counterparts, "_SAME_WAY", np.inf),
+    "A first B from the matches": (counterparts.Study, "matched_effect", no_effect),
+    "Offsets": (batch_effect, "population_offsets", no_offsets),
+    "No offsets along a batch's own variation": (offsets, "_MOST_VARIATION_ALONG", np.inf),
     "The pattern that is kept": (counterparts, "_LEAST_PATTERN_KEPT", 0),
-    "Toward mixed": (batch_effect, "_TOWARD_MIXED", (0, 0)),
     "Fewer clusters for few cells": (batch_effect, "_FULL_CELLS", 1),
     "Evidence": (batch_effect, "LEAST_EVIDENCE", 0),
     "Leakage": (regression, "_LEAKAGE", 0),
@@ -60,9 +72,13 @@ def filtered(points, obs, seed):
     design = design_of(conditions, {}, covariates)
     effect = batch_effect.find_batch_effect(points[order], codes(obs["batch"]), design)
     directions, factors = wiener_filter(effect.scatter, points.var(axis=0, dtype=float), 1)
-    return PCA(K, svd_solver="covariance_eigh").fit_transform(
-        points + (points @ directions * (factors - 1)) @ directions.T
-    )
+    return weighed_pca(points + (points @ directions * (factors - 1)) @ directions.T)
+
+
+def weighed_pca(points):
+    found = PCA(K, svd_solver="covariance_eigh").fit_transform(points)
+    weights = component_weights(found.var(axis=0), points)
+    return found if weights is None else found * weights
 
 
 def scores_of(n_seeds, gates, designs, name):
@@ -70,11 +86,13 @@ def scores_of(n_seeds, gates, designs, name):
     for design in designs:
         for study in design(prepared(name, MOST_CELLS), np.random.default_rng(0)):
             values, obs = study.cells.X.toarray(), study.cells.obs
+            values /= np.sqrt(values.var(axis=0) + values.var(axis=0).mean())
             points = PCA(min(200, len(values) - 1, values.shape[1]), random_state=0).fit_transform(
                 values
             )
             points /= np.sqrt(values.var(axis=0).mean())
-            score = study.score or (lambda z, _, plain=points[:, :K]: neighbours_kept(z, plain))
+            plain = weighed_pca(points)
+            score = study.score or (lambda z, _, plain=plain: neighbours_kept(z, plain))
             for gate in ["Nothing", *gates]:
                 change = GATES[gate]
                 with patch.object(*change) if change else nullcontext(), threadpool_limits(1):

@@ -33,7 +33,7 @@ MOST_CELLS, FEWEST_CELLS = 2000, 10
 
 def ours(reference, query):
     """Like each method, return the label, its probability, and a confidence to accept from 0.5."""
-    spc.tl.stable_pca(reference, "batch", K, integrate=True, align=True)
+    spc.tl.stable_pca(reference, "batch", K, integrate=True)
     obs = mapped(query, reference).obs
     return obs["cell_type_predicted"], obs["cell_type_probability"], obs["cell_type_confidence"]
 
@@ -146,7 +146,7 @@ def sorted_samples(name):
         return [np.mean(verdicts == "does not fit"), unknown.mean()]
 
     def slim(reference):
-        spc.tl.stable_pca(reference, "batch", K, integrate=True, align=True)
+        spc.tl.stable_pca(reference, "batch", K, integrate=True)
         return spc.tl.reference(reference, "cell_type")
 
     adata = labelled_cells(name, MOST_CELLS)

@@ -81,7 +81,7 @@ def symphony(reference, query, scale=True):
 
 
 def integrated(reference, query):
-    spc.tl.stable_pca(reference, "batch", K, integrate=True, align=True)
+    spc.tl.stable_pca(reference, "batch", K, integrate=True)
     spc.tl.project(query, reference)
     return reference.obsm[EMBEDDING], query.obsm[EMBEDDING]
 
@@ -91,7 +91,7 @@ METHODS = {
     "`sc.tl.ingest`": ingest,
     "Symphony": symphony,
     "Symphony, unscaled": lambda reference, query: symphony(reference, query, scale=False),
-    "Aligned fit": integrated,
+    "Integrated fit": integrated,
 }
 
 

@@ -8,9 +8,8 @@ import sys
 
 import anndata as ad
 import numpy as np
-import scanpy as sc
-from common import ALL_SETS, harmonypy_on, print_sets
-from designs import K, fitted, prepared
+from common import ALL_SETS, print_sets
+from designs import embeddings, prepared
 from scib_metrics.benchmark import Benchmarker
 from scib_metrics.nearest_neighbors import NeighborsResults
 from scvi_embeddings import path_of
@@ -24,17 +23,11 @@ def exact_neighbors(points, n):
 
 def totals(name):
     adata = prepared(name)
-    pca = sc.pp.pca(adata.X, K)
-    found = {
-        "PCA": pca,
-        "Harmony": harmonypy_on(pca, adata.obs),
-        "Integrated fit": fitted(adata, integrate=True),
-        "Aligned": fitted(adata, integrate=True, align=True),
-    }
+    found = embeddings(adata)
     if path_of(name).exists():
         found["scVI"] = np.load(path_of(name))
     benchmark = Benchmarker(
-        ad.AnnData(obs=adata.obs, obsm={**found, "before": pca}),
+        ad.AnnData(obs=adata.obs, obsm={**found, "before": found["PCA"]}),
         "batch",
         "cell_type",
         list(found),

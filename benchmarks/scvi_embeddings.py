@@ -1,4 +1,4 @@
-"""Train scVI on each real set that has counts, and keep its embedding for `scib_total.py`.
+"""Train scVI on each real set that has counts, and keep its embedding for the other scripts.
 
 python scvi_embeddings.py [SET ...]    needs `pip install scvi-tools`; minutes for each set
 """

@@ -78,7 +78,6 @@ def beside_the_peers(name):
             "harmonypy": partial(harmonypy_on, adata.obsm["X_pca"], adata.obs),
             "scanpy's harmony": partial(scanpys_harmony_on, adata.obsm["X_pca"], adata.obs),
             "integrated": partial(fit, adata, integrate=True),
-            "aligned": partial(fit, adata, integrate=True, align=True),
             "fit": partial(fit, adata),
         }
     )
@@ -92,7 +91,6 @@ def beside_the_peers(name):
         "StablePCA over PCA": ratio(took["fit"], took["pca"]),
         "Integrated over PCA": ratio(took["integrated"], took["pca"]),
         "Integrated over PCA and Harmony": ratio(took["integrated"], took["pca"] + harmony),
-        "Aligned over PCA and Harmony": ratio(took["aligned"], took["pca"] + harmony),
     }
 
 

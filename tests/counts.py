@@ -59,7 +59,7 @@ def by_recipe(adata, **options):
 def expected_embedding(query, reference):
     fit = reference.uns["stablepca"]
     values = dense(query[:, fit["genes"]].X)
-    return (values - fit["mean"]) @ reference[:, fit["genes"]].varm["stablepca"]
+    return (values - fit["mean"]) / fit["scale"] @ reference[:, fit["genes"]].varm["stablepca"]
 
 
 def said(function, *args, **kwargs):

@@ -81,8 +81,9 @@ def fit_findings(fit: FitRecord, batches: pd.DataFrame | None = None) -> Iterato
     yield from of_counts(fit.input)
     yield from _dropped_cells(fit.dropped)
     if len(fit.batches) == 1 and not fit.has_filter:
+        result = "is ordinary PCA" if fit.integration is None else "is a PCA that mixes nothing"
         yield Finding(
-            f"This result is ordinary PCA, since there is only one batch, {fit.batches[0]!r}. "
+            f"This result {result}, since there is only one batch, {fit.batches[0]!r}. "
             "Check the batch key if you expected more.",
             Level.WARNING,
         )
@@ -172,7 +173,7 @@ def _conditions(stored: Integration) -> Iterator[Finding]:
     if (names := stored.conditions) is None or (groups := stored.condition_groups) is None:
         if len(stored.factors):
             yield Finding(
-                "Any condition that coincides with the batches was removed with them. To keep "
+                "A condition that coincides with the batches is taken for a batch effect. To keep "
                 "one, name it with `condition_key`."
             )
         return
@@ -206,10 +207,10 @@ def _covariates(fit: FitRecord) -> Iterator[Finding]:
         follows, evidence = np.zeros(len(names), bool), np.zeros(len(names))
     if follows.any():
         yield Finding(
-            f"The result is usable, but some groups in {listing(names[follows])} "
-            "were left apart. They hold different cells, so removing their difference would merge "
-            "cell types. Leave that column out of `covariate_keys` or, if they do share types, "
-            "name a column of cell types in `guide_key`.",
+            f"The result is usable, but some groups or values of {listing(names[follows])} "
+            "were left apart. They mark different cells, so removing their difference would merge "
+            "cell types. Leave that column out of `covariate_keys` or, if its groups do share "
+            "types, name a column of cell types in `guide_key`.",
             Level.WARNING,
         )
     if (is_idle := ~follows & (evidence < LEAST_EVIDENCE)).any():
@@ -275,8 +276,7 @@ def _removal(fit: FitRecord, batches: pd.DataFrame) -> Iterator[Finding]:
     elif not fit.integration.compared.any():
         return
     elif cause := why_nothing_was_removed(fit):
-        same = " The result is the same as without `integrate`." * (not fit.is_balanced)
-        yield Finding(cause + same, Level.NEWS)
+        yield Finding(cause, Level.NEWS)
     elif fit.integration.evidence < LEAST_EVIDENCE and fit.params.covariate_keys:
         text = "No batch effect was found, so only the effect of the covariates was removed."
         yield Finding(text, Level.NEWS)

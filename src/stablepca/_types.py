@@ -14,6 +14,7 @@ else:
 Objective: TypeAlias = Literal["stable", "squared", "fair", "pooled"]
 Method: TypeAlias = Literal[Objective, "auto", "integrated"]
 Centering: TypeAlias = Literal["global", "batch", "none"]
+Scaling: TypeAlias = Literal["none", "unit", "noise"]
 SolverName: TypeAlias = Literal["mirror_prox", "newton", "mirror_prox_fixed", "mirror_descent"]
 Order: TypeAlias = Literal["variance", "worst_case"]
 MissingGenes: TypeAlias = Literal["raise", "mean"]

@@ -57,16 +57,17 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     objective, center, scale, normalize, prior, shrinkage, radius, solver, tol, max_iter, order
         As in :func:`stablepca.tl.stable_pca`, with groups for batches and features for genes.
     integrate
-        Mix the groups, as in that function. `transform` stays one linear map, so there is no
-        `align`.
+        Mix the groups, as in that function. `transform` stays one linear map, as with
+        `align=False` there.
 
     Attributes
     ----------
     components_ : ndarray of shape (n_components, n_features)
         What the centred and scaled samples are multiplied by. The rows are orthonormal, unless
-        `integrate` has folded its filter into them.
+        `integrate` has folded its filter and its weights into them.
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
-        As in :class:`sklearn.decomposition.PCA`, but under the worst-case mixture.
+        As in :class:`sklearn.decomposition.PCA`, but under the worst-case mixture. With
+        `integrate`, they are those of the components before these are weighed.
     noise_variance_ : float
         The mean variance of the remaining dimensions, under the same mixture.
     mean_, scale_ : ndarray of shape (n_features,)
@@ -119,7 +120,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         *,
         objective: Objective | None = None,
         center: Centering = "global",
-        scale: bool = False,
+        scale: bool | None = None,
         normalize: bool = False,
         prior: Prior = None,
         shrinkage: Shrinkage | None = None,
@@ -285,7 +286,7 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         statistics = collect_diagonal(source, batches.codes, self._feature_names)
         everything = np.ones(len(batches), bool)
         centers = self._centers(source, batches, has_groups=groups is not None)
-        own = Standardization.estimate(statistics, everything, "none", scale=False)
+        own = Standardization.estimate(statistics, everything, "none", "none")
         moments = BatchMoments(
             statistics,
             replace(own, mean=self.mean_, scale=self.scale_, centers=centers),

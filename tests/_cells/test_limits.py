@@ -16,8 +16,6 @@ import stablepca as spc
 from stablepca._cells import columns
 from stablepca._cells.neighbors import group_sums
 from stablepca.core import path, weight_sets
-from stablepca.integration import landmarks
-from stablepca.integration.batch_effect import _weights
 from stablepca.integration.counterparts import BatchPairs, families_of
 from stablepca.integration.guide import Guide
 from stablepca.moments.statistics import Sample
@@ -139,7 +137,6 @@ STEPS = {
     "families": lambda: families_of(np.ones((N, N), bool)),
     "links": lambda: Guide(0 * BATCHES, BATCHES < 0).links(BATCHES),
     "guide": lambda: Guide.checked(BATCHES % 3, BATCHES, [BATCHES], (BATCHES, BATCHES[::-1])),
-    "weights": lambda: _weights(BATCHES, BATCHES, np.ones(len(BATCHES)), 1.0),
 }
 
 
@@ -176,16 +173,6 @@ def test_partners_are_the_next_batches_and_the_nearest():
 def test_cells_times_groups_may_pass_the_largest_int32():
     groups = np.arange(300_000, dtype=np.int32) % 10_000
     assert (group_sums(np.ones((len(groups), 1)), groups, groups.max() + 1) == 30).all()
-
-
-def test_a_type_of_one_batch_lacks_company_in_a_sample_that_is_cut_up(monkeypatch):
-    monkeypatch.setattr(landmarks, "_CELLS_PER_REGION", 500)
-    batches, points = np.arange(3000) % 10, np.random.default_rng(0).normal(size=(3000, 8))
-    points[is_own := (batches == 0) & (np.arange(3000) < 1000), 0] += 100
-    points[~is_own, 0] -= 3
-    has_company = landmarks._has_company(points, batches, 0 * batches)
-    assert not has_company[is_own].any()
-    assert has_company[~is_own].mean() > 0.99
 
 
 def test_among_many_batches_a_shrinkage_is_chosen_by_moving_few(monkeypatch):

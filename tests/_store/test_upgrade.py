@@ -118,6 +118,7 @@ def test_a_new_batch_lands_about_where_its_release_put_it(name, key, share):
         "reference_3",
         "reference_4",
         "reference_5",
+        "reference_6",
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("design_2", "command_3")),
     ],
 )
@@ -156,14 +157,14 @@ def test_a_query_does_not_pass_for_the_fit_whose_embedding_it_lost():
 
 @pytest.fixture(scope="module")
 def today():
-    return atlas()
+    return atlas(align=False)
 
 
 def as_format_2(adata):
     old = adata.copy()
     fit = old.uns["stablepca"] = deepcopy(old.uns["stablepca"]) | {"format_version": 2}
     kept = ("directions", "factors", "counterpart_share", "gene_damping", "landmarks")
-    fit["integration"] = {name: fit["integration"][name] for name in kept}
+    fit["integration"] = {name: fit["integration"][name] for name in (*kept, "component_weights")}
     return old
 
 

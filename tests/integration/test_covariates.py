@@ -84,7 +84,7 @@ def test_a_covariate_is_removed_within_batches_that_stay_apart():
 
 def test_batch_columns_add_up_where_their_combinations_have_few_cells():
     adata = with_libraries(make_cells([60] * 16, shift=0.3), 12).copy()
-    spc.tl.stable_pca(adata, ["batch", "library"], K, integrate=True, align=True)
+    spc.tl.stable_pca(adata, ["batch", "library"], K, integrate=True)
     assert adata.uns["stablepca"]["n_cells"].min() == 1
     assert not list(adata.uns["stablepca"].get("warnings", ()))
     assert alike(adata, "library").mean() < 0.2
@@ -96,7 +96,17 @@ def test_a_covariate_that_is_the_cell_type_is_warned_of_and_left():
     adata = make_cells()
     adata.obs["gate"] = np.where(adata.obs["type"] == 0, "sorted", "rest")
     (message,) = integrated(adata, covariate_keys="gate")
-    assert "groups in 'gate' were left apart" in message
+    assert "groups or values of 'gate' were left apart" in message
+    assert alike(adata, "type").mean() > 0.99
+    assert alike(adata, "batch").mean() < 0.45
+
+
+@pytest.mark.parametrize("noise", [0.1, slow(0.2)])
+def test_a_measurement_that_marks_a_cell_type_spares_it(noise):
+    adata = make_cells()
+    adata.obs["score"] = np.random.default_rng(5).normal(adata.obs["type"] == 0, noise)
+    (message,) = integrated(adata, covariate_keys="score")
+    assert "groups or values of 'score' were left apart" in message
     assert alike(adata, "type").mean() > 0.99
     assert alike(adata, "batch").mean() < 0.45
 
@@ -115,7 +125,7 @@ def test_an_idle_covariate_is_named_and_does_no_harm(scanpy_log, values):
 
 def test_a_covariate_is_no_evidence_of_a_batch_effect(scanpy_log):
     adata, log = with_damage(make_cells(shift=0)), scanpy_log(1)
-    assert not integrated(adata, covariate_keys="damage", align=True)
+    assert not integrated(adata, covariate_keys="damage")
     assert "No batch effect was found, so only the effect of the covariates" in log.getvalue()
     assert not adata.uns["stablepca"]["integration"]["own_shifts"].any()
     assert damage_left(adata) < 0.15

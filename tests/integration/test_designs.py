@@ -33,12 +33,12 @@ def stored(adata):
 )
 def test_no_batch_effect_gives_no_filter(scanpy_log, types_of, seed):
     adata, log = make_cells(shift=0, types_of=types_of, seed=seed), scanpy_log(1)
-    plain = spc.tl.stable_pca(adata, "batch", K, tol=1e-2, copy=True)
-    assert not integrated(adata, tol=1e-2)
+    integrated(as_one := ad.AnnData(adata.X, adata.obs.assign(batch="all")))
+    assert not integrated(adata)
     assert "No batch effect was found" in log.getvalue()
     assert len(stored(adata)["factors"]) == 0
     assert spc.tl.batch_genes(adata).empty
-    np.testing.assert_allclose(adata.obsm[KEY], plain.obsm[KEY], atol=1e-4)
+    np.testing.assert_allclose(adata.obsm[KEY], as_one.obsm[KEY], atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_the_order_of_cells_batches_and_genes_does_not_matter(sizes, seed):
     other = adata[rng.permutation(adata.n_obs), rng.permutation(adata.n_vars)].copy()
     other.obs["batch"] = other.obs["batch"].map({"b0": "z", "b1": "y", "b2": "x"})
     for each in (adata, other):
-        integrated(each, 3, align=True, covariate_keys="depth")
+        integrated(each, 3, covariate_keys="depth")
     assert stored(adata)["factors"].min() < 0.1
     before, after = (pdist(each[adata.obs_names[-200:]].obsm[KEY]) for each in (adata, other))
     np.testing.assert_allclose(after, before, atol=0.01 * before.mean())
@@ -83,7 +83,7 @@ def test_no_array_of_the_input_changes(call, form):
     elif call == "estimator":
         found = spc.StablePCA(3, integrate=True).fit_transform(matrix, groups=groups)
     else:
-        integrated(adata, 3, **({} if call == "tl" else {call: "own"}))
+        integrated(adata, 3, align=False, **({} if call == "tl" else {call: "own"}))
         found = adata.obsm[KEY]
     for array, copy in zip(arrays, copies, strict=True):
         np.testing.assert_array_equal(array, copy)
@@ -138,7 +138,7 @@ def test_a_time_course_keeps_its_order(shift, seed):
     )
     age = rng.normal(np.repeat(np.linspace(0.1, 0.9, 5), 250), 0.1)
     adata.X += rng.normal(0, 2, 200) * expit(10 * (age[:, None] - rng.random(200)))
-    integrated(adata, 20, align=True)
+    integrated(adata, 20)
     neighbors = NearestNeighbors(n_neighbors=15).fit(adata.obsm[KEY]).kneighbors()[1]
     assert np.mean((age[neighbors].mean(axis=1) - age) ** 2) < 0.2 * age.var()
 
@@ -196,7 +196,7 @@ def test_small_batches_get_no_extra_weight_for_their_noise():
 def test_tiny_batches_do_not_steer_the_filter(scanpy_log):
     adata, log = make_cells((300, 300, 2, 5, 10)), scanpy_log(1)
     large = adata[:600].copy()
-    assert not integrated(adata, tol=1e-2) + integrated(large, tol=1e-2)
+    assert not integrated(adata, scale=False) + integrated(large, scale=False)
     assert "learnt without these batches, which have too few: 'b2', 'b3', 'b4'" in log.getvalue()
     np.testing.assert_allclose(stored(adata)["factors"], stored(large)["factors"], rtol=1e-3)
 
@@ -314,7 +314,7 @@ def test_a_condition_with_one_sample_is_warned_of():
 
 def test_the_estimator_takes_conditions_and_guides():
     adata = treated("aabb", {"b": 0.7})
-    integrated(adata, condition_key="condition", guide_key="type")
+    integrated(adata, condition_key="condition", guide_key="type", align=False)
     columns = {"groups": "batch", "conditions": "condition", "guides": "type"}
     columns = {name: adata.obs[key].tolist() for name, key in columns.items()}
     found = spc.StablePCA(K, integrate=True).fit_transform(adata.X, **columns)

@@ -83,9 +83,11 @@ def test_the_embedding_and_the_gap_follow_from_what_is_stored(monkeypatch, route
     if "max_iter" not in options:
         take_route(monkeypatch, route)
     adata = make_cells()
-    integrated(adata, **options)
+    integrated(adata, align=False, **options)
     uns, labels = adata.uns["stablepca"], adata.obs["batch"].to_numpy(str)
     z = standardised(adata.X, labels, options.get("center", "global"), options.get("scale", False))
+    if "scale" not in options:
+        z /= np.sqrt(adata.X.var(axis=0) + adata.X.var(axis=0).mean())
     np.testing.assert_allclose(adata.obsm[KEY], z @ adata.varm["stablepca"], atol=1e-4)
 
     directions, factors = (uns["integration"][name] for name in ("directions", "factors"))
@@ -147,12 +149,13 @@ def test_the_sample_holds_every_batch():
     assert list(sizes) == [1000, 1000, 300, 1]
 
 
-def test_one_batch_is_ordinary_pca():
-    adata, plain = make_cells([600]), make_cells([600])
+def test_one_batch_is_the_pca_of_its_scaled_genes():
+    adata = make_cells([600])
     (message,) = integrated(adata)
     assert "only one batch" in message
+    plain = ad.AnnData(adata.X / adata.uns["stablepca"]["scale"], adata.obs)
     integrated(plain, integrate=False)
-    np.testing.assert_allclose(adata.obsm[KEY], plain.obsm[KEY], atol=1e-5)
+    np.testing.assert_allclose(adata.obsm[KEY], plain.obsm[KEY], atol=1e-3)
 
 
 def test_a_batch_of_one_cell_and_constant_genes_do_no_harm():

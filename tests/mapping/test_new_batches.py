@@ -33,7 +33,7 @@ NEW_SHIFT = 0.2 * (TYPES[0] - TYPES[1])
 @pytest.fixture(scope="module")
 def reference():
     adata = ad.concat([make_batch(name, 300, i, SHIFTS[name]) for i, name in enumerate("abc")])
-    said(spc.tl.stable_pca, adata, "batch", 6, integrate=True)
+    said(spc.tl.stable_pca, adata, "batch", 6, integrate=True, align=False)
     return adata
 
 
@@ -67,6 +67,7 @@ def test_each_batch_has_its_own_shift_also_in_a_lazy_query(reference):
 
 @pytest.mark.parametrize("batch_names", [True, False])
 def test_the_references_own_cells_stay_or_under_new_names_hardly_move(reference, batch_names):
+    said(spc.tl.stable_pca, reference := reference.copy(), "batch", 6, integrate=True)
     slim = spc.tl.reference(reference, max_cells=200, batch_names=batch_names)
     unit = reference.uns["stablepca"]["integration"]["landmarks"]["spread"]
     for cells in (reference, reference[reference.obs["type"] == 0]):
@@ -90,7 +91,9 @@ def test_further_cells_of_known_batches_stay_with_them(reference, n_cells):
         assert_projects_to(expected_embedding(query, reference), query, stored)
 
 
-@pytest.mark.parametrize("options", [{"integrate": True}, {"center": "batch"}, {}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"integrate": True, "align": False}, {"center": "batch"}, {}], ids=str
+)
 def test_a_dozen_cells_from_a_dozen_batches(options):
     reference = ad.concat([make_batch(f"b{i}", 40, i) for i in range(12)])
     said(spc.tl.stable_pca, reference, "batch", 4, **options)

@@ -1,4 +1,4 @@
-"""`align=True`: a fit's own batches are moved onto each other, and the move can be repeated."""
+"""Alignment: a fit's own batches are moved onto each other, and the move can be repeated."""
 
 from functools import partial
 
@@ -14,10 +14,9 @@ from tissue import atlas, labelled, sample
 
 import stablepca as spc
 from stablepca.cli import main
-from stablepca.integration.landmarks import _has_company
 from stablepca.moments.statistics import Lottery
 
-aligned = partial(integrated, align=True)
+unaligned = partial(integrated, align=False)
 
 
 def unevenly_shifted(sizes=(400, 400, 400), **options):
@@ -33,13 +32,13 @@ def unevenly_shifted(sizes=(400, 400, 400), **options):
 @pytest.fixture(scope="module")
 def fitted():
     adata = unevenly_shifted()
-    assert not aligned(adata)
+    assert not integrated(adata)
     return adata
 
 
 @pytest.fixture(scope="module")
 def linear():
-    integrated(adata := unevenly_shifted())
+    unaligned(adata := unevenly_shifted())
     return adata
 
 
@@ -56,7 +55,8 @@ def test_the_manuals_formula_gives_the_embedding(fitted):
     landmarks = fit["integration"]["landmarks"]
     for batch, shifts in zip(fit["batches"], fit["integration"]["own_shifts"], strict=True):
         cells = fitted[fitted.obs["batch"] == batch]
-        linear, shift = (cells.X - fit["mean"]) @ fitted.varm["stablepca"], shifts.mean(axis=0)
+        linear = (cells.X - fit["mean"]) / fit["scale"] @ fitted.varm["stablepca"]
+        shift = shifts.mean(axis=0)
         for _ in range(2):
             moved = linear - shift - landmarks["origin"]
             cosines = moved @ landmarks["directions"].T / np.linalg.norm(moved, axis=1)[:, None]
@@ -79,16 +79,15 @@ def test_without_the_batches_names_they_land_nearer_than_the_linear_map_puts_the
 
 def test_own_cells_beyond_the_sample_are_placed_by_their_batch(monkeypatch):
     monkeypatch.setattr(Lottery, "of", partial(Lottery.of, n_cells=600))
-    aligned(adata := unevenly_shifted())
+    integrated(adata := unevenly_shifted())
     query = ad.AnnData(adata.X, adata.obs)
     assert not said(spc.tl.project, query, adata)
     assert_allclose(query.obsm[KEY], adata.obsm[KEY], atol=1e-4)
 
 
-def test_projecting_without_alignment_gives_the_linear_part(fitted):
+def test_projecting_without_alignment_gives_the_linear_part(fitted, linear):
     spc.tl.project(query := ad.AnnData(fitted.X, fitted.obs), fitted, align=False)
-    linear = (fitted.X - fitted.uns["stablepca"]["mean"]) @ fitted.varm["stablepca"]
-    assert_allclose(query.obsm[KEY], linear, atol=1e-4)
+    assert_allclose(query.obsm[KEY], linear.obsm[KEY], atol=1e-4)
 
 
 def test_a_query_of_the_linear_fit_does_not_pass_for_one_of_the_aligned(fitted, linear):
@@ -97,7 +96,7 @@ def test_a_query_of_the_linear_fit_does_not_pass_for_one_of_the_aligned(fitted, 
 
 
 def test_a_new_batch_is_labelled_with_its_genes():
-    query = labelled(sample("d", 200, 7), spc.tl.reference(atlas(align=True), "type"))
+    query = labelled(sample("d", 200, 7), spc.tl.reference(atlas(), "type"))
     assert query.uns["type_transfer"]["uses_genes"]
     assert (query.obs["type_accepted"].astype(str) == query.obs["type"]).mean() > 0.9
 
@@ -112,15 +111,15 @@ def test_a_new_batch_is_labelled_with_its_genes():
     ],
 )
 def test_nothing_moves_without_a_batch_effect_to_remove(options):
-    integrated(linear := make_cells(**options))
-    aligned(adata := make_cells(**options))
+    unaligned(linear := make_cells(**options))
+    integrated(adata := make_cells(**options))
     assert_array_equal(adata.obsm[KEY], linear.obsm[KEY])
 
 
 def test_a_batch_outside_the_family_stays():
     options = {"sizes": [300] * 3, "types_of": lambda batch: [[0, 1], [0, 1], [2]][batch]}
-    integrated(linear := make_cells(**options))
-    aligned(adata := make_cells(**options))
+    unaligned(linear := make_cells(**options))
+    integrated(adata := make_cells(**options))
     assert_array_equal(adata.obsm[KEY][600:], linear.obsm[KEY][600:])
     assert (adata.obsm[KEY][:600] != linear.obsm[KEY][:600]).any()
 
@@ -129,18 +128,10 @@ def test_a_kept_condition_stays():
     adata = unevenly_shifted([150] * 8)
     adata.obs["treated"] = adata.obs["batch"] > "b3"
     adata.X[600:] += np.random.default_rng(8).normal(0, 0.6, adata.n_vars)
-    integrated(linear := adata.copy(), condition_key="treated")
-    assert not aligned(adata, condition_key="treated")
+    unaligned(linear := adata.copy(), condition_key="treated")
+    assert not integrated(adata, condition_key="treated")
     assert alike(adata, "treated").mean() > 0.97
     assert alike(adata, "batch").mean() < alike(linear, "batch").mean() - 0.05
-
-
-def test_a_type_that_one_batch_has_alone_does_not_steer_its_shift():
-    adata = make_cells([300] * 6, 20, shift=0)
-    adata.X[:60] = np.random.default_rng(6).normal(size=(60, 20)) + 2
-    counts = _has_company(adata.X, np.repeat(range(6), 300), np.zeros(1800, int))
-    assert counts[:60].mean() < 0.05
-    assert counts[60:].mean() > 0.95
 
 
 @pytest.mark.parametrize(
@@ -149,16 +140,24 @@ def test_a_type_that_one_batch_has_alone_does_not_steer_its_shift():
 def test_any_input_gives_the_same_places(fitted, tmp_path, storage):
     ad.AnnData(sparse.csr_matrix(fitted.X), fitted.obs).write_h5ad(file := tmp_path / "cells.h5ad")
     if storage == "command":
-        flags = ["-b", "batch", "-k", str(K), "--integrate", "--align"]
+        flags = ["-b", "batch", "-k", str(K), "--integrate"]
         assert main(["fit", str(file), *flags, "-o", str(tmp_path / "fitted.h5ad")]) == 0
         adata = ad.read_h5ad(tmp_path / "fitted.h5ad")
     elif storage == "lazy":
-        aligned(adata := ad.experimental.read_lazy(file))
+        integrated(adata := ad.experimental.read_lazy(file))
         assert not isinstance(adata.obsm[KEY], np.ndarray)
         np.asarray(adata.obsm[KEY])  # computing it twice must not move it twice
     else:
-        aligned(adata := ad.read_h5ad(file, backed="r"))
+        integrated(adata := ad.read_h5ad(file, backed="r"))
     assert_allclose(np.asarray(adata.obsm[KEY]), fitted.obsm[KEY], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_command_gives_the_linear_map_if_asked(linear, tmp_path):
+    ad.AnnData(linear.X, linear.obs).write_h5ad(file := tmp_path / "cells.h5ad")
+    flags = ["-b", "batch", "-k", str(K), "--integrate", "--no-align"]
+    assert main(["fit", str(file), *flags, "-o", str(tmp_path / "fitted.h5ad")]) == 0
+    assert_allclose(ad.read_h5ad(tmp_path / "fitted.h5ad").obsm[KEY], linear.obsm[KEY], atol=1e-3)
 
 
 def test_evaluate_scores_the_aligned_cells():

@@ -13,7 +13,7 @@ import stablepca as spc
 
 @pytest.fixture(scope="module")
 def reference():
-    return atlas()
+    return atlas(align=False)
 
 
 @pytest.fixture(scope="module")

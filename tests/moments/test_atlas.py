@@ -46,6 +46,7 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
         directions, factors = (fit["integration"][name] for name in ("directions", "factors"))
         damping = np.eye(adata.n_vars) + directions * (factors - 1) @ directions.T
         cells, loadings = cells @ damping, np.linalg.solve(damping, loadings)
+        loadings /= fit["integration"]["component_weights"]
     parts = [cells[adata.obs["batch"] == label] for label in fit["batches"]]
     moments = np.stack([part.T @ part / len(part) for part in parts])
     offsets = moments.trace(0, 1, 2) * (objective == "squared")
@@ -64,7 +65,7 @@ def assert_certified(adata, objective="stable", integrate=False, **_):
 
 OPTIONS = [
     {},
-    {"integrate": True, "align": True},
+    {"integrate": True},
     {"integrate": True, "objective": "stable"},
     {"objective": "squared", "scale": True},
     {"order": "worst_case"},

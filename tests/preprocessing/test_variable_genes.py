@@ -109,6 +109,6 @@ def test_a_type_of_one_real_sample_stays_itself(real_data_dir, name, n_genes):
     markers = rng.poisson(np.where(is_rare, 3, 0.002)[:, None], (cells.n_obs, 20))
     adata = ad.AnnData(sparse.hstack([cells.X, markers], "csr", "f4"), cells.obs)
     spc.pp.recipe(adata, n_genes, batch_key="batch", min_genes=1)
-    spc.tl.stable_pca(adata, "batch", 30, integrate=True, align=True)
+    spc.tl.stable_pca(adata, "batch", 30, integrate=True)
     near = NearestNeighbors(n_neighbors=15).fit(adata.obsm["X_stablepca"]).kneighbors()[1]
     assert is_rare[near[is_rare]].mean() >= 0.8

@@ -66,6 +66,15 @@ def test_too_few_neighbours_are_marked():
     np.testing.assert_array_equal(found, [[2, -1, -1], [2, -1, -1], [1, 0, -1]])
 
 
+def test_neighbours_kept_is_the_share_of_as_many_neighbours_on_both_sides():
+    before, noise = np.random.default_rng(0).normal(size=(2, 800, 5))
+    after = before + 0.4 * noise
+    nearest = (cdist(each, each).argsort(axis=1)[:, 1:31] for each in (before, after))
+    share = np.mean(list(map(np.isin, *nearest)))
+    assert 0.3 < share < 0.7
+    assert scores.neighbors_kept(after, before, np.zeros(800, int)) == pytest.approx(share, 1e-3)
+
+
 def test_neighbours_are_kept_by_a_shift_of_each_batch_and_lost_by_noise(cells):
     points, batches, _ = cells
     noise = np.random.default_rng(9).normal(size=points.shape)

@@ -218,9 +218,11 @@ class StoredFit(FitRecord):
         if self.rows is not None and self.keys.varm in self.adata.varm:
             loadings = read_varm(self.adata, self.keys.varm)[self.rows].astype(float)
             # Names alone would miss a fitted gene that left an unfitted namesake behind.
-            stored = self.integration
-            components = loadings if stored is None else stored.filter.inverse().times(loadings)
-            if np.allclose(np.linalg.norm(components, axis=0), 1):
+            components, lengths = loadings, None
+            if (stored := self.integration) is not None:
+                components = stored.filter.inverse().times(loadings)
+                lengths = stored.component_weights
+            if np.allclose(np.linalg.norm(components, axis=0), 1 if lengths is None else lengths):
                 return loadings
         raise ValueError(
             f"Fitted genes, or `varm[{self.keys.varm!r}]`, were dropped or changed after the "

@@ -20,7 +20,7 @@ from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from .records import GAPS, TEXT, Record
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # The fields that a fit takes from the solver's result as they are.
 CERTIFICATE = ("value", "upper_bound", "gap", "tau", "eigengap", "converged", "n_iter")
 # The verdicts on a query's batch.
@@ -40,7 +40,7 @@ class Params(Record):
     center: str
     dtype: str
     objective: str = "stable"
-    scale: bool = False
+    scale: bool | None = None
     normalize: bool = False
     prior: str | list[float] | None = None
     shrinkage: float = 0.0
@@ -220,6 +220,8 @@ class Integration(Record):
     covariate_evidence: Annotated[Array | None, "covariates"] = None
     covariate_follows_types: Annotated[Array | None, "covariates"] = None
     n_absent_genes: Annotated[Array | None, "batches"] = None
+    component_weights: Annotated[Array | None, "comps"] = None
+    """The components' lengths, if they were weighed by their noise."""
     landmarks: Landmarks | None = None
     own_shifts: Annotated[Array | None, "batches", "landmarks", "comps"] = None
     """With `align`: what was removed from the fit's own batches, at each landmark."""

@@ -40,9 +40,10 @@ def pca_entries(cells: Embedded) -> dict[tuple[str, str], Any]:
 
 def _loadings_for_x(fit: StoredFit) -> Array | None:
     """Fold the fit's scaling into its loadings."""
-    if fit.keys.varm not in fit.adata.varm or (fit.params.scale and fit.rows is None):
+    is_scaled = (fit.scale != 1).any()
+    if fit.keys.varm not in fit.adata.varm or (is_scaled and fit.rows is None):
         return None
     loadings = read_varm(fit.adata, fit.keys.varm)
-    if fit.params.scale:
+    if is_scaled:
         loadings[fit.rows] /= fit.scale[:, None]
     return loadings

@@ -12,6 +12,8 @@ from .formats import COUNTED, FORMAT_VERSION, LOGGED, OTHER, fingerprint
 
 # The fewest cells with which a batch took part, in format 2.
 _FEWEST_CELLS = 12
+# This format lacks only the components' weights, which a fit need not have.
+_LAST_UNWEIGHED = 5
 
 
 def upgraded(uns: Mapping[str, Any], key: str) -> Mapping[str, Any]:
@@ -22,9 +24,11 @@ def upgraded(uns: Mapping[str, Any], key: str) -> Mapping[str, Any]:
     fit = uns.get(key)
     if not isinstance(fit, Mapping):
         return {}
-    if int(fit.get("format_version", 1)) >= FORMAT_VERSION:
+    if (version := int(fit.get("format_version", 1))) >= FORMAT_VERSION:
         return fit
     fit = {**fit, "format_version": FORMAT_VERSION}
+    if version == _LAST_UNWEIGHED:
+        return fit
 
     # At first a projection named the fit whose embedding it replaced, and did not mark it.
     if fingerprint(fit) in {str(x.get("own")) for x in uns.values() if isinstance(x, Mapping)}:

@@ -292,9 +292,8 @@ def _method(parser: ArgumentParser) -> None:
     )
     add(
         "--align",
-        action="store_true",
-        default=None,
-        help="with --integrate: then move each batch onto the others, which mixes more",
+        **_SWITCH,
+        help="end by moving each batch onto the others, type by type (default: with --integrate)",
     )
     add(
         "--condition-key",
@@ -318,7 +317,7 @@ def _method(parser: ArgumentParser) -> None:
         help="worst_case if you keep only the first few components",
     )
     add("--center", choices=get_args(Centering), help="mean to subtract (default: global)")
-    add("--scale", action="store_true", help="give each gene unit variance")
+    add("--scale", **_SWITCH, help="give each gene unit variance (default: in part, if integrated)")
     add("--normalize", action="store_true", help="compare the batches' shares of variance")
     add("--shrinkage", type=_shrinkage, metavar="S", help="0 (default) to 1 (PCA), or auto")
     add("--radius", type=float, metavar="R", help="keep the weights this near the prior")

@@ -138,7 +138,7 @@ def _demo(args: Namespace, console: Console) -> None:
         # So few cells draw a warning that the fit may have learnt their noise.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             tl.stable_pca(adata, _DEMO_BATCH)
-        tl.stable_pca(adata, _DEMO_BATCH, integrate=True, align=True, key_added="integrated")
+        tl.stable_pca(adata, _DEMO_BATCH, integrate=True, key_added="integrated")
         tl.stable_pca(adata, _DEMO_BATCH, objective="pooled", key_added="pooled")
 
         summary = fit_summary(fit := read_fit(adata, None))
@@ -158,7 +158,7 @@ def _demo(args: Namespace, console: Console) -> None:
     console.result(
         f"Saved the UMAPs to {args.output}, and the report to {args.report}. Open that in a "
         "browser.\nFor your own counts:\n"
-        "    stablepca fit counts.h5ad -b batch --integrate --align -o fitted.h5ad\n"
+        "    stablepca fit counts.h5ad -b batch --integrate -o fitted.h5ad\n"
         "    stablepca report fitted.h5ad -o report.html"
     )
     tables = {"batches": records(batches), "scores": records(scores)}

@@ -21,6 +21,7 @@ from ..core.settings import Settings
 from ..core.workspace import Workspace
 from ..integration.alignment import with_landmarks
 from ..integration.counterparts import FEWEST_CELLS
+from ..integration.noise import component_weights
 from ..moments.batch_moments import BatchMoments
 from ..moments.sources import Source
 from ..moments.statistics import Sample, Standardization
@@ -43,7 +44,7 @@ class Fit:
     components: Array
     """Orthonormal, among the filtered cells."""
     loadings: Array
-    """What the centred and scaled cells are multiplied by: the filter times `components`."""
+    """What the centred and scaled cells are multiplied by: the filter and weighed `components`."""
     n_cells: Array
     weights: Array
     batch_variance: Array
@@ -124,6 +125,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
         settings = replace(options.settings(shrinkage), wants_exact_pca=not balanced)
         result = workspace.solve(settings, on_round=on_round)
+    by_variance = result
     if options.order == "worst_case":
         result = in_worst_case_order(
             result, workspace, options.settings(0 if balanced else shrinkage)
@@ -131,6 +133,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
     seeks_worst = options.objective in (None, "stable") and shrinkage < 1
     statistics, components = training.statistics, moments.with_all_genes(result.components)
+    weighed, integration = _weighed(training, by_variance, result.components)
     weights, totals = np.zeros((2, statistics.n_batches))
     variance = np.zeros((statistics.n_batches, training.k))
     weights[moments.batches], totals[moments.batches] = result.weights, moments.traces
@@ -143,7 +146,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         result=result,
         standardization=training.standardization,
         components=components,
-        loadings=training.batch_filter.times(components),
+        loadings=training.batch_filter.times(moments.with_all_genes(weighed)),
         n_cells=statistics.batch_counts(training.groups),
         weights=weights,
         batch_variance=variance,
@@ -152,10 +155,25 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
         shrinkage=shrinkage,
         choice=choice,
         has_counts=statistics.has_counts,
-        integration=training.integration,
+        integration=integration,
         balanced_prior=training.prior if balanced else None,
         neglected=_neglected(moments, workspace, result) if seeks_worst else np.zeros(0, int),
     )
+
+
+def _weighed(
+    training: Training, by_variance: Result, components: Array
+) -> tuple[Array, Integration | None]:
+    """Weigh an integrated fit's components by their noise, and record the lengths that they get.
+
+    The weights are those of the principal axes, so the order of `components` changes no distance.
+    """
+    found, balance, axes = training.integration, training.balance, by_variance.components
+    weights = None if balance is None else component_weights(by_variance.variance, balance.points)
+    if found is None or weights is None:
+        return components, found
+    weighed = axes * weights @ (axes.T @ components)
+    return weighed, replace(found, component_weights=np.linalg.norm(weighed, axis=0))
 
 
 def _neglected(moments: BatchMoments, workspace: Workspace, result: Result) -> Array:

@@ -14,7 +14,7 @@ from .._cells.columns import Batches, column, column_names, label_text, refuse_t
 from .._cells.design import Design, design_of
 from .._checks import check_choice, check_count, check_flag, check_number, listing, unknown_choice
 from .._store.formats import Params
-from .._types import Array, Centering, Objective, Order, SolverName
+from .._types import Array, Centering, Objective, Order, Scaling, SolverName
 from ..core.settings import Settings
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class FitOptions:
 
     objective: Objective | None = None
     center: Centering = "global"
-    scale: bool = False
+    scale: bool | None = None
     normalize: bool = False
     prior: Prior = None
     shrinkage: Shrinkage | None = None
@@ -53,7 +53,7 @@ class FitOptions:
     condition_key: str | Sequence[str] | None = None
     guide_key: str | None = None
     covariate_keys: str | Sequence[str] | None = None
-    align: bool = False
+    align: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("center", self.center, get_args(Centering))
@@ -66,8 +66,9 @@ class FitOptions:
                 f"where True is 1, not {self.integrate!r}."
             )
         self._check_design()
-        for name in ("scale", "normalize"):
-            check_flag(name, getattr(self, name))
+        check_flag("normalize", self.normalize)
+        if self.scale is not None:
+            check_flag("scale", self.scale)
         if isinstance(self.prior, str):
             check_choice("prior", self.prior, ["uniform"])
         elif self.prior is not None and not hasattr(self.prior, "items"):
@@ -86,7 +87,8 @@ class FitOptions:
             raise TypeError(
                 f"`guide_key` must be the name of an `obs` column, not {self.guide_key!r:.80}."
             )
-        check_flag("align", self.align)
+        if self.align is not None:
+            check_flag("align", self.align)
         given = self.condition_columns, self.guide_key, self.covariate_columns, self.align
         for name, value in zip(DESIGN_OPTIONS, given, strict=True):
             if value and not self.strength:
@@ -108,6 +110,18 @@ class FitOptions:
         return float(self.integrate)
 
     @property
+    def scaling(self) -> Scaling:
+        """What the genes are divided by."""
+        if self.scale is None and self.strength:
+            return "noise"
+        return "unit" if self.scale else "none"
+
+    @property
+    def aligns(self) -> bool:
+        """Whether the batches are moved onto each other after the linear map."""
+        return bool(self.strength if self.align is None else self.align)
+
+    @property
     def condition_columns(self) -> tuple[str, ...]:
         """The names in `condition_key`."""
         key = self.condition_key
@@ -123,13 +137,7 @@ class FitOptions:
     def units(self) -> tuple[object, ...]:
         """The options that decide the second moments, and so what a variance means."""
         design = self.condition_columns, self.guide_key, self.covariate_columns
-        return self.center, self.scale, self.normalize, self.strength, design
-
-    @property
-    def without_filter(self) -> FitOptions:
-        """The same options, for a fit that does not integrate."""
-        design: dict[str, Any] = dict.fromkeys(DESIGN_OPTIONS) | {"align": False}
-        return replace(self, integrate=False, **design)
+        return self.center, self.scaling, self.normalize, self.strength, design
 
     @property
     def leaves_the_objective(self) -> bool:
@@ -159,7 +167,8 @@ class FitOptions:
         values: dict[str, Any] = vars(self) | {
             "objective": self.objective or "stable",
             "integrate": self.strength or None,
-            "align": bool(self.align) or None,
+            "scale": None if self.scaling == "noise" else bool(self.scale),
+            "align": self.aligns or None,
             "covariate_keys": list(self.covariate_columns) or None,
             "order": None if self.order == "variance" else self.order,
         }

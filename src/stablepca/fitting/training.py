@@ -63,7 +63,7 @@ class Training:
     def standardization(self) -> Standardization:
         """The centring and scaling."""
         found = Standardization.estimate(
-            self.statistics, self.groups, self.options.center, self.options.scale
+            self.statistics, self.groups, self.options.center, self.options.scaling
         )
         return found if self.scale is None else replace(found, scale=self.scale)
 
@@ -74,18 +74,10 @@ class Training:
         self.integration, self.balance = learn(sample, self.standardization, strength, own)
 
     def balanced(self) -> Training | None:
-        """Return the same cells under an integrated fit's default weights, if those apply.
-
-        Batches that are all akin and show no batch effect get the plain fit, unless most have
-        fewer cells than there are components: the worst of those is worst by chance.
-        """
-        if (found := self.integration) is None or self.balance is None:
+        """Return the same cells under an integrated fit's default weights, if it has any."""
+        if self.balance is None:
             return None
-        n_cells = self.statistics.batch_counts(self.groups)
-        are_alike = not len(found.factors) and not np.ptp(found.family[found.took_part])
-        if are_alike and np.median(n_cells[n_cells > 0]) >= self.k:
-            return None
-        weights = self.balance.weights(n_cells, self.k)
+        weights = self.balance.weights(self.statistics.batch_counts(self.groups), self.k)
         return replace(self, prior=weights, _workspaces={})
 
     @property

@@ -9,35 +9,33 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from .._cells.columns import cross, have_in_common
-from .._cells.design import Design, is_measurement, varies_within
-from .._cells.neighbors import group_means, k_means, unit_length
+from .._cells.design import Design
+from .._cells.neighbors import cluster_centers, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from .conditions import Conditions, populations_around
 from .counterparts import N_CLUSTER_STEPS, Study, families_of, pools_of
+from .covariates import Covariates
+from .offsets import population_offsets
 from .regression import Regression, evidence
 
-# In each round. Coarse clusters reach across a strong batch effect, and fine ones tell it from a
-# difference in the batches' mix of cell types.
-_N_CLUSTERS = (20, 40, 80, 120, 170)
+# In each round, and at the end. Coarse clusters reach across a strong batch effect, and fine ones
+# tell it from a difference in the batches' mix of cell types.
+_N_CLUSTERS, _N_LAST_CLUSTERS = (20, 40, 80, 120), 170
+# Forty populations of 2.5% cover the cells. With fewer, a small type may be in none.
+_N_TESTED_POPULATIONS = 40
 # With fewer cells there are fewer clusters, or each would hold only one batch.
 _FULL_CELLS = 1200
-# A measurement needs as many cells as a column with so many groups beyond the first.
-_MEASUREMENT_EFFECTS = 4
-# See `_weights`: in the early rounds, and in the last.
-_TOWARD_MIXED = (1.0, 0.3)
 # Without an effect the evidence stays below 1.25, and with a weak one it is about 2.
 LEAST_EVIDENCE = 1.4
 # A cluster is mutually nearest in about half of the batches that have its cells, so a quarter of
 # that is more than luck.
 _COUNTERPART_TRUST = 0.125
-# A covariate's group of fewer cells may fail to match by chance, so it is not asked to.
-_FEWEST_TO_CHECK = 50
 
 
 @dataclass(frozen=True)
@@ -63,115 +61,125 @@ class BatchEffect:
 
 
 def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEffect:
-    """Find clusters and B in turn: each B lets the next clusters hold more batches.
+    """Find which cells are alike, and then how they differ between batches."""
+    search = _Search(points, samples, design)
+    search.match_batches()
+    search.join_populations()
+    search.cluster_for_good()
+    search.keep_conditions()
+    search.weigh_evidence()
+    return search.result()
 
-    The batches here are pools of `samples`. They are chosen to differ, so the tests use `samples`.
+
+class _Search:
+    """The steps of `find_batch_effect`, each of which adds to what is known.
+
+    Its `batches` are pools of the samples. They are chosen to differ, so the tests use `samples`.
     """
-    pools = pools_of(points, samples, design.conditions)
-    batches = pools[samples]
-    others = {
-        name: each if is_measurement(each) else pd.factorize(each)[0]
-        for name, each in {**design.batch_columns, **design.covariates}.items()
-    }
-    inner = {name: each for name, each in others.items() if varies_within(each, samples)}
-    apart = dict.fromkeys(others, 0 * batches)
-    apart |= {name: _families(points, batches, each, design.guides) for name, each in inner.items()}
-    families, rough = cross(0 * batches, *apart.values()), np.zeros((1, points.shape[1]), "f4")
-    if inner:  # such columns hide the batches' populations, so they are taken out roughly first
-        rough = Regression.within(families, points, [*inner.values(), batches]).of(len(inner))
-    study = Study(points - rough, batches, design.guides)
-    families = cross(families, families_of(study.compared)[batches])
 
-    def cluster(view: Array, n_clusters: int, seed: int) -> Array:
-        found = k_means(unit_length(points @ view), n_clusters, seed, N_CLUSTER_STEPS)
-        return cross(study.guide.split(found), families)
+    def __init__(self, points: Array, samples: Array, design: Design) -> None:
+        self.points, self.samples, self.design = points, samples, design
+        self.pools = pools_of(points, samples, design.conditions)
+        self.batches = self.pools[samples]
+        self.covariates = Covariates.of(points, samples, self.batches, design)
+        self.columns = [self.batches, *self.covariates.columns.values()]
+        self.offsets = np.zeros_like(points)
 
-    def scatter(clusters: Array, trust: Array, columns: list[Array], toward_mixed: float) -> Array:
-        if inner:  # a cell without a counterpart still shows their effect within its own batch
+    def match_batches(self) -> None:
+        """Find the batches that can be compared, and a first view with their shifts damped."""
+        rough = self.covariates.rough_effect
+        self.study = Study(self.points - rough, self.batches, self.design.guides)
+        self.families = cross(
+            self.covariates.joint_families, families_of(self.study.compared)[self.batches]
+        )
+        effect = self.study.first_effect + rough.T @ rough / len(self.points)
+        matches = self.study.matches(self.study.view(effect))
+        self.trust = self.study.trust(matches)
+        self.view = self.study.view(effect + self.study.matched_effect(matches))
+
+    def join_populations(self) -> None:
+        """Find clusters and B in turn: each B lets the next clusters hold more batches."""
+        for step, n_clusters in enumerate(_N_CLUSTERS):
+            self.offsets = population_offsets(self.points, self._seen(), self.trust, self.study)
+            clusters = self._clusters(self._seen(), self._fewer(n_clusters), step)
+            self.view = self.study.view(self._scatter(clusters, self.columns))
+            if step % 2:  # trust changes slowly
+                self.trust = self.study.trust(self.study.matches(self.view))
+
+    def cluster_for_good(self) -> None:
+        """Find broad clusters to test in, and fine ones to measure B in."""
+        sizes = math.isqrt(len(self.points)), self._fewer(_N_LAST_CLUSTERS)
+        cluster = partial(self._clusters, self._seen())
+        self.broad, self.fine = ordered_map(lambda each: cluster(sizes[each], each), range(2))
+
+    def keep_conditions(self) -> None:
+        """Set apart those that differ. So far they were mixed, which lets us compare them."""
+        self.conditions = self._tested_conditions()
+        kept = np.zeros_like(self.batches)
+        if self.conditions is not None:
+            kept = self.conditions.groups[self.design.conditions]
+        self.may_meet, related = have_in_common(self.batches, kept), self.study.compared
+        if kept.any():  # among many batches, a batch's few partners may all be in other conditions
+            related = np.equal.outer(*[families_of(related)] * 2)
+        self.compared = related & self.may_meet & ~np.eye(len(related), dtype=bool)
+        self.broad, self.fine = cross(self.broad, kept), cross(self.fine, kept)
+        self.trust = self.trust * self.compared.any(axis=1)[self.batches]
+
+    def weigh_evidence(self) -> None:
+        """Tell which columns explain more than chance does."""
+        self.tested = [self.samples, *self.columns[1:]]
+        self.evidence = [evidence(self.points, each, self.broad) for each in self.tested]
+
+    def result(self) -> BatchEffect:
+        """Measure the effect of the columns that have one."""
+        real = [i for i, its in enumerate(self.evidence) if its >= LEAST_EVIDENCE]
+        columns, pairs = [self.columns[i] for i in real], np.ix_(self.pools, self.pools)
+        return BatchEffect(
+            scatter=self._scatter(self.fine, columns) if real else 0 * self.study.within,
+            evidence=max(self.evidence[: 1 + len(self.design.batch_columns)]),
+            compared=(self.compared | np.eye(len(self.compared), dtype=bool))[pairs],
+            circles=families_of(self.may_meet)[self.pools],
+            has_counterpart=self.trust >= _COUNTERPART_TRUST,
+            clusters=self.broad,
+            conditions=self.conditions,
+            columns=[self.tested[i] for i in real],
+            column_evidence=dict(zip(self.covariates.columns, self.evidence[1:], strict=True)),
+            column_families=self.covariates.families,
+        )
+
+    def _seen(self) -> Array:
+        """Return the cells as they are clustered: without what is known of the batch effect."""
+        return unit_length((self.points - self.offsets) @ self.view)
+
+    def _fewer(self, n_clusters: int) -> int:
+        """Allow for few cells, and for covariates, whose effects need cells in every cluster."""
+        share = min(len(self.points) / _FULL_CELLS, 1) / (1 + self.covariates.n_effects)
+        return math.ceil(n_clusters * share**0.5)
+
+    def _clusters(self, seen: Array, n_clusters: int, seed: int) -> Array:
+        found = k_means(seen, n_clusters, seed, N_CLUSTER_STEPS)
+        return cross(self.study.guide.split(found), self.families)
+
+    def _scatter(self, clusters: Array, columns: list[Array]) -> Array:
+        trust = self.trust
+        if self.covariates.inner:  # a cell without a counterpart still shows them within its batch
             is_alone = trust < _COUNTERPART_TRUST
-            clusters, trust = cross(clusters, np.where(is_alone, batches, -1)), trust + is_alone
-        weights = _weights(batches, clusters, trust, toward_mixed)
-        return Regression.within(clusters, points, columns, weights).scatter
+            clusters = cross(clusters, np.where(is_alone, self.batches, -1))
+            trust = trust + is_alone
+        return Regression.within(clusters, self.points, columns, trust).scatter
 
-    # Their effects need cells of their own in every cluster, or they would be noise.
-    n_effects = sum(_MEASUREMENT_EFFECTS if is_measurement(x) else x.max() for x in inner.values())
-    fewer = (min(len(points) / _FULL_CELLS, 1) / (1 + n_effects)) ** 0.5
-    *rounds, n_fine = (math.ceil(n * fewer) for n in _N_CLUSTERS)
-    columns = [batches, *others.values()]
-    view = study.view(study.first_effect + rough.T @ rough / len(points))
-    for step, n_clusters in enumerate(rounds):
-        if step % 2 == 0:  # trust changes slowly
-            trust = study.trust(view)
-        clusters = cluster(view, n_clusters, step)
-        view = study.view(scatter(clusters, trust, columns, _TOWARD_MIXED[0]))
-    last = [(math.isqrt(len(points)), 0), (n_fine, 1)]
-    trust, (broad, fine) = study.trust(view), ordered_map(lambda each: cluster(view, *each), last)
-
-    # So far conditions were mixed like batches, which is what lets us compare them.
-    conditions, kept = None, np.zeros_like(batches)
-    if design.conditions is not None and design.condition_names is not None:
-        # Forty populations of 2.5% cover the cells. With fewer, a small type may be in none.
-        seen, groups = unit_length(points @ view), cluster(view, rounds[1], 0)
-        centers = unit_length(group_means(seen, groups, groups.max() + 1))
-        conditions = Conditions.tested(
-            populations_around(centers, seen, points - rough, samples),
-            samples,
-            broad,
+    def _tested_conditions(self) -> Conditions | None:
+        design, covariates = self.design, self.covariates
+        if design.conditions is None or design.condition_names is None:
+            return None
+        seen, cleaned = self._seen(), self.points - covariates.rough_effect
+        groups = self._clusters(seen, self._fewer(_N_TESTED_POPULATIONS), 0)
+        centers = unit_length(cluster_centers(seen, groups))
+        return Conditions.tested(
+            populations_around(centers, seen, cleaned, self.samples),
+            self.samples,
+            self.broad,
             design.conditions,
             len(design.condition_names),
-            {name: each for name, each in others.items() if name not in inner},
+            {n: each for n, each in covariates.columns.items() if n not in covariates.inner},
         )
-        kept = conditions.groups[design.conditions]
-    may_meet = have_in_common(batches, kept)
-    # With many batches, a batch's few partners may all be in other conditions than its own.
-    related = np.equal.outer(*[families_of(study.compared)] * 2) if kept.any() else study.compared
-    compared = related & may_meet & ~np.eye(len(may_meet), dtype=bool)
-    broad, trust = cross(broad, kept), trust * compared.any(axis=1)[batches]
-
-    tested, total = [samples, *columns[1:]], 0 * study.within
-    found = [evidence(points, each, broad) for each in tested]
-    if real := [i for i, its in enumerate(found) if its >= LEAST_EVIDENCE]:
-        total = scatter(cross(fine, kept), trust, [columns[i] for i in real], _TOWARD_MIXED[1])
-    return BatchEffect(
-        scatter=total,
-        evidence=max(found[: 1 + len(design.batch_columns)]),
-        compared=(compared | np.eye(len(compared), dtype=bool))[np.ix_(pools, pools)],
-        circles=families_of(may_meet)[pools],
-        has_counterpart=trust >= _COUNTERPART_TRUST,
-        clusters=broad,
-        conditions=conditions,
-        columns=[tested[i] for i in real],
-        column_evidence=dict(zip(others, found[1:], strict=True)),
-        column_families=apart,
-    )
-
-
-def _families(points: Array, batches: Array, column: Array, guides: Array | None) -> Array:
-    """Match a column's groups as if they were batches, and give each cell its group's family.
-
-    The largest family has the number 0, and takes the groups that are too small to tell.
-    """
-    families = np.zeros(len(column), int)
-    if is_measurement(column):
-        return families
-    if (cells := np.bincount(column)[column] >= _FEWEST_TO_CHECK).any():
-        # The batches would pass for a pattern that all groups share.
-        points = points - Regression.within(families, points, [batches, column]).of(1)
-        groups = pd.factorize(column[cells])[0]
-        study = Study(points[cells], groups, None if guides is None else guides[cells])
-        found = families_of(study.compared)[groups]
-        families[cells] = np.where(found == np.bincount(found).argmax(), 0, found + 1)
-    return families
-
-
-def _weights(batches: Array, clusters: Array, trust: Array, toward_mixed: float) -> Array:
-    """Weigh each cell by its trust, and more if its batch is rare in its cluster.
-
-    A cluster that one batch dominates is where the work remains. So a batch's weight in a cluster
-    is moved, geometrically by `toward_mixed`, toward what it would be if the cluster were mixed.
-    """
-    in_cluster, in_batch, in_both = (
-        np.bincount(each, trust / (trust.mean() or 1))[each]
-        for each in (clusters, batches, cross(clusters, batches))
-    )
-    return trust * ((in_cluster * in_batch / len(batches) + 2) / (in_both + 2)) ** toward_mixed

@@ -62,9 +62,11 @@ _OVERLAP = 2.0
 _DOUBTFUL_COSINE = 0.82
 # The belief in a match changes e-fold over this range of the cosine.
 _COSINE_SOFTNESS = 0.05
-# A match whose squared shift is this many times that of the same batches' closer matches is not
-# believed. Each patient's own tumour gives itself away so.
-_OUTLYING = 2.2
+# A match is long if its squared shift is this many times that of the same batches' closer matches.
+_LONG = 2.2
+# A shift points the way of theirs from this cosine on. Monocytes that respond more than lymphocytes
+# reach about 0.7, and each patient's own tumour or a relative of a missing type about 0.2.
+_SAME_WAY = 0.5
 
 
 def families_of(compared: Array) -> Array:
@@ -122,6 +124,7 @@ class Study:
         self.cuts = list(ordered_map(partial(OwnClusters.find, points, batches), range(_N_CUTS)))
         self.within = scatter_of(points - means[batches], np.full(len(points), 1 / len(points)))
         self._leading, self._pattern = _leading_pattern(self.within)
+        self.strongest_variance = self._leading[:, 0] @ self.within @ self._leading[:, 0]
 
         self.pairs, self.first_effect = self._related_pairs(means)
         self.guide = Guide.absent(len(points))
@@ -173,14 +176,22 @@ class Study:
         damped = eigenpairs(damping.T @ within @ damping).vectors[:, : leading.shape[1]]
         return (damping @ damped).astype(np.float32)
 
-    def trust(self, view: Array) -> Array:
+    def matches(self, view: Array) -> list[Matches]:
+        """Match the clusters of each cut, if any batches can be compared."""
+        cuts = self.cuts if len(self.pairs.first) else []
+        return [Matches.find(cut, self.pairs, view, _LIFT) for cut in cuts]
+
+    def trust(self, matches: list[Matches]) -> Array:
         """Return how surely other batches have cells like each cell, from 0 to 1."""
         support = (self.guide.labels >= 0) * self.compared.any(axis=1)[self.batches] * 1.0
-        if len(self.pairs.first):
-            matches = (Matches.find(cut, self.pairs, view, _LIFT) for cut in self.cuts)
+        if matches:
             matched = np.mean([each.support() for each in matches], axis=0)
             support[self.guide.is_open] = matched[self.guide.is_open]
         return support
+
+    def matched_effect(self, matches: list[Matches]) -> Array:
+        """Return B as far as the matches show it."""
+        return sum((each.scatter() / len(matches) for each in matches), 0 * self.within)
 
 
 @dataclass(frozen=True)
@@ -309,35 +320,55 @@ class Matches:
         doubt = (1 - self.likeness) * np.square(shifts).sum(axis=1)
         return (np.maximum(shared, 0) + _OVERLAP * self.cut.spread) / np.maximum(doubt, 1e-12)
 
-    def belief(self) -> Array:
-        """Return, from 0 to 1, how surely each cluster and its nearest are the same cells.
-
-        Where two batches are alike throughout, a looser match will do. Where they are not, they
-        hold different cell types, and a loose match is likely to be a relative.
-        """
-        doubtful = _DOUBTFUL_COSINE
-        margin = self.cosine + self.likeness[:, None] - 2 * doubtful
-        # Whether a match is mutual is luck with one partner, and evidence with many.
-        luck = 1 / np.bincount(self.pairs.first)[self.pairs.first, None] ** 2
-        belief = np.maximum(self.is_mutual, luck) * expit(margin / _COSINE_SOFTNESS)
-        return belief * (self._relative_shifts() < _OUTLYING)
-
-    def _relative_shifts(self) -> Array:
-        """Return each match's squared length, over that of its pair's closer mutual matches."""
+    @cached_property
+    def shifts(self) -> Array:
+        """Pairs × slots × coordinates: from the nearest cluster to each."""
         centers, (first, second) = self.cut.centers, self.pairs
-        shifts = centers[first] - centers[second[:, None], self.nearest]
-        squares = np.einsum("ijk,ijk->ij", shifts, shifts).astype(float)
+        return centers[first] - centers[second[:, None], self.nearest]
+
+    @cached_property
+    def _length_and_way(self) -> tuple[Array, Array]:
+        """Whether each match is long, and whether it points the way of its pair's short ones."""
+        shifts, sizes, (first, second) = self.shifts, self.cut.sizes, self.pairs
+        squares = np.einsum("ijk,ijk->ij", shifts, shifts)
         ascending = np.sort(np.where(self.is_mutual, squares, np.inf), axis=1)
         typical = np.take_along_axis(ascending, self.is_mutual.sum(1, keepdims=True) // 3, axis=1)
-        return squares / np.maximum(typical, self.cut.spread or 1.0)
+        is_long = squares >= _LONG * np.maximum(typical, self.cut.spread or 1.0)
+        weights = np.minimum(sizes[first], sizes[second[:, None], self.nearest])
+        weights = (weights * (self.is_mutual & ~is_long)).astype(shifts.dtype)
+        usual = unit_length(np.einsum("ij,ijk->ik", weights, shifts))
+        return is_long, np.einsum("ijk,ik->ij", shifts, usual) > _SAME_WAY * np.sqrt(squares)
+
+    @cached_property
+    def belief(self) -> Array:
+        """From 0 to 1, how surely each cluster and its nearest are the same cells.
+
+        Where two batches are alike throughout, a looser match will do. Where they are not, they
+        hold different cell types, and a loose match is likely to be a relative. A long match is
+        judged by its direction: a larger batch effect points the usual way, and another type not.
+        """
+        margin = self.cosine + self.likeness[:, None] - 2 * _DOUBTFUL_COSINE
+        # Whether a match is mutual is luck with one partner, and evidence with many.
+        luck = 1 / np.bincount(self.pairs.first)[self.pairs.first, None] ** 2
+        is_long, is_same_way = self._length_and_way
+        closeness = np.where(is_long, is_same_way, expit(margin / _COSINE_SOFTNESS))
+        return np.maximum(self.is_mutual, luck * ~is_long) * closeness
+
+    def scatter(self) -> Array:
+        """Return B as far as the believed shifts that point the usual way show it."""
+        first, sizes = self.pairs.first, self.cut.sizes
+        # Two batches each lie half of their shift from the middle, and each is seen from the other.
+        shares = sizes[first] / sizes.sum() / np.bincount(first)[first, None] / 2
+        shares = shares * self.belief * self._length_and_way[1]
+        return scatter_of(self.shifts[shares > 0], shares[shares > 0])
 
     def support(self) -> Array:
         """Return, for each cell, the share of its batch's partners that match its cluster."""
-        shares = group_means(self.belief(), self.pairs.first, len(self.cut.sizes))
+        shares = group_means(self.belief, self.pairs.first, len(self.cut.sizes))
         return shares.ravel()[self.cut.of_cell]
 
     def surest(self) -> tuple[Array, Array]:
         """Return the slots at both ends of each mutual match that is more likely right than not."""
-        pair, slot = np.nonzero(self.is_mutual & (self.belief() > 0.5))
+        pair, slot = np.nonzero(self.is_mutual & (self.belief > 0.5))
         first, second = (self.nearest.shape[1] * each[pair] for each in self.pairs)
         return first + slot, second + self.nearest[pair, slot]

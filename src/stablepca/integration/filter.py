@@ -76,10 +76,10 @@ def learn(
         gene_damping=np.zeros(n_genes),
         gene_beyond_chance=np.zeros(n_genes, bool),
     )
-    if np.count_nonzero(sizes) < (1 if design.covariates else 2):
+    if not sizes.any() or not len((pca := rough_pca(sample, standardization)).variances):
         return found, None
-    if not len((pca := rough_pca(sample, standardization)).variances):
-        return found, None
+    if np.count_nonzero(sizes) == 1 and not design.covariates:
+        return found, Balance(pca.points, sample.batches)
 
     # The sample's order follows from its values, so these numbers do not depend on the names.
     units = pd.factorize(units[chosen])[0]
@@ -218,9 +218,8 @@ class _Cells:
     offsets: Array
     batches: Array
 
-    def sums(self, n_groups: int) -> Array:
-        """Deal the cells into groups, and return their sums as columns."""
-        groups = np.arange(len(self.batches)) % n_groups
+    def sums(self, groups: Array, n_groups: int) -> Array:
+        """Return the sums of groups of the cells, as columns."""
         members = sparse.csr_array(np.arange(n_groups)[:, None] == groups, dtype=np.float32)
         sums = blocks.densely(members @ self.values)
         counts = np.zeros((n_groups, len(self.offsets)), np.float32)
@@ -243,8 +242,11 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(_N_DIMENSIONS, len(genes), len(sample.batches))
     compiled = sum(each.values.size for each in cells) >= _LARGE_SAMPLE_VALUES
-    # Sums of random cells lean toward the strong directions already, and cost almost nothing.
-    image: Any = sum(each.sums(n_vectors) for each in cells)
+    # Sums of one batch's cells lean toward the strong directions and the batch effect already.
+    by_batch = np.argsort(pd.factorize(sample.batches)[0], kind="stable")
+    groups = np.argsort(by_batch) * n_vectors // len(by_batch)
+    parts = np.split(groups, range(_ROWS_AT_ONCE, len(groups), _ROWS_AT_ONCE))
+    image: Any = sum(each.sums(part, n_vectors) for each, part in zip(cells, parts, strict=True))
     for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
         along = blocks.Projection(basis, cells[0].offsets @ basis, compiled)

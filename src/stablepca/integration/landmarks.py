@@ -9,20 +9,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from .._cells.columns import cross, n_alike
-from .._cells.neighbors import (
-    cluster_centers,
-    group_means,
-    k_means,
-    members_of,
-    radius,
-    unit_length,
-)
+from .._cells.columns import cross
+from .._cells.neighbors import cluster_centers, k_means, members_of, radius, unit_length
 from .._parallel import as_worker, ordered_map, single_threaded_blas
 from .._store.formats import Integration, Landmarks
 from .._types import Array
@@ -57,31 +50,11 @@ _LEAST_CONTRAST = 0.1
 _FARTHEST_FOCUS = 2.0
 # A tissue has about so many.
 _MAIN_TYPES = 10
-# Clusters of so many cells are small enough to hold a type that only one batch has.
-_CELLS_PER_CLUSTER = 20
-# Their cost grows with the square of the cells, so a sample of many batches is first cut up.
-_CELLS_PER_REGION = 20_000
-# A cell is taken for such a type if its cluster has under this share of the other batches' cells
-# that are usual for its batch.
-_LEAST_COMPANY = 0.5
-
-
-class Restraint(NamedTuple):
-    """What keeps a batch from being moved all the way. Variances are in units of either half's."""
-
-    cell_variance: float
-    """One cell's noise."""
-    state_variance: float
-    """A real difference in one population's state, which must partly stay."""
-    n_rounds: int
-    """Of assigning the cells to landmarks."""
-    allows_noise: bool = False
-    """Whether a batch that is noisier than the reference is weighed by its own noise."""
-
-
-OF_QUERY = Restraint(10.0, 0.3, 5, allows_noise=True)
-# The filter has left only small shifts in these, and has shown that they have a batch effect.
-_OF_OWN_BATCHES = Restraint(0.5, 0.02, 3)
+# One cell's noise, and a real difference in one population's state, in units of the variance of
+# either half of a shift. So a few stray cells at a landmark that their batch lacks move nothing.
+_CELL_VARIANCE, _STATE_VARIANCE = 10.0, 0.3
+# Of assigning a batch's cells to landmarks.
+_SHIFT_ROUNDS = 5
 
 
 def find_landmarks(embedding: Array) -> Landmarks:
@@ -186,21 +159,20 @@ class Shift:
     """What is undone first."""
 
     @classmethod
-    def learn(cls, cells: Array, landmarks: Landmarks, restraint: Restraint = OF_QUERY) -> Shift:
+    def learn(cls, cells: Array, landmarks: Landmarks) -> Shift:
         """Assign cells to landmarks and smooth their mean offsets over the landmarks, in turn."""
         directions, centers = landmarks.directions, landmarks.centers
         moved = points = cells - landmarks.origin
         covariance = 1 + np.exp((directions @ directions.T - 1) / _SHIFT_RANGE)
-        for _ in range(restraint.n_rounds):
+        for _ in range(_SHIFT_ROUNDS):
             shares = _memberships(moved, directions)
             expected = shares @ centers
             distances = np.square((moved - expected) / landmarks.unit).sum(axis=1)
-            if restraint.allows_noise:
-                distances /= max(np.median(distances), 1)
+            distances /= max(np.median(distances), 1)  # a batch may be noisier than the others
             weights = shares * _typicality(distances)[:, None]
             sizes = weights.sum(axis=0) + 1e-6
             offsets = weights.T @ (points - expected) / sizes[:, None]
-            noise = np.diag(restraint.cell_variance / sizes + restraint.state_variance)
+            noise = np.diag(_CELL_VARIANCE / sizes + _STATE_VARIANCE)
             at_landmarks = covariance @ np.linalg.solve(covariance + noise, offsets)
             moved = points - shares @ at_landmarks
         return cls(landmarks, at_landmarks)
@@ -244,10 +216,9 @@ def own_shifts(
     shifts = np.zeros((len(found.family), *landmarks.centers.shape), np.float32)
     if found.evidence < LEAST_EVIDENCE or not len(found.factors):
         return shifts
-    groups = cross(found.family[batches])
+    groups, counts = found.family[batches], found.compared.any(axis=1)[batches]
     if conditions is not None and found.condition_groups is not None:
         groups = cross(groups, found.condition_groups[conditions])
-    counts = _has_company(cells - landmarks.origin, batches, groups)
     cells, batches, groups = cells[counts], batches[counts], cross(groups[counts])
 
     # Each group has centres of its own. With their offset gone, its cells can use the common ones.
@@ -256,27 +227,10 @@ def own_shifts(
         shares = _memberships(points, landmarks.directions)
         cells[rows] -= shares @ (_centers(points, shares) - landmarks.centers)
     parts = [cells[rows] for rows in members_of(batches, len(shifts)) if len(rows)]
-    learn = partial(Shift.learn, landmarks=landmarks, restraint=_OF_OWN_BATCHES)
+    learn = partial(Shift.learn, landmarks=landmarks)
     for batch, shift in zip(np.unique(batches), ordered_map(learn, parts), strict=True):
         shifts[batch] = shift.at_landmarks
     return shifts
-
-
-def _has_company(points: Array, batches: Array, groups: Array) -> Array:
-    """Flag the cells that lie among other batches' about as much as is usual in their batch.
-
-    The others may be of a type that their batch has alone, which must not draw it to a relative.
-    """
-    points, cut = unit_length(points), partial(k_means, seed=0, n_steps=3)
-    regions = cut(points, max(len(points) // _CELLS_PER_REGION, 1))
-    clusters = np.zeros_like(regions)
-    for rows in members_of(regions, regions.max() + 1):
-        clusters[rows] = cut(points[rows], max(len(rows) // _CELLS_PER_CLUSTER, 1))
-    clusters = cross(regions, clusters, groups)
-    n_cells = n_alike(clusters)
-    company = (n_cells - n_alike(clusters, batches)) / np.maximum(n_cells - 1, 1)
-    usual = group_means(company[:, None], batches, batches.max() + 1)[batches, 0]
-    return company > _LEAST_COMPANY * usual
 
 
 def without_own_shifts(embedding: Any, batches: Array, found: Integration | None) -> Any:

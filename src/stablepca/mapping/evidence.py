@@ -72,7 +72,7 @@ class Profiles:
         if fit.integration is not None:
             damping = fit.integration.filter
             values, components = damping.times(values), damping.inverse().times(components)
-        return (values - components @ places.T).T * fit.scale * self.is_measured
+        return (values - np.linalg.pinv(components).T @ places.T).T * fit.scale * self.is_measured
 
     def leading(self, excess: Array, group: int) -> Array:
         """Return the genes in which a group has the largest `excess`, if that is beyond chance."""

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._cells.columns import cross
 from .._cells.sampling import quota, ranks_within
-from .._types import Array, Centering
+from .._types import Array, Centering, Scaling
 from . import blocks
 from .blocks import Block, Summary
 from .products import MAX_EXPLICIT_GENES, Products, StackedProducts, StreamedProducts
@@ -285,7 +285,7 @@ class Standardization:
 
     @classmethod
     def estimate(
-        cls, statistics: Statistics, training: Array, center: Centering, scale: bool
+        cls, statistics: Statistics, training: Array, center: Centering, scaling: Scaling
     ) -> Standardization:
         """Pool the groups in the mask `training`."""
         counts = statistics.batch_counts(training)
@@ -300,7 +300,10 @@ class Standardization:
         mean = anchor + shares @ (means - anchor)  # exact for a constant gene
         variance = shares @ (variances + (means - mean) ** 2)
         is_variable = has_spread(variance, mean)
-        divisor = np.sqrt(np.where(is_variable & bool(scale), variance, 1.0))
+        divisor = np.sqrt(np.where(is_variable & (scaling == "unit"), variance, 1.0))
+        if scaling == "noise" and is_variable.any():
+            # Unit variance would blow up the noise of genes that are seldom seen.
+            divisor = np.sqrt(variance + variance[is_variable].mean())
 
         if center == "batch":
             return cls(mean, divisor, means, varies.any(axis=0), varies.any(axis=1))

@@ -68,7 +68,7 @@ _QUERY_BATCHES = {
 
 # As many cells as a small picture can show.
 _MOST_CELLS = 5000
-_DEFAULTS = vars(FitOptions()) | {"dtype": "float32", "align": None}
+_DEFAULTS = vars(FitOptions()) | {"dtype": "float32"}
 _LINE_LENGTH = 96
 
 
@@ -80,7 +80,7 @@ def fit_page(
     conditions, cautions = conditions_section(fit, label_key, condition_key)
     with _messages.progress("Report", 3, "steps") as progress:
         progress.set_postfix_str("scoring")
-        assessment = Assessment.of(fit, label_key)
+        assessment = Assessment.of(fit, label_key, condition_key)
         progress.set_postfix_str("UMAPs", refresh=False)
         progress.update()
         sections = [_layouts(assessment)]
@@ -336,22 +336,27 @@ def _query_batches(table: pd.DataFrame) -> Section:
     return "How each batch fits", [text, Table(table, "Batch", _QUERY_BATCHES, table["is_misfit"])]
 
 
-def _fit_calls(fit: StoredFit) -> list[str]:
-    """Write the calls that make a fit."""
-    adata, lines, options = fit.adata, [], dict(vars(fit.params))
-    positional = [repr(options.pop(name)) for name in ("batch_key", "n_comps")]
-    if fit.params.integrate == 1:
-        options["integrate"] = True
-    if fit.auto_shrinkage is not None:
-        options["shrinkage"] = "auto"
-    if isinstance(fit.params.prior, list):
-        options["prior"] = dict(zip(map(str, fit.batches), fit.params.prior, strict=True))
+def _as_given(fit: StoredFit) -> dict[str, Any]:
+    """Turn the options as they were used into those that a user would give."""
+    params, options = fit.params, dict(vars(fit.params))
+    if params.integrate:
+        options["integrate"] = True if params.integrate == 1 else params.integrate
+        options["align"] = None if params.align else False
+    else:  # only an integrated fit has to spell these out
+        options["scale"] = params.scale or None
+        options["objective"] = None if params.objective == "stable" else params.objective
+    options["shrinkage"] = "auto" if fit.auto_shrinkage is not None else params.shrinkage or None
+    if isinstance(params.prior, list):
+        options["prior"] = dict(zip(map(str, fit.batches), params.prior, strict=True))
     if fit.is_balanced:
         options |= dict.fromkeys(["objective", "shrinkage", "prior"])
-    else:  # only an integrated fit has to spell out the paper's objective
-        options["shrinkage"] = options["shrinkage"] or None
-        if options["objective"] == "stable" and not (fit.params.integrate and len(fit.batches) > 1):
-            options["objective"] = None
+    return options
+
+
+def _fit_calls(fit: StoredFit) -> list[str]:
+    """Write the calls that make a fit."""
+    adata, lines, options = fit.adata, [], _as_given(fit)
+    positional = [repr(options.pop(name)) for name in ("batch_key", "n_comps")]
     if fit.keys.fitted in list(adata.obs.columns):
         lines.append(f"adata = adata[adata.obs[{fit.keys.fitted!r}]].copy()")
     words = _keywords(**{k: value for k, value in options.items() if value != _DEFAULTS.get(k)})

@@ -13,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._cells.columns import column
-from .._checks import counted
+from .._checks import counted, listing
 from .._diagnosis import (
     fit_findings,
     fitted_cells,
@@ -30,15 +30,13 @@ from .._messages import Finding, Level
 from .._store.fits import Embedded, StoredFit, read_transfer
 from .._store.formats import MISFIT, Projection
 from ..mapping.labels import BETWEEN, IN_MISFIT, REASONS, UNLIKE
-from ..scoring.audit import TYPE_MIXED, audit_findings, audit_table
+from ..scoring.audit import TYPE_MIXED, audit_findings, audit_table, has_run_together
 from ..scoring.compare import Comparison, NoExpressionError
 
 # Harmony and integrated fits reach about 0.9 on ordinary studies, and PCA about 0.55.
 _MIXED = 0.75
 # A smaller change in a score is as large as that between two samples of the cells.
 _CLEAR_CHANGE = 0.05
-# Below this `neighbors_kept`, a batch's cells have lost most of the neighbours that they had in it.
-_MOST_NEIGHBORS = 0.5
 # With more "Unknown" cells than this, they are a part of the sample, and no longer its fringe.
 _MANY_UNKNOWN = 0.25
 _DOUBTS = {
@@ -76,14 +74,17 @@ class Assessment:
     lacks_expression: bool = False
 
     @classmethod
-    def of(cls, fit: StoredFit, label_key: str | None) -> Assessment:
+    def of(
+        cls, fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None = None
+    ) -> Assessment:
         """Score and audit samples of the cells."""
         arguments = fit.adata, fit.params.batch_columns, label_key
         try:
             comparison = Comparison.of(*arguments, {name_of(fit): fit.keys.obsm})
         except NoExpressionError:
             return cls(fit, label_key, lacks_expression=True)
-        return cls(fit, label_key, comparison, audit_table(*arguments, fit.keys.obsm)[0])
+        audit, _ = audit_table(*arguments, fit.keys.obsm, condition_key)
+        return cls(fit, label_key, comparison, audit)
 
 
 def name_of(fit: StoredFit) -> str:
@@ -107,7 +108,7 @@ def fit_verdict(assessment: Assessment, further: Iterable[Finding] = ()) -> Verd
     findings += [*fit_findings(fit, batches), *further]
     if len(fit.batches) == 1 and fit.has_filter:
         headline = "There is only one batch, and the effect of its covariates was removed."
-    elif len(fit.batches) == 1:
+    elif len(fit.batches) == 1 and fit.integration is None:
         headline = "There is only one batch, so this fit is ordinary PCA."
     elif fit.integration is None:
         headline = "This fit does not try to mix the batches."
@@ -127,10 +128,11 @@ def _outcome(comparison: Comparison, audit: pd.DataFrame, *, has_gaps: bool) -> 
     before, after = comparison.table["mixing"].iloc[[0, -1]]
     has_labels, joint = audit.attrs["label_key"] is not None, "and"
     types = "cell types" if has_labels else "populations"
+    apart = _apart(audit)
     if np.isnan(after):
         mixing = "The batches' mixing cannot be judged"
     elif after >= _MIXED:
-        largely = "largely " * bool(has_gaps or (audit["mixing"] < TYPE_MIXED).any())
+        largely = "largely " * bool(has_gaps or apart)
         within = " within each condition" * comparison.within_conditions
         mixing, joint = f"The batches are {largely}mixed{within}", "but"
     elif after > before + _CLEAR_CHANGE:
@@ -139,8 +141,10 @@ def _outcome(comparison: Comparison, audit: pd.DataFrame, *, has_gaps: bool) -> 
         mixing = "The batches are no better mixed than in PCA"
     if audit["merged"].any():
         return f"{mixing}, {joint} some {types} were merged. Check them before you go on."
-    if _has_blurred(comparison.table):
+    if _has_blurred(comparison.table) or has_run_together(audit):
         return f"{mixing}, {joint} the {types} are less distinct than in PCA."
+    if apart:
+        return f"{mixing}, {joint} {apart}."
     if audit["purity"].isna().all():
         return f"{mixing}. The {types} are too small to be checked."
     if not has_labels:
@@ -150,10 +154,18 @@ def _outcome(comparison: Comparison, audit: pd.DataFrame, *, has_gaps: bool) -> 
     return f"{mixing}, and no cell types were found to have merged."
 
 
+def _apart(audit: pd.DataFrame) -> str:
+    """Say in a few words what is split, if anything is."""
+    if n := len(audit.attrs.get("confined", ())):
+        return f"{counted(n, 'cluster')} {'comes' if n == 1 else 'come'} from only some samples"
+    if len(split := audit["mixing"].sort_values().loc[lambda mixing: mixing < TYPE_MIXED]):
+        noun = "the cluster " * (audit.attrs["label_key"] is None)
+        return f"some batches stay apart in {noun}{listing(split.index, 3)}"
+    return ""
+
+
 def _has_blurred(table: pd.DataFrame) -> bool:
-    if "purity" in table:
-        return bool(table["purity"].iloc[-1] < table["purity"].iloc[0] - _CLEAR_CHANGE)
-    return bool(table["neighbors_kept"].iloc[-1] < _MOST_NEIGHBORS)
+    return "purity" in table and table["purity"].iloc[-1] < table["purity"].iloc[0] - _CLEAR_CHANGE
 
 
 def _scores(comparison: Comparison, n_batches: int) -> Iterator[Finding]:
@@ -177,8 +189,10 @@ def _scores(comparison: Comparison, n_batches: int) -> Iterator[Finding]:
             "of a cell's neighbours that are of its own type.",
         )
     elif not np.isnan(kept := ours.get("neighbors_kept", np.nan)):
-        text = f"Within each batch, cells keep {kept:.0%} of the neighbours that they have in PCA."
-        yield _caution_if(_has_blurred(table), text)
+        yield Finding(
+            f"Within each batch, cells keep {kept:.0%} of the neighbours that they have in PCA. "
+            "Noise decides much of that, so it falls even where nothing is lost."
+        )
     if ours.get("transfer", np.nan) < pca.get("transfer", np.nan) - _CLEAR_CHANGE:
         yield Finding(
             "The cells of other batches predict a cell's type less well than in PCA: transfer "

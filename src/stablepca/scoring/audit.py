@@ -12,7 +12,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.columns import FEW_TO_MAP, column, cross, cross_table, read_batches, read_types
+from .._cells.columns import (
+    FEW_TO_MAP,
+    Batches,
+    column,
+    column_names,
+    cross,
+    cross_table,
+    read_batches,
+    read_types,
+    recorded_groups,
+)
 from .._cells.neighbors import cluster_centers, k_means, nearest, nearest_neighbors
 from .._cells.sampling import quota, ranks_within, sample, shuffled
 from .._checks import counted, listing
@@ -34,6 +44,7 @@ from .merges import (
     structure_kept,
     telling_genes,
 )
+from .splits import confined_clusters, least_joined
 
 # Most analyses use about this many. A difference that needs more is too faint to be missed.
 _N_COMPONENTS = 30
@@ -47,7 +58,7 @@ _MOST_RUNS, _SHORTEST_RUN = 30, 30
 # Without labels, so many regions of the embedding stand in for types: more than most tissues have.
 _N_REGIONS = 40
 
-# Below this, a cell has under half of the neighbours from other batches that chance would give.
+# Below this, some batches have under half of the neighbours from others that chance would give.
 TYPE_MIXED = 0.5
 # Below this `structure_kept`, neighbours are nearer to random pairs than to those of the PCA.
 _MOST_STRUCTURE = 0.5
@@ -56,13 +67,18 @@ _MERGES_TOLD = 5
 
 
 def audit_table(
-    adata: AnnData, batch_key: str | Sequence[str], label_key: str | None, embedding: str | None
+    adata: AnnData,
+    batch_key: str | Sequence[str],
+    label_key: str | None,
+    embedding: str | None,
+    condition_key: str | Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, Array]:
     """Take the arguments of `tl.audit`. Return its table, and each cell's row in it or −1."""
     check_has_cells(adata)
     types = None if label_key is None else read_types(adata, label_key).remove_unused_categories()
-    batches, fits = read_batches(adata, batch_key).codes, fits_in(adata)
+    samples, fits = read_batches(adata, batch_key), fits_in(adata)
     key = read_embedded(adata, None).keys.obsm if embedding is None else embedding
+    batches, conditions = samples.codes, _conditions(adata, condition_key, fits.get(key))
     if types is None:
         everywhere = read_points(adata, key).astype(float)
         labels = k_means(everywhere, _N_REGIONS if adata.n_obs > _AUDITED_CELLS else 1, n_steps=0)
@@ -93,10 +109,6 @@ def audit_table(
     )
     described = [cells.describe(merge, labels[rows], names) for merge in merges]
     table = table.assign(**_merge_columns(merges, described, len(table)))
-    if label_key is None:
-        table["markers"] = [
-            ", ".join(cells.genes(found == each, found != each)[0]) for each in range(len(table))
-        ]
     table.attrs = {
         "embedding": key,
         "batch_key": batch_key if isinstance(batch_key, str) else list(map(str, batch_key)),
@@ -106,11 +118,29 @@ def audit_table(
         **flattery(adata, {key: key}, fits, label_key),
     }
     if label_key is None:
+        table["markers"] = [
+            ", ".join(cells.genes(found == each, found != each)[0]) for each in range(len(table))
+        ]
+        confined = cells.confined(labels, names, samples, conditions)
+        for name, values in ("only_in", ", ".join), ("nearest", str):
+            by_cluster = {each["cluster"]: values(each[name]) for each in confined}
+            table[name] = [by_cluster.get(each, "") for each in names]
+        table.attrs["confined"] = confined
         table.attrs["structure_kept"] = structure_kept(cells.before, after, cells.batches)
     else:
         table.attrs["clusters"] = _clusters_behind(adata, label_key, labels)
     table.attrs["verdict"] = [each.text for each in audit_findings(table)]
     return table, labels
+
+
+def _conditions(
+    adata: AnnData, condition_key: str | Sequence[str] | None, fit: StoredFit | None
+) -> Batches | None:
+    """Read the conditions that were named or else, if the object still has them, the fit's."""
+    if condition_key is not None:
+        names = column_names("condition_key", condition_key)
+        return Batches.crossing(column(adata.obs, name, "condition key") for name in names)
+    return recorded_groups(adata, fit.params.condition_columns) if fit else None
 
 
 def _audited_rows(order: Array, types: Array, batches: Array) -> tuple[Array, Array]:
@@ -188,10 +218,15 @@ class _Audited:
         # A fit that keeps conditions apart is asked to mix the batches only within each.
         own = [self.fits[self.key]] if self.key in self.fits else []
         alike = cross(labels, kept_conditions(own, self.rows, self.batches, labels))
-        before, after = (
-            scores.mixing_by_group(each, self.batches, alike, labels, len(sizes))
-            for each in self.neighbors
-        )
+        label_of = np.zeros(alike.max() + 1, int)
+        label_of[alike] = labels
+
+        def mixing(neighbors: Array) -> Array:
+            mean = scores.mixing_by_group(neighbors, self.batches, alike, labels, len(sizes))
+            np.fmin.at(mean, label_of, least_joined(neighbors, self.batches, alike))
+            return mean
+
+        before, after = map(mixing, self.neighbors)
         columns = {"mixing_before": np.where(np.isnan(after), np.nan, before), "mixing": after}
         for name, each in zip(("purity_before", "purity"), around, strict=True):
             purity = np.bincount(labels, cell_purity(each, labels)) / sizes
@@ -219,6 +254,24 @@ class _Audited:
             "genes_second": genes[1],
         }
 
+    def confined(
+        self, clusters: Array, names: pd.Index, samples: Batches, conditions: Batches | None
+    ) -> list[dict[str, Any]]:
+        """Lay out those of all cells' `clusters` that only some conditions, or samples, have."""
+        found = {
+            cluster: {"of": noun, "only_in": list(map(str, groups.labels[own]))}
+            for noun, groups in (("batch", samples), ("condition", conditions))
+            if groups is not None
+            for cluster, own in confined_clusters(clusters, groups.codes).items()
+        }
+        sampled, described = clusters[self.rows], []
+        closest = nearest_neighbors(cluster_centers(self.after, sampled), 1)[:, 0]
+        for cluster, entry in sorted(found.items()):
+            higher, lower = self.genes(sampled == cluster, sampled == closest[cluster])
+            pair = {"cluster": str(names[cluster]), "nearest": str(names[closest[cluster]])}
+            described.append(pair | entry | {"genes_cluster": higher, "genes_nearest": lower})
+        return described
+
 
 def _merge_columns(
     merges: list[Merge], described: list[dict[str, Any]], n_types: int
@@ -241,14 +294,26 @@ def audit_findings(table: pd.DataFrame) -> Iterator[Finding]:
     noun = "cluster" if table.attrs["label_key"] is None else "cell type"
     yield from _merge_findings(table, noun)
     mixing, is_judged = table["mixing"].dropna().sort_values(), table["purity"].notna()
+    confined = table.attrs.get("confined", [])
+    yield from (Finding(_confined(each), Level.CAUTION) for each in confined)
+    if confined:
+        yield Finding(
+            "Such a cluster may be a cell type that only those samples have, or their part of one "
+            "that is split. If its genes are a response or a batch effect, give it the name of the "
+            "nearest cluster before you compare conditions."
+        )
+    others = ~table.index.isin([each["cluster"] for each in confined])
     if len(apart := mixing.index[mixing < TYPE_MIXED]):
         yield Finding(
             f"The batches mix in {len(mixing) - len(apart):,} of {counted(len(mixing), noun)} "
-            f"found in several batches, and stay largely apart in {listing(apart)}."
+            f"found in several batches. Some stay apart from the others in {listing(apart)}.",
+            Level.CAUTION,
         )
+    elif len(mixing) and confined:
+        yield Finding("Within each cluster, the batches that have it mix.")
     elif len(mixing):
         yield Finding(f"The batches mix in every {noun} that is found in several batches.")
-    if len(alone := table.index[table["mixing"].isna() & is_judged]):
+    if len(alone := table.index[table["mixing"].isna() & is_judged & others]):
         yield Finding(
             f"Mixing cannot be judged in {listing(alone)}, for lack of such cells in other batches."
         )
@@ -259,13 +324,18 @@ def audit_findings(table: pd.DataFrame) -> Iterator[Finding]:
         )
 
 
+def has_run_together(table: pd.DataFrame) -> bool:
+    """Tell whether an audit without labels found most of the batches' own structure gone."""
+    return bool(table.attrs.get("structure_kept", np.nan) < _MOST_STRUCTURE)
+
+
 def _merge_findings(table: pd.DataFrame, noun: str) -> Iterator[Finding]:
     """Name the merges, and claim of the rest no more than was checked."""
     merges, clusters = table.attrs["merges"], table.attrs.get("clusters")
     yield from (Finding(_merge(each), Level.CAUTION) for each in merges[:_MERGES_TOLD])
     if len(merges) > _MERGES_TOLD:
         yield Finding(f"The audit's table has {counted(len(merges), 'merged pair')} in all.")
-    if table.attrs.get("structure_kept", np.nan) < _MOST_STRUCTURE:
+    if has_run_together(table):
         yield Finding(
             "Many populations may have run together: cells of one batch that lie side by side "
             "here are far less alike than their neighbours in PCA are.",
@@ -298,9 +368,22 @@ def _merge(merge: dict[str, Any]) -> str:
         text += " In PCA they are apart even within one batch, so the difference is biology."
     else:
         text += " No single batch shows them clearly apart, so check that they are two types."
+    return text + _differences(merge, "first", "second")
+
+
+def _confined(entry: dict[str, Any]) -> str:
+    groups = entry["only_in"]
+    noun = entry["of"] if len(groups) == 1 else counted(len(groups), entry["of"])
+    return (
+        f"The cluster {entry['cluster']!r} comes almost only from the {noun} {listing(groups)}, "
+        f"and lies nearest to {entry['nearest']!r}.{_differences(entry, 'cluster', 'nearest')}"
+    )
+
+
+def _differences(pair: dict[str, Any], *sides: str) -> str:
     higher = [
-        f"{listing(merge[f'genes_{side}'])} (higher in {merge[side]!r})"
-        for side in ("first", "second")
-        if merge[f"genes_{side}"]
+        f"{listing(pair[f'genes_{side}'])} (higher in {pair[side]!r})"
+        for side in sides
+        if pair[f"genes_{side}"]
     ]
-    return text + (f" They differ in {' and '.join(higher)}." if higher else "")
+    return f" They differ in {' and '.join(higher)}." if higher else ""

@@ -262,7 +262,7 @@ class Expression:
     def pca(self, n_comps: int | None = None, weights: Array | None = None) -> Array:
         """Embed the cells by their own PCA, by default as wide as the fit."""
         fitted = self.fit.params.n_comps if self.fit else resolve_n_comps(None, *self.cells.shape)
-        scale = self.fit is not None and self.fit.params.scale
+        scale = self.fit is not None and bool(self.fit.params.scale)
         return principal_components(self.cells, n_comps or fitted, weights, scale=scale)
 
 

@@ -62,9 +62,7 @@ class Protocol:
     def batch_varies(self) -> Array:
         """Which batches can be scored: one without variance would be the worst for all alike."""
         everything = np.ones(len(self.statistics.counts), bool)
-        return Standardization.estimate(
-            self.statistics, everything, "none", scale=False
-        ).batch_varies
+        return Standardization.estimate(self.statistics, everything, "none", "none").batch_varies
 
     def operator_norms(self, splits: Array) -> dict[str, float]:
         """Find the largest operator norm of any batch, in each method's units.
@@ -73,13 +71,12 @@ class Protocol:
         """
         batch = self.statistics.batch
         groups = splits.any(axis=0)[batch] & (self.statistics.fold != HELD_OUT_FOLD)
-        plain = {name: each.without_filter for name, each in self.methods.items()}
-        by_units = {options.units: options for options in plain.values()}
+        by_units = {options.units: options for options in self.methods.values()}
         norms = {}
         for units, options in by_units.items():
             training = Training(self.statistics, groups, options, None, 1)
             norms[units] = training.moments_of(self.batch_varies[batch]).top_sums(1).max()
-        return {method: norms[options.units] for method, options in plain.items()}
+        return {method: norms[options.units] for method, options in self.methods.items()}
 
     def score(self, operator_norms: Mapping[str, float], trains: Array) -> SplitScores:
         """Score the split in which the batches flagged by `trains` are trained on."""
@@ -131,7 +128,7 @@ class Protocol:
         trains, design = groups[self.sample_groups], self.designs[method]
         is_new = settings.get("out_dist", np.zeros_like(groups))[self.sample_groups]
         embedding = self.cells.embedded(
-            fit, design, trains, is_new, align=self.methods[method].align
+            fit, design, trains, is_new, align=self.methods[method].aligns
         )
         if "out_dist" in settings:
             return self.cells.on_new_batches(embedding, trains, is_new)

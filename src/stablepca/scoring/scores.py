@@ -45,7 +45,7 @@ SCORES = {
     ),
     "neighbors_kept": Score(
         "Neighbours kept",
-        "how far each batch keeps the neighbourhoods that it has in PCA",
+        "the share of a cell's neighbours in PCA, within its batch, that it still has",
         "a batch with 10 cells",
     ),
 }
@@ -129,20 +129,15 @@ def macro_f1(truth: Array, predicted: Array) -> float:
 
 
 def neighbors_kept(points: Array, original: Array, batches: Array) -> float:
-    """Tell how far each batch keeps the neighbourhoods that it has in `original`, without labels.
-
-    A cell's nearest cells in its own batch are kept if they stay among three times as many.
-    0 is what chance would keep, and 1 is all.
-    """
+    """Return the share of a cell's nearest cells of its own batch in `original` that still are."""
     kept, total = 0.0, 0
     for rows in members_of(batches, batches.max() + 1):
-        # In a small batch the neighbourhoods shrink, so that chance keeps at most a third.
-        if (n := min(N_VOTERS, (len(rows) - 1) // 9)) > 0:
-            before = nearest_neighbors(original[rows], n)
-            after = nearest_neighbors(points[rows], 3 * n)
-            share = (before[:, :, None] == after[:, None, :]).any(axis=2).mean()
-            chance = 3 * n / (len(rows) - 1)
-            kept, total = kept + len(rows) * (share - chance) / (1 - chance), total + len(rows)
+        if len(rows) >= N_VOTERS:
+            # In a small batch the neighbourhoods shrink, so that chance keeps few.
+            n = int(np.clip(len(rows) // 25, 1, N_NEIGHBORS))
+            before, after = (nearest_neighbors(each[rows], n) for each in (original, points))
+            kept += (before[:, :, None] == after[:, None, :]).sum() / n
+            total += len(rows)
     return float(kept / total) if total else np.nan
 
 

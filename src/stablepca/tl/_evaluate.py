@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import read_batches, read_types
-from .._checks import check_choice, check_count, check_flag, checked_rng, listing
+from .._checks import check_choice, check_count, checked_rng, listing
 from .._diagnosis import convergence_remedy, of_counts
 from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
 from .._store.fits import EVALUATION, checked_key, is_fit
@@ -55,7 +55,7 @@ def evaluate(
     condition_key: str | Sequence[str] | None = None,
     guide_key: str | None = None,
     covariate_keys: str | Sequence[str] | None = None,
-    align: bool = False,
+    align: bool | None = None,
     n_splits: int = 200,
     n_train: int | None = None,
     test_batches: Iterable[Any] | None = None,
@@ -157,8 +157,7 @@ def evaluate(
     features = Features.find(adata, layer, obsm, mask_var)
     labels = None if label_key is None else read_types(adata, label_key).codes.astype(int)
     options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
-    check_flag("align", align)
-    steering = {"condition_key": condition_key, "guide_key": guide_key, "align": align or None}
+    steering = {"condition_key": condition_key, "guide_key": guide_key, "align": align}
     options = _with_design(options, methods, **steering, covariate_keys=covariate_keys)
     batches = read_batches(adata, batch_key)
     designs = {name: read_design(adata, batch_key, each) for name, each in options.items()}
@@ -268,9 +267,10 @@ def _with_design(
 ) -> dict[str, FitOptions]:
     """Give these options to each method that integrates, and that has none of its own."""
     given = {name: key for name, key in keys.items() if key is not None}
-    if given and not any(each.strength for each in options.values()):
+    steering = [name for name, key in given.items() if key is not False]
+    if steering and not any(each.strength for each in options.values()):
         raise ValueError(
-            f"`{next(iter(given))}` steers how batches are mixed, and no method mixes them. "
+            f"`{steering[0]}` steers how batches are mixed, and no method mixes them. "
             "Add 'integrated' to `methods`, or pass `integrate=True`."
         )
     owns = {str(name): own for name, own in methods.items()} if isinstance(methods, Mapping) else {}

@@ -38,13 +38,13 @@ def stable_pca(
     n_comps: int | None = None,
     *,
     integrate: bool | float = False,
-    align: bool = False,
+    align: bool | None = None,
     condition_key: str | Sequence[str] | None = None,
     guide_key: str | None = None,
     covariate_keys: str | Sequence[str] | None = None,
     objective: Objective | None = None,
     center: Centering = "global",
-    scale: bool = False,
+    scale: bool | None = None,
     normalize: bool = False,
     prior: Prior = None,
     shrinkage: Shrinkage | None = None,
@@ -77,13 +77,14 @@ def stable_pca(
     n_comps
         The number of components. By default 50, or fewer if the data are smaller.
     integrate
-        Mix the batches: first damp the directions in which similar cells differ between them.
-        A number sets the strength, and `True` is 1. Without evidence of a batch effect nothing is
-        damped, and batches that cannot be compared are left apart. See :doc:`/integration`.
+        Mix the batches: damp the directions in which similar cells differ between them, weigh the
+        genes and components by their noise, and `align`. A number sets the strength, and `True`
+        is 1. Without evidence of a batch effect nothing is removed, and batches that cannot be
+        compared are left apart. See :doc:`/integration`.
     align
-        With `integrate`: afterwards, move each batch onto the others, cell type by cell type. It
-        mixes more. The embedding is then no longer X times the loadings, and only
-        :func:`project` can place other cells in it.
+        An integrated fit ends by moving each batch onto the others, cell type by cell type. With
+        `False` it does not: it mixes less, but the embedding is then the centred and scaled X
+        times the loadings.
     condition_key
         With `integrate`: the `obs` column of a treatment, disease or time point, or several
         columns to cross. Differences between conditions stay if they exceed those between the
@@ -94,8 +95,8 @@ def stable_pca(
         be rough, and may be missing or `"Unknown"` for some cells.
     covariate_keys
         With `integrate`: further `obs` columns whose effect is removed. They may hold groups, such
-        as the library, or a measurement, such as the mitochondrial share. One that follows the cell
-        types or the condition takes some of their differences with it.
+        as the library, or a measurement, such as the mitochondrial share. One that marks a cell
+        type spares it, but one that only tends to differ between types or conditions blurs them.
     objective
         What is to be best in the worst batch: explained variance (`"stable"`), reconstruction
         error (`"squared"`), or the shortfall from the batch's own PCA (`"fair"`).
@@ -105,7 +106,8 @@ def stable_pca(
     center
         Subtract the mean of all cells (`"global"`), each batch's own mean, or nothing.
     scale
-        Give each gene unit variance, without densifying X.
+        `True` gives each gene unit variance, without densifying X, and `False` leaves it as it is.
+        By default only an integrated fit scales, and less for genes that vary little.
     normalize
         Judge each batch by the share of its variance that is explained, and not by the amount.
     prior
@@ -208,7 +210,7 @@ def stable_pca(
     embedding = embed(source, batches.codes, centers, fit.projection, dtype, genes)
     del source
     _refuse_underflow(embedding)
-    integration = fit.with_landmarks(design, align=options.align)
+    integration = fit.with_landmarks(design, align=options.aligns)
     embedding = without_own_shifts(embedding, batches.codes, integration)
 
     columns = column_names("batch_key", batch_key)
@@ -328,8 +330,8 @@ def use_as_pca(adata: AnnData, *, key: str | None = None, overwrite: bool = Fals
             The embedding.
         `varm["PCs"]`
             The loadings, unless the cells were projected or an `obsm` matrix was fitted. As in
-            scanpy, they multiply X as it is, so after `scale=True` each gene's are divided by its
-            standard deviation. :func:`stablepca.pl.loadings` then shows which genes matter.
+            scanpy, they multiply X as it is, so each gene's are divided by the fit's `scale`.
+            :func:`stablepca.pl.loadings` then shows which genes matter.
         `uns["pca"]`
             `params` and, unless the cells were projected, `variance` and `variance_ratio`.
 

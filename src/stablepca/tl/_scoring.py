@@ -64,8 +64,8 @@ def compare(
             With `label_key`: how well a vote among the 10 nearest cells of other batches
             recovers each label (macro F1).
         `neighbors_kept`
-            Without `label_key`: the share of a cell's 10 nearest cells of its own batch in PCA
-            that stay among its 30 nearest, where 0 is chance.
+            Without `label_key`: the share of a cell's 30 nearest cells of its own batch in PCA
+            that are still its 30 nearest. A batch of under 750 cells gets fewer.
 
         A fit that was guided by the labels that score it looks better than it is.
         `attrs["flattered"]` lists such rows, and `attrs["notes"]` says so in sentences, which are
@@ -91,6 +91,7 @@ def audit(
     label_key: str | None = None,
     *,
     embedding: str | None = None,
+    condition_key: str | Sequence[str] | None = None,
     key_added: str | None = None,
 ) -> pd.DataFrame:
     """Tell, for each cell type, whether its batches mixed and whether it stayed itself.
@@ -109,6 +110,9 @@ def audit(
         two rows, such as `"3a"` and `"3b"`.
     embedding
         A key of `obsm`. By default `"X_stablepca"`.
+    condition_key
+        Without `label_key`: an `obs` column of conditions, to name the clusters that only one has.
+        By default the fit's own, if it has one.
     key_added
         Without `label_key`: store each cell's cluster in this `obs` column, to plot it. Otherwise
         `adata` is not changed.
@@ -121,9 +125,9 @@ def audit(
         `n_cells`, `n_batches`
             Its cells, and the batches that they are in.
         `mixing_before`, `mixing`
-            As in :func:`compare`, in PCA and in the embedding: 0 is apart and 1 is mixed. If the
-            fit keeps conditions apart, batches need only mix within each. NaN for a type
-            that is in one batch.
+            In PCA and in the embedding: 1 if its batches are mixed, and 0 if any group of them lies
+            apart. If the fit keeps conditions apart, batches need only mix within each. NaN for a
+            type that is in one batch.
         `purity_before`, `purity`
             The share of its cells' 30 nearest neighbours that are of the type, with fewer
             neighbours for a type of under 45 cells. NaN for one of under 10.
@@ -134,12 +138,16 @@ def audit(
             The genes that tell it from those types.
         `markers`
             Without `label_key`: the genes that tell it from all other clusters.
+        `only_in`, `nearest`
+            Without `label_key`, if only some conditions or batches have it: those, and the cluster
+            that lies nearest.
 
         `attrs["verdict"]` holds the findings as sentences, and `attrs["merges"]` each merged pair.
         `attrs["notes"]` and `attrs["flattered"]` are as in :func:`compare`. With `label_key`,
         `attrs["clusters"]` names the column of clusters that the labels seem to be, which makes
-        the check circular. Without it, `attrs["structure_kept"]` falls from 1 towards 0 as the
-        populations of a batch run together.
+        the check circular. Without it, `attrs["confined"]` has each cluster with an `only_in`, and
+        the genes between it and the nearest, and `attrs["structure_kept"]` falls from 1 towards 0
+        as the populations of a batch run together.
 
     Examples
     --------
@@ -155,7 +163,7 @@ def audit(
             raise ValueError("With `label_key` there are no clusters to store. Omit `key_added`.")
         check_can_store(adata)
         check_vacant(adata, [("obs", checked_key(key_added))])
-    table, rows = audit_table(adata, batch_key, label_key, embedding)
+    table, rows = audit_table(adata, batch_key, label_key, embedding, condition_key)
     for sentence in table.attrs["verdict"] + table.attrs["notes"]:
         _messages.finding(sentence)
     if key_added is not None:
