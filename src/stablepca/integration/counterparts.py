@@ -65,8 +65,8 @@ _COSINE_SOFTNESS = 0.05
 # A match is long if its squared shift is this many times that of the same batches' closer matches.
 _LONG = 2.2
 # A shift points the way of theirs from this cosine on. Monocytes that respond more than lymphocytes
-# reach about 0.7, and each patient's own tumour or a relative of a missing type about 0.2.
-_SAME_WAY = 0.5
+# reach 0.5 to 0.8, and each patient's own tumour stays below 0.3.
+_SAME_WAY = 0.4
 
 
 def families_of(compared: Array) -> Array:
@@ -351,8 +351,8 @@ class Matches:
         # Whether a match is mutual is luck with one partner, and evidence with many.
         luck = 1 / np.bincount(self.pairs.first)[self.pairs.first, None] ** 2
         is_long, is_same_way = self._length_and_way
-        closeness = np.where(is_long, is_same_way, expit(margin / _COSINE_SOFTNESS))
-        return np.maximum(self.is_mutual, luck * ~is_long) * closeness
+        belief = np.maximum(self.is_mutual, luck) * expit(margin / _COSINE_SOFTNESS)
+        return np.where(is_long, np.maximum(self.is_mutual, belief) * is_same_way, belief)
 
     def scatter(self) -> Array:
         """Return B as far as the believed shifts that point the usual way show it."""
