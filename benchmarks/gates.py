@@ -21,7 +21,7 @@ from sklearn.decomposition import PCA
 from threadpoolctl import threadpool_limits
 
 from stablepca._cells.design import design_of
-from stablepca.integration import batch_effect, counterparts, offsets, regression
+from stablepca.integration import batch_effect, counterparts, matches, offsets, regression
 from stablepca.integration.filter import wiener_filter
 from stablepca.integration.noise import component_weights
 
@@ -30,7 +30,7 @@ MOST_CELLS = 3000
 LEAST_CHANGE = 0.005
 
 
-def trust_all(study, matches):
+def trust_all(study, _):
     return study.compared.any(axis=1)[study.batches] * 1.0
 
 
@@ -38,7 +38,7 @@ def no_offsets(points, *_):
     return 0 * points
 
 
-def no_effect(study, matches):
+def no_effect(study, _):
     return 0 * study.within
 
 
@@ -49,12 +49,12 @@ GATES = {
     "Kinship about the batches' means": (counterparts, "_LEAST_KINSHIP", (0.8, np.inf)),
     "Pools": (counterparts, "_SMALL_BATCH", 0),
     "No pools of sorted samples": (counterparts, "_LEAST_PATTERN_WITHIN", 0),
-    "Overlap": (counterparts, "_OVERLAP", 0),
+    "Overlap": (matches, "_OVERLAP", 0),
     "Three cuts": (counterparts, "_N_CUTS", 1),
     "Trust": (counterparts.Study, "trust", trust_all),
     "Lift": (counterparts, "_LIFT", 0),
-    "Distrust of long matches": (counterparts, "_LONG", np.inf),
-    "Belief in a shift that points the usual way": (counterparts, "_SAME_WAY", np.inf),
+    "Distrust of long matches": (matches, "_LONG", np.inf),
+    "Belief in a shift that points the usual way": (matches, "_SAME_WAY", np.inf),
     "A first B from the matches": (counterparts.Study, "matched_effect", no_effect),
     "Offsets": (batch_effect, "population_offsets", no_offsets),
     "No offsets along a batch's own variation": (offsets, "_MOST_VARIATION_ALONG", np.inf),

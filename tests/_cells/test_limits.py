@@ -16,8 +16,9 @@ import stablepca as spc
 from stablepca._cells import columns
 from stablepca._cells.neighbors import group_sums
 from stablepca.core import path, weight_sets
-from stablepca.integration.counterparts import BatchPairs, families_of
+from stablepca.integration.counterparts import families_of
 from stablepca.integration.guide import Guide
+from stablepca.integration.matches import BatchPairs
 from stablepca.moments.statistics import Sample
 from stablepca.scoring.held_out import CellScorer
 

@@ -19,8 +19,9 @@ from .._cells.neighbors import cluster_centers, k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
 from .conditions import Conditions, populations_around
-from .counterparts import N_CLUSTER_STEPS, Study, families_of, pools_of
+from .counterparts import Study, families_of, pools_of
 from .covariates import Covariates
+from .matches import N_CLUSTER_STEPS
 from .offsets import population_offsets
 from .regression import Regression, evidence
 

@@ -12,7 +12,8 @@ from scipy.special import softmax
 
 from .._cells.neighbors import cluster_centers, k_means, members_of, unit_length
 from .._types import Array
-from .counterparts import N_CLUSTER_STEPS, Study
+from .counterparts import Study
+from .matches import N_CLUSTER_STEPS
 
 # More than the main types of a tissue. They overlap, so the number matters little.
 _N_POPULATIONS = 20

@@ -30,8 +30,9 @@ from .._messages import Finding, Level
 from .._store.fits import Embedded, StoredFit, read_transfer
 from .._store.formats import MISFIT, Projection
 from ..mapping.labels import BETWEEN, IN_MISFIT, REASONS, UNLIKE
-from ..scoring.audit import TYPE_MIXED, audit_findings, audit_table, has_run_together
+from ..scoring.audit import audit_table
 from ..scoring.compare import Comparison, NoExpressionError
+from ..scoring.findings import TYPE_MIXED, audit_findings, has_run_together
 
 # Harmony and integrated fits reach about 0.9 on ordinary studies, and PCA about 0.55.
 _MIXED = 0.75
