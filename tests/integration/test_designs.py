@@ -41,6 +41,11 @@ def test_no_batch_effect_gives_no_filter(scanpy_log, types_of, seed):
     np.testing.assert_allclose(adata.obsm[KEY], as_one.obsm[KEY], atol=1e-3)
 
 
+def test_the_noise_of_more_genes_than_cells_is_no_evidence():
+    assert not integrated(adata := make_cells(n_genes=1500, shift=0))
+    assert stored(adata)["evidence"] < 1.25
+
+
 @pytest.mark.parametrize(
     ("sizes", "seed"), [((300, 200, 250), 0), slow((300, 200, 250), 1), ((13_000, 300, 60), 2)]
 )

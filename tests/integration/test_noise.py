@@ -57,6 +57,15 @@ def test_an_explicit_scale_keeps_its_meaning(scale):
     assert adata.uns["stablepca"]["params"]["scale"] is scale
 
 
+def test_a_worst_batch_of_a_few_cells_does_not_decide_the_weights():
+    adata = uneven_genes((300, 300, 15))
+    adata.X[600:] = adata.X[:600].mean(axis=0) + 0.01 * adata.X[600:]
+    integrated(adata, 50, objective="stable")
+    assert adata.uns["stablepca"]["weights"][2] > 0.99
+    weights = adata.uns["stablepca"]["integration"]["component_weights"]
+    assert weights.max() < 3 * weights.min()
+
+
 def test_among_few_features_no_component_is_weighed():
     integrated(adata := make_cells(n_genes=30), 30)
     assert "component_weights" not in adata.uns["stablepca"]["integration"]

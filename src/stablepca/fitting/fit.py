@@ -133,7 +133,7 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
     seeks_worst = options.objective in (None, "stable") and shrinkage < 1
     statistics, components = training.statistics, moments.with_all_genes(result.components)
-    weighed, integration = _weighed(training, by_variance, result.components)
+    weighed, integration = _weighed(training, by_variance, workspace.prior, result.components)
     weights, totals = np.zeros((2, statistics.n_batches))
     variance = np.zeros((statistics.n_batches, training.k))
     weights[moments.batches], totals[moments.batches] = result.weights, moments.traces
@@ -162,14 +162,15 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
 
 
 def _weighed(
-    training: Training, by_variance: Result, components: Array
+    training: Training, by_variance: Result, prior: Array, components: Array
 ) -> tuple[Array, Integration | None]:
     """Weigh an integrated fit's components by their noise, and record the lengths that they get.
 
     The weights are those of the principal axes, so the order of `components` changes no distance.
     """
     found, balance, axes = training.integration, training.balance, by_variance.components
-    weights = None if balance is None else component_weights(by_variance.variance, balance.points)
+    variances = prior @ by_variance.batch_variance  # the worst batches alone may be a few cells
+    weights = None if balance is None else component_weights(variances, balance.points)
     if found is None or weights is None:
         return components, found
     weighed = axes * weights @ (axes.T @ components)

@@ -43,7 +43,7 @@ ABSENT_SHARE = 0.2
 # The principal components in which all is learnt. Few batch effects reach beyond them.
 _N_DIMENSIONS = 200
 # These find a space that holds the strong directions; exact eigenvectors are not needed.
-_N_POWER_STEPS = 2
+_N_POWER_STEPS = 3
 _DENSE_ENOUGH = 0.25
 # Centring after a float32 product would lose the digits of a gene whose mean is this many
 # standard deviations.
@@ -218,8 +218,9 @@ class _Cells:
     offsets: Array
     batches: Array
 
-    def sums(self, groups: Array, n_groups: int) -> Array:
-        """Return the sums of groups of the cells, as columns."""
+    def sums(self, n_groups: int) -> Array:
+        """Deal the cells into groups, and return their sums as columns."""
+        groups = np.arange(len(self.batches)) % n_groups
         members = sparse.csr_array(np.arange(n_groups)[:, None] == groups, dtype=np.float32)
         sums = blocks.densely(members @ self.values)
         counts = np.zeros((n_groups, len(self.offsets)), np.float32)
@@ -242,11 +243,9 @@ def rough_pca(sample: Sample, standardization: Standardization) -> RoughPCA:
     cells, gene_variances = _standardized(sample, standardization, genes)
     n_vectors = min(_N_DIMENSIONS, len(genes), len(sample.batches))
     compiled = sum(each.values.size for each in cells) >= _LARGE_SAMPLE_VALUES
-    # Sums of one batch's cells lean toward the strong directions and the batch effect already.
-    by_batch = np.argsort(pd.factorize(sample.batches)[0], kind="stable")
-    groups = np.argsort(by_batch) * n_vectors // len(by_batch)
-    parts = np.split(groups, range(_ROWS_AT_ONCE, len(groups), _ROWS_AT_ONCE))
-    image: Any = sum(each.sums(part, n_vectors) for each, part in zip(cells, parts, strict=True))
+    # Sums of random cells lean toward the strong directions already, and cost almost nothing.
+    # Sums within batches would lean toward their noise too, which would then pass for evidence.
+    image: Any = sum(each.sums(n_vectors) for each in cells)
     for _ in range(1 if n_vectors == len(genes) else _N_POWER_STEPS):
         basis = np.ascontiguousarray(scipy.linalg.qr(image, mode="economic")[0])
         along = blocks.Projection(basis, cells[0].offsets @ basis, compiled)
