@@ -35,7 +35,7 @@ def trust_all(study, _):
 
 
 def no_offsets(points, *_):
-    return 0 * points
+    return points
 
 
 def no_effect(study, _):
@@ -56,7 +56,7 @@ GATES = {
     "Distrust of long matches": (matches, "_LONG", np.inf),
     "Belief in a shift that points the usual way": (matches, "_SAME_WAY", np.inf),
     "A first B from the matches": (counterparts.Study, "matched_effect", no_effect),
-    "Offsets": (batch_effect, "population_offsets", no_offsets),
+    "Offsets": (batch_effect, "without_offsets", no_offsets),
     "No offsets along a batch's own variation": (offsets, "_MOST_VARIATION_ALONG", np.inf),
     "The pattern that is kept": (counterparts, "_LEAST_PATTERN_KEPT", 0),
     "Fewer clusters for few cells": (batch_effect, "_FULL_CELLS", 1),

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._cells.columns import Batches
 from .._cells.neighbors import members_of, radius
-from .._parallel import single_threaded_blas
+from .._parallel import ordered_map, single_threaded_blas
 from .._store.formats import (
     ALIGNED,
     KNOWN,
@@ -97,7 +97,9 @@ def with_landmarks(
     n_batches, sizes = len(found.counterpart_share), np.array(_NOISE_CELLS)
     with single_threaded_blas():
         landmarks, groups = find_landmarks(cells), members_of(codes, n_batches)
-        shifts = np.array([_shift(cells[rows[: sizes[-1]]], landmarks) for rows in groups])
+        shifts = np.array(
+            list(ordered_map(lambda rows: _shift(cells[rows[: sizes[-1]]], landmarks), groups))
+        )
         known = BatchShifts(
             usual=float(np.median(shifts[codes])),
             shifts=shifts,

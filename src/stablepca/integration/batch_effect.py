@@ -22,7 +22,7 @@ from .conditions import Conditions, populations_around
 from .counterparts import Study, families_of, pools_of
 from .covariates import Covariates
 from .matches import N_CLUSTER_STEPS
-from .offsets import population_offsets
+from .offsets import without_offsets
 from .regression import Regression, evidence
 
 # In each round, and at the end. Coarse clusters reach across a strong batch effect, and fine ones
@@ -84,7 +84,7 @@ class _Search:
         self.batches = self.pools[samples]
         self.covariates = Covariates.of(points, samples, self.batches, design)
         self.columns = [self.batches, *self.covariates.columns.values()]
-        self.offsets = np.zeros_like(points)
+        self.moved = points
 
     def match_batches(self) -> None:
         """Find the batches that can be compared, and a first view with their shifts damped."""
@@ -101,7 +101,7 @@ class _Search:
     def join_populations(self) -> None:
         """Find clusters and B in turn: each B lets the next clusters hold more batches."""
         for step, n_clusters in enumerate(_N_CLUSTERS):
-            self.offsets = population_offsets(self.points, self._seen(), self.trust, self.study)
+            self.moved = without_offsets(self.points, self._seen(), self.trust, self.study)
             clusters = self._clusters(self._seen(), self._fewer(n_clusters), step)
             self.view = self.study.view(self._scatter(clusters, self.columns))
             if step % 2:  # trust changes slowly
@@ -150,7 +150,7 @@ class _Search:
 
     def _seen(self) -> Array:
         """Return the cells as they are clustered: without what is known of the batch effect."""
-        return unit_length((self.points - self.offsets) @ self.view)
+        return unit_length(self.moved @ self.view)
 
     def _fewer(self, n_clusters: int) -> int:
         """Allow for few cells, and for covariates, whose effects need cells in every cluster."""

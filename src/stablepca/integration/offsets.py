@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._cells.neighbors import cluster_centers, k_means, members_of, unit_length
+from .._parallel import ordered_map
 from .._types import Array
 from .counterparts import Study
 from .matches import N_CLUSTER_STEPS
@@ -27,24 +28,29 @@ _PRIOR_CELLS = 5
 _MOST_VARIATION_ALONG = 0.3
 
 
-def population_offsets(points: Array, seen: Array, trust: Array, study: Study) -> Array:
-    """Return each cell's offset, given the unit vectors by which the cells are `seen`."""
+def without_offsets(points: Array, seen: Array, trust: Array, study: Study) -> Array:
+    """Take each cell's offset out, given the unit vectors by which the cells are `seen`."""
     centers = cluster_centers(seen, k_means(seen, _N_POPULATIONS, 0, N_CLUSTER_STEPS))
     shares = softmax(seen @ unit_length(centers).T / _REACH, axis=1)
     weights, tiny = shares * trust.astype(shares.dtype)[:, None], np.float32(1e-9)
-    means = weights.T @ points / (weights.sum(axis=0)[:, None] + tiny)
+    totals = weights.sum(axis=0) + tiny
+    means = weights.T @ points / totals[:, None]
 
-    batches, shifts = members_of(study.batches, len(study.compared)), []
-    log_variances = np.zeros(len(centers))
-    for rows in batches:
+    def shift_of(rows: Array) -> tuple[Array, Array]:
         own, sizes = points[rows], weights[rows].sum(axis=0)[:, None]
-        shifts.append((weights[rows].T @ own - sizes * means) / (sizes + _PRIOR_CELLS))
-        log_variances += sizes[:, 0] * np.log((own @ unit_length(shifts[-1]).T).var(axis=0) + tiny)
-    # The geometric mean, since a type that responds strongly varies along its response in any case.
-    along = np.exp(log_variances / (weights.sum(axis=0) + tiny))
-    shares *= along < _MOST_VARIATION_ALONG * study.strongest_variance
+        shift = (weights[rows].T @ own - sizes * means) / (sizes + _PRIOR_CELLS)
+        return shift, sizes[:, 0] * np.log((own @ unit_length(shift).T).var(axis=0) + tiny)
 
-    offsets = np.empty_like(points)
-    for rows, shift in zip(batches, shifts, strict=True):
-        offsets[rows] = shares[rows] @ shift
-    return offsets
+    batches = members_of(study.batches, len(study.compared))
+    shifts, log_variances = zip(*ordered_map(shift_of, batches), strict=True)
+    # The geometric mean, since a type that responds strongly varies along its response in any case.
+    along = np.exp(np.sum(log_variances, axis=0) / totals)
+    shares *= along < _MOST_VARIATION_ALONG * study.strongest_variance
+    moved = np.empty_like(points)
+
+    def move(batch: int) -> None:
+        rows = batches[batch]
+        moved[rows] = points[rows] - shares[rows] @ shifts[batch]
+
+    list(ordered_map(move, range(len(batches))))
+    return moved
