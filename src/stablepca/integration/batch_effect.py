@@ -27,7 +27,7 @@ from .regression import Regression, evidence
 
 # In each round, and at the end. Coarse clusters reach across a strong batch effect, and fine ones
 # tell it from a difference in the batches' mix of cell types.
-_N_CLUSTERS, _N_LAST_CLUSTERS = (20, 40, 80, 120), 170
+_N_CLUSTERS, _N_LAST_CLUSTERS = (20, 45, 100), 170
 # Forty populations of 2.5% cover the cells. With fewer, a small type may be in none.
 _N_TESTED_POPULATIONS = 40
 # With fewer cells there are fewer clusters, or each would hold only one batch.
@@ -104,7 +104,7 @@ class _Search:
             self.moved = without_offsets(self.points, self._seen(), self.trust, self.study)
             clusters = self._clusters(self._seen(), self._fewer(n_clusters), step)
             self.view = self.study.view(self._scatter(clusters, self.columns))
-            if step % 2:  # trust changes slowly
+            if step % 2 == 0:  # trust changes slowly
                 self.trust = self.study.trust(self.study.matches(self.view))
 
     def cluster_for_good(self) -> None:
