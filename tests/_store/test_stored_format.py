@@ -143,9 +143,8 @@ def test_every_fit_is_written_in_the_current_format(fresh):
 def test_no_field_of_a_released_fit_is_lost():
     old = ad.read_h5ad(HERE / "fixtures" / "design_2.h5ad")
     new = ad.AnnData(old.X, old.obs, old.var, {"stablepca_recipe": old.uns["stablepca_recipe"]})
-    spc.tl.stable_pca(
-        new, "batch", 6, integrate=True, condition_key="condition", guide_key="cell_type"
-    )
+    design = {"condition_key": "condition", "guide_key": "cell_type"}
+    spc.tl.stable_pca(new, "batch", 6, integrate=True, scale=False, **design)
     kinds = [
         {(k, v.dtype.kind, v.ndim) for k, v in leaves(x.uns["stablepca"]).items()}
         for x in (old, new)

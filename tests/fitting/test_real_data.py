@@ -114,10 +114,12 @@ def test_an_integrated_fit_is_proven_optimal_and_leaves_no_batch_apart(prepared,
     uns, mask = adata.uns["stablepca"], adata.var["highly_variable"].to_numpy()
     directions, factors = (uns["integration"][field] for field in ("directions", "factors"))
     damping = np.eye(mask.sum()) + directions * (factors - 1) @ directions.T
+    filtering = damping / uns["scale"][:, None]
     problem = Problem.stored(
-        adata.X[:, mask] @ damping - uns["mean"] @ damping, adata.obs["batch"], uns
+        adata.X[:, mask] @ filtering - uns["mean"] @ filtering, adata.obs["batch"], uns
     )
     components = np.linalg.solve(damping, adata.varm["stablepca"][mask])
+    components /= uns["integration"]["component_weights"]
     assert problem.gap(components, uns["weights"]) <= 1e-4
 
 

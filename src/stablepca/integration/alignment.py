@@ -36,13 +36,13 @@ FITS = 0.5
 # A batch fits if its shift is within any one of these.
 
 # In units of a population's spread. A sorted sample from another donor stays below this, and one of
-# a distinct new type lies above 0.5.
-_ALLOWED_OF_SPREAD = 0.45
+# a distinct new type lies above it.
+_ALLOWED_OF_SPREAD = 0.38
 # Times the shift of the reference's own batches.
 _ALLOWED_OF_USUAL_SHIFT = 2.0
-# Times the spread of the populations on which the batch lands. A whole sample stays below 0.5, even
-# from another protocol.
-_ALLOWED_OF_VARIETY = 0.8
+# Times the spread of the populations on which the batch lands: if that is no more than one
+# population's, and if several distinct ones agree. Stimulated blood on its controls reaches 1.
+_ALLOWED_OF_VARIETY = (0.6, 1.2)
 # Once a fading is undone, the batch's populations may miss their places by this share of their
 # spread. Those of another tissue, or the parts of one new type, miss by about all of it.
 _ALLOWED_MISS = 2 / 3
@@ -76,7 +76,8 @@ def judge(cells: Array, shift: Shift, ordinary: float, *, may_fade: bool) -> tup
     it, so it is judged without `may_fade`.
     """
     distance, landmarks = radius(shift.of(cells)), shift.landmarks
-    fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY * shift.variety(cells)))
+    variety = shift.variety(cells)
+    fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY[variety > landmarks.unit] * variety))
     if not may_fade or distance <= ordinary:
         return fit, shift
     fading = Fading.learn(cells, landmarks)

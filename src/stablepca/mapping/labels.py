@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,7 +25,7 @@ from ..moments.blocks import Block
 from ..moments.sources import open_source
 from .classifier import Classifier, classifier_of
 from .evidence import group_names, label_evidence, unknown_groups
-from .novelty import AT_HOME, familiarity, offsets_from
+from .novelty import USUAL_SHARED, familiarity, offsets_from
 from .projection import check_same_fit
 from .query import Query, reopened
 
@@ -131,10 +132,11 @@ def label_cells(
     table.loc[misfits, "verdict"] = MISFIT
     table.loc[misfits, "fit"] = alignment.verdicts.fit[misfits]
     is_misfit = (table["verdict"] == MISFIT).to_numpy(bool)[rows]
+    to_genes = _in_units_of_genes(reference.fit, known.shape[1])
     alone, together = offsets_from(
-        known,
+        known @ to_genes,
         labels.codes[sampled],
-        lambda some: alignment.move(embedding[some], some),
+        lambda some: alignment.move(embedding[some], some) @ to_genes,
         order,
         # The scatter of a new type about several known ones must not pass for noise.
         np.where(is_misfit, -1, batches.codes),
@@ -181,6 +183,19 @@ def label_cells(
     )
 
 
+def _in_units_of_genes(fit: StoredFit | None, n_comps: int) -> Array:
+    """Return the matrix that undoes an integrated fit's scaling of the genes, within its span.
+
+    That scaling damps the strong markers by which a new type differs most from its relatives.
+    """
+    if fit and fit.integration and fit.params.scale is None and fit.params.n_comps == n_comps:
+        with suppress(ValueError):  # the reference has lost its loadings, and can still label
+            components = fit.integration.filter.inverse().times(fit.gene_loadings)
+            in_genes = components / np.linalg.norm(components, axis=0) * fit.scale[:, None]
+            return np.linalg.qr(in_genes / fit.scale.max(), mode="r").T.astype(np.float32)
+    return np.eye(n_comps, dtype=np.float32)
+
+
 def _has_faded(record: Projection, alignment: Alignment, batches: Batches) -> Array:
     """Flag the cells of poor samples, whose probabilities are off by up to 0.14, either way."""
     contrast = odd_shifts(record, query_batches(record))["contrast"]
@@ -217,7 +232,7 @@ def _likeness(together: Array, predicted: Array, batches: Array, table: pd.DataF
         if len(own := together[rows]):
             likeness[rows] = familiarity(own, predicted[rows])
             if batch["verdict"] == MISFIT:
-                doubted = rows[(own > AT_HOME) | (batch["moved"] > 0)]
+                doubted = rows[(own > USUAL_SHARED) | (batch["moved"] > 0)]
                 likeness[doubted] = np.minimum(likeness[doubted], batch["fit"])
     return likeness
 

@@ -35,9 +35,9 @@ _USUAL_OFFSET = 3.0
 # In held-out batches of real sets, so much of it is the cell's own noise.
 _USUAL_NOISE = 0.6
 # And so much is shared by its population, even where little of the batch effect is left.
-_USUAL_SHARED = 0.065
+USUAL_SHARED = 0.065
 # A batch whose populations all share more than this may hold nothing but new types.
-AT_HOME = 0.15
+_AT_HOME = 0.15
 
 # Some of a batch's effect survives alignment. This quantile of its populations shows how much,
 # since they are of known types unless most of the batch's types are new.
@@ -158,5 +158,5 @@ def familiarity(together: Array, predicted: Array) -> Array:
     # A large type counts less than its cells would, or it could not be found to be new.
     weights = n_alike(predicted) ** -0.5
     known = np.quantile(together, _KNOWN_QUANTILE, weights=weights, method="inverted_cdf")
-    allowed = _USUAL_SHARED + _FURTHER * min(known, AT_HOME)
+    allowed = USUAL_SHARED + _FURTHER * min(known, _AT_HOME)
     return 1 / (1 + (together.astype(float) / allowed) ** 3)
