@@ -89,7 +89,6 @@ def beside_the_peers(name):
         "`sc.pp.pca`": f"{took['pca'].median():.2f} s",
         "Harmony": f"{harmony.median():.2f} s",
         "StablePCA over PCA": ratio(took["fit"], took["pca"]),
-        "Integrated over PCA": ratio(took["integrated"], took["pca"]),
         "Integrated over PCA and Harmony": ratio(took["integrated"], took["pca"] + harmony),
     }
 
