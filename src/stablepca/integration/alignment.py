@@ -40,8 +40,10 @@ FITS = 0.5
 _ALLOWED_OF_SPREAD = 0.38
 # Times the shift of the reference's own batches.
 _ALLOWED_OF_USUAL_SHIFT = 2.0
-# Times the spread of the populations on which the batch lands: if that is no more than one
-# population's, and if several distinct ones agree. Stimulated blood on its controls reaches 1.
+# Populations that lie so many spreads apart are distinct. The parts of one type lie closer.
+_DISTINCT = 0.8
+# Times the spread of the populations on which the batch lands: if they are not distinct, and if
+# they are. Stimulated blood on its controls reaches 1.
 _ALLOWED_OF_VARIETY = (0.6, 1.2)
 # Once a fading is undone, the batch's populations may miss their places by this share of their
 # spread. Those of another tissue, or the parts of one new type, miss by about all of it.
@@ -76,13 +78,13 @@ def judge(cells: Array, shift: Shift, ordinary: float, *, may_fade: bool) -> tup
     it, so it is judged without `may_fade`.
     """
     distance, landmarks = radius(shift.of(cells)), shift.landmarks
-    variety = shift.variety(cells)
-    fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY[variety > landmarks.unit] * variety))
+    variety, distinct = shift.variety(cells), _DISTINCT * landmarks.unit
+    fit = _score(distance, max(ordinary, _ALLOWED_OF_VARIETY[variety > distinct] * variety))
     if not may_fade or distance <= ordinary:
         return fit, shift
     fading = Fading.learn(cells, landmarks)
     variety, miss = fading.populations(cells)
-    if (agreement := _score(miss, _ALLOWED_MISS * variety)) < FITS or variety < landmarks.unit:
+    if (agreement := _score(miss, _ALLOWED_MISS * variety)) < FITS or variety < distinct:
         return fit, shift
     rest = Shift.learn(fading.undone(cells), landmarks)
     return max(fit, agreement), replace(rest, fading=fading)
