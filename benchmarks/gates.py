@@ -70,7 +70,8 @@ def filtered(points, obs, seed):
     obs = obs.iloc[order]
     conditions, covariates = ({n: obs[n]} if n in obs else {} for n in ("group", "covariate"))
     design = design_of(conditions, {}, covariates)
-    effect = batch_effect.find_batch_effect(points[order], codes(obs["batch"]), design)
+    cells = points[order]
+    effect = batch_effect.find_batch_effect(cells, cells, codes(obs["batch"]), design)
     directions, factors = wiener_filter(effect.scatter, points.var(axis=0, dtype=float), 1)
     return weighed_pca(points + (points @ directions * (factors - 1)) @ directions.T)
 

@@ -9,7 +9,7 @@ from trials import trial
 
 import stablepca as spc
 
-DESIGN = "-s sample -c arm -g type --covariate-key donor"
+DESIGN = "-s sample -c arm -g type --covariate-key donor --control c"
 HEADING = "What changed with the condition"
 
 
@@ -22,11 +22,16 @@ def adata():
 
 def test_the_table_is_that_of_the_library(run, adata, drawn):
     summary = run(f"conditions trial.h5ad {DESIGN} -o t.csv --genes g.tsv --plot t.png")
-    expected = spc.tl.compare_conditions(adata, "sample", "arm", "type", covariate_keys="donor")
+    arguments, options = (
+        (adata, "sample", "arm", "type"),
+        {"covariate_keys": "donor", "control": "c"},
+    )
+    expected = spc.tl.compare_conditions(*arguments, **options)
     written = pd.read_csv("t.csv", keep_default_na=False)
     assert list(written.pop("group")) == ["'=B", "T"]
     assert_frame_equal(written, expected.reset_index(drop=True), check_dtype=False)
-    assert list(pd.read_csv("g.tsv", sep="\t")["gene"]) == expected.attrs["genes"]["gene"]
+    genes = spc.tl.differential_expression(*arguments, **options).drop(columns="group")
+    assert_frame_equal(pd.read_csv("g.tsv", sep="\t")[genes.columns], genes, check_dtype=False)
     assert summary["notes"] == expected.attrs["notes"]
     assert (summary["groups"][0]["group"], summary["warnings"], len(drawn)) == ("=B", [], 1)
 
@@ -55,11 +60,12 @@ def test_refusals(fail):
 @pytest.mark.usefixtures("adata", "drawn")
 def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
     run("fit trial.h5ad -b donor -k 5 --integrate -o mixed.h5ad")
-    run("report mixed.h5ad --label-key type --condition-key arm -o a.html")
+    run("report mixed.h5ad --label-key type --condition-key arm --control c -o a.html")
     text = text_of("a.html").rpartition(HEADING)[2]
-    assert "within the groups of 'donor'" in text
+    assert "samples of 'donor', of which all are paired" in text
     assert "in 1 of the 2 groups tested: '=B'." in text
     assert "condition_key=['arm']" in code_of("a.html")
+    assert "control='c'" in code_of("a.html")
     assert "Unknown condition key" in fail("report mixed.h5ad --condition-key x -o b.html")
 
 
@@ -67,12 +73,12 @@ def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
 @pytest.mark.usefixtures("adata", "drawn")
 def test_the_report_compares_the_fits_own_conditions_or_says_why_not(run):
     run("fit trial.h5ad -b donor -k 5 --integrate -o mixed.h5ad")
-    run("report mixed.h5ad --label-key type --condition-key arm -o a.html")
+    run("report mixed.h5ad --label-key type --condition-key arm --control c -o a.html")
     text = text_of("a.html").rpartition(HEADING)[2]
     run("fit trial.h5ad -b donor -b arm -k 5 --integrate --condition-key arm -o kept.h5ad")
-    run("report kept.h5ad --label-key type -o c.html")
+    run("report kept.h5ad --label-key type --control c -o c.html")
     assert text[:300] == text_of("c.html").rpartition(HEADING)[2][:300]
-    run("report mixed.h5ad --label-key type --condition-key sample -o e.html")
+    run("report mixed.h5ad --label-key type --condition-key sample --control s0 -o e.html")
     assert "Nothing could be tested" in text_of("e.html").partition("Before and after")[0]
     run("report kept.h5ad -o d.html")
     assert "Name the types in label_key" in text_of("d.html")

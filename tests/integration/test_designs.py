@@ -14,9 +14,11 @@ from scipy.special import expit
 from sklearn.neighbors import NearestNeighbors
 from studies import KEY, K, alike, integrated, make_cells
 from tiers import first_quick, slow
+from trials import trial
 
 import stablepca as spc
 from stablepca.cli import main
+from stablepca.integration.conditions import _alike
 
 SEEDS = pytest.mark.parametrize("seed", first_quick(range(3)))
 
@@ -298,6 +300,34 @@ def test_only_the_conditions_that_differ_are_kept():
     adata = treated("aaabbbccc", {"c": 0.7})
     integrated(adata, condition_key="condition")
     assert list(stored(adata)["condition_groups"]) == [0, 0, 1]
+
+
+def test_conditions_that_differ_only_at_their_ends_are_all_kept():
+    steps = np.abs(np.subtract.outer(*[np.arange(30)] * 2))
+    asked = []
+    groups = _alike(steps, lambda *pair: asked.append(pair) or steps[pair] < 3)
+    assert len(set(groups)) == 30 == len(asked)
+    assert len(set(_alike(steps, lambda *_: True))) == 1
+
+
+@SEEDS
+def test_depth_is_no_condition_to_keep_but_a_response_is(seed):
+    for effect in (0, 1.5):
+        adata = trial(effect=effect, sizes=200, spread=0.2, seed=seed)
+        kept = np.where(adata.obs["arm"] == "d", 0.3, 1)[:, None]
+        counts = np.random.default_rng(0).binomial(
+            adata.layers["counts"].toarray().astype(int), kept
+        )
+        adata.X = np.log1p(100 * counts / counts.sum(axis=1, keepdims=True))
+        spc.tl.stable_pca(adata, "sample", 5, integrate=True, condition_key="arm", tol=1e-2)
+        assert stored(adata)["conditions_kept"] == bool(effect)
+
+
+def test_a_donors_lanes_are_no_replicates():
+    adata = trial("c" * 9 + "d" * 9, donors=np.repeat([*"abcdef"], 3).tolist(), effect=0, sizes=60)
+    for key, is_kept in {"sample": True, ("donor", "sample"): False}.items():
+        spc.tl.stable_pca(adata, key, 5, integrate=True, condition_key="arm", tol=1e-2)
+        assert stored(adata)["conditions_kept"] == is_kept
 
 
 def test_a_condition_within_each_batch_stays():

@@ -10,7 +10,7 @@ import stablepca as spc
 
 @pytest.fixture(scope="module")
 def table():
-    return spc.tl.compare_conditions(trial(), "sample", "arm", "type")
+    return spc.tl.compare_conditions(trial(), "sample", "arm", "type", control="c")
 
 
 def test_each_sample_is_a_point_in_its_row(table):
@@ -30,6 +30,15 @@ def test_each_sample_is_a_point_in_its_row(table):
     assert strings(figure.axes[0].get_legend().get_texts()) == ["c", "d"]
 
 
+def test_a_line_joins_each_pair(table):
+    assert not len(spc.pl.conditions(table, show=False)[1].lines[0].get_xydata())
+    adata = trial("cccddd", donors="abcabd")
+    paired = spc.tl.compare_conditions(adata, "donor", "arm", "type", control="c")[:1]
+    shares = pd.crosstab([adata.obs["donor"], adata.obs["arm"]], adata.obs["type"], normalize=0)
+    ends = spc.pl.conditions(paired, show=False)[1].lines[0].get_xdata().reshape(-1, 3)[:, :2]
+    assert ends.ravel() == pytest.approx(shares[paired.index[0]][["p0", "p1"]].to_numpy())
+
+
 def test_chosen_rows_on_the_callers_axes(table):
     axes = plt.subplots(1, 2)[1]
     left, _ = spc.pl.conditions(table.loc[["T", "B", "M"]], max_types=2, ax=axes, show=False)
@@ -42,7 +51,7 @@ def test_chosen_rows_on_the_callers_axes(table):
 def test_several_conditions_untested_rows_and_odd_labels():
     adata = trial("cccddde", types=["$B^$", "_T"])
     with pytest.warns(UserWarning, match="Nothing could be tested for 'e'"):
-        table = spc.tl.compare_conditions(adata, "sample", "arm", "type")
+        table = spc.tl.compare_conditions(adata, "sample", "arm", "type", control="c")
     figure = spc.pl.conditions(table, return_fig=True)
     assert_legible(figure)
     assert strings(figure.axes[0].get_yticklabels())[:2] == ["$B^$, d", "_T, d"]

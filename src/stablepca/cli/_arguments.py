@@ -21,6 +21,7 @@ _SAMPLES = (
 _PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
 _SWITCH: dict[str, Any] = {"action": BooleanOptionalAction}
 _COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
+_CONTROL: dict[str, Any] = {"metavar": "LABEL", "help": "(default: a condition named like one)"}
 
 
 class _Parser(ArgumentParser):
@@ -157,6 +158,7 @@ def _report(parser: ArgumentParser) -> None:
     add("-o", "--output", **_PATH, required=True, help="the .html to write")
     add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
     add("--condition-key", **_COLUMNS, help="conditions to compare (default: the fit's, if any)")
+    add("--control", **_CONTROL)
     add("--key", help="the fit's --key-added")
     add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
 
@@ -166,17 +168,17 @@ def _conditions(parser: ArgumentParser) -> None:
     add("input", type=Path, help="an h5ad or zarr, such as the output of fit or project")
     needed = {**_COLUMNS, "required": True}
     add("-s", "--sample-key", **needed, help="independent samples, such as donors, and not lanes")
-    add("-c", "--condition-key", **needed, help="the conditions; repeat to cross columns")
+    add("-c", "--condition-key", **needed, help="conditions, or a dose; repeat to cross columns")
     add("-g", "--groupby", metavar="COLUMN", required=True, help="the cell types or clusters")
     add("-o", "--output", **_PATH, required=True, help="the .csv or .tsv table to write")
-    add("--control", metavar="LABEL", help="(default: one named like a control, or the first)")
+    add("--control", **_CONTROL)
     add(
         "--covariate-key",
         **_COLUMNS,
         dest="covariate_keys",
         help="the donor of paired samples, a run or an age, to allow for; may be repeated",
     )
-    add("--genes", **_PATH, help="a .csv or .tsv with each leading gene's change and agreement")
+    add("--genes", **_PATH, help="a .csv or .tsv with each gene's fold change, p-value and FDR")
     add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
     _matrix(parser)
     add("--recipe", action="store_const", const=True, help="filter the cells of counts as fit does")

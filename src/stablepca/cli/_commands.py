@@ -13,9 +13,11 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .. import datasets, pl, tl
+from .. import _messages, datasets, pl, tl
 from .._files.opening import open_anndata
 from .._store.fits import read_fit
+from ..statistics.conditions import Comparison, chosen_genes
+from ..statistics.samples import Study
 from ._arguments import given
 from ._console import Console
 from ._fit import run_fit
@@ -34,7 +36,6 @@ from ._tables import (
 
 _OPTIONS = ("n_comps", "methods", "label_key", "n_jobs")
 _SPLITS = ("n_splits", "n_train", "test_batches", "holdout", "rng")
-_DESIGN = ("sample_key", "condition_key", "groupby", "covariate_keys", "control")
 _GENES = ("mask_var", "gene_symbols")
 _SCORES = ("explained_variance", "mixing", "transfer")
 _DEMO_NAME, _DEMO_BATCH = "stablepca_demo", "simulated protocol"
@@ -44,7 +45,7 @@ _DEMO_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
 
 def _report(args: Namespace, console: Console) -> None:
     """Write the report of a fit or of a mapped query. The matrices stay on disk."""
-    options = given(args, ["label_key", "condition_key", "key"])
+    options = given(args, ["label_key", "condition_key", "control", "key"])
     options["title"] = args.title or args.input.name
     draw_without_a_screen()
     with staged(args) as outputs, open_anndata(args.input) as adata:
@@ -93,17 +94,24 @@ def _over_splits(table: pd.DataFrame, score: str) -> list[dict[str, Any]]:
 
 
 def _conditions(args: Namespace, console: Console) -> None:
-    """Write the table of `tl.compare_conditions`, which logs its own summary."""
+    """Write `tl.compare_conditions` and `tl.differential_expression`, from one pass."""
     with staged(args) as outputs, open_anndata(args.input) as adata:
         adata = as_fitted(adata, args)
         matrix = given(args, ["layer", "use_raw"])
         if args.recipe or args.min_genes is not None:
             adata, matrix = normalised(adata, args).kept(), {}
-        table = tl.compare_conditions(adata, **matrix, **given(args, _DESIGN + _GENES))
+        design = args.sample_key, args.condition_key, args.covariate_keys, args.control
+        study, genes = (
+            Study.read(adata, *design),
+            chosen_genes(adata, **matrix, **given(args, _GENES)),
+        )
+        comparison = Comparison.of(adata, study, args.groupby, genes)
+        table, findings = comparison.by_group()
+        _messages.tell(findings)
         rows = table.rename_axis("group").reset_index()
         outputs["output"].write(write_table, rows)
         if args.genes:
-            outputs["genes"].write(write_table, pd.DataFrame(table.attrs["genes"]))
+            outputs["genes"].write(write_table, comparison.by_gene()[0])
         if args.plot:
             save_plot(outputs["plot"], pl.conditions, table)
     console.saved(outputs)

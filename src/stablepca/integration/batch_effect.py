@@ -15,10 +15,11 @@ import numpy as np
 
 from .._cells.columns import cross, have_in_common
 from .._cells.design import Design
-from .._cells.neighbors import cluster_centers, k_means, unit_length
+from .._cells.neighbors import k_means, unit_length
 from .._parallel import ordered_map
 from .._types import Array
-from .conditions import Conditions, populations_around
+from ..moments.blocks import Block
+from .conditions import Conditions
 from .counterparts import Study, families_of, pools_of
 from .covariates import Covariates
 from .matches import N_CLUSTER_STEPS
@@ -28,8 +29,9 @@ from .regression import Regression, evidence
 # In each round, and at the end. Coarse clusters reach across a strong batch effect, and fine ones
 # tell it from a difference in the batches' mix of cell types.
 _N_CLUSTERS, _N_LAST_CLUSTERS = (20, 45, 100), 170
-# Forty populations of 2.5% cover the cells. With fewer, a small type may be in none.
-_N_TESTED_POPULATIONS = 40
+# Conditions are tested in clusters that stand for the main cell types. There are fewer if a sample
+# would have under so many cells in one.
+_N_TESTED_CLUSTERS, _CELLS_TO_TEST = 12, 15
 # With fewer cells there are fewer clusters, or each would hold only one batch.
 _FULL_CELLS = 1200
 # Without an effect the evidence stays below 1.25, and with a weak one it is about 2.
@@ -61,13 +63,13 @@ class BatchEffect:
     """For each further column, each cell's family. All are 0 unless it follows the cell types."""
 
 
-def find_batch_effect(points: Array, samples: Array, design: Design) -> BatchEffect:
-    """Find which cells are alike, and then how they differ between batches."""
+def find_batch_effect(cells: Block, points: Array, samples: Array, design: Design) -> BatchEffect:
+    """Find which cells are alike by their `points`, and then how they differ between batches."""
     search = _Search(points, samples, design)
     search.match_batches()
     search.join_populations()
     search.cluster_for_good()
-    search.keep_conditions()
+    search.keep_conditions(cells)
     search.weigh_evidence()
     return search.result()
 
@@ -113,9 +115,9 @@ class _Search:
         cluster = partial(self._clusters, self._seen())
         self.broad, self.fine = ordered_map(lambda each: cluster(sizes[each], each), range(2))
 
-    def keep_conditions(self) -> None:
+    def keep_conditions(self, cells: Block) -> None:
         """Set apart those that differ. So far they were mixed, which lets us compare them."""
-        self.conditions = self._tested_conditions()
+        self.conditions = self._tested_conditions(cells)
         kept = np.zeros_like(self.batches)
         if self.conditions is not None:
             kept = self.conditions.groups[self.design.conditions]
@@ -169,18 +171,9 @@ class _Search:
             trust = trust + is_alone
         return Regression.within(clusters, self.points, columns, trust).scatter
 
-    def _tested_conditions(self) -> Conditions | None:
-        design, covariates = self.design, self.covariates
-        if design.conditions is None or design.condition_names is None:
+    def _tested_conditions(self, cells: Block) -> Conditions | None:
+        if self.design.conditions is None:
             return None
-        seen, cleaned = self._seen(), self.points - covariates.rough_effect
-        groups = self._clusters(seen, self._fewer(_N_TESTED_POPULATIONS), 0)
-        centers = unit_length(cluster_centers(seen, groups))
-        return Conditions.tested(
-            populations_around(centers, seen, cleaned, self.samples),
-            self.samples,
-            self.broad,
-            design.conditions,
-            len(design.condition_names),
-            {n: each for n, each in covariates.columns.items() if n not in covariates.inner},
-        )
+        most = math.ceil(np.median(np.bincount(self.samples)) / _CELLS_TO_TEST)
+        clusters = self._clusters(self._seen(), min(_N_TESTED_CLUSTERS, most), 0)
+        return Conditions.tested(cells, self.points, self.samples, clusters, self.design)

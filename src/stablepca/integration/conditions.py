@@ -6,30 +6,28 @@ condition that would be the samples' own differences, and the groups would come 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import combinations
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.stats import false_discovery_control
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial.distance import pdist, squareform
 
 from .._cells.columns import cross_table
-from .._cells.neighbors import group_sums
-from .._cells.sampling import ranks_within
+from .._cells.design import Design
+from .._cells.neighbors import group_means, group_sums
 from .._types import Array
-from ..statistics.replicates import (
-    FEWEST_PER_SAMPLE,
-    SIGNIFICANCE,
-    Change,
-    Contrast,
-    Population,
-    predictors,
-)
+from ..moments.blocks import Block, densely
+from ..moments.pairs import Pairs
+from ..moments.sources import open_source
+from ..preprocessing.scale import LARGEST_LOGARITHM
+from ..statistics.changes import Scores, changed_genes, changed_scores
+from ..statistics.moderated import SIGNIFICANCE, any_of
+from ..statistics.pseudobulk import Pseudobulk
+from ..statistics.samples import Samples
 from .counterparts import FEWEST_CELLS
-
-# Of each batch's cells. A larger population would dilute the response of a rare type.
-_POPULATION_SHARE = 0.025
 
 
 @dataclass(frozen=True)
@@ -39,84 +37,81 @@ class Conditions:
     groups: Array
     """Conditions with the same number do not differ, and are mixed."""
     has_one_sample: Array
-    """Whether a condition is one batch, so that nothing can tell the two apart."""
+    """Whether a condition is one sample, so that nothing can tell the two apart."""
 
     @classmethod
     def tested(
-        cls,
-        populations: list[Population],
-        batches: Array,
-        clusters: Array,
-        conditions: Array,
-        n_conditions: int,
-        covariates: Mapping[str, Array],
-    ) -> Conditions:
-        """Test each pair of conditions with the batches as the samples."""
+        cls, cells: Block, points: Array, batches: Array, clusters: Array, design: Design
+    ) -> Conditions | None:
+        """Test the conditions as `tl.compare_conditions` does, with `clusters` as the types."""
+        if design.conditions is None or design.condition_names is None:
+            return None
+        n_conditions = len(design.condition_names)
         table = np.zeros((batches.max() + 1, n_conditions))
-        np.add.at(table, (batches, conditions), 1)
+        np.add.at(table, (batches, design.conditions), 1)
         has = table >= np.minimum(table.max(axis=1, keepdims=True), FEWEST_CELLS)
         # Within a batch, a difference is surely biology.
         is_alone = ~has[has.sum(axis=1) > 1].any(axis=0)
-        testable = np.flatnonzero(is_alone & (has.sum(axis=0) > 1))
-        is_same = np.eye(n_conditions, dtype=bool)
-        if pairs := list(combinations(testable, 2)):
-            filled = cross_table(batches, clusters)
-            columns = {name: predictors(each, batches) for name, each in covariates.items()}
-            for pair in pairs:
-                rows = np.flatnonzero(has[:, pair].any(axis=1))
-                contrast = _adjusted(Contrast(rows, has[rows, pair[1]]), columns)
-                differ = _differ(populations, filled, contrast, SIGNIFICANCE / len(pairs))
-                is_same[pair] = is_same[pair[::-1]] = not differ
-        # In a time course each step may be small, and mixing neighbours would erase the whole.
-        # So conditions are mixed only where none of them differs from any other.
-        chains = connected_components(is_same)[1]
-        is_broken = np.isin(chains, chains[((chains[:, None] == chains) & ~is_same).any(axis=1)])
-        groups = np.where(is_broken, n_conditions + np.arange(n_conditions), chains)
-        has_one_sample = is_alone & (has.sum(axis=0) == 1) & (n_conditions > 1)
-        return cls(np.unique(groups, return_inverse=True)[1], has_one_sample)
+        conditions = table.argmax(axis=1)[batches]
+        samples = Samples.of(batches, conditions, design.covariates, design.batch_columns)
+        n_samples = np.bincount(samples.conditions, minlength=n_conditions) * is_alone
+
+        groups = np.arange(n_conditions)
+        if len(testable := np.flatnonzero(n_samples > 1)) > 1:
+            p_value = _test(cells, samples, clusters)
+            # Any pair could have been picked, so each has its share of the level.
+            level = SIGNIFICANCE / math.comb(len(testable), 2)
+            groups[testable] = n_conditions + _alike(
+                _distances(points, conditions, clusters)[np.ix_(testable, testable)],
+                lambda first, second: p_value(testable[first], testable[second]) >= level,
+            )
+        has_one_sample = (n_samples == 1) & (n_conditions > 1)
+        first_alike = np.equal.outer(groups, groups).argmax(axis=1)
+        return cls(np.unique(first_alike, return_inverse=True)[1], has_one_sample)
 
 
-def populations_around(
-    centers: Array, seen: Array, points: Array, batches: Array
-) -> list[Population]:
-    """Sum up the `points` of each batch's cells that lie, as they are `seen`, nearest each centre.
+def _test(cells: Block, samples: Samples, clusters: Array) -> Callable[[int, int], float]:
+    """Return the test of whether two conditions differ in any cluster, or in all cells.
 
-    Clusters would not do: a type that responds strongly splits into one for each condition.
+    A type that responds strongly splits into a cluster for each condition, so only all cells
+    together show it. The clusters' shares would too, but depth alone can split a cluster.
     """
-    sizes = np.bincount(batches)
-    quota = sizes * max(_POPULATION_SHARE, 2 * FEWEST_PER_SAMPLE / np.median(sizes))
-    populations = []
-    for likeness in centers @ seen.T:
-        order = np.argsort(-likeness, kind="stable")
-        chosen = order[ranks_within(batches[order]) < quota[batches[order]]]
-        own, values = batches[chosen], points[chosen].astype(float)
-        sums = (group_sums(each, own, len(sizes)) for each in (values, values**2))
-        populations.append(Population.of(np.bincount(own), *sums))
-    return populations
+    groupings = [Pairs.of(samples.of_cell, each) for each in (clusters, 0 * clusters)]
+    if cells.min() == 0 and cells.max() <= LARGEST_LOGARITHM:
+        source = open_source(cells, np.arange(cells.shape[1]))
+        tests = [partial(changed_genes, Pseudobulk.of(source, each)) for each in groupings]
+    else:  # scaled genes, or coordinates
+        points = np.asarray(densely(cells))
+        tests = [partial(changed_scores, Scores.of(points, each)) for each in groupings]
+
+    def p_value(first: int, second: int) -> float:
+        contrast = samples.between(first, second)
+        found = [each.p_value for test in tests for each in test(contrast).values()]
+        return any_of(found) if found else 0.0  # what cannot be tested is kept
+
+    return p_value
 
 
-def _adjusted(contrast: Contrast, covariates: Mapping[str, Array]) -> Contrast:
-    """Add the covariates that leave most samples to test. One may well be the condition itself."""
-    for name, each in covariates.items():
-        wider = replace(contrast, covariates={**contrast.covariates, name: each})
-        wider = wider.among(np.ones(len(each), bool))
-        if wider.is_testable and 2 * len(wider.rows) > len(contrast.rows):
-            contrast = wider
-    return contrast
+def _distances(points: Array, conditions: Array, clusters: Array) -> Array:
+    """Set conditions apart by their shares of the clusters, and by where they lie in each."""
+    sizes = cross_table(conditions, clusters)
+    centers = group_means(points, clusters, sizes.shape[1])
+    places = np.ravel_multi_index((conditions, clusters), sizes.shape)
+    offsets = group_sums(points - centers[clusters], places, sizes.size).reshape(len(sizes), -1)
+    profiles = np.c_[offsets, sizes @ centers] / sizes.sum(axis=1, keepdims=True).clip(1)
+    return squareform(pdist(profiles))
 
 
-def _differ(populations: list[Population], filled: Array, contrast: Contrast, level: float) -> bool:
-    """Tell whether the conditions differ in any population, or in the clusters that they fill."""
-    usable = (contrast.among(each.sizes >= FEWEST_PER_SAMPLE) for each in populations)
-    p_values = [
-        each.change(own).p_value()
-        for each, own in zip(populations, usable, strict=True)
-        if own.is_testable
-    ]
-    if not p_values:  # what cannot be tested is kept
-        return True
-    # Counting makes the root of any share equally noisy.
-    sizes = filled.sum(axis=1)
-    roots = Change(contrast, 2 * np.sqrt(filled / sizes[:, None]), sizes, np.ones(filled.shape[1]))
-    either = [false_discovery_control(p_values).min(), roots.p_value()]
-    return bool(false_discovery_control(either).min() < level)
+def _alike(distances: Array, are_alike: Callable[[int, int], bool]) -> Array:
+    """Group conditions with few tests: along the shortest tree, and between a group's extremes."""
+    tree = minimum_spanning_tree(distances + 1).tocoo()  # to SciPy, a zero is no link
+    tree.data = np.array([are_alike(*each) for each in zip(tree.row, tree.col, strict=True)])
+    tree.eliminate_zeros()
+    groups = connected_components(tree)[1]
+    # In a time course each step may be small, and mixing neighbours would erase the whole.
+    for group in np.flatnonzero(np.bincount(groups) > 2):
+        members = np.flatnonzero(groups == group)
+        first, second = divmod(distances[np.ix_(members, members)].argmax(), len(members))
+        if not are_alike(members[first], members[second]):
+            groups[members] = len(groups) + members
+    return groups

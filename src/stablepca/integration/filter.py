@@ -23,7 +23,7 @@ from ..moments import blocks
 from ..moments.blocks import Block
 from ..moments.embedding import BatchFilter
 from ..moments.statistics import Sample, Standardization
-from ..statistics.replicates import SIGNIFICANCE
+from ..statistics.moderated import SIGNIFICANCE
 from .balance import Balance
 from .batch_effect import BatchEffect, find_batch_effect
 from .counterparts import FEWEST_CELLS, families_of
@@ -83,7 +83,7 @@ def learn(
 
     # The sample's order follows from its values, so these numbers do not depend on the names.
     units = pd.factorize(units[chosen])[0]
-    effect = find_batch_effect(pca.points, units, design)
+    effect = find_batch_effect(sample.cells, pca.points, units, design)
     found = _with_findings(found, effect, sample.batches, units, design)
     found = replace(found, n_absent_genes=_n_absent_genes(sample, n_batches))
     if not effect.scatter.any():

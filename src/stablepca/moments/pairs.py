@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,26 +32,46 @@ class Pairs:
         examples = np.unique(of_cell, return_index=True)[1]
         return cls(of_cell, cross(batches[examples]), cross(groups[examples]))
 
+    @cached_property
+    def sizes(self) -> Array:
+        """Each pair's cells."""
+        return np.bincount(self.of_cell)
+
     @property
     def is_shared(self) -> Array:
         """For each pair, whether another batch has cells in its group."""
         return (np.bincount(self.group) > 1)[self.group]
 
 
+Summary = Callable[[Block, Array, int], Array]
+
+
+def _of_batch(
+    summary: Summary, starts: Array, batch_of_pair: Array, block: Block, pairs: Array
+) -> Array:
+    batch = batch_of_pair[pairs[0]]
+    return summary(block, pairs - starts[batch], starts[batch + 1] - starts[batch])
+
+
+def pair_totals(source: Source, pairs: Pairs, summary: Summary) -> Array:
+    """Add up pairs × columns. `summary` gets a batch's cells, their pairs in it, and how many."""
+    summarise = partial(
+        _of_batch, summary, np.r_[0, np.bincount(pairs.batch).cumsum()], pairs.batch
+    )
+    found = source.reduce(pairs.batch[pairs.of_cell], pairs.of_cell, summarise, operator.add)
+    return np.concatenate([found[batch] for batch in sorted(found)], axis=-2)
+
+
 @np.errstate(invalid="ignore", over="ignore")
-def _sums(starts: Array, batch_of_pair: Array, block: Block, pairs: Array) -> Array:
-    batch, values = batch_of_pair[pairs[0]], block.astype(float)
-    own, count = pairs - starts[batch], starts[batch + 1] - starts[batch]
+def _sums(block: Block, own: Array, count: int) -> Array:
+    values = block.astype(float)
     parts = values, (values != 0).astype(float), values * values
     return np.stack([group_sums(each, own, count) for each in parts])
 
 
 def pair_sums(source: Source, pairs: Pairs, genes: Array) -> Array:
     """Return, for each pair and gene: the sum, the cells in which it is seen, and its squares."""
-    starts = np.r_[0, np.bincount(pairs.batch).cumsum()]
-    summarise = partial(_sums, starts, pairs.batch)
-    found = source.reduce(pairs.batch[pairs.of_cell], pairs.of_cell, summarise, operator.add)
-    totals = np.concatenate([found[batch] for batch in sorted(found)], axis=1)
+    totals = pair_totals(source, pairs, _sums)
     if (is_bad := ~np.isfinite(totals[0]).all(axis=0)).any():
         raise ValueError(
             f"These genes hold NaN or infinity: {listing(genes[is_bad])}. "

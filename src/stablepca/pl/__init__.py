@@ -6,6 +6,7 @@ from ._layouts import compare, embedding_grid, tsne, umap
 from ._programs import programs
 from ._report import report
 from ._tables import audit, explained_variance, labels_by_cluster
+from ._volcano import volcano
 
 __all__ = [
     "audit",
@@ -22,5 +23,6 @@ __all__ = [
     "tsne",
     "umap",
     "variance_ratio",
+    "volcano",
     "weights",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_count, check_limit
-from ..statistics.replicates import SIGNIFICANCE
+from ..statistics.moderated import SIGNIFICANCE
 from ._coloring import BLUE, GREY, VERMILION
 from ._figure import (
     TEXT_SIZE,
@@ -45,8 +45,9 @@ def conditions(
     """Plot how each cell type responds to a condition, with each sample as a point.
 
     The first panel places each sample along the change in expression that the *other* samples
-    show, so the two conditions overlap unless they really differ. It allows for the covariates and
-    the pairs. The second panel has the type's share of each sample's cells, as it was counted.
+    show, so the two conditions overlap unless they really differ. It allows for the covariates.
+    The second panel has the type's share of each sample's cells, as it was counted. A line joins
+    the samples of one donor.
 
     Parameters
     ----------
@@ -122,13 +123,21 @@ def _samples(table: pd.DataFrame) -> pd.DataFrame:
 def _draw_samples(ax: Axes, samples: pd.DataFrame, column: str, rows: list[str]) -> None:
     for row in range(0, len(rows), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=-1)
+    # Donors come in one order in both conditions, so that only a real difference crosses lines.
+    samples = samples.sort_values("sample", kind="stable")
+    turns = samples.groupby(["row", "is_control"])["sample"]
+    fan = (turns.cumcount() + 0.5) / turns.transform("size") - 0.5
+    offsets = np.where(samples["is_control"], -_OFFSET, _OFFSET)
+    samples = samples.assign(height=samples["row"] + offsets + _FAN * fan)
     for is_control, color, marker in ((True, BLUE, "o"), (False, VERMILION, "D")):
         own = samples[samples["is_control"] == is_control]
-        turns = own.groupby("row")["sample"]
-        fan = (turns.cumcount() + 0.5) / turns.transform("size") - 0.5
-        heights = own["row"] + (-_OFFSET if is_control else _OFFSET) + _FAN * fan
         size = 18 if is_control else 13  # which look alike in these two shapes
-        ax.scatter(own[column], heights, size, color, marker=marker, alpha=0.7, linewidths=0)
+        ax.scatter(own[column], own["height"], size, color, marker=marker, alpha=0.7, linewidths=0)
+    pairs = samples[samples["is_control"]].merge(
+        samples[~samples["is_control"]], on=["row", "sample"]
+    )
+    x, y = (pairs[[f"{name}_x", f"{name}_y"]].assign(gap=np.nan) for name in (column, "height"))
+    ax.plot(np.ravel(x), np.ravel(y), color="0.65", linewidth=0.5, zorder=0.5)
     name_rows(ax, rows)
 
 

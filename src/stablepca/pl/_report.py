@@ -20,6 +20,7 @@ def report(
     *,
     label_key: str | None = None,
     condition_key: str | Sequence[str] | None = None,
+    control: object = None,
     key: str | None = None,
     title: str | None = None,
 ) -> Path:
@@ -42,6 +43,8 @@ def report(
     condition_key
         An `obs` column of conditions, to add what :func:`stablepca.tl.compare_conditions` finds
         with the fit's batches as the samples. By default the fit's own, if it has one.
+    control
+        The condition with which the others are compared, if its name does not say so.
     key
         The `key_added` of the fit.
     title
@@ -90,7 +93,9 @@ def report(
                 "Gene programs have no report. Draw them with `stablepca.pl.programs`."
             )
         else:
-            page = fit_page(cells.fit, label_key, condition_key, title or "Integration report")
+            page = fit_page(
+                cells.fit, label_key, condition_key, control, title or "Integration report"
+            )
         with writing(file):
             draft.write_bytes(render(page))
     _messages.info(f"saved the report to {file}")

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from .. import pl
 from .._cells.columns import column, column_names
-from .._checks import listing
 from .._messages import Finding, Level
 from .._store.fits import StoredFit
-from ..statistics.conditions import Samples, chosen_genes, conditions_table, fitted_only
-from ..statistics.replicates import SIGNIFICANCE
+from ..statistics.conditions import Comparison, chosen_genes, fitted_only
+from ..statistics.moderated import SIGNIFICANCE
+from ..statistics.samples import Study
 from .page import Block, Section, Table, plotted
 
 _COLUMNS = {
@@ -27,7 +27,10 @@ _COLUMNS = {
 
 
 def conditions_section(
-    fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None
+    fit: StoredFit,
+    label_key: str | None,
+    condition_key: str | Sequence[str] | None,
+    control: object,
 ) -> tuple[list[Section], list[Finding]]:
     """Return the section, if the caller or the fit names a condition, and what the verdict adds."""
     names = fit.params.condition_columns
@@ -37,14 +40,14 @@ def conditions_section(
             column(fit.adata.obs, name, "condition key")
     if not names:
         return [], []
-    blocks, findings = _compared(fit, label_key, names)
+    blocks, findings = _compared(fit, label_key, names, control)
     notes = [each.text for each in findings]
     cautions = [each for each in findings if each.is_caution]
     return [("What changed with the condition", [*notes, *blocks])], cautions
 
 
 def _compared(
-    fit: StoredFit, label_key: str | None, names: list[str]
+    fit: StoredFit, label_key: str | None, names: list[str], control: object
 ) -> tuple[list[Block], list[Finding]]:
     if label_key is None:
         return ["Conditions are compared within each cell type. Name the types in `label_key`."], []
@@ -53,16 +56,16 @@ def _compared(
     batches = [name for name in batches if name not in names] or batches
     try:
         adata = fitted_only(fit.adata, fit.keys)
-        samples = Samples.read(adata, batches, names, fit.params.covariate_keys)
+        study = Study.read(adata, batches, names, fit.params.covariate_keys, control)
         genes = chosen_genes(adata, fit.params.layer)
-        table, findings = conditions_table(adata, samples, label_key, genes)
+        table, findings = Comparison.of(adata, study, label_key, genes).by_group()
     except (ValueError, MemoryError) as error:  # the rest of the report still holds
         return [], [Finding(f"The conditions could not be compared. {error}", Level.CAUTION)]
     caveat = (
-        f"This test reads the uncorrected values, and takes {listing(batches)} for independent "
-        "samples. Lanes of one donor are not, and would make it too bold. It cannot tell a "
-        "condition from anything that coincides with it, such as the day of an experiment. To name "
-        "other samples, pairs or a control, use `stablepca.tl.compare_conditions`."
+        f"This is a pseudobulk test of the uncorrected values, which takes {study.donor_key!r} for "
+        "independent samples. Lanes of one donor are not, and would give false positives. It "
+        "cannot tell a condition from anything that coincides with it, such as the day of an "
+        "experiment. To name other samples or pairs, use `stablepca.tl.compare_conditions`."
     )
     picture = plotted("Each sample's response in each cell type.", pl.conditions, table)
     table.attrs = {}

@@ -73,11 +73,15 @@ _LINE_LENGTH = 96
 
 
 def fit_page(
-    fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None, title: str
+    fit: StoredFit,
+    label_key: str | None,
+    condition_key: str | Sequence[str] | None,
+    control: object,
+    title: str,
 ) -> Page:
     """Judge a fit, and draw its figures."""
     fit = fit.naming_only(fit.batches_here())
-    conditions, cautions = conditions_section(fit, label_key, condition_key)
+    conditions, cautions = conditions_section(fit, label_key, condition_key, control)
     with _messages.progress("Report", 3, "steps") as progress:
         progress.set_postfix_str("scoring")
         assessment = Assessment.of(fit, label_key, condition_key)
@@ -104,7 +108,10 @@ def fit_page(
     ]
     if (n_fitted := fit.n_cells.sum()) != fit.adata.n_obs:
         facts.append(f"fitted on {counted(n_fitted, 'cell')}")
-    calls = [*_fit_calls(fit), _report_call("adata", fit.keys, label_key, condition_key)]
+    calls = [
+        *_fit_calls(fit),
+        _report_call("adata", fit.keys, label_key, condition_key=condition_key, control=control),
+    ]
     return Page(title, facts, fit_verdict(assessment, cautions), sections, calls)
 
 
@@ -388,9 +395,9 @@ def _query_calls(
     return [*lines, _report_call("query", query.keys, label_key)]
 
 
-def _report_call(name: str, keys: Keys, label_key: str | None, condition_key: object = None) -> str:
+def _report_call(name: str, keys: Keys, label_key: str | None, **options: object) -> str:
     key = None if keys == Keys() else keys.uns
-    words = _keywords(label_key=label_key, condition_key=condition_key, key=key)
+    words = _keywords(label_key=label_key, **options, key=key)
     return _call("pl.report", name, "'report.html'", *words)
 
 

@@ -1,29 +1,18 @@
-"""The table of `tl.compare_conditions`: from the columns and the matrix to rows and sentences."""
+"""From an AnnData to the tables of `tl.compare_conditions` and `tl.differential_expression`."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.stats import false_discovery_control
 
-from .._cells.columns import (
-    Batches,
-    column,
-    column_names,
-    cross,
-    label_text,
-    read_types,
-    refuse_too_many,
-)
-from .._cells.design import is_measurement, read_conditions, read_covariate
-from .._cells.neighbors import group_sums
-from .._checks import UnknownKeyError, counted, listing, unknown_choice
-from .._memory import free_memory
+from .._cells.columns import cross_table, label_text, read_types
+from .._checks import counted, listing
 from .._messages import Finding, Level
 from .._store.fits import Keys, was_fitted
 from .._store.lazy import subset_lazily
@@ -33,13 +22,17 @@ from .._store.reading import (
     names_in,
     read_counted,
     read_expression,
+    read_points,
 )
-from .._store.writing import check_has_cells, repeated_names_allowed
+from .._store.writing import repeated_names_allowed
 from .._types import Array
-from ..moments.pairs import Pairs, pair_sums
-from ..preprocessing.inspection import Inspection
-from .replicates import FEWEST_PER_SAMPLE, SIGNIFICANCE, Contrast, Population, predictors
-from .responses import Question, Response
+from ..moments.pairs import Pairs
+from .changes import Scores, Tested, changed_genes, changed_scores, changed_shares
+from .contrast import FEWEST_PER_SAMPLE, Contrast
+from .moderated import SIGNIFICANCE, false_discovery_rates
+from .pseudobulk import Pseudobulk
+from .responses import Response, agreement
+from .samples import Study
 
 COLUMNS = (
     *("condition", "control", "distance", "p_value", "fdr"),
@@ -47,87 +40,11 @@ COLUMNS = (
     *("share", "share_control", "share_log2_ratio", "share_p_value", "share_fdr"),
     *("n_samples", "n_samples_control", "n_cells", "n_cells_control", "reason"),
 )
-_CONTROL = re.compile(
-    r"(healthy[ _-]?)?(controls?|ctrl|ctl)|healthy|hc|normal|untreated|unstim(ulated)?|"
-    r"wt|wild[ _-]?type|vehicle|dmso|mock|sham|placebo|baseline|before|pre",
-    re.IGNORECASE,
+_GENE_COLUMNS = (
+    *("group", "gene", "log2_fold_change", "p_value", "fdr", "may_be_ambient", "t", "agreement"),
+    *("mean", "mean_control", "condition", "control"),
 )
-# The arrays of pairs × genes, in float64, that `pair_sums` holds at its peak.
-_WORKING_ARRAYS = 6
-
-
-@dataclass(frozen=True)
-class Samples:
-    """The replicates. A donor or a lane with cells of two conditions gives one for each."""
-
-    of_cell: Array
-    origins: Batches
-    """Each sample's label in `sample_key`."""
-    conditions: Batches
-    key: str
-    covariates: Mapping[str, Array]
-    """Each one's `predictors`."""
-    measurements: Sequence[str]
-
-    @classmethod
-    def read(
-        cls,
-        adata: AnnData,
-        sample_key: str | Sequence[str],
-        condition_key: str | Sequence[str],
-        covariate_keys: str | Sequence[str] | None,
-    ) -> Samples:
-        """Read the columns."""
-
-        def read(argument: str, key: str | Sequence[str], what: str) -> dict[str, pd.Series]:
-            return {name: column(adata.obs, name, what) for name in column_names(argument, key)}
-
-        check_has_cells(adata)
-        by_sample = read("sample_key", sample_key, "sample key")
-        by_condition = read("condition_key", condition_key, "condition key")
-        if not (by_sample and by_condition):
-            raise ValueError("`sample_key` and `condition_key` must each name an `obs` column.")
-        origins, conditions = Batches.checked(by_sample, "samples"), read_conditions(by_condition)
-        if len(conditions) < 2:
-            raise ValueError(
-                f"All cells have the condition {listing(conditions.labels)}, so there is nothing "
-                "to compare. Name a column with at least two in `condition_key`."
-            )
-        of_cell = cross(origins.codes, conditions.codes)
-        examples = np.unique(of_cell, return_index=True)[1]
-        refuse_too_many(by_sample | by_condition, len(examples), "samples")
-        named = read(
-            "covariate_keys", [] if covariate_keys is None else covariate_keys, "covariate"
-        )
-        # As groups, numbers that most samples have to themselves would leave nothing to compare.
-        values = {name: read_covariate(name, x, len(examples) // 2) for name, x in named.items()}
-        return cls(
-            of_cell,
-            Batches(origins.codes[examples], origins.labels),
-            Batches(conditions.codes[examples], conditions.labels),
-            " × ".join(by_sample),
-            {name: predictors(each, of_cell) for name, each in values.items()},
-            [name for name, each in values.items() if is_measurement(each)],
-        )
-
-    def questions(self, control: object) -> list[Question]:
-        """Set each condition against the control: the one named, or so called, or the first."""
-        labels, origins = self.conditions.labels.tolist(), self.origins.codes
-        if control is None:
-            control = next(filter(_CONTROL.fullmatch, labels), labels[0])
-        elif (control := label_text(control)) not in labels:
-            raise UnknownKeyError(unknown_choice("control", control, labels))
-        own, totals = self.conditions.labels[self.conditions.codes], np.bincount(self.of_cell)
-        questions = []
-        for condition in (each for each in labels if each != control):
-            rows, covariates = np.flatnonzero((own == condition) | (own == control)), {}
-            if np.bincount(origins[rows], totals[rows] >= FEWEST_PER_SAMPLE).max() > 1:
-                refuse_too_many([self.key], len(self.origins), "a covariate")
-                covariates[self.key] = predictors(origins, np.arange(len(origins)))
-            contrast = Contrast(rows, own[rows] == condition, {**self.covariates, **covariates})
-            names = self.origins.labels[origins]
-            questions.append(Question(condition, str(control), contrast, names, totals))
-        return questions
+_TOO_FEW_COUNTS = "No gene has enough counts in these cells."
 
 
 def fitted_only(adata: AnnData, keys: Keys) -> AnnData:
@@ -138,7 +55,7 @@ def fitted_only(adata: AnnData, keys: Keys) -> AnnData:
 
 def chosen_genes(
     adata: AnnData,
-    layer: str | None,
+    layer: str | None = None,
     use_raw: bool = False,
     mask_var: MaskVar = None,
     gene_symbols: str | None = None,
@@ -155,102 +72,185 @@ def chosen_genes(
     return replace(genes, names=names_in(var, gene_symbols).to_numpy()[genes.positions])
 
 
-def conditions_table(
-    adata: AnnData, samples: Samples, groupby: str, features: Features, control: object = None
-) -> tuple[pd.DataFrame, list[Finding]]:
-    """Compare each condition with the control in each group, and say what was found."""
-    questions, types = samples.questions(control), read_types(adata, groupby, "groupby")
-    pairs = Pairs.of(samples.of_cell, types.codes)
-    _check_memory(len(pairs.batch), len(features.names))
-    inspection = Inspection.of(features, samples.of_cell)
-    sums, _, squares = pair_sums(inspection.normalised(features), pairs, features.names)
-    inspection.check_groups(bool(_hold_counts(pairs, sums, squares).any()))
-    findings: list[Finding] = []
+class _Shared(dict[str, list[Any]]):
+    """Columns for `attrs`, which pandas would otherwise copy for every row that is read."""
 
-    responses: dict[tuple[str, str], Response] = {}
-    present = np.unique(types.codes)
-    for code, cells in zip(present, _populations(pairs, sums, squares), strict=True):
-        for each in questions if code >= 0 else ():
-            name = label_text(types.categories[code])
-            responses[name, each.condition] = each.response(cells, features.names)
+    def __deepcopy__(self, _: object) -> Self:
+        return self
 
-    table = _ranked(responses, questions).rename_axis(groupby)
-    for each in questions:
-        findings += _findings(table[table["condition"] == each.condition], each, samples)
-    # pandas copies and compares `attrs`, which works only for plain Python objects.
-    table.attrs = {
-        "notes": [each.text for each in findings],
-        "samples": _joined({key: each.samples for key, each in responses.items()}),
-        "genes": _joined({key: each.genes for key, each in responses.items()}),
-    }
-    return table, findings
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)  # so that a pickled table needs nothing of ours
+
+    @classmethod
+    def of(cls, parts: Mapping[tuple[str, str], pd.DataFrame]) -> Self:
+        table = pd.concat(parts, names=["group", "condition"]).reset_index(["group", "condition"])
+        return cls({str(name): values.tolist() for name, values in table.items()})
 
 
-def _populations(pairs: Pairs, sums: Array, squares: Array) -> Iterator[Population]:
-    """Yield the groups in order, each with a row for every sample."""
-    sizes, n_samples = np.bincount(pairs.of_cell)[:, None], pairs.batch.max() + 1
-    for group in range(pairs.group.max() + 1):
-        own = np.flatnonzero(pairs.group == group)
-        n, *totals = (
-            group_sums(x[own], pairs.batch[own], n_samples) for x in (sizes, sums, squares)
+@dataclass(frozen=True)
+class Comparison:
+    """Each condition's tests against the control, in every group of cells."""
+
+    study: Study
+    groupby: str
+    groups: Mapping[int, str]
+    """Those that have a name."""
+    sizes: Array
+    """The cells of samples × groups."""
+    names: Array
+    """Of the genes or scores."""
+    are_scores: bool
+    tests: list[dict[int, Tested]]
+
+    @classmethod
+    def of(cls, adata: AnnData, study: Study, groupby: str, features: Features) -> Comparison:
+        """Read the values once, and test them."""
+        types, samples = read_types(adata, groupby, "groupby"), study.samples.of_cell
+        pairs, names = Pairs.of(samples, types.codes), features.names
+        if features.obsm is None:
+            bulk = Pseudobulk.read(features, samples, pairs)
+            names = names[(bulk.is_asked.cumsum() - 1).clip(0)]
+            tests = [changed_genes(bulk, each) for each in study.contrasts]
+        else:
+            scores = Scores.of(read_points(adata, features.obsm), pairs)
+            tests = [changed_scores(scores, each) for each in study.contrasts]
+        present = enumerate(np.unique(types.codes))
+        groups = {group: label_text(types.categories[code]) for group, code in present if code >= 0}
+        sizes = cross_table(pairs.batch, pairs.group, pairs.sizes).astype(int)
+        return cls(study, groupby, groups, sizes, names, features.obsm is not None, tests)
+
+    def by_gene(self) -> tuple[pd.DataFrame, list[Finding]]:
+        """Give each tested gene of each group a row, and say what was found."""
+        parts: list[pd.DataFrame] = []
+        findings = []
+        for contrast, tests in zip(self.study.contrasts, self.tests, strict=True):
+            own = {x: self._genes(x, tests[i]) for i, x in self.groups.items() if i in tests}
+            parts += own.values()
+            findings.append(self._finding(contrast, self._told_of_genes(own)))
+        table = (
+            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_GENE_COLUMNS)
         )
-        yield Population.of(n[:, 0], *totals)
+        if self.are_scores:
+            table = table.drop(columns="may_be_ambient")
+            table = table.rename(columns={"log2_fold_change": "difference"})
+        table.attrs = {"notes": [each.text for each in findings]}
+        return table, findings
 
-
-def _check_memory(n_pairs: int, n_genes: int) -> None:
-    if (needed := n_pairs * n_genes * 8 * _WORKING_ARRAYS) > (free := free_memory()):
-        raise MemoryError(
-            f"The means of {n_genes:,} genes in each sample and group would take "
-            f"{needed / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB are left. Choose fewer genes, as "
-            "with `mask_var='highly_variable'`, or fewer groups."
+    def _genes(self, group: str, tested: Tested) -> pd.DataFrame:
+        changes, unit = tested.changes, 1 if self.are_scores else math.log(2)
+        columns = (
+            *(group, self.names[tested.features], changes.effects / unit / (self.study.span or 1)),
+            *(changes.p_values, false_discovery_rates(changes.p_values), tested.may_be_ambient),
+            *(changes.effects / changes.errors, agreement(tested)),
+            *(*tested.levels[::-1], *tested.contrast.names[::-1]),
         )
+        table = pd.DataFrame(dict(zip(_GENE_COLUMNS, columns, strict=True)))
+        return table.sort_values("p_value", kind="stable")
+
+    def _told_of_genes(self, tables: Mapping[str, pd.DataFrame]) -> str:
+        found = [x[x["fdr"] < SIGNIFICANCE] for x in tables.values()]
+        n_ambient = sum(each["may_be_ambient"].sum() for each in found)
+        text = (
+            f" At an FDR of {SIGNIFICANCE} there are {counted(sum(map(len, found)), 'change')}, "
+            f"in {sum(len(x) > 0 for x in found)} of the "
+            f"{counted(len(tables), 'group')} tested."
+        )
+        text += f" Ambient RNA could have made {n_ambient:,} of them." * bool(n_ambient)
+        if others := [name for name in self.groups.values() if name not in tables]:
+            text += f" There are too few samples, cells or counts to test {listing(others)}."
+        return text
+
+    def by_group(self) -> tuple[pd.DataFrame, list[Finding]]:
+        """Give each group a row, and say what was found."""
+        rows, samples, genes = {}, {}, {}
+        for contrast, tests in zip(self.study.contrasts, self.tests, strict=True):
+            ratios, p_values = changed_shares(self.sizes, contrast)
+            ratios /= math.log(2) * (self.study.span or 1)
+            for group, name in self.groups.items():
+                key = name, contrast.names[1]
+                row, samples[key], genes[key] = self._group(contrast, group, tests.get(group))
+                rows[key] = row | {
+                    "share_log2_ratio": ratios[group],
+                    "share_p_value": p_values[group],
+                }
+        table = pd.DataFrame(
+            rows.values(), pd.Index([x for x, _ in rows], name=self.groupby), COLUMNS
+        )
+        for prefix in ("", "share_"):
+            table[f"{prefix}fdr"] = false_discovery_rates(table[f"{prefix}p_value"].to_numpy(float))
+        # Within each condition, the groups that respond come first, and the farthest at their top.
+        turns, is_unchanged = pd.factorize(table["condition"])[0], ~(table["fdr"] < SIGNIFICANCE)
+        table = table.iloc[np.lexsort((table["p_value"], -table["distance"], is_unchanged, turns))]
+        findings = [
+            self._finding(each, _told_of_groups(table[table["condition"] == each.names[1]]))
+            for each in self.study.contrasts
+        ]
+        details = {"samples": _Shared.of(samples), "genes": _Shared.of(genes)}
+        table.attrs = {"notes": [each.text for each in findings], **details}
+        return table, findings
+
+    def _group(
+        self, contrast: Contrast, group: int, tested: Tested | None
+    ) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
+        """Return a group's row, its samples and its leading genes."""
+        sizes, totals = self.sizes[contrast.rows, group], self.sizes[contrast.rows].sum(axis=1)
+        samples = pd.DataFrame(
+            {
+                "sample": self.study.donor_names[contrast.rows],
+                "is_control": ~contrast.is_treated,
+                "n_cells": sizes,
+                "share": sizes / totals,
+                "position": np.nan,
+            },
+            contrast.rows,
+        )
+        row: dict[str, Any] = {"control": contrast.names[0], "condition": contrast.names[1]}
+        if tested is None:
+            used = contrast.only(sizes >= FEWEST_PER_SAMPLE)
+            reason = contrast.obstacle(totals) or contrast.obstacle(sizes) or _TOO_FEW_COUNTS
+            row |= {"reason": reason, "genes_up": "", "genes_down": ""}
+            genes = pd.DataFrame(columns=["gene", "change", "agreement"])
+        else:
+            used, response = tested.contrast, Response(tested, self.names)
+            row, genes = row | response.row | {"reason": ""}, response.genes
+            samples.loc[used.rows, "position"] = response.positions
+        for suffix, is_treated in {"": True, "_control": False}.items():
+            counts = (contrast.is_treated == is_treated) & (totals >= FEWEST_PER_SAMPLE)
+            own = used.rows[used.is_treated == is_treated]
+            row[f"share{suffix}"] = samples["share"][counts].mean()
+            row[f"n_samples{suffix}"], row[f"n_cells{suffix}"] = (
+                len(own),
+                self.sizes[own, group].sum(),
+            )
+        return row, samples, genes
+
+    def _finding(self, contrast: Contrast, outcome: str) -> Finding:
+        """Say how the samples were taken, and then the `outcome`."""
+        study, totals = self.study, self.sizes[contrast.rows].sum(axis=1)
+        what = f"{contrast.names[1]!r} against the control {contrast.names[0]!r}"
+        if study.span:
+            what = f"{contrast.names[1]!r} against {contrast.names[0]!r} by a slope"
+        if obstacle := contrast.obstacle(totals):
+            remedy = "Check `sample_key` and `covariate_keys`, or add samples."
+            return Finding(
+                f"Nothing could be tested for {what}. {obstacle} {remedy}", Level.WARNING
+            )
+        used = contrast.usable(totals)
+        n_controls, n_treated = np.bincount(used.is_treated)
+        text = f"Tested {what}, in {n_treated:,} and {n_controls:,} samples of {study.donor_key!r}"
+        n_paired = np.count_nonzero(used.per_donor > 1)
+        text += f", of which {'all' if used.is_paired else n_paired} are paired" * bool(n_paired)
+        within = [name for name in used.covariates if name not in study.measurements]
+        text += f", within the groups of {listing(within)}" * bool(within)
+        text += f", with a slope for {listing(study.measurements)}" * bool(study.measurements)
+        text += "."
+        if n_unused := len(contrast.rows) - len(used.rows):
+            text += f" Samples with too few cells, or alone in a covariate's group: {n_unused:,}."
+        return Finding(text + outcome, Level.NEWS)
 
 
-def _hold_counts(pairs: Pairs, sums: Array, squares: Array) -> Array:
-    """Tell of each sample that has values above 1 whether they are whole numbers, by its sums."""
-    is_fractional = np.bincount(pairs.batch, (sums != np.rint(sums)).any(axis=1)) > 0
-    return ~is_fractional[np.bincount(pairs.batch, (squares > np.abs(sums)).any(axis=1)) > 0]
-
-
-def _ranked(
-    responses: Mapping[tuple[str, str], Response], questions: list[Question]
-) -> pd.DataFrame:
-    """Within each condition, put the groups that respond first, and the farthest at their top."""
-    names, conditions = zip(*responses, strict=True)
-    table = pd.DataFrame([each.row for each in responses.values()], list(names), COLUMNS)
-    table = table.assign(condition=conditions, control=questions[0].control)
-    for name in ("genes_up", "genes_down"):
-        table[name] = [each.row.get(name, "") for each in responses.values()]
-    for prefix in ("", "share_"):
-        p_values = table[f"{prefix}p_value"].to_numpy(float, copy=True)
-        is_tested = ~np.isnan(p_values)
-        p_values[is_tested] = false_discovery_control(p_values[is_tested])
-        table[f"{prefix}fdr"] = p_values
-    turns = pd.Index([each.condition for each in questions]).get_indexer(table["condition"])
-    keys = table["p_value"], -table["distance"], ~(table["fdr"] < SIGNIFICANCE), turns
-    return table.iloc[np.lexsort(keys)]
-
-
-def _joined(parts: Mapping[tuple[str, str], pd.DataFrame]) -> dict[str, list[object]]:
-    table = pd.concat(parts, names=["group", "condition"]).reset_index(["group", "condition"])
-    return {str(name): values.tolist() for name, values in table.items()}
-
-
-def _findings(rows: pd.DataFrame, question: Question, samples: Samples) -> Iterator[Finding]:
-    against = f"{question.condition!r} against the control {question.control!r}"
-    if obstacle := question.general_obstacle:
-        remedy = "Check `sample_key` and `covariate_keys`, or add samples."
-        yield Finding(f"Nothing could be tested for {against}. {obstacle} {remedy}", Level.WARNING)
-        return
-    used = question.counted
-    n_controls, n_treated = np.bincount(used.is_treated)
-    text = f"Tested {against}, in {n_treated:,} and {n_controls:,} samples"
-    within = [name for name in used.covariates if name not in samples.measurements]
-    text += f", within the groups of {listing(within)}" * bool(within)
-    text += f", with a slope for {listing(samples.measurements)}" * bool(samples.measurements)
-    text += "."
-    if n_unused := len(question.contrast.rows) - len(used.rows):
-        text += f" Samples left out for lack of cells or of a partner: {n_unused:,}."
+def _told_of_groups(rows: pd.DataFrame) -> str:
+    text = ""
     for what, name in {"expression": "fdr", "share": "share_fdr"}.items():
         if n_tested := int(rows[name].notna().sum()):
             found = rows.index[rows[name] < SIGNIFICANCE]
@@ -263,4 +263,4 @@ def _findings(rows: pd.DataFrame, question: Question, samples: Samples) -> Itera
         text += " Shares sum to one, so a rise of one group lowers all others."
     if rows["p_value"].isna().any():
         text += " The column `reason` says why the expression of a group was not tested."
-    yield Finding(text, Level.NEWS)
+    return text

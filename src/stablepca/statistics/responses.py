@@ -1,155 +1,101 @@
-"""How one group of cells responds to a condition: a row of `tl.compare_conditions`."""
+"""How one group of cells responds: its distance, its leading genes, and a place for each sample."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
+from .._cells.neighbors import group_sums, members_of
 from .._types import Array
-from .replicates import FEWEST_PER_SAMPLE, Change, Contrast, Population, change_in_share
+from .changes import Tested
+from .contrast import ROUNDING
+from .moderated import SIGNIFICANCE, false_discovery_rates
 
 N_LEADING = 10
 
 
 @dataclass(frozen=True)
 class Response:
-    """A group's row, and what stands behind it."""
+    """The summary of a group's tested genes, without the changes that may be ambient."""
 
-    row: dict[str, Any]
-    samples: pd.DataFrame
-    genes: pd.DataFrame
-
-
-@dataclass(frozen=True)
-class Question:
-    """One condition against the control."""
-
-    condition: str
-    control: str
-    contrast: Contrast
-    """All of their samples."""
-    sample_names: Array
-    totals: Array
-    """Each sample's cells, of any group."""
+    tested: Tested
+    names: Array
+    """Of all genes."""
 
     @cached_property
-    def counted(self) -> Contrast:
-        """The samples that have enough cells, and their partner."""
-        return self.contrast.among(self.totals >= FEWEST_PER_SAMPLE)
+    def _is_found(self) -> Array:
+        return false_discovery_rates(self.tested.changes.p_values) < SIGNIFICANCE
 
     @cached_property
-    def general_obstacle(self) -> str:
-        """Why no group at all can be tested, if that is so."""
-        return self.obstacle(self.totals)
+    def _units(self) -> Array:
+        """What turns a log fold change into one of log-normalised values, small for rare genes."""
+        effects, (control, other) = self.tested.changes.effects, np.log1p(self.tested.levels)
+        # Leaving out every small change that may be ambient would make the others seem large.
+        counts = ~(self.tested.may_be_ambient & self._is_found)
+        return counts * (other - control) / np.where(effects == 0, 1, effects)
 
-    def obstacle(self, sizes: Array) -> str:
-        """Say why samples with so many cells allow no test. If they do, say nothing."""
-        is_usable = sizes >= FEWEST_PER_SAMPLE
-        if self.contrast.among(is_usable).is_testable:
-            return ""
-        usable = self.contrast.only(is_usable)
-        n_controls, n_treated = np.bincount(usable.is_treated, minlength=2)
-        if min(n_controls, n_treated) < 2:
-            return (
-                f"Each condition needs two samples with at least {FEWEST_PER_SAMPLE} cells, but "
-                f"{self.condition!r} has {n_treated} and {self.control!r} has {n_controls}."
-            )
-        covariates = usable.covariates
-        alone = [x for x in covariates if replace(usable, covariates={x: covariates[x]}).coincides]
-        if usable.coincides:
-            return (
-                f"The condition coincides with {listing(alone or covariates)} in the samples that "
-                "have enough cells, so their effects cannot be told apart."
-            )
-        return f"Beside {listing(covariates)}, the comparison would rest on one sample or pair."
+    @cached_property
+    def genes(self) -> pd.DataFrame:
+        """The genes that rise, and then those that fall: the significant and large ones first."""
+        changes = self.tested.changes
+        shifts, errors = self._units * changes.effects, (self._units * changes.errors) ** 2
+        # With a typical error on top, a large change ranks above a small but steady one.
+        errors += errors @ errors / errors.sum() if errors.any() else 1
+        scores = np.round(shifts / np.sqrt(errors), 6)  # so that no order of cells breaks a tie
+        order = np.lexsort((-np.abs(scores), ~self._is_found))
+        chosen = np.concatenate([order[way * scores[order] > 0][:N_LEADING] for way in (1, -1)])
+        names = pd.Index(self.names[self.tested.features[chosen]], dtype=object)
+        agreeing = agreement(self.tested)[chosen]
+        return pd.DataFrame({"gene": names, "change": shifts[chosen], "agreement": agreeing})
 
-    def response(self, cells: Population, genes: Array) -> Response:
-        """Test a group's share and its expression."""
-        everywhere, rows, counted = self.general_obstacle, self.contrast, self.counted
-        samples = pd.DataFrame(
-            {
-                "sample": self.sample_names[rows.rows],
-                "is_control": ~rows.is_treated,
-                "n_cells": cells.sizes[rows.rows],
-                "share": cells.sizes[rows.rows] / self.totals[rows.rows],
-                "position": np.nan,
-            },
-            rows.rows,
-        )
-        shares = (
-            samples[self.totals[rows.rows] >= FEWEST_PER_SAMPLE]
-            .groupby("is_control")["share"]
-            .mean()
-        )
-        row = {
-            "share": shares.get(False, np.nan),
-            "share_control": shares.get(True, np.nan),
-            "reason": everywhere or self.obstacle(cells.sizes),
-        }
-        if not everywhere and 0 < cells.sizes[counted.rows].sum() < self.totals[counted.rows].sum():
-            ratio, row["share_p_value"] = change_in_share(counted, cells.sizes, self.totals)
-            row["share_log2_ratio"] = ratio / math.log(2)
+    @property
+    def row(self) -> dict[str, Any]:
+        """The group's columns of expression."""
+        changes = self.tested.changes
+        squared = self._units**2 @ (changes.effects**2 - changes.errors**2)  # less what noise adds
+        row: dict[str, Any] = {"distance": math.sqrt(max(squared, 0))}
+        for way, sign in {"up": 1, "down": -1}.items():
+            own = self.genes[sign * self.genes["change"] > 0]
+            row[f"genes_{way}"] = ", ".join(map(str, own["gene"]))
+            row[f"agreement_{way}"] = own["agreement"].mean()
+        return row | {"p_value": self.tested.p_value}
 
-        has_cells = cells.sizes >= FEWEST_PER_SAMPLE
-        used = self.contrast.only(has_cells) if row["reason"] else self.contrast.among(has_cells)
-        for suffix, is_own in {"": used.is_treated, "_control": ~used.is_treated}.items():
-            row[f"n_samples{suffix}"] = is_own.sum()
-            row[f"n_cells{suffix}"] = cells.sizes[used.rows[is_own]].sum()
-        if row["reason"]:
-            return Response(row, samples, _gene_table(genes[:0], np.zeros(0), np.zeros(0)))
+    @property
+    def positions(self) -> Array:
+        """Place each sample along the change that the *other* donors show, with the controls at 0.
 
-        change = cells.change(used)
-        # Noise alone would add this much to the squared distance.
-        squared = change.values @ change.values - change.squared_errors.sum()
-        row |= {"distance": math.sqrt(max(squared, 0)), "p_value": change.p_value()}
-        samples.loc[used.rows, "position"] = _positions(change, used.is_treated)
-        leading = _leading(change)
-        agreement = _agreement(used, cells.means[:, leading], change.values[leading])
-        table = _gene_table(genes[leading], change.values[leading], agreement)
-        for way, own in {"up": table["change"] > 0, "down": table["change"] < 0}.items():
-            row[f"genes_{way}"] = ", ".join(map(str, table["gene"][own]))
-            row[f"agreement_{way}"] = table["agreement"][own].mean()
-        return Response(row, samples, table)
+        Along a change that it helped to find, every sample would seem to respond.
+        """
+        contrast, values = self.tested.contrast, self.tested.values * self._units
+        donors, n_donors = contrast.donor_codes, contrast.donor_codes.max() + 1
+        influence, rest = contrast.own / (contrast.own @ contrast.own), contrast.to_residuals
+        change = influence @ values
+        for own in members_of(donors, n_donors):  # what leaving the donor out takes from the change
+            block = rest[np.ix_(own, own)] + ROUNDING * np.eye(len(own))
+            influence[own] = np.linalg.solve(block, influence[own])
+        others = change - group_sums(rest @ values, donors, n_donors, influence)
+        others /= np.linalg.norm(others, axis=1, keepdims=True).clip(ROUNDING)
+        places = np.einsum("ij,ij->i", _adjusted(self.tested) * self._units, others[donors])
+        return places - places[~contrast.is_treated].mean()
 
 
-def _gene_table(genes: Array, changes: Array, agreement: Array) -> pd.DataFrame:
-    names = pd.Index(genes, dtype=object)
-    return pd.DataFrame({"gene": names, "change": changes, "agreement": agreement})
+def _adjusted(tested: Tested) -> Array:
+    """Return the samples' values without the covariates' effects, about the conditions' middle."""
+    contrast = tested.contrast
+    change = np.outer(contrast.condition - 0.5, tested.changes.effects)
+    rest = tested.values - change
+    rest -= rest.mean(axis=0)
+    return change + rest - contrast.nuisance @ (contrast.nuisance.T @ rest)
 
 
-def _leading(change: Change) -> Array:
-    """Rank the genes that rise, and then those that fall, by their change over its error."""
-    errors = np.maximum(change.squared_errors, change.least_squared_errors)
-    # A few samples can make any gene's error look small, so each gets a typical one on top.
-    errors += errors @ errors / errors.sum() if errors.any() else 1
-    # Rounded, so that the order of the cells cannot break a tie.
-    scores = np.round(change.values / np.sqrt(errors), 9)
-    rising, falling = (np.argsort(-way * scores, kind="stable")[:N_LEADING] for way in (1, -1))
-    return np.r_[rising[scores[rising] > 0], falling[scores[falling] < 0]]
-
-
-def _agreement(contrast: Contrast, means: Array, changes: Array) -> Array:
+def agreement(tested: Tested) -> Array:
     """Return the share of samples on their own side of the middle: of their pair, if paired."""
-    sides = (contrast.is_treated - 0.5)[:, None]
-    design = np.c_[contrast.nuisance(), sides]
-    effects = np.linalg.lstsq(design, means[contrast.rows])[0]
-    from_middle = means[contrast.rows] - design[:, :-1] @ effects[:-1]
-    return (np.round(from_middle, 9) * sides * changes > 0).mean(axis=0)
-
-
-def _positions(change: Change, is_treated: Array) -> Array:
-    """Place each sample along the change that the *other* samples show, with the controls at 0.
-
-    Along a change that it helped to find, every sample would seem to respond.
-    """
-    left = change.free - change.treated * change.shares
-    others = change.values - (change.shares / left)[:, None] * change.residuals
-    lengths = np.linalg.norm(others, axis=1) * change.weights
-    places = np.einsum("ij,ij->i", change.adjusted, others) / np.where(lengths > 0, lengths, 1)
-    return places - places[~is_treated].mean()
+    contrast, values = tested.contrast, _adjusted(tested)
+    values = np.where(contrast.per_donor[:, None] > 1, contrast.less_donors(values), values)
+    sides = np.outer(contrast.is_treated - 0.5, tested.changes.effects)
+    return (values.round(9) * sides > 0).mean(axis=0)

@@ -1,6 +1,6 @@
 """Tools: fit, evaluate, project and lay out."""
 
-from ._compare_conditions import compare_conditions
+from ._compare_conditions import compare_conditions, differential_expression
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
 from ._fitting import batch_genes, stable_pca, tsne, umap, use_as_pca
@@ -14,6 +14,7 @@ __all__ = [
     "compare",
     "compare_conditions",
     "correct_expression",
+    "differential_expression",
     "evaluate",
     "gene_programs",
     "project",

@@ -1,4 +1,4 @@
-"""`tl.compare_conditions`."""
+"""`tl.compare_conditions` and `tl.differential_expression`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _messages
-from ..statistics.conditions import Samples, chosen_genes, conditions_table
+from .._store.fits import fits_in
+from .._store.reading import Features
+from ..statistics.conditions import Comparison, chosen_genes
+from ..statistics.samples import Study
 
 
 def compare_conditions(
@@ -27,9 +30,8 @@ def compare_conditions(
 ) -> pd.DataFrame:
     """Test which cell types respond to a condition, with the samples as the replicates.
 
-    It reads the log-normalised values, or counts that it normalises, once, and needs no fit. Do not
-    give it corrected values, which have lost the variation between samples that a test needs. See
-    :doc:`/conditions`.
+    It sums up :func:`differential_expression` for each type, and tests the types' shares too. It
+    reads counts or log-normalised values once, and needs no fit. See :doc:`/conditions`.
 
     Parameters
     ----------
@@ -39,7 +41,9 @@ def compare_conditions(
         The `obs` column of independent samples, such as donors or animals. Lanes or libraries of
         one donor are not independent. A donor with cells of two conditions is compared with itself.
     condition_key
-        The `obs` column of conditions. Here and in `sample_key`, several columns are crossed.
+        The `obs` column of conditions. Here and in `sample_key`, several columns are crossed. A
+        column of more than two numbers, such as an age or a dose, gets a slope unless you name a
+        `control`.
     groupby
         The `obs` column of cell types or clusters. A cell without one, or with a label such as
         `"Unknown"`, counts only toward its sample's total.
@@ -47,13 +51,15 @@ def compare_conditions(
         Further `obs` columns to allow for, such as the donor of paired samples, the run or the age.
     control
         The condition with which each of the others is compared. By default the one with a name
-        such as `"control"`, `"ctrl"` or `"healthy"`, or else the first.
+        such as `"control"`, `"ctrl"` or `"healthy"`, or the lower of two numbers, or the first of
+        ordered categories. Otherwise it must be named.
     layer, use_raw
         Read this layer, or `.raw`, in place of X.
     mask_var
-        The genes to test, as a boolean mask or the name of a `var` column. By default all.
+        The genes to test, as a boolean mask or the name of a `var` column. By default all. The
+        others still serve to normalise the samples.
     gene_symbols
-        The `var` column by which to name the leading genes, if not by `var_names`.
+        The `var` column by which to name the genes, if not by `var_names`.
 
     Returns
     -------
@@ -67,7 +73,8 @@ def compare_conditions(
             How far the group's mean expression moves, less what noise would give, in log units.
             Nine genes that each change by 1 give 3.
         ``p_value``, ``fdr``
-            For a change in expression. The FDR is Benjamini and Hochberg's, over all rows.
+            For a change in any gene that ambient RNA could not have made. The FDR is Benjamini and
+            Hochberg's, over all rows.
         ``genes_up``, ``agreement_up``, ``genes_down``, ``agreement_down``
             Ten leading genes, and the mean share of samples or pairs in which they go that way.
             Every group has leading genes, so read them only where `fdr` is small.
@@ -94,8 +101,84 @@ def compare_conditions(
     >>> int(table["p_value"].count()), int((table["fdr"] < 0.05).sum())
     (6, 0)
     """
-    samples = Samples.read(adata, sample_key, condition_key, covariate_keys)
+    study = Study.read(adata, sample_key, condition_key, covariate_keys, control)
     genes = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
-    table, findings = conditions_table(adata, samples, groupby, genes, control)
+    table, findings = Comparison.of(adata, study, groupby, genes).by_group()
+    _messages.tell(findings)
+    return table
+
+
+def differential_expression(
+    adata: AnnData,
+    sample_key: str | Sequence[str],
+    condition_key: str | Sequence[str],
+    groupby: str,
+    *,
+    control: object = None,
+    covariate_keys: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    mask_var: ArrayLike | str | None = None,
+    gene_symbols: str | None = None,
+    obsm: str | None = None,
+) -> pd.DataFrame:
+    """Test each gene of each cell type, by a moderated t-test on pseudobulk.
+
+    The samples are the replicates, as in limma-voom. It reads counts or log-normalised values once,
+    and refuses corrected ones. See :doc:`/conditions`.
+
+    Parameters
+    ----------
+    adata, sample_key, condition_key, groupby, control, covariate_keys
+        As for :func:`compare_conditions`.
+    layer, use_raw, mask_var, gene_symbols
+        As for :func:`compare_conditions`.
+    obsm
+        Test the samples' mean scores in this `obsm` entry, such as `"programs"`, in place of the
+        genes. The table then has `difference` for `log2_fold_change`, and no `may_be_ambient`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each condition beside the control, each group, and each gene with enough counts
+        there. A group's surest changes come first.
+
+        ``group``, ``gene``, ``condition``, ``control``
+            What is compared.
+        ``log2_fold_change``
+            The condition over the control, or the slope for one unit of a measured condition.
+        ``t``, ``p_value``, ``fdr``
+            The test. The FDR is Benjamini and Hochberg's, within the group and condition.
+        ``may_be_ambient``
+            Whether RNA from another group's cells could have made a change of this size.
+        ``agreement``
+            The share of samples, or of pairs, in which the gene goes that way.
+        ``mean``, ``mean_control``
+            Normalised expression without the logarithm. For counts it is per 10,000.
+
+    Examples
+    --------
+    A gene is switched off in half of the channels of one blood sample.
+
+    >>> import stablepca as spc
+    >>> adata = spc.datasets.pbmc68k_channels()
+    >>> adata.obs["arm"] = ["control" if int(each) % 2 else "off" for each in adata.obs["batch"]]
+    >>> adata.X = adata.X.toarray()
+    >>> adata.X[adata.obs["arm"] == "off", adata.var_names.get_loc("LYZ")] = 0
+    >>> genes = spc.tl.differential_expression(adata, "batch", "arm", "cell_type")
+    >>> set(genes.loc[genes["fdr"] < 0.01, "gene"])
+    {'LYZ'}
+    """
+    study = Study.read(adata, sample_key, condition_key, covariate_keys, control)
+    if obsm is None:
+        features = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
+    else:
+        features = Features.find(adata, layer, obsm, mask_var)
+        if any(each.keys.obsm == obsm and each.integration for each in fits_in(adata).values()):
+            raise ValueError(
+                f"`obsm[{obsm!r}]` is integrated, so it has lost the differences between samples "
+                "that a test needs. Test the genes, or the scores of gene programs."
+            )
+    table, findings = Comparison.of(adata, study, groupby, features).by_gene()
     _messages.tell(findings)
     return table
