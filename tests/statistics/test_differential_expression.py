@@ -193,7 +193,8 @@ def test_a_measured_condition_gets_a_slope():
     [
         (["uninfected", "infected"], None, "uninfected"),
         (["Healthy control", "COVID-19"], None, "Healthy control"),
-        ([10, 2], None, "2"),
+        (["10", "2"], None, "2"),
+        ([True, False], None, "False"),
         ([2.5, 0.0], 0, "0.0"),
         (pd.Categorical(["young", "old"], ["young", "old"], ordered=True), None, "young"),
     ],
@@ -233,6 +234,12 @@ def test_chosen_genes_keep_their_results_even_if_all_of_them_rise():
     expected = everything[everything["gene"].isin(adata.var_names[mask])]
     assert list(genes_of(adata, mask_var=mask)["p_value"]) == list(expected["p_value"])
     assert (genes_of(adata[:, mask])["log2_fold_change"] > 0).all()
+
+
+def test_a_sample_of_empty_cells_is_left_out():
+    adata = counted()
+    adata.X[is_empty := adata.obs["sample"] == "s0"] = 0
+    assert_frame_equal(genes_of(adata), genes_of(adata[~is_empty]))
 
 
 def test_fractional_counts_give_about_the_same():

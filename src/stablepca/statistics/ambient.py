@@ -32,12 +32,14 @@ class Ambient:
         """Pool some samples. A group with too few cells for any test is no source."""
         rows = np.flatnonzero(np.isin(bulk.pairs.batch, samples))
         groups, pools = np.unique(bulk.pairs.group[rows], return_inverse=True)
-        sizes, depths = (np.bincount(pools, x[rows]) for x in (bulk.pairs.sizes, bulk.depths))
-        kept = (sizes >= FEWEST_PER_SAMPLE) & (depths > 0)
+        sizes, depths = (np.bincount(pools, x[rows]) for x in (bulk.sizes, bulk.depths))
+        kept = sizes >= FEWEST_PER_SAMPLE
         counts = group_sums(bulk.counts[rows], pools, len(groups))[kept]
         levels = counts / depths[kept, None]
         highest = (np.sqrt(counts) + 1.5) ** 2 / depths[kept, None]  # three standard errors more
-        return cls(groups[kept], levels, _shares(levels, highest, (depths / sizes)[kept, None]))
+        return cls(
+            groups[kept], levels, _shares(levels, highest, depths[kept, None] / sizes[kept, None])
+        )
 
     def explains(self, group: int, genes: Array, own: Array, other: Array) -> Array:
         """Flag the genes that one source could have moved from the `other` condition's level."""

@@ -13,7 +13,7 @@ from ..moments.pairs import Pairs
 from ..preprocessing.scale import TOLERANCE
 from .ambient import Ambient
 from .contrast import ROUNDING, Contrast
-from .logarithms import logged, noise_of_cells, size_factors
+from .logarithms import logged, size_factors
 from .moderated import Changes, any_of, moderated_t
 from .pseudobulk import Pseudobulk
 
@@ -46,12 +46,14 @@ class Tested:
         return any_of(np.where(self.may_be_ambient, 1, self.changes.p_values))
 
 
-def _groups(pairs: Pairs, contrast: Contrast) -> Iterator[tuple[int, Contrast, Array]]:
+def _groups(
+    pairs: Pairs, sizes: Array, contrast: Contrast
+) -> Iterator[tuple[int, Contrast, Array]]:
     """Yield each group that can be tested, with its usable samples and their pairs."""
     for group, members in enumerate(members_of(pairs.group, pairs.group.max() + 1)):
         places = np.full(pairs.batch.max() + 1, -1)
         places[pairs.batch[members]] = members
-        own = contrast.usable(np.where(places < 0, 0, pairs.sizes[places])[contrast.rows])
+        own = contrast.usable(np.where(places < 0, 0, sizes[places])[contrast.rows])
         if own.is_testable:
             yield group, own, places[own.rows]
 
@@ -61,11 +63,11 @@ def changed_genes(bulk: Pseudobulk, contrast: Contrast) -> dict[int, Tested]:
     arms = ~contrast.is_treated, contrast.is_treated
     before, after = (Ambient.of(bulk, contrast.rows[each]) for each in arms)
     found = {}
-    for group, own, rows in _groups(bulk.pairs, contrast):
+    for group, own, rows in _groups(bulk.pairs, bulk.sizes, contrast):
         # Rounded, so that the order of the cells cannot move a gene across a limit.
         totals = bulk.counts[rows].sum(axis=0).round(1)
         genes = np.flatnonzero(totals >= _FEWEST_COUNTS * np.bincount(own.is_treated).min())
-        if not (is_asked := bulk.is_asked[genes]).any() or not bulk.depths[rows].all():
+        if not (is_asked := bulk.is_asked[genes]).any():
             continue
         values, noise, depths = _normalised(bulk, own, rows, genes, totals[genes])
         changes = moderated_t(own, values, noise, np.ones(len(genes)), _MOST_PRIOR)
@@ -82,7 +84,7 @@ def _normalised(
     bulk: Pseudobulk, contrast: Contrast, rows: Array, genes: Array, totals: Array
 ) -> tuple[Array, Array, Array]:
     """Return some pairs' logarithms, their sampling variances, and their corrected depths."""
-    counts, squares = (each[np.ix_(rows, genes)] for each in (bulk.counts, bulk.squares))
+    counts = bulk.counts[np.ix_(rows, genes)]
     depths, typical = bulk.depths[rows], totals >= np.median(totals)
     sums = bulk.counts[rows].sum(axis=1) / depths  # which are equal if no gene was dropped
     is_whole = len(bulk.is_asked) >= _SHORT_LIST or np.ptp(sums) < TOLERANCE * sums.mean()
@@ -90,7 +92,7 @@ def _normalised(
     if normalises := is_whole and len(genes) >= _FEWEST_GENES:
         depths = depths * size_factors(counts[:, typical], depths)
     values, of_counting = logged(contrast, counts, depths)
-    of_cells = noise_of_cells(counts, squares, bulk.n_effective[rows])
+    of_cells = bulk.noise_of_cells(rows, genes)
     values += of_cells / 2  # a noisy sum's logarithm is so much too low
     if normalises:  # a small sample's median is biased, which many samples would make significant
         left = np.median(contrast.own @ values[:, typical]) / (contrast.own @ contrast.own)
@@ -119,7 +121,7 @@ class Scores:
 def changed_scores(scores: Scores, contrast: Contrast) -> dict[int, Tested]:
     """Test the mean scores of every group that has enough samples."""
     found = {}
-    for group, own, rows in _groups(scores.pairs, contrast):
+    for group, own, rows in _groups(scores.pairs, scores.pairs.sizes, contrast):
         sizes, means = scores.pairs.sizes[rows, None], scores.means[rows]
         variances = scores.squares[rows].sum(axis=0) / (sizes - 1).sum() + ROUNDING * means.var(0)
         if not len(varying := np.flatnonzero(variances > (ROUNDING * means[0]) ** 2)):

@@ -48,15 +48,3 @@ def size_factors(counts: Array, depths: Array) -> Array:
     """Take each sample's median ratio to the others, as DESeq2 does."""
     values = _log_rates(counts, depths, np.zeros(len(depths), int))
     return np.exp(np.median(values - values.mean(axis=0), axis=1))
-
-
-def noise_of_cells(counts: Array, squares: Array, n_cells: Array) -> Array:
-    """Return what the differences between a sample's cells add to the variance of its logarithm.
-
-    It is large for a gene that a few cells have very much of, as doublets do.
-    """
-    # Without such differences, a count times its own cell's others averages as it does times
-    # another cell's.
-    within = (squares - counts).sum(axis=0)
-    between = ((counts**2 - squares) / (n_cells[:, None] - 1).clip(1)).sum(axis=0)
-    return np.log1p((within / between.clip(1) - 1).clip(0) / n_cells[:, None])

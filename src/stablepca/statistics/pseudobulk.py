@@ -26,7 +26,7 @@ _MOST_COUNTS_PER_GENE = 20
 # Among so many genes, every cell has zeros unless they were filled in.
 _ENOUGH_FOR_ZEROS = 200
 # Arrays in float64 at the peak: of pairs × genes in the pass, and of samples × genes in a test.
-_ARRAYS_TO_READ, _ARRAYS_TO_TEST = 4, 16
+_ARRAYS_TO_READ, _ARRAYS_TO_TEST = 6, 16
 _REMEDY = "Use the counts or the log-normalised values, with `layer` or `use_raw` if need be."
 
 
@@ -35,9 +35,13 @@ class Pseudobulk:
     """A row for each pair of a sample and a group that has cells."""
 
     pairs: Pairs
+    sizes: Array
+    """The cells that have any counts."""
     counts: Array
     squares: Array
     """The sums of each cell's squared counts."""
+    products: Array
+    """The sums of each cell's counts times its depth."""
     depths: Array
     """What to divide the counts by, to get normalised values."""
     n_effective: Array
@@ -74,16 +78,32 @@ class Pseudobulk:
 
     @classmethod
     def _from_totals(cls, pairs: Pairs, totals: Array, is_asked: Array) -> Pseudobulk:
-        counts, squares = np.hsplit(totals[:, :-4], 2)
+        counts, squares, products = np.hsplit(totals[:, :-4], 3)
         depths, squared = totals[:, -4:-2].T
-        return cls(pairs, counts, squares, depths, depths**2 / squared.clip(1e-300), is_asked)
+        n_effective = depths**2 / squared.clip(1e-300)
+        return cls(pairs, totals[:, -1], counts, squares, products, depths, n_effective, is_asked)
+
+    def noise_of_cells(self, rows: Array, genes: Array) -> Array:
+        """Return what the differences between cells add to the variance of a sum's logarithm.
+
+        It is large for a gene that a few cells have very much of, as doublets do.
+        """
+        chosen, n_cells = np.ix_(rows, genes), self.n_effective[rows, None]
+        counts, squares, products = self.counts[chosen], self.squares[chosen], self.products[chosen]
+        # The cells' squared differences from what their depths would give, beyond counting's.
+        scatter = squares - 2 * counts / self.depths[rows, None] * products + counts**2 / n_cells
+        n_others = (n_cells - 1).clip(1)
+        excess = (scatter * n_cells / n_others - counts).sum(axis=0).clip(0)
+        # The squared mean comes from pairs of cells, so that a single high one cannot raise it.
+        squared_means = ((counts**2 - squares) / n_others).sum(axis=0).clip(1)
+        return np.log1p(excess / squared_means / n_cells)
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _summed_counts(genes: Array, log_base: float, block: Block, own: Array, count: int) -> Array:
     """Undo the log-normalisation, in which a cell's smallest value stands for one count.
 
-    The columns have each gene's counts, then their squares, and then the depths, their squares,
+    The columns have the genes' counts, squares and products, and then the depths, their squares,
     the cells that look like raw counts, and the cells that have any value.
     """
     cells = sparse.csr_array(block, dtype=float, copy=True)
@@ -105,9 +125,16 @@ def _summed_counts(genes: Array, log_base: float, block: Block, own: Array, coun
     depths = 1 / np.maximum(np.expm1(least * log_base), typical / _MOST_COUNTS_PER_GENE)
     depths[most > LARGEST_LOGARITHM] = np.inf
     cells.data *= np.repeat(depths, n_genes[is_seen])
+    own = own[is_seen]
+    cells = sparse.csr_array(
+        (cells.data, cells.indices, np.r_[starts, cells.nnz]), (len(own), len(genes))
+    )
+    of_genes = (cells, None), (cells.power(2), None), (cells, depths)
     of_cells = depths, depths**2, (least % 1 == 0) & (most % 1 == 0), np.ones(len(depths))
-    sums = (np.bincount(own[is_seen], each, count)[:, None] for each in of_cells)
-    return np.hstack([group_sums(cells, own, count), group_sums(cells.power(2), own, count), *sums])
+    return np.column_stack(
+        [group_sums(values, own, count, weights) for values, weights in of_genes]
+        + [np.bincount(own, each, count) for each in of_cells]
+    )
 
 
 def _corrected(how: str) -> ValueError:

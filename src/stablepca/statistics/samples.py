@@ -28,7 +28,7 @@ from .contrast import FEWEST_PER_SAMPLE, Contrast
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrl|ctl)|healthy|hc|normal|un(treated|stim(ulated)?|infected)|"
-    r"wt|wild[ _-]?type|vehicle|dmso|mock|sham|placebo|baseline|before|pre",
+    r"wt|wild[ _-]?type|vehicle|dmso|mock|sham|placebo|baseline|before|pre|false",
     re.IGNORECASE,
 )
 _DONOR = re.compile(
@@ -236,24 +236,25 @@ def _covariate(name: str, values: pd.Series, origins: Array, arms: Array, n_samp
 
 
 def _control(labels: list[str], control: object, columns: Mapping[str, pd.Series]) -> int:
-    """Find the control: the one named, or so called, or the first of an order that means that."""
+    """Find the control: the one named, or so called, or the first in a meaningful order."""
     if len(labels) < 2:
         raise ValueError(
             f"All cells have the condition {listing(labels)}, so there is nothing to compare. "
             "Name a column with at least two in `condition_key`."
         )
+    numbers = pd.to_numeric(labels, errors="coerce")
     if control is not None:
         if (text := label_text(control)) in labels:
             return labels.index(text)
-        number, *numbers = pd.to_numeric([text, *labels], errors="coerce").tolist()
-        if numbers.count(number) != 1:  # 0 is the dose 0.0
+        if (is_same := numbers == pd.to_numeric(text, errors="coerce")).sum() != 1:  # 0 is 0.0
             raise UnknownKeyError(unknown_choice("control", text, labels))
-        return numbers.index(number)
+        return int(is_same.argmax())
     if len(called := list(filter(_CONTROL.fullmatch, labels))) == 1:
         return labels.index(called[0])
-    kinds = [each.infer_objects().dtype for each in columns.values()]
-    if all(each.kind in "bfiu" or getattr(each, "ordered", False) for each in kinds):
+    if all(getattr(each.dtype, "ordered", False) for each in columns.values()):
         return 0
+    if len(labels) == 2 and np.isfinite(numbers).all():
+        return int(numbers.argmin())
     raise ValueError(
         f"Which of {listing(labels)} is the control? It sets the sign of every change, so name it "
         "with `control`."
