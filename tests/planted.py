@@ -28,6 +28,18 @@ def planted(sizes=(150,) * 6, *, private=True, seed=0):
     return ad.AnnData(sparse.csr_matrix(logged), obs, var, layers=layers)
 
 
+def tumours(n_patients, *, n_treated=0, seed=0):
+    """Cells of `planted`, in which each patient has a baseline for every gene.
+
+    The first `n_treated` also have the genes of `PRIVATE` raised in all of their cells.
+    """
+    adata, rng = planted((150,) * n_patients, private=False, seed=seed), np.random.default_rng(seed)
+    shifts = rng.normal(0, 0.3, (n_patients, adata.n_vars))
+    shifts[:n_treated, 24:32] += 1.5
+    adata.X = adata.X.toarray() + np.repeat(shifts, 150, axis=0)
+    return adata
+
+
 def row_of(table, genes):
     """Return the program whose first genes are these."""
     [name] = table.index[[set(each.split(", ")[:8]) == genes for each in table["genes"]]]

@@ -9,7 +9,7 @@ from known_truth import stored_forms
 from large import take_route
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
-from planted import PRIVATE, SHARED, planted, row_of
+from planted import PRIVATE, SHARED, planted, row_of, tumours
 from reference import input_state, whole_state
 from tiers import first_quick, slow
 
@@ -34,13 +34,70 @@ def test_planted_programs_are_found_counted_and_told_apart(seed, scanpy_log):
     assert f"Only the batch 'b0' has '{row.name}'" in log.getvalue()
 
 
+@pytest.mark.parametrize("n_patients", first_quick([3, 2, 8]))
+def test_a_patients_baseline_is_no_program(n_patients):
+    table = programs(tumours(n_patients), None)
+    assert len(table) == 3
+    assert [row_of(table, each)["batch_share"] for each in SHARED] == [1] * 3
+
+
+@pytest.mark.parametrize("seed", first_quick(range(3)))
+def test_a_response_in_every_cell_of_some_patients_is_a_program(seed):
+    row = row_of(programs(adata := tumours(8, n_treated=4, seed=seed), None), PRIVATE)
+    assert (row["batches"], row["replication"] > 0.6) == ("b0, b1, b2, b3", True)
+    means = adata.obs.groupby("batch", observed=True)[row.name].mean()
+    assert means[:4].min() > 0 > means[4:].max()
+
+
+def test_a_batch_with_few_of_a_programs_cells_has_it_but_not_one_with_a_stray_cell():
+    adata = planted((300,) * 4, private=False)
+    is_on = adata.obs["type"] != "off"
+    place = is_on.groupby(adata.obs["batch"], observed=True).cumsum()
+    most = np.repeat([300, 300, 20, 1], 300)
+    table = programs(adata[~is_on | (place <= most)].copy(), 3)
+    assert row_of(table, SHARED[0])["batches"] == "b0, b1, b2"
+
+
+def test_scores_stay_when_half_of_the_counts_are_lost():
+    def logged(counts):
+        adata = ad.AnnData(counts.astype(np.float32))
+        adata.obs["batch"] = [*"abc"] * 300
+        sc.pp.normalize_total(adata, target_sum=1e4)
+        sc.pp.log1p(adata)
+        return adata
+
+    counts = planted(private=False).layers["counts"].toarray().astype(int)
+    table = programs(deep := logged(counts), 3, n_genes=20)
+    shallow = logged(np.random.default_rng(0).binomial(counts, 0.5))
+    spc.tl.project(shallow, deep, key="programs")
+    scores = deep.obsm["programs"]
+    assert (np.abs((shallow.obsm["programs"] - scores).mean(axis=0)) < 0.1 * scores.std(0)).all()
+    for genes in table["genes"].str.split(", "):  # which a plain sum would not do
+        before, after = (each[:, genes].X.sum(axis=1) for each in (deep, shallow))
+        assert (before - after).mean() > 0.25 * before.std()
+
+
+def test_genes_are_named_by_their_symbols():
+    adata = planted()
+    adata.var["symbol"] = [None, *adata.var_names[1:].str.upper()]
+    table = programs(adata, gene_symbols="symbol")
+    name = row_of(table, {"gene0", *(f"GENE{i}" for i in range(1, 8))}).name
+    assert adata.varm["programs"][name].idxmax() in SHARED[0]
+    ax = spc.pl.programs(adata, n_genes=1, gene_symbols="symbol", show=False)
+    names = [each.split(": ")[1] for each in strings(ax.get_yticklabels())]
+    assert names == table["genes"].str.split(", ").str[0].tolist()
+    plt.close("all")
+
+
 @pytest.mark.parametrize("shrinkage", [0, 0.5, 1, "auto"])
 def test_what_is_stored_agrees_with_dense_numpy(shrinkage):
     adata = planted((60, 200, 100, 140))
+    cells = adata.to_df()  # with equal means, no batch has a baseline to take off
+    adata.X = (cells - cells.groupby(adata.obs["batch"], observed=True).transform("mean")).values
     adata.var["highly_variable"] = np.arange(120) < 100
     before, table = input_state(adata)["matrices"], programs(adata, shrinkage=shrinkage)
     assert input_state(adata)["matrices"] == before
-    x, loadings = adata.X.toarray()[:, :100].astype(float), adata.varm["programs"].to_numpy()
+    x, loadings = adata.X[:, :100].astype(float), adata.varm["programs"].to_numpy()
     assert (np.count_nonzero(loadings, axis=0) == 10).all()
     assert not loadings[100:].any()
     z = (x - x.mean(axis=0)) / np.sqrt(x.var(axis=0) + np.median(x.var(axis=0)) / 4)
@@ -62,6 +119,19 @@ def test_what_is_stored_agrees_with_dense_numpy(shrinkage):
     mixture = np.tensordot(adata.uns["programs"]["weights"], moments, 1)
     assert found["upper_bound"] == pytest.approx(np.linalg.eigvalsh(mixture)[-4:].sum(), rel=1e-4)
     assert found["value"] < found["upper_bound"]
+
+
+def test_the_stored_weights_give_the_scores_and_the_controls_are_small():
+    table = programs(adata := planted())
+    x, weights = adata.X.toarray().astype(float), adata.varm["programs"]
+    z = (x - x.mean(axis=0)) / np.sqrt(x.var(axis=0) + np.median(x.var(axis=0)) / 4)
+    assert_allclose(adata.obsm["programs"], z @ weights, atol=1e-5)
+    for name, row in table.iterrows():
+        own = f"{row['genes']}, {row['genes_down']}".strip(", ").split(", ")
+        assert len(own) == 10
+        assert -0.05 < weights[name].drop(own).min() <= weights[name].drop(own).max() < 0
+    spc.tl.project(query := planted(), adata, key="programs")
+    assert_allclose(query.obsm["programs"], adata.obsm["programs"], atol=1e-5)
 
 
 def test_the_worst_batch_gains_from_less_shrinkage():
@@ -145,6 +215,9 @@ def test_one_batch_is_split_by_its_cells():
     assert [row_of(table, each)["replication"] > 0.8 for each in [*SHARED, PRIVATE]] == [True] * 4
     assert (table["only_in"] == "").all()
     assert "halves of the cells" in table.attrs["notes"][0]
+    shuffled = planted((700,))[np.random.default_rng(0).permutation(700)].copy()
+    shuffled.obs_names = [*map(str, range(700))]
+    assert_frame_equal(programs(shuffled, None), table, rtol=1e-4)
 
 
 @pytest.mark.parametrize("sizes", [(300, 300, 1, 2, 5), slow((600, 1)), (6,) * 100])
@@ -154,6 +227,10 @@ def test_batches_of_a_few_cells_are_scored_but_not_judged(sizes):
     assert_array_equal(shares, [1 if max(sizes) > 12 else np.nan] * 3)
     assert "Under 12 cells" in table.attrs["notes"][-1]
     assert np.isfinite(adata.obsm["programs"]).all()
+
+
+def test_a_small_panel_gets_no_programs_of_noise():
+    assert len(programs(planted()[:, :80].copy(), None)) == 4
 
 
 def test_noise_has_no_programs_to_rely_on():
@@ -212,4 +289,30 @@ def test_the_figure_and_scanpys_plots():
     assert len(batches.collections[0].get_offsets()) == 3 * 6 + 1
     assert spc.pl.programs(adata, show=False).has_data()
     assert sc.pl.embedding(adata, "programs", color="programs_2", show=False).has_data()
+    plt.close("all")
+
+
+def test_the_figure_groups_the_batches_by_condition():
+    table = programs(adata := planted())
+    is_late = adata.obs["batch"].isin(["b0", "b3"])
+    adata.obs["time"] = pd.Categorical(np.where(is_late, "$late^$", "start"), ["start", "$late^$"])
+    figure = spc.pl.programs(adata, condition_key="time", return_fig=True)
+    assert_legible(figure)
+    [ax], order = figure.axes, ["b1", "b2", "b4", "b5", "b0", "b3"]
+    assert strings(ax.get_xticklabels()) == order
+    assert strings((top := ax.child_axes[0]).get_xticklabels()) == ["start", "$late^$"]
+    assert top.get_xticks().tolist() == [1.5, 4.5]
+    scores = adata.obs[table.index] / adata.obs[table.index].std(ddof=0)
+    means = scores.groupby(adata.obs["batch"], observed=True).mean()
+    assert_allclose(ax.images[0].get_array(), means.loc[order].T, atol=1e-4)
+    private = table.index.get_loc(row_of(table, PRIVATE).name)
+    assert [x for x, y in ax.collections[0].get_offsets() if y == private] == [4]
+
+    some = spc.pl.programs(adata[is_late].copy(), condition_key="time", show=False)
+    assert strings(some.get_xticklabels()) == ["b0", "b3"]
+    with pytest.raises(ValueError, match=r"several conditions.*\['batch', 'type'\]"):
+        spc.pl.programs(adata, condition_key="type")
+    del adata.obs["batch"]
+    with pytest.raises(ValueError, match="Put that column back"):
+        spc.pl.programs(adata, condition_key="time")
     plt.close("all")

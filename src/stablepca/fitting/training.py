@@ -57,6 +57,8 @@ class Training:
     balance: Balance | None = None
     scale: Array | None = None
     """What to divide the genes by, in place of what the options say."""
+    baselines: Array | None = None
+    """Batches × genes: what to take off each batch's cells before they are centred."""
     _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
 
     @cached_property
@@ -65,6 +67,9 @@ class Training:
         found = Standardization.estimate(
             self.statistics, self.groups, self.options.center, self.options.scaling
         )
+        if self.baselines is not None:
+            mean = np.average(self.baselines, 0, self.statistics.batch_counts(self.groups))
+            found = replace(found, centers=found.centers + self.baselines - mean)
         return found if self.scale is None else replace(found, scale=self.scale)
 
     def integrate(self, sample: Sample, design: Design | None = None) -> None:

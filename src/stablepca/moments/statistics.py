@@ -34,7 +34,7 @@ _FEW_GROUPS = 128
 _CONSTANT = 1e-14
 
 
-def _lots(block: blocks.Block) -> Array:
+def cell_lots(block: blocks.Block) -> Array:
     """Give each cell a number from 0 to 1 that looks random, but follows from its values alone.
 
     Their bits are added as integers, so neither the genes' order nor stored zeros matter.
@@ -80,7 +80,7 @@ class Lottery:
 
     def draw(self, block: blocks.Block, batches: Array | int) -> Drawn:
         """Copy the candidates from a block, given the batch of all its cells or of each."""
-        lots = _lots(block)
+        lots = cell_lots(block)
         places = np.flatnonzero(lots <= self.highest_lots[batches])
         return Drawn(block[places], places, lots[places])
 

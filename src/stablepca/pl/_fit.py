@@ -243,7 +243,7 @@ def loadings(
     check_count("n_genes", n_genes)
     check_count("ncols", ncols)
     fit = read_fit(adata, key)
-    matrix, genes = fit.gene_loadings, _gene_names(fit, gene_symbols)
+    matrix, genes = fit.gene_loadings, gene_names(fit, gene_symbols)
     numbers = _numbers(components, matrix.shape[1])
 
     size = (1.8, max(0.19 * min(n_genes, len(genes)), 0.8))
@@ -260,7 +260,7 @@ def loadings(
     return panels.finish(show, return_fig)
 
 
-def _gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
+def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
     """Name the fitted genes by a `var` column. One without a symbol keeps its name."""
     if gene_symbols is None:
         return fit.genes
@@ -409,7 +409,7 @@ def batch_effect(
     size = (3.0, max(0.17 * n_rows, 1.6))
     with Panels("batch_effect", ax, 2, n_columns=2, size=size, save=save) as panels:
         left, right = panels.axes
-        names = _gene_names(fit, gene_symbols)[positions[:n_genes]]
+        names = gene_names(fit, gene_symbols)[positions[:n_genes]]
         _draw_genes(left, fit, names, damping[:n_genes], len(positions))
         _draw_batches(right, fit, n_named)
     return panels.finish(show, return_fig)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from .._cells.columns import read_types
+from .._cells.columns import column, column_names, cross_table, read_types
+from .._cells.design import read_conditions
 from .._cells.neighbors import group_means
-from .._checks import check_count
+from .._checks import check_count, listing
+from .._store.fits import StoredFit
 from .._types import Array
 from ..programs.results import PROGRAMS, programs_table, read_programs
 from ..programs.search import REPLICATES
@@ -25,11 +27,12 @@ from ._figure import (
     name_ticks,
     readable,
 )
+from ._fit import gene_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SQUARE_INCHES = 0.19
+_SQUARE_INCHES, _LETTER_INCHES = 0.19, 0.08
 # More columns are drawn narrower, and without their names.
 _MOST_NAMED = 50
 # The colours end at so many standard deviations.
@@ -40,8 +43,10 @@ def programs(
     adata: AnnData,
     label_key: str | None = None,
     *,
+    condition_key: str | Sequence[str] | None = None,
     key: str = PROGRAMS,
     n_genes: int = 4,
+    gene_symbols: str | None = None,
     ax: AxesLike = None,
     show: bool | None = None,
     save: Save = None,
@@ -58,10 +63,14 @@ def programs(
         The cells after :func:`stablepca.tl.gene_programs`.
     label_key
         An `obs` column of cell types or clusters. Without it, only the batches are drawn.
+    condition_key
+        An `obs` column of conditions, or several to cross, by which to group the batches.
     key
         The `key_added` of the programs.
     n_genes
         Name each program by so many of its first genes.
+    gene_symbols
+        The `var` column by which to name them.
     ax, show, save, return_fig
         As for :func:`umap`.
 
@@ -80,13 +89,15 @@ def programs(
     """
     check_count("n_genes", n_genes)
     fit, found = read_programs(adata, key)
-    table = programs_table(fit, found, fit.gene_loadings, key)
+    table = programs_table(fit, found, fit.gene_loadings, gene_names(fit, gene_symbols), key)
     rows = [
         f"{number}: {', '.join(readable(genes.split(', ')[:n_genes]))}"
         for number, genes in enumerate(table["genes"], 1)
     ]
     spreads = np.sqrt(np.average(fit.batch_variance, axis=0, weights=fit.n_cells)).clip(1e-300)
-    columns = {"Batches (• present)": (list(fit.batches), found.batch_means)}
+    conditions = {} if condition_key is None else _batches_by_condition(fit, condition_key)
+    order = np.concatenate([*conditions.values()] or [np.arange(len(fit.batches))])
+    columns = {"Batches (• present)": (list(fit.batches[order]), found.batch_means[order])}
     if label_key is not None:
         if fit.embedded.fit is None:
             raise ValueError(
@@ -106,11 +117,44 @@ def programs(
             image = _draw_means(each, names, (means / spreads).T)
             name_rows(each, rows if each is panels.axes[0] else [""] * len(rows))
             name_axes(each, x=f"{len(names):,} in all" * (len(names) > _MOST_NAMED), title=title)
-        dot_size = 9 * min(_MOST_NAMED / len(fit.batches), 1) ** 2
-        x, y = np.nonzero(found.is_present)
+        dot_size = 9 * min(_MOST_NAMED / len(order), 1) ** 2
+        x, y = np.nonzero(found.is_present[order])
         each.scatter(x, y, dot_size, "black", edgecolors="white", linewidths=0.3)
+        if conditions:
+            _name_conditions(each, conditions, size[0] / len(order))
         _annotate(each, found.replication, image)
     return panels.finish(show, return_fig)
+
+
+def _batches_by_condition(fit: StoredFit, condition_key: str | Sequence[str]) -> dict[str, Array]:
+    """List the batches of each condition. One whose cells are gone has none."""
+    names, batches = column_names("condition_key", condition_key), fit.batch_codes()
+    conditions = read_conditions({each: column(fit.adata.obs, each, "condition") for each in names})
+    if not (is_known := batches >= 0).any():
+        raise ValueError(
+            f"No cell has one of the programs' batches in {listing(fit.params.batch_columns)}, so "
+            "their conditions cannot be found. Put that column back, or leave out `condition_key`."
+        )
+    has = cross_table(conditions.codes[is_known], batches[is_known]) > 0
+    if len(mixed := np.flatnonzero(has.sum(axis=0) > 1)):
+        raise ValueError(
+            f"Some batches have cells of several conditions: {listing(fit.batches[mixed])}. Run "
+            f"`stablepca.tl.gene_programs` with the batch key {fit.params.batch_columns + names}."
+        )
+    return {conditions.labels[i]: np.flatnonzero(row) for i, row in enumerate(has) if row.any()}
+
+
+def _name_conditions(ax: Axes, conditions: dict[str, Array], column_inches: float) -> None:
+    """Draw a line between the conditions' batches, and write their names above."""
+    names, sizes = readable(conditions), np.array([len(each) for each in conditions.values()])
+    edges = sizes.cumsum() - 0.5
+    for edge in edges[:-1]:
+        ax.axvline(edge, color="black", linewidth=1)
+    are_tight = (_LETTER_INCHES * np.char.str_len(names) > column_inches * sizes).any()
+    top = ax.secondary_xaxis("top")
+    top.spines[:].set_visible(False)
+    top.set_xticks(edges - sizes / 2, names, parse_math=False, usetex=False)
+    top.tick_params(length=0, labelsize=TEXT_SIZE, labelrotation=90 * are_tight)
 
 
 def _draw_means(ax: Axes, names: Sequence[object], means: Array) -> Any:

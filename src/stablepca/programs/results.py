@@ -37,14 +37,16 @@ def score_columns(adata: AnnData, key: str, scores: Any) -> Entries:
     return entries | {("obs", name): each.copy() for name, each in columns}
 
 
-def programs_table(fit: FitRecord, programs: Programs, loadings: Array, key: str) -> pd.DataFrame:
-    """Give each program a row. `loadings` has one for each fitted gene."""
+def programs_table(
+    fit: FitRecord, programs: Programs, loadings: Array, names: Array, key: str
+) -> pd.DataFrame:
+    """Give each program a row. `loadings` and `names` have one for each fitted gene."""
     rows: list[dict[str, Any]] = []
     n_judged = programs.is_judged.sum()
     for ranked, weights, is_present in zip(
         programs.ranked, loadings.T, programs.is_present.T, strict=True
     ):
-        rising, falling = (fit.genes[ranked[way * weights[ranked] > 0]] for way in (1, -1))
+        rising, falling = (names[ranked[way * weights[ranked] > 0]] for way in (1, -1))
         batches = fit.batches[is_present]
         rows.append(
             {

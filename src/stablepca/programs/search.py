@@ -1,4 +1,4 @@
-"""Gene programs: sparse components, the batches that have each, and how well each replicates."""
+"""Gene programs: sparse components within batches, their number, and how well each replicates."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._cells.sampling import shuffled_ranks
+from .._cells.neighbors import members_of
+from .._cells.sampling import ranks_within
 from .._parallel import ordered_map
 from .._store.formats import Programs
 from .._types import Array
@@ -27,7 +28,12 @@ from ..fitting.training import (
     variance_of_others,
 )
 from ..integration.counterparts import FEWEST_CELLS
-from ..moments.statistics import Statistics
+from ..moments.embedding import embed
+from ..moments.sources import Source
+from ..moments.statistics import Statistics, cell_lots
+from .baselines import find_baselines
+from .depth import depth_slopes, with_controls
+from .presence import presence, split_weights
 
 # A gene is divided by the root of its variance plus this share of the median gene's, so that a
 # rarely seen gene counts but does not rule.
@@ -37,9 +43,9 @@ MOST_PROGRAMS = 40
 _N_STEPS = int((GRID >= 0.5).sum())
 # From this cosine on, one version of a program explains half of the other.
 REPLICATES = 0.7
-# A batch has a program if it shows this share of what the batches with most of it show. One in
-# which its cells are rare shows less, but its genes still go together nearly as closely.
-_LEAST_ACTIVITY, _LEAST_COHERENCE = 0.2, 0.5
+# From this cosine on, a program is worth having. Half of the cells blur a weak one, and noise stays
+# below it if there are so many genes for each program.
+_WORTHWHILE, _GENES_PER_PROGRAM = 0.4, 4
 
 
 class Half(NamedTuple):
@@ -81,11 +87,14 @@ def _halves(training: Training, n_steps: int = 1) -> list[Half]:
     return [each for each in halves if each is not None]
 
 
-def cell_halves(batches: Array) -> Array:
-    """Give each cell its fold: one of two if the batches cannot be split, and otherwise 0."""
-    if (np.bincount(batches) > 1).sum() > 1:
-        return np.zeros(len(batches), np.int8)
-    return shuffled_ranks(batches, np.random.default_rng(0)) % 2
+def cell_halves(source: Source, batches: Array) -> Array:
+    """Give each cell its fold: 0, or by its values one of two if the batches cannot be split."""
+    folds = np.zeros(len(batches), np.int8)
+    if (np.bincount(batches) > 1).sum() < 2:
+        lots = source.map(lambda block, _: cell_lots(block)[:, None], batches, 1, float)
+        order = np.argsort(np.asarray(lots)[:, 0], kind="stable")
+        folds[order] = ranks_within(batches[order]) % 2
+    return folds
 
 
 def _splits_batches(statistics: Statistics) -> bool:
@@ -102,11 +111,11 @@ def _likeness(first: Array, second: Array) -> Array:
 
 
 def _best_number(halves: list[Half]) -> int:
-    """Count each program for as much as its two versions are more alike than not."""
+    """Count each program for as much as its two versions are more alike than noise is."""
     merits = []
     for k in range(1, len(halves[0].variances) + 1):
         first, second = (each.programs(k) for each in halves)
-        merits.append((_likeness(first, _paired(first, second)) - 0.5).sum())
+        merits.append((_likeness(first, _paired(first, second)) - _WORTHWHILE).sum())
     return int(np.argmax(merits)) + 1
 
 
@@ -117,30 +126,6 @@ def _replication(programs: Array, halves: list[Half]) -> Array:
     first, second = (_paired(programs, each.programs(programs.shape[1])) for each in halves)
     pairs = (first, second), (first, programs), (second, programs)
     return np.min([_likeness(*each) for each in pairs], axis=0).round(2)
-
-
-def _presence(training: Training, loadings: Array, squares: Array) -> tuple[Array, Array, Array]:
-    """Return the batches' mean scores, whether they have each program, and which can be told.
-
-    A batch shows a program if its genes vary together there, or are all raised.
-    """
-    statistics, groups, units = training.statistics, training.groups, training.standardization
-    sizes, means = statistics.batch_counts(groups), statistics.batch_means(groups, statistics.means)
-    offsets = statistics.means - means[statistics.batch]
-    weights = loadings / units.scale[:, None]
-    if_apart = statistics.batch_means(groups, statistics.variances + offsets**2) @ weights**2
-    scores = (means - units.mean) @ weights
-    within, is_judged = np.maximum(squares - scores**2, 0), sizes >= FEWEST_CELLS
-    lowest = scores[is_judged].min(axis=0) if is_judged.any() else 0
-    # Each less two standard errors.
-    together = within - if_apart * (1 + 2 * np.sqrt(2 / sizes))[:, None]
-    raised = scores - lowest - 2 * np.sqrt(within / sizes[:, None])
-    together, raised = (each.clip(0) * is_judged[:, None] for each in (together, raised))
-    activity, coherence = together + raised**2, together / if_apart.clip(1e-300)
-    leaders = activity / activity.sum(axis=0).clip(1e-300)
-    is_active = activity > _LEAST_ACTIVITY * (leaders * activity).sum(axis=0)
-    is_coherent = coherence > (_LEAST_COHERENCE * (leaders * coherence).sum(axis=0)).clip(1)
-    return scores, is_active | is_coherent, is_judged
 
 
 def _ranks(training: Training, fit: Fit, start: Array, loadings: Array) -> Array:
@@ -155,10 +140,8 @@ def _ranks(training: Training, fit: Fit, start: Array, loadings: Array) -> Array
     return order[: np.count_nonzero(loadings, axis=0).max()].T
 
 
-def fit_programs(
-    statistics: Statistics, options: FitOptions, k: int | None, n_genes: int
-) -> tuple[Fit, Programs]:
-    """Find `k` programs, or as many as replicate. The fit keeps the dense solution's bound."""
+def _posed(statistics: Statistics, options: FitOptions, k: int | None) -> Training:
+    """Scale the genes, and pose the problem for `k` programs, or as many as replicate."""
     everything = np.ones(len(statistics.counts), bool)
     units = Training(statistics, everything, options, None, 1).standardization
     if not units.is_informative.any():
@@ -167,49 +150,90 @@ def fit_programs(
         raise ValueError(f"`n_programs` is {k}, but only {n_varying:,} genes vary. Ask for fewer.")
     variances = units.scale**2 * units.is_informative
     scale = np.sqrt(variances + _SCALE_FLOOR * np.median(variances[units.is_informative]))
-    most = k or max(min(MOST_PROGRAMS, n_varying // 2, statistics.counts.sum() // 4), 1)
-    training = Training(statistics, everything, options, None, most, scale=scale)
-    if k is None:
-        if len(halves := _halves(training)) < 2:
-            raise ValueError("Too few cells differ to choose how many programs. Pass `n_programs`.")
-        training = replace(training, k=_best_number(halves), _workspaces={})
-    # The halves also test the shrinkage on each other, for a quarter of what more folds would cost.
+    room = min(n_varying // _GENES_PER_PROGRAM, statistics.counts.sum() // 4)
+    most = k or max(min(MOST_PROGRAMS, room), 1)
+    baselines = find_baselines(statistics, replace(units, scale=scale))
+    training = Training(
+        statistics, everything, options, None, most, scale=scale, baselines=baselines
+    )
+    if k is not None:
+        return training
+    if len(halves := _halves(training)) < 2:
+        raise ValueError("Too few cells differ to choose how many programs. Pass `n_programs`.")
+    return replace(training, k=_best_number(halves), _workspaces={})
+
+
+def fit_programs(
+    source: Source,
+    batches: Array,
+    genes: Array,
+    statistics: Statistics,
+    options: FitOptions,
+    *,
+    k: int | None,
+    n_genes: int,
+) -> tuple[Fit, Programs, Array]:
+    """Find programs, and score the cells. The fit keeps the dense solution's bound."""
+    # 1. Solve the dense problem. The halves also test the shrinkage on each other, for a quarter of
+    # what more folds would cost.
+    training = _posed(statistics, options, k)
     chooses = options.chooses_shrinkage and _splits_batches(statistics)
     halves = _halves(training, _N_STEPS if chooses else 1)
     choice = best_supported([each.held_out for each in halves], "batches") if chooses else None
     if options.chooses_shrinkage:
         options = replace(options, shrinkage=1.0 if choice is None else choice.chosen)
+    fit = fit_training(training, options, show=True)
 
-    fit = replace(fit_training(training, options, show=True), choice=choice)
+    # 2. Rotate it, and cut it to few genes.
     (moments, workspace), dense = training.workspace(options.objective), fit.result
-    mixtures, start = (
-        Simplex(workspace.prior, fit.shrinkage),
-        rotated(dense.components, dense.variance),
-    )
+    mixtures = Simplex(workspace.prior, fit.shrinkage)
+    start = rotated(dense.components, dense.variance)
     loadings = sparse_components(moments, mixtures, dense.weights, start, n_genes)
+    by_batch = explained(loadings, moments.restrict(loadings, training.k))
+    value = float(mixtures.worst(by_batch) @ by_batch)
+    upper_bound = max(dense.upper_bound, value)  # they can cross by rounding error
+    gap = (upper_bound - value) / dense.variance.sum()
     start, loadings = moments.with_all_genes(start), moments.with_all_genes(loadings)
-    restricted = training.moments_of(everything).restrict(loadings, training.k)
-    order = np.argsort(-fit.n_cells @ restricted.diagonal(0, 1, 2), kind="stable")
-    scores = explained(loadings, restricted)[moments.batches]
-    start, loadings, squares = start[:, order], loadings[:, order], restricted[:, order, order]
+    ranked = _ranks(training, fit, start, loadings)
 
-    means, is_present, is_judged = _presence(training, loadings, squares)
+    # 3. Score the cells about the mean of all, so that batches and conditions can be compared.
+    pooled = replace(training, baselines=None, _workspaces={})
+    units = pooled.standardization
+    slopes = depth_slopes(statistics) * units.is_informative / units.scale
+    loadings, *split = (
+        with_controls(each, ranked, slopes) for each in (loadings, *split_weights(loadings, ranked))
+    )
+    loadings /= np.linalg.norm(loadings, axis=0)
+    projection = np.hstack([loadings, *split]) / units.scale[:, None]
+    embedded = embed(source, batches, units.centers, projection, np.float32, genes)
+    scores, first, second = np.hsplit(np.asarray(embedded), 3)
+
+    # 4. Say which batches have each, and put the one with most variance first.
+    is_judged, members = fit.n_cells >= FEWEST_CELLS, members_of(batches, len(fit.n_cells))
+    squares = np.array([np.square(scores[rows], dtype=float).mean(axis=0) for rows in members])
+    order = np.argsort(-fit.n_cells @ squares, kind="stable")
     programs = Programs(
         n_genes=n_genes,
         was_chosen=k is None,
-        ranked=_ranks(training, fit, start, loadings),
-        replication=_replication(start, halves),
+        ranked=ranked[order],
+        replication=_replication(start, halves)[order],
         halves="batches" if _splits_batches(statistics) else "cells",
-        batch_means=means,
-        is_present=is_present,
+        batch_means=np.array([scores[rows].mean(axis=0, dtype=float)[order] for rows in members]),
+        is_present=np.column_stack([presence(first[:, j], second[:, j], members) for j in order]),
         is_judged=is_judged,
-        worst_batch=float(scores.min()),
+        worst_batch=float(by_batch.min()),
         dense_worst_batch=float(dense.batch_variance.sum(axis=1).min()),
     )
-    value = float(mixtures.worst(scores) @ scores)
-    upper_bound = max(dense.upper_bound, value)  # they can cross by rounding error
-    gap = (upper_bound - value) / dense.variance.sum()
+    loadings, squares = loadings[:, order], squares[:, order]
     variance = fit.weights @ squares
-    result = replace(dense, value=value, upper_bound=upper_bound, gap=gap, variance=variance)
-    sparse = replace(fit, components=loadings, loadings=loadings, batch_variance=squares)
-    return replace(sparse, result=result), programs
+    fit = replace(
+        fit,
+        result=replace(dense, value=value, upper_bound=upper_bound, gap=gap, variance=variance),
+        standardization=units,
+        components=loadings,
+        loadings=loadings,
+        batch_variance=squares,
+        batch_total_variance=pooled.moments_of(pooled.groups).traces,
+        choice=choice,
+    )
+    return fit, programs, scores.take(order, axis=1)

@@ -17,12 +17,11 @@ from .._parallel import single_threaded_blas
 from .._store.fits import Keys, checked_key, is_fit
 from .._store.formats import FitRecord, Programs
 from .._store.ownership import check_vacant
-from .._store.reading import Default, Features, MaskVar, mask_name
+from .._store.reading import Default, Features, MaskVar, mask_name, names_in, read_var
 from .._store.writing import check_can_store, store_embedding
 from ..fitting.options import FitOptions, Shrinkage, resolve_n_comps
 from ..fitting.route import read_statistics
 from ..integration.counterparts import FEWEST_CELLS
-from ..moments.embedding import embed
 from ..preprocessing.inspection import Inspection
 from ..programs.results import PROGRAMS, programs_table, score_columns
 from ..programs.search import MOST_PROGRAMS, REPLICATES, cell_halves, fit_programs
@@ -37,12 +36,15 @@ def gene_programs(
     shrinkage: Shrinkage = "auto",
     layer: str | None = None,
     mask_var: MaskVar = Default.HIGHLY_VARIABLE,
+    gene_symbols: str | None = None,
     key_added: str = PROGRAMS,
 ) -> pd.DataFrame:
     """Find small sets of genes that rise together, and say which batches have each.
 
-    This is a sparse StablePCA. It gives the same result each time, and leaves other fits alone.
-    X may be dense, sparse, backed or a Dask array, and is never changed. See :doc:`/programs`.
+    This is a sparse StablePCA of what varies within batches, or is shared by several, so one
+    tumour's baseline is no program. It gives the same result each time, and leaves other fits
+    alone. X may be dense, sparse, backed or a Dask array, and is never changed. See
+    :doc:`/programs`.
 
     Parameters
     ----------
@@ -59,6 +61,8 @@ def gene_programs(
         the value, from 0.5 to 1, that held-out batches support.
     layer, mask_var
         As for :func:`stable_pca`.
+    gene_symbols
+        The `var` column by which the table names the genes.
     key_added
         Store the result under this key, which is the `key` for :func:`project`.
 
@@ -73,8 +77,8 @@ def gene_programs(
             From 0 to 1: how alike the program comes out in two halves of the batches. Trust those
             from 0.7 on.
         ``batch_share``, ``batches``
-            The share of the batches in which it is present, and their names. Batches of under 12
-            cells do not count.
+            The share of the batches that have cells in which it is on, and their names. Batches of
+            under 12 cells do not count.
         ``only_in``
             The batch, if the program is that of one batch alone.
         ``variance_ratio``
@@ -87,7 +91,8 @@ def gene_programs(
         `obsm["programs"]`, and `obs["programs_1"]` and so on
             The cells' scores, in which 0 is the average cell.
         `varm["programs"]`
-            The genes' weights, as a DataFrame.
+            The genes' weights, as a DataFrame. Genes outside a program have small ones, as
+            controls for sequencing depth.
         `uns["programs"]`
             The fit. :doc:`/stored-format` lists every field.
 
@@ -108,6 +113,9 @@ def gene_programs(
     if is_fit(earlier := adata.uns.get(keys.uns, {})) and "programs" not in earlier:
         raise ValueError(f"The key {keys.uns!r} holds a fit. Pass another `key_added`.")
     batches, features = read_batches(adata, batch_key), Features.find(adata, layer, None, mask_var)
+    names = features.names
+    if gene_symbols is not None:
+        names = names_in(read_var(adata), gene_symbols).to_numpy()[features.positions]
     if n_programs is not None:
         n_programs = resolve_n_comps(
             n_programs, adata.n_obs, len(features.names), name="n_programs"
@@ -117,14 +125,16 @@ def gene_programs(
     source, genes = features.open(), features.names
     inspection = Inspection.of(features, batches.codes)
     inspection.refuse_counts("a program", even_logged=True)
-    folds = cell_halves(batches.codes)
+    folds = cell_halves(source, batches.codes)
     with single_threaded_blas():
         most = min(n_programs or MOST_PROGRAMS, len(genes))
-        statistics = read_statistics(source, batches, folds, genes, most, [options])
+        statistics = read_statistics(
+            source, batches, folds, genes, most, [options], draws_sample=True
+        )
         inspection.check_groups(statistics.has_counts)
-        fit, programs = fit_programs(statistics, options, n_programs, int(n_genes))
-    centers = fit.standardization.centers
-    scores = np.asarray(embed(source, batches.codes, centers, fit.projection, np.float32, genes))
+        fit, programs, scores = fit_programs(
+            source, batches.codes, genes, statistics, options, k=n_programs, n_genes=int(n_genes)
+        )
     columns = score_columns(adata, key_added, scores)
 
     record = fit.record(
@@ -139,7 +149,7 @@ def gene_programs(
     )
     record = replace(record, gene_positions=features.positions, programs=programs, neglected=None)
     record = replace(record, input=inspection.record(record.mean), recipe=inspection.recipe)
-    table = programs_table(record, programs, fit.loadings, key_added)
+    table = programs_table(record, programs, fit.loadings, names, key_added)
     _messages.tell(findings := list(_findings(table, record, programs)))
     table.attrs["notes"] = [each.text for each in findings]
 
