@@ -7,11 +7,14 @@ import stablepca as spc
 
 
 def test_the_table_is_that_of_the_library(run, drawn):
-    (adata := planted()).write_h5ad("a.h5ad")
+    adata = planted()
+    adata.var["symbol"], adata.obs["arm"] = adata.var_names.str.upper(), adata.obs["batch"] == "b0"
+    adata.write_h5ad("a.h5ad")
     summary = run(
-        "programs a.h5ad -b batch -k 4 --n-genes 10 -o t.csv --plot t.png --label-key type"
+        "programs a.h5ad -b batch -k 4 --n-genes 10 --gene-symbols symbol -o t.csv "
+        "--plot t.png --label-key type --condition-key arm"
     )
-    expected = spc.tl.gene_programs(adata, "batch", 4, n_genes=10)
+    expected = spc.tl.gene_programs(adata, "batch", 4, n_genes=10, gene_symbols="symbol")
     written = pd.read_csv("t.csv", index_col=0, keep_default_na=False)
     assert_frame_equal(written, expected, check_dtype=False, check_index_type=False)
     assert (len(summary["programs"]), summary["warnings"], len(drawn)) == (4, [], 1)
@@ -30,6 +33,7 @@ def test_counts_are_normalised_unasked_and_a_fit_is_taken_as_it_is(run, fail):
     line = "programs a.h5ad -b batch -k 4 --layer counts -o t.csv"
     assert "--recipe" in fail(f"{line} --no-recipe", one_line=False)
     assert "needs --plot" in fail(f"{line} --label-key type", 2)
+    assert "needs --plot" in fail(f"{line} --condition-key type", 2)
     assert run(line)["warnings"] == []
     assert row_of(pd.read_csv("t.csv"), SHARED[0])["batch_share"] == 1
     run("fit a.h5ad -b batch -k 2 --layer counts --key-added mine -o fit.h5ad")

@@ -79,8 +79,9 @@ def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
     """Name the plot after the output, and refuse the options of an output that is not made."""
     if args.command == "evaluate" or getattr(args, "umap", False):
         args.plot = args.plot or args.output.parent / f"{args.output.stem}.png"
-    if args.command == "programs" and args.label_key and not args.plot:
-        parser.error("--label-key needs --plot; it guides no program")
+    if args.command == "programs" and not args.plot:
+        for name in given(args, ["label_key", "condition_key"]):
+            parser.error(f"--{name.replace('_', '-')} needs --plot; it guides no program")
     if args.command != "fit":
         return
     if args.label_key and not (args.integrate or args.reference or args.plot):
@@ -195,6 +196,8 @@ def _programs(parser: ArgumentParser) -> None:
     add("--shrinkage", type=_shrinkage, metavar="S", help="0 (worst batch) to 1, or auto (default)")
     add("--plot", **_PATH, help="draw the programs, as .png, .pdf or .svg")
     add("--label-key", metavar="COLUMN", help="with --plot: cell types to draw beside the batches")
+    add("--condition-key", **_COLUMNS, help="with --plot: conditions by which to group the batches")
+    add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
     _matrix(parser)
     _genes(parser)
     parser.set_defaults(obsm=None)

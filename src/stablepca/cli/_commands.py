@@ -121,13 +121,15 @@ def _conditions(args: Namespace, console: Console) -> None:
 def _programs(args: Namespace, console: Console) -> None:
     """Write the table of `tl.gene_programs`, which logs its own summary."""
     with staged(args) as outputs, open_cells(args.input, args) as source:
+        drawn = given(args, ["label_key", "condition_key", "gene_symbols"])
+        args.condition_key = None  # it is no option of the fit here
         data = _training_data(source, args)
         console.step(f"Finding programs in {data.adata.n_obs:,} cells")
-        options = data.options | given(args, ["n_programs", "n_genes"])
+        options = data.options | given(args, ["n_programs", "n_genes", "gene_symbols"])
         table = tl.gene_programs(data.adata, **options)
         outputs["output"].write(write_table, table.reset_index())
         if args.plot:
-            save_plot(outputs["plot"], pl.programs, data.adata, args.label_key)
+            save_plot(outputs["plot"], pl.programs, data.adata, **drawn)
     console.saved(outputs)
     console.summary(outputs, programs=records(table.reset_index()), **table.attrs)
 
