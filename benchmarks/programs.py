@@ -1,6 +1,6 @@
-"""`tl.gene_programs` beside cNMF, beside cutting dense components, and beside a plain fit.
+"""`tl.gene_programs` beside cNMF, dense components, `sc.tl.score_genes` and a plain fit.
 
-python benchmarks/programs.py [agreement] [variance] [speed]
+python benchmarks/programs.py [agreement] [variance] [depth] [speed]
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import anndata as ad
 import numpy as np
+import scanpy as sc
 from common import (
     droplet_set,
     log_normalised,
@@ -24,13 +25,12 @@ from common import (
     with_variable_genes,
 )
 from scipy.optimize import linear_sum_assignment
-from sklearn.decomposition._factor_analysis import _ortho_rotation
 from threadpoolctl import threadpool_limits
 
 import stablepca as spc
 
 SETS = ("kang_stim_4donors", "covid_liu")
-N_PROGRAMS, N_LEADING, N_GENES, N_RESTARTS = 20, 30, 50, 20
+N_PROGRAMS, N_LEADING, N_RESTARTS = 20, 30, 20
 
 
 def ours(logged: ad.AnnData, counts: ad.AnnData) -> list[set[str]]:
@@ -83,21 +83,44 @@ def agreement() -> None:
 
 
 def variance() -> None:
-    """Give the worst batch's variance as a share of the dense bound, with dense NumPy."""
-    rows = []
+    """Give the worst batch's variance as a share of the dense bound."""
+    shares = {}
     for name in (*SETS, "pancreas_2tech"):
         adata = with_variable_genes(log_normalised(name), 1000)
-        table = spc.tl.gene_programs(adata, "batch", N_PROGRAMS, shrinkage=0)
-        fit, batches = adata.uns["programs"], adata.obs["batch"].to_numpy()
-        adata.X = (adata.X.toarray() - fit["mean"]) / fit["scale"]
-        spc.tl.stable_pca(adata, "batch", N_PROGRAMS, mask_var=None)
-        turned = _ortho_rotation(adata.varm["stablepca"]).T
-        cut = turned * (np.abs(turned) >= np.sort(np.abs(turned), axis=0)[-N_GENES])
+        found = spc.tl.gene_programs(adata, "batch", N_PROGRAMS, shrinkage=0).attrs
+        shares[name] = f"{found['worst_batch'] / found['upper_bound']:.2f}"
+    print_table([shares])
+
+
+def depth() -> None:
+    """Hold out the largest sample, and score it with all of its counts and with half of them."""
+    rows = []
+    for name in (*SETS, "kang_ctrl_8donors", "pbmc_10studies"):
+        counts = read_counts(name)
+        is_new = (counts.obs["batch"] == counts.obs["batch"].mode()[0]).to_numpy()
+        reference = spc.pp.recipe(counts[~is_new].copy(), batch_key="batch", copy=True)
+        table = spc.tl.gene_programs(reference, "batch", N_PROGRAMS)
+        scores: dict[str, list[np.ndarray]] = {"Ours": [], "No controls": [], "score_genes": []}
+        fit, weights = reference.uns["programs"], reference.varm["programs"].to_numpy()
+        ranked = fit["programs"]["ranked"].T
+        bare = np.take_along_axis(weights[fit["gene_positions"]], ranked, 0) / fit["scale"][ranked]
+        for share in (1, 0.5):
+            query = counts[is_new, reference.var_names].copy()
+            kept = np.random.default_rng(0).binomial(np.rint(query.X.data).astype(int), share)
+            query.X.data = kept.astype(np.float32)
+            sc.pp.normalize_total(query, target_sum=1e4)
+            sc.pp.log1p(query)
+            spc.tl.project(query, reference, key="programs")
+            scores["Ours"].append(query.obsm["programs"])
+            values = query.X[:, fit["gene_positions"]].toarray()
+            scores["No controls"].append((values[:, ranked] * bare).sum(axis=1))
+            for program, genes in table["genes"].items():
+                sc.tl.score_genes(query, genes.split(", "), score_name=program)
+            scores["score_genes"].append(query.obs[table.index].to_numpy())
         rows.append({"Set": name})
-        for method, loadings in {"Cut": cut, "Ours": adata.varm["programs"].to_numpy()}.items():
-            squares = np.square(adata.X @ np.linalg.qr(loadings)[0]).sum(axis=1)
-            worst = min(squares[batches == each].mean() for each in set(batches))
-            rows[-1][method] = f"{worst / table.attrs['upper_bound']:.2f}"
+        for method, (deep, shallow) in scores.items():
+            shifts = np.abs((shallow - deep).mean(axis=0)) / deep.std(axis=0)
+            rows[-1][method] = f"{shifts.mean():.2f} / {shifts.max():.2f}"
     print_table(rows)
 
 
@@ -114,6 +137,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"agreement": agreement, "variance": variance, "speed": speed}
+    parts = {"agreement": agreement, "variance": variance, "depth": depth, "speed": speed}
     for name in sys.argv[1:] or parts:
         parts[name]()
