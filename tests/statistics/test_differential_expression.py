@@ -7,6 +7,7 @@ import pytest
 import scanpy as sc
 from known_truth import stored_forms
 from pandas.testing import assert_frame_equal
+from planted import SHARED, planted, row_of
 from scipy import sparse, stats
 from tiers import first_quick, slow
 from trials import FALLING, RISING, trial
@@ -216,8 +217,6 @@ def test_the_control_is_not_guessed(labels):
 def test_corrected_values_are_refused():
     adata = trial(spread=0.4)
     spc.tl.stable_pca(adata, "sample", 5, integrate=True)
-    with pytest.raises(ValueError, match="is integrated"):
-        genes_of(adata, obsm="X_stablepca")
     denoised = ad.AnnData(np.tile(adata.X.toarray(), 4) + 0.1, adata.obs)
     scaled = ad.AnnData(sc.pp.scale(adata.X.toarray()), adata.obs)
     for each in (spc.tl.correct_expression(adata), scaled, denoised):
@@ -250,15 +249,20 @@ def test_fractional_counts_give_about_the_same():
     assert found(genes_of(adata)) == {"B": {*RISING, *FALLING}}
 
 
-def test_scores_are_compared_by_their_means():
-    adata = trial(donors="abcdabcd")
-    scores = np.random.default_rng(0).normal(size=(adata.n_obs, 3)) * [1, 50, 0]
-    scores[:, 0] += 2 * ((adata.obs["arm"] == "d") & (adata.obs["type"] == "T"))
-    adata.obsm["programs"] = scores
-    table = genes_of(adata, "donor", obsm="programs")
-    (row,) = table[table["fdr"] < 0.05].itertuples()
-    assert (row.group, row.gene, row.difference) == ("T", "programs_1", pytest.approx(2, abs=0.3))
-    assert set(table["gene"]) == {"programs_1", "programs_2"}
+def test_a_program_changes_with_its_genes_and_not_with_depth():
+    adata = planted((200,) * 8, private=False)
+    adata.obs["sample"], adata.obs["type"] = adata.obs["batch"], "T"
+    adata.obs["arm"] = np.where(is_treated := adata.obs["batch"].cat.codes % 2 == 1, "d", "c")
+    programs = spc.tl.gene_programs(adata, "batch", 3, n_genes=8)
+    rng, counts = np.random.default_rng(0), adata.layers["counts"].toarray().astype(int)
+    chances = np.where(adata.var_names.isin(SHARED[0]), 0.6, 0.3)
+    counts[is_treated] = rng.binomial(counts[is_treated], chances)
+    adata.layers["thinned"] = counts
+    table = genes_of(adata, layer="thinned", programs="programs").set_index("gene")
+    assert list(table.index[table["fdr"] < 0.05]) == [row_of(programs, SHARED[0]).name]
+    assert table["log2_fold_change"].to_numpy() == pytest.approx([1, 0, 0], abs=0.25)
+    with pytest.raises(ValueError, match="dropped or renamed"):
+        genes_of(adata[:, 1:], programs="programs")
 
 
 def test_a_study_that_allows_no_test_gives_an_empty_table():

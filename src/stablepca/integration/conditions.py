@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
@@ -22,8 +21,8 @@ from .._types import Array
 from ..moments.blocks import Block, densely
 from ..moments.pairs import Pairs
 from ..moments.sources import open_source
-from ..preprocessing.scale import LARGEST_LOGARITHM
-from ..statistics.changes import Scores, changed_genes, changed_scores
+from ..preprocessing.scale import may_be_logged
+from ..statistics.changes import Scores, changed_genes
 from ..statistics.moderated import SIGNIFICANCE, any_of
 from ..statistics.pseudobulk import Pseudobulk
 from ..statistics.samples import Samples
@@ -77,16 +76,17 @@ def _test(cells: Block, samples: Samples, clusters: Array) -> Callable[[int, int
     together show it. The clusters' shares would too, but depth alone can split a cluster.
     """
     groupings = [Pairs.of(samples.of_cell, each) for each in (clusters, 0 * clusters)]
-    if cells.min() == 0 and cells.max() <= LARGEST_LOGARITHM:
+    bulks, scores = [], []
+    if may_be_logged(cells):
         source = open_source(cells, np.arange(cells.shape[1]))
-        tests = [partial(changed_genes, Pseudobulk.of(source, each)) for each in groupings]
+        bulks = [Pseudobulk.of(source, each) for each in groupings]
     else:  # scaled genes, or coordinates
-        points = np.asarray(densely(cells))
-        tests = [partial(changed_scores, Scores.of(points, each)) for each in groupings]
+        scores = [Scores.of(np.asarray(densely(cells)), each) for each in groupings]
 
     def p_value(first: int, second: int) -> float:
         contrast = samples.between(first, second)
-        found = [each.p_value for test in tests for each in test(contrast).values()]
+        found = [x.p_value for each in bulks for x in changed_genes(each, contrast).values()]
+        found += [x for each in scores for x in each.p_values(contrast)]
         return any_of(found) if found else 0.0  # what cannot be tested is kept
 
     return p_value

@@ -48,6 +48,11 @@ def unlogged_totals(cells: sparse.csr_array, base: float | None = None) -> Array
         return _sums(cells, np.expm1(cells.data * math.log(base or math.e)))
 
 
+def may_be_logged(cells: Any) -> bool:
+    """Tell whether some cells' values have zeros, and the range of log-normalised counts."""
+    return bool(cells.min() == 0 < cells.max() <= LARGEST_LOGARITHM)
+
+
 def are_logged_counts(cells: sparse.csr_array) -> bool:
     """Tell whether counts were log-transformed without being normalised."""
     if not cells.nnz or cells.data.max() >= math.log(LARGEST_COUNT):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ..moments.statistics import Statistics
-from ..preprocessing.scale import LARGEST_LOGARITHM, tidied
+from ..preprocessing.scale import may_be_logged, tidied
 
 # The slopes are summed over many genes, so this many cells suffice.
 _N_CELLS = 3000
@@ -19,7 +19,7 @@ def depth_slopes(statistics: Statistics) -> Array:
     """
     assert statistics.sample is not None
     cells = tidied(statistics.sample.cells[:_N_CELLS])
-    if not cells.nnz or cells.data.min() < 0 or cells.data.max() > LARGEST_LOGARITHM:
+    if not may_be_logged(cells):
         return np.zeros(cells.shape[1])
     values, n_values = np.expm1(cells.data), np.diff(cells.indptr)
     one = np.minimum.reduceat(values, cells.indptr[:-1][n_values > 0])

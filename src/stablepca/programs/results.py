@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._cells.columns import row_names
 from .._store.fits import StoredFit, read_fit
 from .._store.formats import FitRecord, Programs
 from .._store.ownership import program_names
+from .._store.reading import Features
 from .._store.writing import Entries
 from .._types import Array
 
@@ -26,6 +28,21 @@ def read_programs(adata: AnnData, key: str) -> tuple[StoredFit, Programs]:
             "`stablepca.tl.gene_programs`, and pass its `key_added` as `key`."
         )
     return fit, fit.programs
+
+
+def own_weights(adata: AnnData, key: str, genes: Features) -> pd.DataFrame:
+    """Return the weights of some genes in each stored program, without its controls."""
+    fit, programs = read_programs(adata, key)
+    if (positions := fit.positions_in(row_names(genes.adata.var))) is None:
+        raise ValueError(
+            "Genes were dropped or renamed after the programs were found. Run "
+            "`stablepca.tl.gene_programs` again."
+        )
+    weights, ranked = np.zeros((genes.adata.n_vars, len(programs.ranked))), programs.ranked.T
+    np.put_along_axis(
+        weights, positions[ranked], np.take_along_axis(fit.gene_loadings, ranked, 0), 0
+    )
+    return pd.DataFrame(weights[genes.positions], columns=program_names(key, weights.shape[1]))
 
 
 def score_columns(adata: AnnData, key: str, scores: Any) -> Entries:

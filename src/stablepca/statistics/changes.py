@@ -1,4 +1,4 @@
-"""What a condition changed in each group of cells: its genes, its scores, and its share."""
+"""What a condition changed in each group of cells: its genes, its programs, and its share."""
 
 from __future__ import annotations
 
@@ -29,15 +29,17 @@ _FEWEST_GENES, _SHORT_LIST = 10, 200
 
 @dataclass(frozen=True)
 class Tested:
-    """The genes or scores of one group. Arrays have an entry, or a column, for each tested one."""
+    """One group's genes or programs. Arrays have an entry, or a column, for each tested one."""
 
     contrast: Contrast
     """The samples that were used."""
     features: Array
+    """Their places among those that were asked for."""
     values: Array
+    noise: Array
     changes: Changes
     levels: Array
-    """The control's and the condition's: normalised expression, or mean scores."""
+    """The normalised expression of the control, and of the condition."""
     may_be_ambient: Array
 
     @property
@@ -76,8 +78,29 @@ def changed_genes(bulk: Pseudobulk, contrast: Contrast) -> dict[int, Tested]:
         control = totals[genes] / (depths @ np.exp(np.outer(own.condition, changes.effects)))
         levels = np.array([control, control * np.exp(changes.effects)])
         marks = before.explains(group, genes, *levels) | after.explains(group, genes, *levels[::-1])
-        found[group] = Tested(own, genes, values[:, is_asked], changes, levels, marks)
+        places = bulk.is_asked.cumsum()[genes] - 1
+        values, noise = values[:, is_asked], noise[:, is_asked]
+        found[group] = Tested(own, places, values, noise, changes, levels, marks)
     return found
+
+
+def changed_programs(genes: Tested, weights: Array) -> Tested | None:
+    """Test weighted means of a group's logged genes, given as all genes × programs.
+
+    The cells' own scores would not do: within a type they follow depth enough to be significant.
+    """
+    seen = weights[genes.features]
+    # Where its leading genes are silent, a program would stand for the few that are left.
+    programs = np.flatnonzero(2 * (seen**2).sum(axis=0) > (weights**2).sum(axis=0))
+    if not len(programs):
+        return None
+    shares = seen[:, programs] / np.abs(seen[:, programs]).sum(axis=0)
+    values, noise = genes.values @ shares, genes.noise @ shares**2
+    changes = moderated_t(genes.contrast, values, noise, np.ones(len(programs)), _MOST_PRIOR)
+    levels = genes.levels[0] @ np.abs(shares) * np.exp(np.outer([0, 1], changes.effects))
+    of_ambient = genes.may_be_ambient * genes.changes.effects @ shares
+    marks = 2 * of_ambient * changes.effects > changes.effects**2
+    return Tested(genes.contrast, programs, values, noise, changes, levels, marks)
 
 
 def _normalised(
@@ -117,21 +140,14 @@ class Scores:
         squares = group_sums(np.square(points - means[pairs.of_cell]), pairs.of_cell, len(means))
         return cls(pairs, means, squares)
 
-
-def changed_scores(scores: Scores, contrast: Contrast) -> dict[int, Tested]:
-    """Test the mean scores of every group that has enough samples."""
-    found = {}
-    for group, own, rows in _groups(scores.pairs, scores.pairs.sizes, contrast):
-        sizes, means = scores.pairs.sizes[rows, None], scores.means[rows]
-        variances = scores.squares[rows].sum(axis=0) / (sizes - 1).sum() + ROUNDING * means.var(0)
-        if not len(varying := np.flatnonzero(variances > (ROUNDING * means[0]) ** 2)):
-            continue
-        means, variances = means[:, varying], variances[varying]
-        changes = moderated_t(own, means, variances / sizes, variances)
-        control = means.mean(axis=0) - own.condition.mean() * changes.effects
-        levels = np.array([control, control + changes.effects])
-        found[group] = Tested(own, varying, means, changes, levels, np.zeros(len(varying), bool))
-    return found
+    def p_values(self, contrast: Contrast) -> Iterator[float]:
+        """Test, in every group that has enough samples, whether any mean score changed."""
+        for _, own, rows in _groups(self.pairs, self.pairs.sizes, contrast):
+            sizes, means = self.pairs.sizes[rows, None], self.means[rows]
+            variances = self.squares[rows].sum(axis=0) / (sizes - 1).sum() + ROUNDING * means.var(0)
+            if (varies := variances > (ROUNDING * means[0]) ** 2).any():
+                means, variances = means[:, varies], variances[varies]
+                yield any_of(moderated_t(own, means, variances / sizes, variances).p_values)
 
 
 def changed_shares(sizes: Array, contrast: Contrast) -> tuple[Array, Array]:
@@ -139,10 +155,8 @@ def changed_shares(sizes: Array, contrast: Contrast) -> tuple[Array, Array]:
 
     It returns the effects and the p-values, which are NaN where there is no test.
     """
-    own, found = (
-        contrast.usable(sizes[contrast.rows].sum(axis=1)),
-        np.full((2, sizes.shape[1]), np.nan),
-    )
+    own = contrast.usable(sizes[contrast.rows].sum(axis=1))
+    found = np.full((2, sizes.shape[1]), np.nan)
     counts = sizes[own.rows]
     groups = np.flatnonzero(counts.any(axis=0))
     if own.is_testable and len(groups) > 1:

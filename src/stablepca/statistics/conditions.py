@@ -22,12 +22,11 @@ from .._store.reading import (
     names_in,
     read_counted,
     read_expression,
-    read_points,
 )
 from .._store.writing import repeated_names_allowed
 from .._types import Array
 from ..moments.pairs import Pairs
-from .changes import Scores, Tested, changed_genes, changed_scores, changed_shares
+from .changes import Tested, changed_genes, changed_programs, changed_shares
 from .contrast import FEWEST_PER_SAMPLE, Contrast
 from .moderated import SIGNIFICANCE, false_discovery_rates
 from .pseudobulk import Pseudobulk
@@ -98,26 +97,31 @@ class Comparison:
     sizes: Array
     """The cells of samples × groups."""
     names: Array
-    """Of the genes or scores."""
-    are_scores: bool
+    """Of the genes or programs."""
     tests: list[dict[int, Tested]]
 
     @classmethod
     def of(cls, adata: AnnData, study: Study, groupby: str, features: Features) -> Comparison:
         """Read the values once, and test them."""
         types, samples = read_types(adata, groupby, "groupby"), study.samples.of_cell
-        pairs, names = Pairs.of(samples, types.codes), features.names
-        if features.obsm is None:
-            bulk = Pseudobulk.read(features, samples, pairs)
-            names = names[(bulk.is_asked.cumsum() - 1).clip(0)]
-            tests = [changed_genes(bulk, each) for each in study.contrasts]
-        else:
-            scores = Scores.of(read_points(adata, features.obsm), pairs)
-            tests = [changed_scores(scores, each) for each in study.contrasts]
+        bulk = Pseudobulk.read(features, samples, pairs := Pairs.of(samples, types.codes))
+        tests = [changed_genes(bulk, each) for each in study.contrasts]
         present = enumerate(np.unique(types.codes))
         groups = {group: label_text(types.categories[code]) for group, code in present if code >= 0}
         sizes = cross_table(pairs.batch, pairs.group, pairs.sizes).astype(int)
-        return cls(study, groupby, groups, sizes, names, features.obsm is not None, tests)
+        return cls(study, groupby, groups, sizes, features.names, tests)
+
+    def of_programs(self, weights: pd.DataFrame) -> Comparison:
+        """Put programs in the place of the genes, given the weights of those."""
+        tests = [
+            {
+                i: x
+                for i, genes in each.items()
+                if (x := changed_programs(genes, weights.to_numpy()))
+            }
+            for each in self.tests
+        ]
+        return replace(self, names=weights.columns.to_numpy(), tests=tests)
 
     def by_gene(self) -> tuple[pd.DataFrame, list[Finding]]:
         """Give each tested gene of each group a row, and say what was found."""
@@ -130,16 +134,13 @@ class Comparison:
         table = (
             pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_GENE_COLUMNS)
         )
-        if self.are_scores:
-            table = table.drop(columns="may_be_ambient")
-            table = table.rename(columns={"log2_fold_change": "difference"})
         table.attrs = {"notes": [each.text for each in findings]}
         return table, findings
 
     def _genes(self, group: str, tested: Tested) -> pd.DataFrame:
-        changes, unit = tested.changes, 1 if self.are_scores else math.log(2)
+        changes, unit = tested.changes, math.log(2) * (self.study.span or 1)
         columns = (
-            *(group, self.names[tested.features], changes.effects / unit / (self.study.span or 1)),
+            *(group, self.names[tested.features], changes.effects / unit),
             *(changes.p_values, false_discovery_rates(changes.p_values), tested.may_be_ambient),
             *(changes.effects / changes.errors, agreement(tested)),
             *(*tested.levels[::-1], *tested.contrast.names[::-1]),

@@ -9,8 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .. import _messages
-from .._store.fits import fits_in
-from .._store.reading import Features
+from ..programs.results import own_weights
 from ..statistics.conditions import Comparison, chosen_genes
 from ..statistics.samples import Study
 
@@ -120,7 +119,7 @@ def differential_expression(
     use_raw: bool = False,
     mask_var: ArrayLike | str | None = None,
     gene_symbols: str | None = None,
-    obsm: str | None = None,
+    programs: str | None = None,
 ) -> pd.DataFrame:
     """Test each gene of each cell type, by a moderated t-test on pseudobulk.
 
@@ -133,9 +132,10 @@ def differential_expression(
         As for :func:`compare_conditions`.
     layer, use_raw, mask_var, gene_symbols
         As for :func:`compare_conditions`.
-    obsm
-        Test the samples' mean scores in this `obsm` entry, such as `"programs"`, in place of the
-        genes. The table then has `difference` for `log2_fold_change`, and no `may_be_ambient`.
+    programs
+        The `key_added` of :func:`gene_programs`, such as `"programs"`, to test those in place of
+        the genes. A sample's score is the weighted mean of a program's genes in the logged
+        pseudobulk, and the column `gene` names the program.
 
     Returns
     -------
@@ -170,15 +170,9 @@ def differential_expression(
     {'LYZ'}
     """
     study = Study.read(adata, sample_key, condition_key, covariate_keys, control)
-    if obsm is None:
-        features = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
-    else:
-        features = Features.find(adata, layer, obsm, mask_var)
-        if any(each.keys.obsm == obsm and each.integration for each in fits_in(adata).values()):
-            raise ValueError(
-                f"`obsm[{obsm!r}]` is integrated, so it has lost the differences between samples "
-                "that a test needs. Test the genes, or the scores of gene programs."
-            )
-    table, findings = Comparison.of(adata, study, groupby, features).by_gene()
+    genes = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
+    weights = None if programs is None else own_weights(adata, programs, genes)
+    comparison = Comparison.of(adata, study, groupby, genes)
+    table, findings = (comparison if weights is None else comparison.of_programs(weights)).by_gene()
     _messages.tell(findings)
     return table
