@@ -24,7 +24,7 @@ _REACH = 0.2
 # So many cells show half of an offset, since the rest is likely noise.
 _PRIOR_CELLS = 5
 # An offset is biology if a batch's own cells vary along it by this share of their strongest
-# variation. Batch effects stay below 0.2, and the steps of a time course lie above 0.3.
+# variation. Batch effects reach 0.26, and the steps of a time course lie above 0.3.
 _MOST_VARIATION_ALONG = 0.3
 
 
