@@ -286,10 +286,19 @@ def test_a_condition_that_acts_on_one_cell_type_stays():
     assert alike(adata, "condition")[adata.obs["type"] == 0].mean() > 0.95
 
 
-@SEEDS
+@pytest.mark.slow
+@pytest.mark.parametrize("conditions", ["aabb", "aaaabbbb"])
+def test_an_idle_condition_is_kept_no_more_often_than_the_tests_level(conditions):
+    n_kept = 0
+    for seed in range(40):
+        integrated(adata := treated(conditions, {}, seed), condition_key="condition", tol=1e-1)
+        n_kept += stored(adata)["conditions_kept"]
+    assert n_kept <= 2
+
+
 @pytest.mark.parametrize("conditions", ["aabb", slow("aaaabbbb")])
-def test_an_idle_condition_does_not_come_apart(scanpy_log, conditions, seed):
-    adata, log = treated(conditions, {}, seed), scanpy_log(1)
+def test_an_idle_condition_does_not_come_apart(scanpy_log, conditions):
+    adata, log = treated(conditions, {}), scanpy_log(1)
     assert not integrated(adata, condition_key="condition", tol=1e-2)
     assert "'a', 'b' differ no more than the samples" in log.getvalue()
     assert not stored(adata)["conditions_kept"]

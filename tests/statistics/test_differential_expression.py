@@ -171,6 +171,54 @@ def test_the_lanes_of_paired_donors_are_pooled():
     assert_frame_equal(genes_of(adata, covariate_keys="donor"), genes_of(adata, "donor"))
 
 
+def test_donors_that_share_lanes_are_the_replicates():
+    adata = trial(effect=0)
+    lanes = np.random.default_rng(0).integers(3, size=adata.n_obs).astype(str)
+    adata.obs["lane"] = adata.obs["arm"].astype(str) + lanes
+    assert_frame_equal(genes_of(adata, "lane", covariate_keys="donor"), genes_of(adata, "donor"))
+
+
+def test_numbers_that_group_the_lanes_are_donors():
+    adata = trial("c" * 7 + "d" * 7, donors="aabbccdeeffggh", sizes=60)
+    adata.obs["code"] = adata.obs["donor"].cat.codes
+    assert_frame_equal(genes_of(adata, covariate_keys="code"), genes_of(adata, "donor"))
+
+
+def test_hashtags_that_every_run_uses_are_no_donors():
+    adata = trial("ccdd" * 3, sizes=60)
+    adata.obs["run"], adata.obs["hashtag"] = np.divmod(adata.obs["donor"].str[1:].astype(int), 4)
+    expected = genes_of(adata, covariate_keys="run")
+    assert_frame_equal(genes_of(adata, ["run", "hashtag"]), expected)
+
+
+@pytest.mark.parametrize("dtype", [int, "category"])
+@pytest.mark.parametrize("ages", [[30, 40, 50, 20, 30, 40, 50, 70], [8, 8, 9, 9, 10, 10, 12, 12]])
+def test_whole_ages_get_a_slope(ages, dtype):
+    adata = trial(sizes=60)
+    years = np.array(ages)[adata.obs["sample"].cat.codes]
+    adata.obs["Age"], adata.obs["x"] = pd.Series(years, adata.obs_names).astype(dtype), years + 0.5
+    assert_frame_equal(genes_of(adata, covariate_keys="Age"), genes_of(adata, covariate_keys="x"))
+
+
+def test_a_donors_doses_are_no_replicates_of_its_trend():
+    rng, p_values = np.random.default_rng(0), []
+    for seed in range(4):
+        adata = counted("c" * 20, sizes=60, spread=0.03, types="B", seed=seed)
+        donor, dose = np.divmod(adata.obs["donor"].str[1:].astype(int).to_numpy(), 5)
+        adata.X = rng.poisson(3 * np.exp(rng.normal(0, 0.15, (4, 60))[donor] * dose[:, None]))
+        adata.obs["donor"], adata.obs["dose"] = donor, dose
+        p_values += list(genes_of(adata, "donor", "dose", control=None)["p_value"])
+    assert np.mean(np.array(p_values) < 0.05) < 0.09
+
+
+def test_a_second_visit_does_not_cost_the_differences_in_age():
+    adata = counted("c" * 16, sizes=60, types="B")
+    donor, visit = np.divmod(adata.obs["donor"].str[1:].astype(int).to_numpy(), 2)
+    adata.obs["donor"], adata.obs["age"] = donor, 25 + 7 * donor + visit
+    adata.X[:, 0] = np.random.default_rng(0).poisson(2 ** (adata.obs["age"] / 25))
+    assert found(genes_of(adata, "donor", "age", control=None)) == {"B": {"gene0"}}
+
+
 def test_a_measured_condition_gets_a_slope():
     adata = counted("c" * 10, sizes=200, spread=0.05)
     ages = np.array([21, 25, 33, 38, 44, 50, 57, 63, 71, 80])

@@ -29,9 +29,6 @@ from .regression import Regression, evidence
 # In each round, and at the end. Coarse clusters reach across a strong batch effect, and fine ones
 # tell it from a difference in the batches' mix of cell types.
 _N_CLUSTERS, _N_LAST_CLUSTERS = (20, 45, 100), 170
-# Conditions are tested in clusters that stand for the main cell types. There are fewer if a sample
-# would have under so many cells in one.
-_N_TESTED_CLUSTERS, _CELLS_TO_TEST = 12, 15
 # With fewer cells there are fewer clusters, or each would hold only one batch.
 _FULL_CELLS = 1200
 # Without an effect the evidence stays below 1.25, and with a weak one it is about 2.
@@ -117,7 +114,9 @@ class _Search:
 
     def keep_conditions(self, cells: Block) -> None:
         """Set apart those that differ. So far they were mixed, which lets us compare them."""
-        self.conditions = self._tested_conditions(cells)
+        self.conditions = Conditions.tested(
+            cells, self.points, self._seen(), self.samples, self.design
+        )
         kept = np.zeros_like(self.batches)
         if self.conditions is not None:
             kept = self.conditions.groups[self.design.conditions]
@@ -170,10 +169,3 @@ class _Search:
             clusters = cross(clusters, np.where(is_alone, self.batches, -1))
             trust = trust + is_alone
         return Regression.within(clusters, self.points, columns, trust).scatter
-
-    def _tested_conditions(self, cells: Block) -> Conditions | None:
-        if self.design.conditions is None:
-            return None
-        most = math.ceil(np.median(np.bincount(self.samples)) / _CELLS_TO_TEST)
-        clusters = self._clusters(self._seen(), min(_N_TESTED_CLUSTERS, most), 0)
-        return Conditions.tested(cells, self.points, self.samples, clusters, self.design)

@@ -16,17 +16,24 @@ from scipy.spatial.distance import pdist, squareform
 
 from .._cells.columns import cross_table
 from .._cells.design import Design
-from .._cells.neighbors import group_means, group_sums
+from .._cells.neighbors import cluster_centers, group_means, group_sums, k_means, unit_length
+from .._cells.sampling import ranks_within
 from .._types import Array
 from ..moments.blocks import Block, densely
 from ..moments.pairs import Pairs
 from ..moments.sources import open_source
 from ..preprocessing.scale import may_be_logged
 from ..statistics.changes import Scores, changed_genes
+from ..statistics.contrast import Contrast
 from ..statistics.moderated import SIGNIFICANCE, any_of
 from ..statistics.pseudobulk import Pseudobulk
 from ..statistics.samples import Samples
 from .counterparts import FEWEST_CELLS
+from .matches import N_CLUSTER_STEPS
+
+# Larger populations would dilute a rare type's response. But there are fewer if a typical sample
+# would have under so many cells in one.
+_N_POPULATIONS, _CELLS_TO_TEST = 30, 15
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,9 @@ class Conditions:
 
     @classmethod
     def tested(
-        cls, cells: Block, points: Array, batches: Array, clusters: Array, design: Design
+        cls, cells: Block, points: Array, seen: Array, batches: Array, design: Design
     ) -> Conditions | None:
-        """Test the conditions as `tl.compare_conditions` does, with `clusters` as the types."""
+        """Test as `tl.compare_conditions` does, among cells that are alike as they are `seen`."""
         if design.conditions is None or design.condition_names is None:
             return None
         n_conditions = len(design.condition_names)
@@ -52,44 +59,48 @@ class Conditions:
         # Within a batch, a difference is surely biology.
         is_alone = ~has[has.sum(axis=1) > 1].any(axis=0)
         conditions = table.argmax(axis=1)[batches]
-        samples = Samples.of(batches, conditions, design.covariates, design.batch_columns)
+        samples = Samples.of(batches, conditions, design.covariates, design.batch_columns).lenient()
         n_samples = np.bincount(samples.conditions, minlength=n_conditions) * is_alone
 
         groups = np.arange(n_conditions)
         if len(testable := np.flatnonzero(n_samples > 1)) > 1:
-            p_value = _test(cells, samples, clusters)
+            most = math.ceil(np.median(np.bincount(samples.of_cell)) / _CELLS_TO_TEST)
+            clusters = k_means(seen, min(_N_POPULATIONS, most), 0, N_CLUSTER_STEPS)
+            rows, populations = _populations(seen, samples.of_cell, clusters)
+            test = _test(cells[rows], Pairs.of(samples.of_cell[rows], populations))
             # Any pair could have been picked, so each has its share of the level.
             level = SIGNIFICANCE / math.comb(len(testable), 2)
-            groups[testable] = n_conditions + _alike(
-                _distances(points, conditions, clusters)[np.ix_(testable, testable)],
-                lambda first, second: p_value(testable[first], testable[second]) >= level,
-            )
+
+            def are_alike(first: int, second: int) -> bool:
+                p_values = test(samples.between(testable[first], testable[second]))
+                return bool(p_values) and any_of(p_values) >= level  # what has no test is kept
+
+            distances = _distances(points, conditions, clusters)[np.ix_(testable, testable)]
+            groups[testable] = n_conditions + _alike(distances, are_alike)
         has_one_sample = (n_samples == 1) & (n_conditions > 1)
         first_alike = np.equal.outer(groups, groups).argmax(axis=1)
         return cls(np.unique(first_alike, return_inverse=True)[1], has_one_sample)
 
 
-def _test(cells: Block, samples: Samples, clusters: Array) -> Callable[[int, int], float]:
-    """Return the test of whether two conditions differ in any cluster, or in all cells.
+def _populations(seen: Array, samples: Array, clusters: Array) -> tuple[Array, Array]:
+    """Take the same share of each sample's cells around each cluster: their rows, and its number.
 
-    A type that responds strongly splits into a cluster for each condition, so only all cells
-    together show it. The clusters' shares would too, but depth alone can split a cluster.
+    The clusters themselves would not do: a type that responds strongly has one for each condition.
     """
-    groupings = [Pairs.of(samples.of_cell, each) for each in (clusters, 0 * clusters)]
-    bulks, scores = [], []
-    if may_be_logged(cells):
-        source = open_source(cells, np.arange(cells.shape[1]))
-        bulks = [Pseudobulk.of(source, each) for each in groupings]
-    else:  # scaled genes, or coordinates
-        scores = [Scores.of(np.asarray(densely(cells)), each) for each in groupings]
+    centers = unit_length(cluster_centers(seen, clusters))
+    quota, members = np.bincount(samples) / len(centers), []
+    for likeness in centers @ seen.T:
+        order = np.argsort(-likeness, kind="stable")
+        members.append(order[ranks_within(samples[order]) < quota[samples[order]]])
+    return np.concatenate(members), np.repeat(range(len(members)), list(map(len, members)))
 
-    def p_value(first: int, second: int) -> float:
-        contrast = samples.between(first, second)
-        found = [x.p_value for each in bulks for x in changed_genes(each, contrast).values()]
-        found += [x for each in scores for x in each.p_values(contrast)]
-        return any_of(found) if found else 0.0  # what cannot be tested is kept
 
-    return p_value
+def _test(cells: Block, pairs: Pairs) -> Callable[[Contrast], list[float]]:
+    """Return what gives a contrast's p-value in each population that can be tested."""
+    if not may_be_logged(cells):  # scaled genes, or coordinates
+        return Scores.of(np.asarray(densely(cells)), pairs).p_values
+    bulk = Pseudobulk.of(open_source(cells, np.arange(cells.shape[1])), pairs)
+    return lambda contrast: [each.p_value for each in changed_genes(bulk, contrast).values()]
 
 
 def _distances(points: Array, conditions: Array, clusters: Array) -> Array:

@@ -25,8 +25,16 @@ from ._figure import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEEDED = {"group", "gene", "p_value", "fdr", "condition", "control"}
-_EFFECTS = {"log2_fold_change": "log2 fold change", "difference": "Difference in score"}
+_NEEDED = {
+    "group",
+    "gene",
+    "log2_fold_change",
+    "p_value",
+    "fdr",
+    "may_be_ambient",
+    "condition",
+    "control",
+}
 _HEIGHT_INCHES, _LINE_INCHES = 3.4, 0.16
 # The genes' names stand at the sides, where the x axis is widened by this factor to make room.
 _ROOM = 1.7
@@ -75,13 +83,12 @@ def volcano(
     'Dendritic: other against control'
     """
     check_count("n_genes", n_genes, 0)
-    effect = next((x for x in _EFFECTS if x in getattr(table, "columns", ())), None)
-    if effect is None or not set(table.columns) >= _NEEDED or table.empty:
+    if not set(getattr(table, "columns", ())) >= _NEEDED or table.empty:
         raise ValueError("Pass a table from `stablepca.tl.differential_expression`, with its rows.")
     genes = _chosen(_chosen(table, "group", group), "condition", condition).sort_values("p_value")
-    genes = genes.assign(x=genes[effect], y=-np.log10(genes["p_value"].clip(1e-300)))
+    genes = genes.assign(x=genes["log2_fold_change"], y=-np.log10(genes["p_value"].clip(1e-300)))
     is_found = genes["fdr"] < SIGNIFICANCE
-    is_ambient = is_found & genes.get("may_be_ambient", False)
+    is_ambient = is_found & genes["may_be_ambient"]
     rising, falling = (genes[is_found & ~is_ambient & (way * genes["x"] > 0)] for way in (1, -1))
 
     size = (4.4, max(_HEIGHT_INCHES, _LINE_INCHES * min(n_genes, is_found.sum())))
@@ -104,7 +111,8 @@ def volcano(
             readable(genes[x][:1])[0] for x in ("group", "condition", "control")
         )
         title = f"{first}: {second} against {third}"
-        name_axes(axes, x=_EFFECTS[effect], y="−log10 p-value", title=title)
+        unit = " for one unit" * table.attrs.get("is_slope", False)
+        name_axes(axes, x=f"log2 fold change{unit}", y="−log10 p-value", title=title)
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=TEXT_SIZE, frameon=False)
     return panels.finish(show, return_fig)
 

@@ -140,14 +140,16 @@ class Scores:
         squares = group_sums(np.square(points - means[pairs.of_cell]), pairs.of_cell, len(means))
         return cls(pairs, means, squares)
 
-    def p_values(self, contrast: Contrast) -> Iterator[float]:
+    def p_values(self, contrast: Contrast) -> list[float]:
         """Test, in every group that has enough samples, whether any mean score changed."""
+        found = []
         for _, own, rows in _groups(self.pairs, self.pairs.sizes, contrast):
             sizes, means = self.pairs.sizes[rows, None], self.means[rows]
             variances = self.squares[rows].sum(axis=0) / (sizes - 1).sum() + ROUNDING * means.var(0)
             if (varies := variances > (ROUNDING * means[0]) ** 2).any():
                 means, variances = means[:, varies], variances[varies]
-                yield any_of(moderated_t(own, means, variances / sizes, variances).p_values)
+                found.append(any_of(moderated_t(own, means, variances / sizes, variances).p_values))
+        return found
 
 
 def changed_shares(sizes: Array, contrast: Contrast) -> tuple[Array, Array]:

@@ -134,7 +134,7 @@ class Comparison:
         table = (
             pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_GENE_COLUMNS)
         )
-        table.attrs = {"notes": [each.text for each in findings]}
+        table.attrs = {"notes": [each.text for each in findings], "is_slope": bool(self.study.span)}
         return table, findings
 
     def _genes(self, group: str, tested: Tested) -> pd.DataFrame:
@@ -152,7 +152,7 @@ class Comparison:
         found = [x[x["fdr"] < SIGNIFICANCE] for x in tables.values()]
         n_ambient = sum(each["may_be_ambient"].sum() for each in found)
         text = (
-            f" At an FDR of {SIGNIFICANCE} there are {counted(sum(map(len, found)), 'change')}, "
+            f" At an FDR of {SIGNIFICANCE} it finds {counted(sum(map(len, found)), 'change')}, "
             f"in {sum(len(x) > 0 for x in found)} of the "
             f"{counted(len(tables), 'group')} tested."
         )
@@ -240,7 +240,9 @@ class Comparison:
         n_controls, n_treated = np.bincount(used.is_treated)
         text = f"Tested {what}, in {n_treated:,} and {n_controls:,} samples of {study.donor_key!r}"
         n_paired = np.count_nonzero(used.per_donor > 1)
-        text += f", of which {'all' if used.is_paired else n_paired} are paired" * bool(n_paired)
+        text += f", of which {'all' if n_paired == len(used.rows) else n_paired} are paired" * bool(
+            n_paired
+        )
         within = [name for name in used.covariates if name not in study.measurements]
         text += f", within the groups of {listing(within)}" * bool(within)
         text += f", with a slope for {listing(study.measurements)}" * bool(study.measurements)

@@ -62,8 +62,10 @@ class Contrast:
 
     @cached_property
     def is_paired(self) -> bool:
-        """Whether every donor can be compared with itself."""
-        return bool(len(self.rows) and self.per_donor.min() > 1)
+        """Whether every donor is compared with itself, which for ages may say next to nothing."""
+        if not len(self.rows) or self.per_donor.min() < 2:
+            return False
+        return bool(2 * self.less_donors(self.condition[:, None]).var() > self.condition.var())
 
     def less_donors(self, values: Array) -> Array:
         """Subtract from each sample its donor's mean."""

@@ -104,7 +104,7 @@ def _variance_factors(contrast: Contrast, values: Array, noise: Array, scales: A
 
 def _share_of_noise(contrast: Contrast, noise: Array, weights: Array) -> Array:
     """Tell how much of the variance of a difference between the conditions is sampling noise."""
-    arms = 1 * contrast.is_treated
+    arms = 1 * (contrast.condition > contrast.condition.mean())
     totals, noisy = (group_sums(each, arms, 2) for each in (weights, weights**2 * noise))
     return (noisy / totals**2).sum(axis=0) / (1 / totals).sum(axis=0)
 

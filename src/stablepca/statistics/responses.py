@@ -95,7 +95,7 @@ def _adjusted(tested: Tested) -> Array:
 
 def agreement(tested: Tested) -> Array:
     """Return the share of samples on their own side of the middle: of their pair, if paired."""
-    contrast, values = tested.contrast, _adjusted(tested)
-    values = np.where(contrast.per_donor[:, None] > 1, contrast.less_donors(values), values)
-    sides = np.outer(contrast.is_treated - 0.5, tested.changes.effects)
-    return (values.round(9) * sides > 0).mean(axis=0)
+    contrast = tested.contrast
+    both = np.c_[contrast.condition - 0.5, _adjusted(tested)]
+    both = np.where(contrast.per_donor[:, None] > 1, contrast.less_donors(both), both).round(9)
+    return (both[:, :1] * both[:, 1:] * tested.changes.effects > 0).mean(axis=0)

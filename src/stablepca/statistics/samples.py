@@ -21,10 +21,11 @@ from .._cells.columns import (
     refuse_too_many,
 )
 from .._cells.design import is_measurement, read_conditions, read_covariate, varies_within
+from .._cells.neighbors import group_means
 from .._checks import UnknownKeyError, listing, unknown_choice
 from .._store.writing import check_has_cells
 from .._types import Array
-from .contrast import FEWEST_PER_SAMPLE, Contrast
+from .contrast import FEWEST_PER_SAMPLE, ROUNDING, Contrast
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrl|ctl)|healthy|hc|normal|un(treated|stim(ulated)?|infected)|"
@@ -32,9 +33,14 @@ _CONTROL = re.compile(
     re.IGNORECASE,
 )
 _DONOR = re.compile(
-    r"(donor|patient|subject|individual|participant|mouse|animal)[ _.-]?(id|name|no|number)?",
+    r"(donor|patient|subject|ind(iv(idual)?)?|participant|mouse|animal|(cell[ _.-]?)?line)"
+    r"[ _.-]?(id|name|no|num(ber)?)?",
     re.IGNORECASE,
 )
+# Ages are whole numbers, and are often matched between the conditions, so they look like donors.
+_AGE = re.compile(r"(?<![a-z])age(?![a-z])", re.IGNORECASE)
+# Of the samples. Numbers that pair fewer may do so by chance.
+_LEAST_PAIRED = 0.8
 
 
 @dataclass(frozen=True)
@@ -46,8 +52,8 @@ class Samples:
     conditions: Array
     covariates: Mapping[str, Array]
     """Each one's `_predictors`."""
-    parts: Mapping[str, Array]
-    """The same of the columns that were crossed to name the samples."""
+    optional: Mapping[str, Array]
+    """The same of columns that may well be the condition, and count only where they can."""
     donor_key: str | None
     """The column that was found to hold the donors."""
 
@@ -58,13 +64,16 @@ class Samples:
         conditions: Array,
         covariates: Mapping[str, Array],
         parts: Mapping[str, Array],
-        arms: Array | None = None,
     ) -> Samples:
-        """Take codes or measurements of each cell. `arms` cut a measured condition in two."""
-        named = {**parts, **covariates}
-        key = _donor_key(origins, conditions if arms is None else arms, named)
+        """Take codes or measurements of each cell. `parts` were crossed to give the `origins`."""
+        # Parts such as a run and a hashtag name a sample only together, so neither is a donor.
+        is_crossing = all(varies_within(origins, each) for each in parts.values())
+        named = {x: parts[x] for x in parts if not is_crossing or _DONOR.fullmatch(x)}
+        named |= covariates
+        key = _donor_key(origins, _arms(conditions, origins), named)
         donors = origins if key is None else named[key]
-        of_cell = cross(donors, conditions)
+        # More than two doses of one donor would pass for replicates of that donor's own trend.
+        of_cell = cross(donors, _arms(conditions, origins, donors))
         examples = np.unique(of_cell, return_index=True)[1]
 
         def adjusting(columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -72,18 +81,24 @@ class Samples:
             return {
                 name: _predictors(each, of_cell)
                 for name, each in columns.items()
-                if is_measurement(each) or varies_within(donors, each)
+                if key is None or is_measurement(each) or varies_within(donors, each)
             }
 
+        own = conditions[examples]
+        if is_measurement(conditions):
+            own = np.bincount(of_cell, conditions) / np.bincount(of_cell)
         whole = {name: each for name, each in parts.items() if not varies_within(each, of_cell)}
-        known = donors[examples], conditions[examples], adjusting(covariates), adjusting(whole)
-        return cls(of_cell, *known, key)
+        return cls(of_cell, donors[examples], own, adjusting(covariates), adjusting(whole), key)
+
+    def lenient(self) -> Samples:
+        """Make all covariates optional."""
+        return replace(self, covariates={}, optional={**self.optional, **self.covariates})
 
     def contrast(self, rows: Array, condition: Array, is_treated: Array) -> Contrast:
-        """Compare some samples. A part may well be the condition, so it counts only if it can."""
+        """Compare some samples, with the optional columns that leave most of them to test."""
         covariates = {name: each[rows] for name, each in self.covariates.items()}
         contrast = Contrast(rows, condition, is_treated, self.donors[rows], covariates)
-        for name, each in self.parts.items():
+        for name, each in self.optional.items():
             wider = replace(contrast, covariates={**contrast.covariates, name: each[rows]})
             left = wider.usable(np.full(len(rows), FEWEST_PER_SAMPLE))
             if left.is_testable and 2 * len(left.rows) > len(rows):
@@ -105,25 +120,45 @@ def _predictors(values: Array, samples: Array) -> Array:
     return np.bincount(samples, (values - values.mean()) / (values.std() or 1))[:, None] / sizes
 
 
-def _pairs(groups: Array, origins: Array, arms: Array) -> bool:
-    """Tell whether no group has two samples of one condition."""
-    return not varies_within(origins, cross(groups, arms))
+def _arms(conditions: Array, origins: Array, within: Array | None = None) -> Array:
+    """Cut a measured condition at the mean of the samples, or at that `within` each donor."""
+    if not is_measurement(conditions):
+        return conditions
+    groups = np.zeros(len(origins), int) if within is None else within
+    examples = np.unique(cross(groups, origins, pd.factorize(conditions)[0]), return_index=True)[1]
+    means = group_means(conditions[examples, None], groups[examples], groups.max() + 1)[:, 0]
+    return 1 * (conditions > means[groups] + ROUNDING * np.ptp(conditions))
+
+
+def _share_paired(groups: Array, origins: Array, arms: Array) -> float:
+    """Return the share of the samples that some groups pair, or 0 if they do anything else."""
+    if varies_within(origins, cross(groups, arms)) or varies_within(arms, origins):
+        return 0.0
+    sizes = np.bincount(groups[np.unique(origins, return_index=True)[1]])
+    return float(sizes[sizes > 1].sum() / sizes.sum())
+
+
+def _are_nested(groups: Array, origins: Array, arms: Array) -> bool:
+    """Tell whether most conditions have several groups to themselves, of several samples each."""
+    examples = np.unique(groups, return_index=True)[1]
+    has_several = np.mean(np.bincount(cross(arms)[examples]) > 1) > 0.5
+    are_shared = 4 * len(examples) <= 3 * len(np.unique(origins))
+    return bool(has_several and are_shared and not varies_within(arms, groups))
 
 
 def _donor_key(origins: Array, arms: Array, columns: Mapping[str, Array]) -> str | None:
     """Find the coarsest column whose groups are replicates, and no mere effect to subtract.
 
-    Such a column pairs the samples, or has several groups of its own in each condition. Where
-    donors have several lanes in each condition, only its name can tell it from a run.
+    Where donors have several lanes in each condition, only the column's name tells it from a run.
     """
     sizes = {}
     for name, groups in columns.items():
-        if is_measurement(groups) or varies_within(groups, origins):
+        if is_measurement(groups) or _AGE.search(name):
             continue
-        n_groups = len(np.unique(groups))
-        is_nested = not varies_within(arms, groups) and n_groups >= 2 * len(np.unique(arms))
-        if is_nested or _pairs(groups, origins, arms) or _DONOR.fullmatch(name):
-            sizes[name] = cross(groups, arms).max(), n_groups, name
+        holds_samples = not varies_within(groups, origins)
+        is_shown = _are_nested(groups, origins, arms) or _share_paired(groups, origins, arms) > 0
+        if _DONOR.fullmatch(name) or (holds_samples and is_shown):
+            sizes[name] = cross(groups, arms).max(), len(np.unique(groups)), name
     return min(sizes.values())[-1] if sizes else None
 
 
@@ -163,39 +198,32 @@ class Study:
         if not (by_sample and by_condition):
             raise ValueError("`sample_key` and `condition_key` must each name an `obs` column.")
         origins = Batches.checked(by_sample, "samples")
-        measured = _measurement(by_condition, origins.codes) if control is None else None
-        if measured is None:
-            conditions = read_conditions(by_condition)
-            codes = arms = conditions.codes
-        else:
-            codes, arms = np.unique(measured, return_inverse=True)[1], _is_upper(measured, origins)
-        n_samples = cross(origins.codes, codes).max() + 1
+        values = _measurement(by_condition, origins.codes) if control is None else None
+        if values is None:
+            values = (conditions := read_conditions(by_condition)).codes
+        n_samples = cross(origins.codes, pd.factorize(values)[0]).max() + 1
         refuse_too_many(by_sample | by_condition, n_samples, "samples")
 
+        arms = _arms(values, origins.codes)
         covariates = {x: _covariate(x, named[x], origins.codes, arms, n_samples) for x in named}
         parts = {name: Batches.crossing([each]).codes for name, each in by_sample.items()}
-        samples = Samples.of(
-            origins.codes, codes, covariates, parts if len(parts) > 1 else {}, arms
-        )
-        examples, span = np.unique(samples.of_cell, return_index=True)[1], None
-        if measured is None:
-            labels = conditions.labels.tolist()
+        samples = Samples.of(origins.codes, values, covariates, parts if len(parts) > 1 else {})
+        if is_measurement(values):
+            slope, span = _slope(samples, *by_condition)
+            contrasts = [slope]
+        else:
+            labels, span = conditions.labels.tolist(), None
             base = _control(labels, control, by_condition)
-            others = (each for each in range(len(labels)) if each != base)
             contrasts = [
                 replace(samples.between(base, each), names=(labels[base], labels[each]))
-                for each in others
+                for each in range(len(labels))
+                if each != base
             ]
-        else:
-            values, is_upper, (name,) = measured[examples], arms[examples], by_condition
-            span = values[is_upper].mean() - (low := values[~is_upper].mean())
-            slope = samples.contrast(np.arange(len(values)), (values - low) / span, is_upper)
-            contrasts = [replace(slope, names=(f"lower {name}", f"higher {name}"))]
 
         key = samples.donor_key
         donors = origins if key is None else Batches.crossing([(by_sample | named)[key]])
         slopes = [name for name, each in covariates.items() if is_measurement(each)]
-        names = donors.labels[donors.codes[examples]]
+        names = donors.labels[donors.codes[np.unique(samples.of_cell, return_index=True)[1]]]
         return cls(samples, contrasts, key or " × ".join(by_sample), names, slopes, span)
 
 
@@ -216,23 +244,30 @@ def _measurement(columns: Mapping[str, pd.Series], origins: Array) -> Array | No
     return numbers
 
 
-def _is_upper(measured: Array, origins: Batches) -> Array:
-    """Cut a measurement where the two halves have most nearly the same number of samples."""
-    values, codes = np.unique(measured, return_inverse=True)
-    examples = np.unique(cross(origins.codes, codes), return_index=True)[1]
-    below = np.bincount(codes[examples]).cumsum()
-    return measured > values[np.abs(2 * below[:-1] - below[-1]).argmin()]
+def _slope(samples: Samples, name: str) -> tuple[Contrast, float]:
+    """Scale a measured condition so that its halves lie at 0 and 1, and return that unit."""
+    values = samples.conditions
+    cuts = np.unique(rounded := (values / np.ptp(values)).round(9))[:-1]
+    is_upper = rounded > min(cuts, key=lambda cut: abs(np.mean(rounded > cut) - 0.5))
+    span = values[is_upper].mean() - (low := values[~is_upper].mean())
+    contrast = samples.contrast(np.arange(len(values)), (values - low) / span, is_upper)
+    return replace(contrast, names=(f"lower {name}", f"higher {name}")), span
 
 
 def _covariate(name: str, values: pd.Series, origins: Array, arms: Array, n_samples: int) -> Array:
     """Read a covariate, of which whole numbers that name the donors are groups."""
+    if _AGE.search(name) and (ages := pd.to_numeric(values.astype(object), "coerce")).notna().all():
+        return read_covariate(name, ages, 0)
     # As groups, numbers that most samples have to themselves would leave nothing to compare.
     read = read_covariate(name, values, n_samples // 2)
     if not is_measurement(read) or (read % 1).any():
         return read
     groups = pd.factorize(read)[0]
-    are_pairs = _pairs(groups, origins, arms) and 3 * (groups.max() + 1) <= 2 * n_samples
-    return groups if are_pairs or _DONOR.fullmatch(name) else read
+    is_shown = (
+        _are_nested(groups, origins, arms) or _share_paired(groups, origins, arms) >= _LEAST_PAIRED
+    )
+    is_donor = _DONOR.fullmatch(name) or (is_shown and not varies_within(groups, origins))
+    return groups if is_donor else read
 
 
 def _control(labels: list[str], control: object, columns: Mapping[str, pd.Series]) -> int:
