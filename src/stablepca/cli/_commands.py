@@ -17,7 +17,7 @@ from .. import _messages, datasets, pl, tl
 from .._files.opening import open_anndata
 from .._store.fits import read_fit
 from ..statistics.conditions import Comparison, chosen_genes
-from ..statistics.samples import Study
+from ..statistics.plan import Plan
 from ._arguments import given
 from ._console import Console
 from ._fit import run_fit
@@ -101,11 +101,11 @@ def _conditions(args: Namespace, console: Console) -> None:
         if args.recipe or args.min_genes is not None:
             adata, matrix = normalised(adata, args).kept(), {}
         design = args.sample_key, args.condition_key, args.covariate_keys, args.control
-        study, genes = (
-            Study.read(adata, *design),
+        plan, genes = (
+            Plan.read(adata, *design),
             chosen_genes(adata, **matrix, **given(args, _GENES)),
         )
-        comparison = Comparison.of(adata, study, args.groupby, genes)
+        comparison = Comparison.of(adata, plan, args.groupby, genes)
         table, findings = comparison.by_group()
         _messages.tell(findings)
         rows = table.rename_axis("group").reset_index()

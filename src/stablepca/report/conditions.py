@@ -10,7 +10,7 @@ from .._messages import Finding, Level
 from .._store.fits import StoredFit
 from ..statistics.conditions import Comparison, chosen_genes, fitted_only
 from ..statistics.moderated import SIGNIFICANCE
-from ..statistics.samples import Study
+from ..statistics.plan import Plan
 from .page import Block, Section, Table, plotted
 
 _COLUMNS = {
@@ -56,13 +56,13 @@ def _compared(
     batches = [name for name in batches if name not in names] or batches
     try:
         adata = fitted_only(fit.adata, fit.keys)
-        study = Study.read(adata, batches, names, fit.params.covariate_keys, control)
+        plan = Plan.read(adata, batches, names, fit.params.covariate_keys, control)
         genes = chosen_genes(adata, fit.params.layer)
-        table, findings = Comparison.of(adata, study, label_key, genes).by_group()
+        table, findings = Comparison.of(adata, plan, label_key, genes).by_group()
     except (ValueError, MemoryError) as error:  # the rest of the report still holds
         return [], [Finding(f"The conditions could not be compared. {error}", Level.CAUTION)]
     caveat = (
-        f"This is a pseudobulk test of the uncorrected values, which takes {study.donor_key!r} for "
+        f"This is a pseudobulk test of the uncorrected values, which takes {plan.donor_key!r} for "
         "independent samples. Lanes of one donor are not, and would give false positives. It "
         "cannot tell a condition from anything that coincides with it, such as the day of an "
         "experiment. To name other samples or pairs, use `stablepca.tl.compare_conditions`."

@@ -29,9 +29,9 @@ from ..moments.pairs import Pairs
 from .changes import Tested, changed_genes, changed_programs, changed_shares
 from .contrast import FEWEST_PER_SAMPLE, Contrast
 from .moderated import SIGNIFICANCE, false_discovery_rates
+from .plan import Plan
 from .pseudobulk import Pseudobulk
 from .responses import Response, agreement
-from .samples import Study
 
 COLUMNS = (
     *("condition", "control", "distance", "p_value", "fdr"),
@@ -90,7 +90,7 @@ class _Shared(dict[str, list[Any]]):
 class Comparison:
     """Each condition's tests against the control, in every group of cells."""
 
-    study: Study
+    plan: Plan
     groupby: str
     groups: Mapping[int, str]
     """Those that have a name."""
@@ -101,15 +101,15 @@ class Comparison:
     tests: list[dict[int, Tested]]
 
     @classmethod
-    def of(cls, adata: AnnData, study: Study, groupby: str, features: Features) -> Comparison:
+    def of(cls, adata: AnnData, plan: Plan, groupby: str, features: Features) -> Comparison:
         """Read the values once, and test them."""
-        types, samples = read_types(adata, groupby, "groupby"), study.samples.of_cell
+        types, samples = read_types(adata, groupby, "groupby"), plan.samples.of_cell
         bulk = Pseudobulk.read(features, samples, pairs := Pairs.of(samples, types.codes))
-        tests = [changed_genes(bulk, each) for each in study.contrasts]
+        tests = [changed_genes(bulk, each) for each in plan.contrasts]
         present = enumerate(np.unique(types.codes))
         groups = {group: label_text(types.categories[code]) for group, code in present if code >= 0}
         sizes = cross_table(pairs.batch, pairs.group, pairs.sizes).astype(int)
-        return cls(study, groupby, groups, sizes, features.names, tests)
+        return cls(plan, groupby, groups, sizes, features.names, tests)
 
     def of_programs(self, weights: pd.DataFrame) -> Comparison:
         """Put programs in the place of the genes, given the weights of those."""
@@ -127,18 +127,18 @@ class Comparison:
         """Give each tested gene of each group a row, and say what was found."""
         parts: list[pd.DataFrame] = []
         findings = []
-        for contrast, tests in zip(self.study.contrasts, self.tests, strict=True):
+        for contrast, tests in zip(self.plan.contrasts, self.tests, strict=True):
             own = {x: self._genes(x, tests[i]) for i, x in self.groups.items() if i in tests}
             parts += own.values()
             findings.append(self._finding(contrast, self._told_of_genes(own)))
         table = (
             pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_GENE_COLUMNS)
         )
-        table.attrs = {"notes": [each.text for each in findings], "is_slope": bool(self.study.span)}
+        table.attrs = {"notes": [each.text for each in findings], "is_slope": bool(self.plan.span)}
         return table, findings
 
     def _genes(self, group: str, tested: Tested) -> pd.DataFrame:
-        changes, unit = tested.changes, math.log(2) * (self.study.span or 1)
+        changes, unit = tested.changes, math.log(2) * (self.plan.span or 1)
         columns = (
             *(group, self.names[tested.features], changes.effects / unit),
             *(changes.p_values, false_discovery_rates(changes.p_values), tested.may_be_ambient),
@@ -164,9 +164,9 @@ class Comparison:
     def by_group(self) -> tuple[pd.DataFrame, list[Finding]]:
         """Give each group a row, and say what was found."""
         rows, samples, genes = {}, {}, {}
-        for contrast, tests in zip(self.study.contrasts, self.tests, strict=True):
+        for contrast, tests in zip(self.plan.contrasts, self.tests, strict=True):
             ratios, p_values = changed_shares(self.sizes, contrast)
-            ratios /= math.log(2) * (self.study.span or 1)
+            ratios /= math.log(2) * (self.plan.span or 1)
             for group, name in self.groups.items():
                 key = name, contrast.names[1]
                 row, samples[key], genes[key] = self._group(contrast, group, tests.get(group))
@@ -184,7 +184,7 @@ class Comparison:
         table = table.iloc[np.lexsort((table["p_value"], -table["distance"], is_unchanged, turns))]
         findings = [
             self._finding(each, _told_of_groups(table[table["condition"] == each.names[1]]))
-            for each in self.study.contrasts
+            for each in self.plan.contrasts
         ]
         details = {"samples": _Shared.of(samples), "genes": _Shared.of(genes)}
         table.attrs = {"notes": [each.text for each in findings], **details}
@@ -197,7 +197,7 @@ class Comparison:
         sizes, totals = self.sizes[contrast.rows, group], self.sizes[contrast.rows].sum(axis=1)
         samples = pd.DataFrame(
             {
-                "sample": self.study.donor_names[contrast.rows],
+                "sample": self.plan.donor_names[contrast.rows],
                 "is_control": ~contrast.is_treated,
                 "n_cells": sizes,
                 "share": sizes / totals,
@@ -227,9 +227,9 @@ class Comparison:
 
     def _finding(self, contrast: Contrast, outcome: str) -> Finding:
         """Say how the samples were taken, and then the `outcome`."""
-        study, totals = self.study, self.sizes[contrast.rows].sum(axis=1)
+        plan, totals = self.plan, self.sizes[contrast.rows].sum(axis=1)
         what = f"{contrast.names[1]!r} against the control {contrast.names[0]!r}"
-        if study.span:
+        if plan.span:
             what = f"{contrast.names[1]!r} against {contrast.names[0]!r} by a slope"
         if obstacle := contrast.obstacle(totals):
             remedy = "Check `sample_key` and `covariate_keys`, or add samples."
@@ -238,14 +238,14 @@ class Comparison:
             )
         used = contrast.usable(totals)
         n_controls, n_treated = np.bincount(used.is_treated)
-        text = f"Tested {what}, in {n_treated:,} and {n_controls:,} samples of {study.donor_key!r}"
+        text = f"Tested {what}, in {n_treated:,} and {n_controls:,} samples of {plan.donor_key!r}"
         n_paired = np.count_nonzero(used.per_donor > 1)
         text += f", of which {'all' if n_paired == len(used.rows) else n_paired} are paired" * bool(
             n_paired
         )
-        within = [name for name in used.covariates if name not in study.measurements]
+        within = [name for name in used.covariates if name not in plan.measurements]
         text += f", within the groups of {listing(within)}" * bool(within)
-        text += f", with a slope for {listing(study.measurements)}" * bool(study.measurements)
+        text += f", with a slope for {listing(plan.measurements)}" * bool(plan.measurements)
         text += "."
         if n_unused := len(contrast.rows) - len(used.rows):
             text += f" Samples with too few cells, or alone in a covariate's group: {n_unused:,}."

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _messages
 from ..programs.results import own_weights
 from ..statistics.conditions import Comparison, chosen_genes
-from ..statistics.samples import Study
+from ..statistics.plan import Plan
 
 
 def compare_conditions(
@@ -100,9 +100,9 @@ def compare_conditions(
     >>> int(table["p_value"].count()), int((table["fdr"] < 0.05).sum())
     (6, 0)
     """
-    study = Study.read(adata, sample_key, condition_key, covariate_keys, control)
+    plan = Plan.read(adata, sample_key, condition_key, covariate_keys, control)
     genes = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
-    table, findings = Comparison.of(adata, study, groupby, genes).by_group()
+    table, findings = Comparison.of(adata, plan, groupby, genes).by_group()
     _messages.tell(findings)
     return table
 
@@ -169,10 +169,10 @@ def differential_expression(
     >>> set(genes.loc[genes["fdr"] < 0.01, "gene"])
     {'LYZ'}
     """
-    study = Study.read(adata, sample_key, condition_key, covariate_keys, control)
+    plan = Plan.read(adata, sample_key, condition_key, covariate_keys, control)
     genes = chosen_genes(adata, layer, use_raw, mask_var, gene_symbols)
     weights = None if programs is None else own_weights(adata, programs, genes)
-    comparison = Comparison.of(adata, study, groupby, genes)
+    comparison = Comparison.of(adata, plan, groupby, genes)
     table, findings = (comparison if weights is None else comparison.of_programs(weights)).by_gene()
     _messages.tell(findings)
     return table
