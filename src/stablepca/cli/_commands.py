@@ -100,11 +100,10 @@ def _conditions(args: Namespace, console: Console) -> None:
         matrix = given(args, ["layer", "use_raw"])
         if args.recipe or args.min_genes is not None:
             adata, matrix = normalised(adata, args).kept(), {}
-        design = args.sample_key, args.condition_key, args.covariate_keys, args.control
-        plan, genes = (
-            Plan.read(adata, *design),
-            chosen_genes(adata, **matrix, **given(args, _GENES)),
+        plan = Plan.read(
+            adata, args.sample_key, args.condition_key, args.covariate_keys, args.control
         )
+        genes = chosen_genes(adata, **matrix, **given(args, _GENES))
         comparison = Comparison.of(adata, plan, args.groupby, genes)
         table, findings = comparison.by_group()
         _messages.tell(findings)

@@ -73,8 +73,13 @@ def pair_sums(source: Source, pairs: Pairs, genes: Array) -> Array:
     """Return, for each pair and gene: the sum, the cells in which it is seen, and its squares."""
     totals = pair_totals(source, pairs, _sums)
     if (is_bad := ~np.isfinite(totals[0]).all(axis=0)).any():
-        raise ValueError(
-            f"These genes hold NaN or infinity: {listing(genes[is_bad])}. "
-            "Replace those values, or leave the genes out."
-        )
+        raise not_finite(genes[is_bad])
     return totals
+
+
+def not_finite(genes: Array) -> ValueError:
+    """Word the refusal of some genes' values."""
+    return ValueError(
+        f"These genes hold NaN or infinity: {listing(genes)}. Replace those values, or drop the "
+        "genes."
+    )

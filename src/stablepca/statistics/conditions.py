@@ -12,22 +12,16 @@ import pandas as pd
 from anndata import AnnData
 
 from .._cells.columns import cross_table, label_text, read_types
-from .._checks import counted, listing
-from .._messages import Finding, Level
+from .._messages import Finding
 from .._store.fits import Keys, was_fitted
 from .._store.lazy import subset_lazily
-from .._store.reading import (
-    Features,
-    MaskVar,
-    names_in,
-    read_counted,
-    read_expression,
-)
+from .._store.reading import Features, MaskVar, names_in, read_counted, read_expression
 from .._store.writing import repeated_names_allowed
 from .._types import Array
 from ..moments.pairs import Pairs
 from .changes import Tested, changed_genes, changed_programs, changed_shares
 from .contrast import FEWEST_PER_SAMPLE, Contrast
+from .findings import finding, outcome_by_gene, outcome_by_group
 from .moderated import SIGNIFICANCE, false_discovery_rates
 from .plan import Plan
 from .pseudobulk import Pseudobulk
@@ -104,7 +98,9 @@ class Comparison:
     def of(cls, adata: AnnData, plan: Plan, groupby: str, features: Features) -> Comparison:
         """Read the values once, and test them."""
         types, samples = read_types(adata, groupby, "groupby"), plan.samples.of_cell
-        bulk = Pseudobulk.read(features, samples, pairs := Pairs.of(samples, types.codes))
+        pairs = Pairs.of(samples, types.codes)
+        n_tested = sum(int(np.isin(pairs.batch, each.rows).sum()) for each in plan.contrasts)
+        bulk = Pseudobulk.read(features, pairs, n_tested)
         tests = [changed_genes(bulk, each) for each in plan.contrasts]
         present = enumerate(np.unique(types.codes))
         groups = {group: label_text(types.categories[code]) for group, code in present if code >= 0}
@@ -113,14 +109,10 @@ class Comparison:
 
     def of_programs(self, weights: pd.DataFrame) -> Comparison:
         """Put programs in the place of the genes, given the weights of those."""
-        tests = [
-            {
-                i: x
-                for i, genes in each.items()
-                if (x := changed_programs(genes, weights.to_numpy()))
-            }
-            for each in self.tests
-        ]
+        tests, matrix = [], weights.to_numpy()
+        for each in self.tests:
+            found = {group: changed_programs(genes, matrix) for group, genes in each.items()}
+            tests.append({group: tested for group, tested in found.items() if tested})
         return replace(self, names=weights.columns.to_numpy(), tests=tests)
 
     def by_gene(self) -> tuple[pd.DataFrame, list[Finding]]:
@@ -130,10 +122,9 @@ class Comparison:
         for contrast, tests in zip(self.plan.contrasts, self.tests, strict=True):
             own = {x: self._genes(x, tests[i]) for i, x in self.groups.items() if i in tests}
             parts += own.values()
-            findings.append(self._finding(contrast, self._told_of_genes(own)))
-        table = (
-            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_GENE_COLUMNS)
-        )
+            outcome = outcome_by_gene(own, self.groups.values())
+            findings.append(finding(self.plan, contrast, self.sizes.sum(axis=1), outcome))
+        table = pd.concat(parts or [pd.DataFrame(columns=_GENE_COLUMNS)], ignore_index=True)
         table.attrs = {"notes": [each.text for each in findings], "is_slope": bool(self.plan.span)}
         return table, findings
 
@@ -148,19 +139,6 @@ class Comparison:
         table = pd.DataFrame(dict(zip(_GENE_COLUMNS, columns, strict=True)))
         return table.sort_values("p_value", kind="stable")
 
-    def _told_of_genes(self, tables: Mapping[str, pd.DataFrame]) -> str:
-        found = [x[x["fdr"] < SIGNIFICANCE] for x in tables.values()]
-        n_ambient = sum(each["may_be_ambient"].sum() for each in found)
-        text = (
-            f" At an FDR of {SIGNIFICANCE} it finds {counted(sum(map(len, found)), 'change')}, "
-            f"in {sum(len(x) > 0 for x in found)} of the "
-            f"{counted(len(tables), 'group')} tested."
-        )
-        text += f" Ambient RNA could have made {n_ambient:,} of them." * bool(n_ambient)
-        if others := [name for name in self.groups.values() if name not in tables]:
-            text += f" There are too few samples, cells or counts to test {listing(others)}."
-        return text
-
     def by_group(self) -> tuple[pd.DataFrame, list[Finding]]:
         """Give each group a row, and say what was found."""
         rows, samples, genes = {}, {}, {}
@@ -169,23 +147,19 @@ class Comparison:
             ratios /= math.log(2) * (self.plan.span or 1)
             for group, name in self.groups.items():
                 key = name, contrast.names[1]
-                row, samples[key], genes[key] = self._group(contrast, group, tests.get(group))
-                rows[key] = row | {
-                    "share_log2_ratio": ratios[group],
-                    "share_p_value": p_values[group],
-                }
-        table = pd.DataFrame(
-            rows.values(), pd.Index([x for x, _ in rows], name=self.groupby), COLUMNS
-        )
+                rows[key], samples[key], genes[key] = self._group(contrast, group, tests.get(group))
+                rows[key] |= {"share_log2_ratio": ratios[group], "share_p_value": p_values[group]}
+        names = pd.Index([name for name, _ in rows], name=self.groupby)
+        table = pd.DataFrame(rows.values(), names, COLUMNS)
         for prefix in ("", "share_"):
             table[f"{prefix}fdr"] = false_discovery_rates(table[f"{prefix}p_value"].to_numpy(float))
         # Within each condition, the groups that respond come first, and the farthest at their top.
         turns, is_unchanged = pd.factorize(table["condition"])[0], ~(table["fdr"] < SIGNIFICANCE)
         table = table.iloc[np.lexsort((table["p_value"], -table["distance"], is_unchanged, turns))]
-        findings = [
-            self._finding(each, _told_of_groups(table[table["condition"] == each.names[1]]))
-            for each in self.plan.contrasts
-        ]
+        findings = []
+        for contrast in self.plan.contrasts:
+            outcome = outcome_by_group(table[table["condition"] == contrast.names[1]])
+            findings.append(finding(self.plan, contrast, self.sizes.sum(axis=1), outcome))
         details = {"samples": _Shared.of(samples), "genes": _Shared.of(genes)}
         table.attrs = {"notes": [each.text for each in findings], **details}
         return table, findings
@@ -219,51 +193,6 @@ class Comparison:
             counts = (contrast.is_treated == is_treated) & (totals >= FEWEST_PER_SAMPLE)
             own = used.rows[used.is_treated == is_treated]
             row[f"share{suffix}"] = samples["share"][counts].mean()
-            row[f"n_samples{suffix}"], row[f"n_cells{suffix}"] = (
-                len(own),
-                self.sizes[own, group].sum(),
-            )
+            row[f"n_samples{suffix}"] = len(own)
+            row[f"n_cells{suffix}"] = self.sizes[own, group].sum()
         return row, samples, genes
-
-    def _finding(self, contrast: Contrast, outcome: str) -> Finding:
-        """Say how the samples were taken, and then the `outcome`."""
-        plan, totals = self.plan, self.sizes[contrast.rows].sum(axis=1)
-        what = f"{contrast.names[1]!r} against the control {contrast.names[0]!r}"
-        if plan.span:
-            what = f"{contrast.names[1]!r} against {contrast.names[0]!r} by a slope"
-        if obstacle := contrast.obstacle(totals):
-            remedy = "Check `sample_key` and `covariate_keys`, or add samples."
-            return Finding(
-                f"Nothing could be tested for {what}. {obstacle} {remedy}", Level.WARNING
-            )
-        used = contrast.usable(totals)
-        n_controls, n_treated = np.bincount(used.is_treated)
-        text = f"Tested {what}, in {n_treated:,} and {n_controls:,} samples of {plan.donor_key!r}"
-        n_paired = np.count_nonzero(used.per_donor > 1)
-        text += f", of which {'all' if n_paired == len(used.rows) else n_paired} are paired" * bool(
-            n_paired
-        )
-        within = [name for name in used.covariates if name not in plan.measurements]
-        text += f", within the groups of {listing(within)}" * bool(within)
-        text += f", with a slope for {listing(plan.measurements)}" * bool(plan.measurements)
-        text += "."
-        if n_unused := len(contrast.rows) - len(used.rows):
-            text += f" Samples with too few cells, or alone in a covariate's group: {n_unused:,}."
-        return Finding(text + outcome, Level.NEWS)
-
-
-def _told_of_groups(rows: pd.DataFrame) -> str:
-    text = ""
-    for what, name in {"expression": "fdr", "share": "share_fdr"}.items():
-        if n_tested := int(rows[name].notna().sum()):
-            found = rows.index[rows[name] < SIGNIFICANCE]
-            text += (
-                f" A change in {what} has an FDR below {SIGNIFICANCE} in {len(found) or 'none'} of "
-                f"the {counted(n_tested, 'group')} tested"
-            )
-            text += f": {listing(found)}." if len(found) else "."
-    if (rows["share_fdr"] < SIGNIFICANCE).any():
-        text += " Shares sum to one, so a rise of one group lowers all others."
-    if rows["p_value"].isna().any():
-        text += " The column `reason` says why the expression of a group was not tested."
-    return text

@@ -10,12 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .._cells.neighbors import group_sums
-from .._checks import listing
 from .._memory import free_memory
 from .._store.reading import Features, read_counted, read_var
 from .._types import Array
 from ..moments.blocks import Block
-from ..moments.pairs import Pairs, pair_totals
+from ..moments.pairs import Pairs, not_finite, pair_totals
 from ..moments.sources import Source
 from ..preprocessing.inspection import Inspection
 from ..preprocessing.scale import LARGEST_LOGARITHM
@@ -25,8 +24,8 @@ from ..preprocessing.scale import LARGEST_LOGARITHM
 _MOST_COUNTS_PER_GENE = 20
 # Among so many genes, every cell has zeros unless they were filled in.
 _ENOUGH_FOR_ZEROS = 200
-# Arrays in float64 at the peak: of pairs × genes in the pass, and of samples × genes in a test.
-_ARRAYS_TO_READ, _ARRAYS_TO_TEST = 6, 16
+# Arrays of pairs × genes in the pass and in the results, and of samples × genes in a test.
+_ARRAYS_TO_READ, _ARRAYS_KEPT, _ARRAYS_TO_TEST = 6, 2, 16
 _REMEDY = "Use the counts or the log-normalised values, with `layer` or `use_raw` if need be."
 
 
@@ -50,14 +49,14 @@ class Pseudobulk:
     """The genes to report. All of them set the samples' sizes and the typical variance."""
 
     @classmethod
-    def read(cls, features: Features, samples: Array, pairs: Pairs) -> Pseudobulk:
-        """Sum all genes of an AnnData."""
+    def read(cls, features: Features, pairs: Pairs, n_tested: int) -> Pseudobulk:
+        """Sum all genes of an AnnData, if there is room to test `n_tested` pairs, with repeats."""
         asked, counted = features.positions, read_counted(var := read_var(features.adata))
         is_mostly_genes = counted[asked].mean() > 0.5
         columns = np.union1d(asked, np.flatnonzero(counted)) if is_mostly_genes else asked
-        _check_memory(pairs, len(columns))
+        _check_memory(pairs, n_tested, len(columns))
         features = replace(features, positions=columns, names=var.index.to_numpy(object)[columns])
-        inspection = Inspection.of(features, samples)
+        inspection = Inspection.of(features, pairs.batch[pairs.of_cell])
         cells = inspection.fitted
         is_full = len(columns) >= _ENOUGH_FOR_ZEROS and cells.nnz == math.prod(cells.shape)
         if is_full and (cells.data % 1).any():
@@ -110,11 +109,7 @@ def _summed_counts(genes: Array, log_base: float, block: Block, own: Array, coun
     cells.sum_duplicates()
     cells.eliminate_zeros()
     if not np.isfinite(cells.data).all():
-        raise ValueError(
-            "These genes hold NaN or infinity: "
-            f"{listing(genes[np.unique(cells.indices[~np.isfinite(cells.data)])])}. Replace those "
-            "values, or leave the genes out."
-        )
+        raise not_finite(genes[np.unique(cells.indices[~np.isfinite(cells.data)])])
     n_genes = np.diff(cells.indptr)
     starts, is_seen = cells.indptr[:-1][n_genes > 0], n_genes > 0
     least, most = (each.reduceat(cells.data, starts) for each in (np.minimum, np.maximum))
@@ -144,8 +139,9 @@ def _corrected(how: str) -> ValueError:
     )
 
 
-def _check_memory(pairs: Pairs, n_genes: int) -> None:
-    rows = len(pairs.batch) * _ARRAYS_TO_READ + (pairs.batch.max() + 1) * _ARRAYS_TO_TEST
+def _check_memory(pairs: Pairs, n_tested: int, n_genes: int) -> None:
+    rows = len(pairs.batch) * _ARRAYS_TO_READ + n_tested * _ARRAYS_KEPT
+    rows += (pairs.batch.max() + 1) * _ARRAYS_TO_TEST
     if (needed := rows * n_genes * 8) > (free := free_memory()):
         raise MemoryError(
             f"The sums of {n_genes:,} genes in each sample and group would take "
