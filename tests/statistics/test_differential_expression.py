@@ -232,6 +232,9 @@ def test_a_measured_condition_gets_a_slope():
     assert table["log2_fold_change"][0] == pytest.approx(slope, rel=0.1)
     summary = spc.tl.compare_conditions(adata, "sample", "age", "type").loc["B"]
     assert list(summary[["condition", "n_samples", "n_samples_control"]]) == ["higher age", 5, 5]
+    only_old = adata[~is_b | (adata.obs["age"] > 45)]
+    reason = spc.tl.compare_conditions(only_old, "sample", "age", "type")["reason"]["B"]
+    assert "'lower age' has 0" in reason
     adata.obs["age"] = adata.obs["age"].where(adata.obs["sample"] != "s0")
     with pytest.raises(ValueError, match="no finite number in 'age'"):
         genes_of(adata, condition_key="age", control=None)

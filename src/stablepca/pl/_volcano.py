@@ -107,10 +107,9 @@ def volcano(
         axes.set(xlim=(-reach, reach), ylim=(0, 1.08 * max(genes["y"].max(), 2)))
         _name_genes(axes, falling[:n_genes], 0.02, size[1])
         _name_genes(axes, rising[:n_genes], 0.98, size[1])
-        first, second, third = (
-            readable(genes[x][:1])[0] for x in ("group", "condition", "control")
+        title = "{}: {} against {}".format(
+            *readable(genes[["group", "condition", "control"]].iloc[0])
         )
-        title = f"{first}: {second} against {third}"
         unit = " for one unit" * table.attrs.get("is_slope", False)
         name_axes(axes, x=f"log2 fold change{unit}", y="−log10 p-value", title=title)
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=TEXT_SIZE, frameon=False)

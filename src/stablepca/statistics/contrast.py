@@ -110,7 +110,9 @@ class Contrast:
     @cached_property
     def is_testable(self) -> bool:
         """Whether the change could still be estimated without any one of the samples."""
-        return not self.coincides and bool(self._leverage(self.basis).max() < 1 - ROUNDING)
+        if np.bincount(self.is_treated, minlength=2).min() < 2 or self.coincides:
+            return False
+        return bool(self._leverage(self.basis).max() < 1 - ROUNDING)
 
     def obstacle(self, sizes: Array) -> str:
         """Say why samples with so many cells allow no test. If they do, say nothing."""

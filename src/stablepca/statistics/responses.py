@@ -25,7 +25,7 @@ class Response:
 
     tested: Tested
     names: Array
-    """Of all genes."""
+    """Of the genes that were asked for."""
 
     @cached_property
     def _is_found(self) -> Array:
