@@ -114,11 +114,10 @@ class _Search:
 
     def keep_conditions(self, cells: Block) -> None:
         """Set apart those that differ. So far they were mixed, which lets us compare them."""
-        self.conditions = Conditions.tested(
-            cells, self.points, self._seen(), self.samples, self.design
-        )
-        kept = np.zeros_like(self.batches)
-        if self.conditions is not None:
+        self.conditions, kept = None, np.zeros_like(self.batches)
+        if self.design.conditions is not None:
+            seen = self._seen()
+            self.conditions = Conditions.tested(cells, self.points, seen, self.samples, self.design)
             kept = self.conditions.groups[self.design.conditions]
         self.may_meet, related = have_in_common(self.batches, kept), self.study.compared
         if kept.any():  # among many batches, a batch's few partners may all be in other conditions

@@ -48,10 +48,10 @@ class Conditions:
     @classmethod
     def tested(
         cls, cells: Block, points: Array, seen: Array, batches: Array, design: Design
-    ) -> Conditions | None:
+    ) -> Conditions:
         """Test as `tl.compare_conditions` does, among cells that are alike as they are `seen`."""
-        if design.conditions is None or design.condition_names is None:
-            return None
+        assert design.conditions is not None
+        assert design.condition_names is not None
         n_conditions = len(design.condition_names)
         table = np.zeros((batches.max() + 1, n_conditions))
         np.add.at(table, (batches, design.conditions), 1)

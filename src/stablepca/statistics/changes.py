@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._cells.neighbors import group_sums, members_of
+from .._cells.neighbors import group_means, group_sums, members_of
 from .._types import Array
 from ..moments.pairs import Pairs
 from ..preprocessing.scale import TOLERANCE
@@ -135,8 +135,7 @@ class Scores:
     @classmethod
     def of(cls, points: Array, pairs: Pairs) -> Scores:
         """Sum up cells × scores."""
-        means = group_sums(points.astype(float), pairs.of_cell, len(pairs.batch))
-        means /= pairs.sizes[:, None]
+        means = group_means(points.astype(float), pairs.of_cell, len(pairs.batch))
         squares = group_sums(np.square(points - means[pairs.of_cell]), pairs.of_cell, len(means))
         return cls(pairs, means, squares)
 

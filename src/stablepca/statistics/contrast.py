@@ -93,9 +93,9 @@ class Contrast:
         """`nuisance`, and then `own` at length one."""
         return np.c_[self.nuisance, self.own / np.linalg.norm(self.own)]
 
-    @cached_property
+    @property
     def to_residuals(self) -> Array:
-        """The matrix that gives the residuals of an unweighted fit."""
+        """The matrix that gives the residuals of an unweighted fit. It is too large to keep."""
         rest = np.eye(len(self.rows))
         return (self.less_donors(rest) if self.is_paired else rest) - self.basis @ self.basis.T
 

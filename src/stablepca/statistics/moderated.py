@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq, nnls
 from scipy.special import digamma, stdtr, zeta
+from scipy.stats import false_discovery_control
 
 from .._cells.neighbors import group_sums
 from .._types import Array
@@ -20,7 +21,7 @@ from .contrast import ROUNDING, Contrast
 # The false discovery rate, or the chance of a false finding, below which something is reported.
 SIGNIFICANCE = 0.05
 # With so many degrees of freedom, a prior is as good as certain.
-CERTAIN = 50.0
+_CERTAIN = 50.0
 _VALUES_AT_ONCE = 2**20
 
 
@@ -34,7 +35,7 @@ class Changes:
 
 
 def moderated_t(
-    contrast: Contrast, values: Array, noise: Array, scales: Array, most_prior: float = CERTAIN
+    contrast: Contrast, values: Array, noise: Array, scales: Array, most_prior: float = _CERTAIN
 ) -> Changes:
     """Test samples × features in a testable contrast.
 
@@ -53,7 +54,7 @@ def moderated_t(
     effects, squares, freedom, parts = (np.concatenate(x, -1) for x in zip(*fits, strict=True))
 
     for level, is_within in enumerate(_levels(contrast)):
-        most = min(CERTAIN if is_within else most_prior, len(effects) - 1)
+        most = min(_CERTAIN if is_within else most_prior, len(effects) - 1)
         variances, freedom[level] = _moderated(squares[level], freedom[level], most)
         # A few samples may agree by chance more closely than sampling allows.
         own = weights if is_within else 1 / (1 / weights + of_donors * scales)
@@ -65,10 +66,8 @@ def moderated_t(
 
 def false_discovery_rates(p_values: Array) -> Array:
     """Adjust as Benjamini and Hochberg do, among the p-values that are not NaN."""
-    order = np.argsort(-p_values)[: np.count_nonzero(~np.isnan(p_values))]
-    rates = np.full(len(p_values), np.nan)
-    ranks = np.arange(len(order), 0, -1)
-    rates[order] = np.minimum.accumulate(p_values[order] * len(order) / ranks)
+    rates, is_tested = np.full(len(p_values), np.nan), ~np.isnan(p_values)
+    rates[is_tested] = false_discovery_control(p_values[is_tested])
     return rates
 
 
