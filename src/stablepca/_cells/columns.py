@@ -265,6 +265,11 @@ def cell_types(name: str, values: Any, few: float = FEW_TO_MAP) -> pd.Categorica
     return pd.Categorical.from_codes(codes, dtype=given.dtype)
 
 
+def read_clusters(adata: AnnData, cluster_key: str) -> Batches:
+    """Read clusters or cell types as groups."""
+    return Batches.crossing([read_types(adata, cluster_key, "cluster_key")])
+
+
 def read_types(adata: AnnData, label_key: str, argument: str = "label_key") -> pd.Categorical:
     """Read the `cell_types` in an `obs` column."""
     if not isinstance(label_key, str):

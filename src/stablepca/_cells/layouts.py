@@ -134,11 +134,12 @@ def _weights(distances: Array) -> Array:
 
 
 def leiden_clusters(points: Array, resolution: float) -> pd.Categorical:
-    """Cluster points with scanpy's Leiden, which needs igraph."""
+    """Cluster points with scanpy's Leiden, and number the clusters from the largest."""
     import scanpy as sc
-    from anndata import AnnData
 
     scratch = AnnData(shape=(len(points), 0), uns={"neighbors": {}})
     scratch.obsp["connectivities"] = sparse.csr_matrix(neighbor_graph(points))
     sc.tl.leiden(scratch, resolution, flavor="igraph", n_iterations=2)
-    return pd.Categorical(scratch.obs["leiden"])
+    found = pd.factorize(scratch.obs["leiden"])[0]
+    ranks = np.argsort(np.argsort(-np.bincount(found), kind="stable"))
+    return pd.Categorical.from_codes(ranks[found], pd.Index(map(str, range(len(ranks))), object))

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from .._types import Array
 from .layouts import neighbor_graph
-from .neighbors import within_unit_box
+from .neighbors import k_means, place, within_unit_box
+from .sampling import sample
 
 # Points at distance d have the similarity 1 / (1 + a d^2b). This is scanpy's `min_dist`.
 _CURVE_A = 0.583
@@ -29,10 +30,21 @@ _LONGEST_STEP = 4.0
 _START_WIDTH = 0.55
 # Rounds of averaging over neighbours, so that each cluster starts in one piece.
 _N_SMOOTHINGS = 30
+# Of more points, so many are laid out, from regions that give a rare type its part.
+_MOST_POINTS, _N_REGIONS = 10_000, 40
 
 
 def quick_umap(points: Array) -> Array:
     """Lay finite points out in a plane. The same points always give the same layout."""
+    if len(points) <= _MOST_POINTS:
+        return _of_all(points)
+    order = np.random.default_rng(0).permutation(len(points))
+    of_regions = sample(order, k_means(points, _N_REGIONS, n_steps=0), _MOST_POINTS // 5)
+    rows = np.union1d(order[: _MOST_POINTS - len(of_regions)], of_regions)
+    return place(points, points[rows], _of_all(points[rows]))
+
+
+def _of_all(points: Array) -> Array:
     centred = within_unit_box(points)
     axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     plane = np.pad(axes * lengths, [(0, 0), (0, 1)])[:, :2]

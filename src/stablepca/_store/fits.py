@@ -34,6 +34,8 @@ from .upgrade import upgraded
 # Where `pp.recipe` leaves its record in `uns`, and the counts in `layers`.
 RECIPE, COUNTS = "stablepca_recipe", "counts"
 LAYOUTS = ("umap", "tsne")
+# Where `stablepca study` records its options, in `uns`.
+STUDY = "stablepca_study"
 EVALUATION = "stablepca_eval"
 # The columns by which its table is known.
 EVALUATION_COLUMNS = ("method", "n_comps", "setting")

@@ -19,6 +19,8 @@ Place: TypeAlias = tuple[str, str]
 
 # Lists the columns in which `tl.audit` stored clusters.
 CLUSTERS = "stablepca_clusters"
+# In the record of `tl.leiden`, this names the embedding. Scanpy's clustering wipes it.
+CLUSTERED = "stablepca_embedding"
 LABEL_COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason", "unknown_group")
 # Scanpy 1 uses the first, and its preview of version 2 the second. Both look in this order.
 PCA_KEYS = (Keys("X_pca", "PCs", "pca"), Keys("pca", "pca", "pca"))
@@ -90,6 +92,8 @@ def _ours(adata: AnnData) -> Iterator[Place]:
             yield from [("uns", name), *_of_embedding(adata, Keys(embedding), has_scores=True)]
         elif is_evaluation(entry):
             yield "uns", name
+        elif isinstance(entry, Mapping) and CLUSTERED in entry:
+            yield from [("uns", name), ("obs", name)]
     yield from (("obs", str(name)) for name in np.asarray(adata.uns.get(CLUSTERS, ())))
     columns = [str(each) for each in adata.obs.columns]
     names = {str(each).removesuffix("_transfer") for each in adata.uns}

@@ -14,6 +14,7 @@ from .._messages import printable
 from .._types import Centering, Method, MissingGenes, Objective, Order, SolverName
 
 RECIPE_OPTIONS = ("n_top_genes", "min_genes", "min_cells", "target_sum", "genes_by_batch")
+DESIGN_OPTIONS = ("sample_key", "condition_key", "covariate_keys", "control")
 _SAMPLES = (
     "an h5ad or zarr, a 10x folder or .h5, or a .csv or .tsv sheet of such samples with the "
     "columns sample and path"
@@ -21,7 +22,10 @@ _SAMPLES = (
 _PATH: dict[str, Any] = {"type": Path, "metavar": "PATH"}
 _SWITCH: dict[str, Any] = {"action": BooleanOptionalAction}
 _COLUMNS: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
-_CONTROL: dict[str, Any] = {"metavar": "LABEL", "help": "(default: a condition named like one)"}
+_MISSING_GENES: dict[str, Any] = {
+    "choices": get_args(MissingGenes),
+    "help": "refuse cells that lack genes of the reference (default), or take those at their mean",
+}
 
 
 class _Parser(ArgumentParser):
@@ -38,15 +42,16 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     """Parse the command line, or exit with one line that says what is wrong with it."""
     parser = _Parser(
         prog="stablepca",
-        description="PCA for the worst batch, on h5ad and zarr files.",
+        description="Integrate, label and compare single-cell samples. Start with `study`.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"stablepca {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, purpose in (
+        ("study", _study, "Go from a sample sheet to a report, with clusters and what changed."),
         ("fit", _fit, "Write a copy of the input with the fit added."),
         ("compare", _compare, "Score how well each embedding mixes batches and keeps labels."),
-        ("report", _report, "Write what a fit did, or how a query was mapped, as one HTML file."),
+        ("report", _report, "Write one HTML file on the output of fit or project."),
         ("evaluate", _evaluate, "Compare methods on held-out batches, in a table and a boxplot."),
         ("conditions", _conditions, "Test which cell types respond to a condition."),
         ("programs", _programs, "Find gene programs, and the batches that have each."),
@@ -56,6 +61,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_arguments(command)
         _common(command)
+        _shorten_usage(command)
 
     args, unknown = parser.parse_known_args(argv)
     command = commands.choices[args.command]
@@ -71,8 +77,27 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             command.error("--obsm is fitted whole, so it takes neither --recipe nor --mask-var")
         if args.prior is not None:
             args.prior = _prior(args.prior, command)
+    if args.command == "study":
+        _check_study(args, command)
     _settle_outputs(args, command)
     return args
+
+
+def _shorten_usage(parser: ArgumentParser) -> None:
+    """Show only what must be given. The options follow in groups, the usual ones first."""
+    words = [
+        f"{each.option_strings[0]} {each.metavar}" if each.option_strings else each.dest
+        for each in parser._actions
+        if each.required
+    ]
+    parser.usage = " ".join(["%(prog)s", *words, "[options]"])
+
+
+def _check_study(args: Namespace, parser: ArgumentParser) -> None:
+    if len(given(args, ["reference", "label_key"])) == 1:
+        parser.error("--reference and --label-key go together: the second names the first's labels")
+    if given(args, DESIGN_OPTIONS) and not (args.condition_key or args.names):
+        parser.error("--sample-key, --covariate-key and --control need --condition-key")
 
 
 def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
@@ -90,17 +115,47 @@ def _settle_outputs(args: Namespace, parser: ArgumentParser) -> None:
         parser.error("--cell-names and --batch-names need --reference")
 
 
-def _fit(parser: ArgumentParser) -> None:
-    _cells(parser, "the .h5ad or .zarr to write")
+def _study(parser: ArgumentParser) -> None:
     add = parser.add_argument
+    add("input", type=Path, help=f"the counts: {_SAMPLES}")
+    add("-o", "--output", **_PATH, required=True, help="the folder to write")
+    _design(parser.add_argument_group("what to compare").add_argument)
+    add = parser.add_argument_group("naming the clusters").add_argument
+    add("--names", **_PATH, help="an earlier run's clusters.csv, with its names filled in")
+    add("--reference", **_PATH, help="fill in the names from this reference")
+    add("--label-key", metavar="COLUMN", help="the reference's cell types")
+    add = parser.add_argument_group("less usual options").add_argument
+    add("--resolution", type=_resolution, metavar="R", help="raise for more clusters (default: 1)")
+    add("--min-genes", type=int, metavar="N", help="drop cells with fewer genes (default: 200)")
+    add("-b", "--batch-key", **_COLUMNS, help="the samples to integrate (default: sample)")
     add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
+    add("--n-top-genes", type=int, metavar="N", help="variable genes (default: 2000)")
+    add("--layer", metavar="NAME", help="an h5ad's layer of counts, if they are not in X")
+    add("--use-raw", action="store_const", const=True, help="read an h5ad's counts from .raw")
+    add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
+    add("--missing-genes", **_MISSING_GENES)
+    add("--title", metavar="TEXT", help="the report's heading (default: the input's name)")
+
+
+def _design(add: Callable[..., object], *, required: bool = False) -> None:
+    """Add the options of a test of conditions."""
+    columns = {**_COLUMNS, "required": required}
+    add("-c", "--condition-key", **columns, help="conditions, or a dose; repeat to cross columns")
+    presumed = " (default: a column with a name like donor, or else the batches)" * (not required)
+    add("-s", "--sample-key", **columns, help=f"the replicates: donors, and not lanes{presumed}")
+    add("--control", metavar="LABEL", help="the control (default: a condition named like one)")
     add(
-        "--objective",
-        choices=get_args(Objective),
-        help="pooled is ordinary PCA (default: stable, but --integrate chooses its own weights)",
+        "--covariate-key",
+        **_COLUMNS,
+        dest="covariate_keys",
+        help="the donor of paired samples, a run or an age, to allow for; may be repeated",
     )
-    add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
-    add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    add = _cells(parser, "the .h5ad or .zarr to write")
+    add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
+    add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
     add = parser.add_argument_group("more outputs").add_argument
     add("--umap", action="store_true", help="add the UMAP, and draw it as the output's .png")
     add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
@@ -116,14 +171,19 @@ def _fit(parser: ArgumentParser) -> None:
     add("--reference", **_PATH, help="a small .h5ad or .zarr to map samples onto")
     add("--cell-names", **_SWITCH, help="name the reference's cells (default: number them)")
     add("--batch-names", **_SWITCH, help="name the reference's batches (default: number them)")
-    add("--label-key", **_COLUMNS, help="cell types to score, draw and keep in the reference")
-    _genes(parser)
-    _method(parser)
+    _genes(parser, with_obsm=True)
+    add = _method(parser)
+    add(
+        "--objective",
+        choices=get_args(Objective),
+        help="pooled is ordinary PCA (default: stable, but --integrate chooses its own weights)",
+    )
+    add("--key-added", metavar="KEY", help="store the fit under this key of obsm, varm and uns")
+    add("--dtype", choices=("float32", "float64"), help="of the embedding (default: float32)")
 
 
 def _evaluate(parser: ArgumentParser) -> None:
-    _cells(parser, "the .csv or .tsv table to write")
-    add = parser.add_argument
+    add = _cells(parser, "the .csv or .tsv table to write")
     add("--plot", **_PATH, help=".png, .pdf or .svg (default: the table's .png)")
     add("-k", "--n-comps", type=int, nargs="+", metavar="K", help="components (default: 50)")
     add(
@@ -141,7 +201,7 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--holdout", type=float, metavar="SHARE", help="of each batch's cells (default: 0.2)")
     add("--seed", type=_seed, dest="rng", metavar="N", help="of the splits (default: 0)")
     add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
-    _genes(parser)
+    _genes(parser, with_obsm=True)
     _method(parser)
 
 
@@ -157,9 +217,9 @@ def _report(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, help="the output of fit or project, or such a file saved from Python")
     add("-o", "--output", **_PATH, required=True, help="the .html to write")
-    add("--label-key", metavar="COLUMN", help="cell types, to see whether each one stayed itself")
-    add("--condition-key", **_COLUMNS, help="conditions to compare (default: the fit's, if any)")
-    add("--control", **_CONTROL)
+    add("--label-key", metavar="COLUMN", help="the cell types")
+    add("--cluster-key", metavar="COLUMN", help="the clusters (default: those that are stored)")
+    _design(add)
     add("--key", help="the fit's --key-added")
     add("--title", metavar="TEXT", help="the page's heading (default: the input's name)")
 
@@ -167,21 +227,13 @@ def _report(parser: ArgumentParser) -> None:
 def _conditions(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, help="an h5ad or zarr, such as the output of fit or project")
-    needed = {**_COLUMNS, "required": True}
-    add("-s", "--sample-key", **needed, help="independent samples, such as donors, and not lanes")
-    add("-c", "--condition-key", **needed, help="conditions, or a dose; repeat to cross columns")
     add("-g", "--groupby", metavar="COLUMN", required=True, help="the cell types or clusters")
+    _design(add, required=True)
     add("-o", "--output", **_PATH, required=True, help="the .csv or .tsv table to write")
-    add("--control", **_CONTROL)
-    add(
-        "--covariate-key",
-        **_COLUMNS,
-        dest="covariate_keys",
-        help="the donor of paired samples, a run or an age, to allow for; may be repeated",
-    )
     add("--genes", **_PATH, help="a .csv or .tsv with each gene's fold change, p-value and FDR")
     add("--plot", **_PATH, help="draw each sample, as .png, .pdf or .svg")
-    _matrix(parser)
+    _matrix(group := parser.add_argument_group("genes and preprocessing"))
+    add = group.add_argument
     add("--recipe", action="store_const", const=True, help="filter the cells of counts as fit does")
     add("--min-genes", type=int, metavar="N", help="do so, with this limit in place of 200")
     add("--mask-var", metavar="COLUMN", help="the genes to test (default: all)")
@@ -198,8 +250,7 @@ def _programs(parser: ArgumentParser) -> None:
     add("--label-key", metavar="COLUMN", help="with --plot: cell types to draw beside the batches")
     add("--condition-key", **_COLUMNS, help="with --plot: conditions by which to group the batches")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
-    _matrix(parser)
-    _genes(parser)
+    _genes(parser, with_obsm=False)
     parser.set_defaults(obsm=None)
 
 
@@ -208,8 +259,11 @@ def _project(parser: ArgumentParser) -> None:
     add("query", type=Path, help=f"the new cells: {_SAMPLES}")
     add("reference", type=Path, help="an h5ad or zarr that holds a fit")
     add("-o", "--output", **_PATH, required=True, help="the .h5ad or .zarr to write")
-    add("--key", help="the fit's --key-added")
     add("--label-key", **_COLUMNS, help="the reference's labels to transfer; can be repeated")
+    add("--csv", **_PATH, help="also write each cell's labels to this .csv or .tsv")
+    add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
+    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
+    add = (group := parser.add_argument_group("less usual options")).add_argument
     add(
         "--min-confidence",
         type=float,
@@ -217,14 +271,12 @@ def _project(parser: ArgumentParser) -> None:
         help='call a cell "Unknown" below this confidence, from 0 to 1 (default: 0.5)',
     )
     add("--cluster-key", metavar="COLUMN", help="the query's clusters, to give each one label")
+    add("--key", help="the fit's --key-added")
     add("--key-added", metavar="NAME", help="start the labels' columns with this name")
     add("--probabilities", action="store_true", help="also store every label's probability")
-    add("--csv", **_PATH, help="also write each cell's labels to this .csv or .tsv")
-    add("--umap", action="store_true", help="draw the cells on the reference's UMAP, as a .png")
-    add("--plot", **_PATH, help="do so, and name the .png, .pdf or .svg")
     add("-b", "--batch-key", **_COLUMNS, help="the query's batches (default: as in the fit)")
     add("--align", **_SWITCH, help="remove each new batch's own shift (default: if integrated)")
-    _matrix(parser)
+    _matrix(group)
     add(
         "--recipe",
         **_SWITCH,
@@ -232,11 +284,7 @@ def _project(parser: ArgumentParser) -> None:
         "reference was (default: convert it to the reference's scale)",
     )
     add("--gene-symbols", metavar="COLUMN", help="the var column of names to match genes by")
-    add(
-        "--missing-genes",
-        choices=get_args(MissingGenes),
-        help="refuse a query that lacks fitted genes (default), or take them at their mean",
-    )
+    add("--missing-genes", **_MISSING_GENES)
 
 
 def _demo(parser: ArgumentParser) -> None:
@@ -253,21 +301,33 @@ def _batched_input(parser: ArgumentParser, kinds: str = _SAMPLES) -> Callable[..
     return add
 
 
-def _cells(parser: ArgumentParser, output: str) -> None:
-    _batched_input(parser)("-o", "--output", **_PATH, required=True, help=output)
-    _matrix(parser)("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
+def _cells(parser: ArgumentParser, output: str) -> Callable[..., object]:
+    """Add what `fit` and `evaluate` begin with, and return the function that adds more."""
+    add = _batched_input(parser)
+    add("-o", "--output", **_PATH, required=True, help=output)
+    add(
+        "--integrate",
+        nargs="?",
+        const=True,
+        type=_strength,
+        metavar="STRENGTH",
+        help="mix the batches, with this strength if one is given (default: 1)",
+    )
+    return add
 
 
-def _matrix(parser: ArgumentParser) -> Callable[..., object]:
+def _matrix(group: Any) -> Callable[..., object]:
     """Add the choice of a matrix, and return the function that adds a further one."""
-    add = parser.add_mutually_exclusive_group().add_argument
+    add = group.add_mutually_exclusive_group().add_argument
     add("--layer", metavar="NAME", help="read this layer in place of X")
     add("--use-raw", action="store_true", help="read .raw in place of X")
     return add
 
 
-def _genes(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("genes and preprocessing")
+def _genes(parser: ArgumentParser, *, with_obsm: bool) -> None:
+    add = _matrix(group := parser.add_argument_group("genes and preprocessing"))
+    if with_obsm:
+        add("--obsm", metavar="KEY", help="fit this matrix, such as LSI, in place of X")
     add = group.add_mutually_exclusive_group().add_argument
     add("--mask-var", metavar="COLUMN", help="genes to fit (default: the variable ones)")
     add("--all-genes", action="store_true", help="fit every gene")
@@ -284,17 +344,9 @@ def _genes(parser: ArgumentParser) -> None:
     )
 
 
-def _method(parser: ArgumentParser) -> None:
-    """Add the options of a fit, which `fit` and `evaluate` share."""
+def _method(parser: ArgumentParser) -> Callable[..., object]:
+    """Add the options that `fit` and `evaluate` share, and return the function that adds more."""
     add = parser.add_argument_group("method").add_argument
-    add(
-        "--integrate",
-        nargs="?",
-        const=True,
-        type=_strength,
-        metavar="STRENGTH",
-        help="mix the batches, with this strength if one is given (default: 1)",
-    )
     add(
         "--align",
         **_SWITCH,
@@ -339,6 +391,7 @@ def _method(parser: ArgumentParser) -> None:
     )
     add("--tol", type=float, metavar="GAP", help="the duality gap to stop at (default: 1e-4)")
     add("--max-iter", type=int, metavar="N", help="the most solver iterations")
+    return add
 
 
 def _common(parser: ArgumentParser) -> None:

@@ -18,12 +18,13 @@ from .._files.opening import open_anndata
 from .._store.fits import read_fit
 from ..statistics.conditions import Comparison, chosen_genes
 from ..statistics.plan import Plan
-from ._arguments import given
+from ._arguments import DESIGN_OPTIONS, given
 from ._console import Console
 from ._fit import run_fit
 from ._inputs import TrainingData, as_fitted, normalised, open_cells, read_training_data
 from ._outputs import draw_without_a_screen, save_plot, staged
 from ._project import run_project
+from ._study import run_study
 from ._tables import (
     WEIGHTS,
     certificate,
@@ -45,7 +46,7 @@ _DEMO_FITS = {"StablePCA": "X_stablepca", "integrated fit": "integrated"}
 
 def _report(args: Namespace, console: Console) -> None:
     """Write the report of a fit or of a mapped query. The matrices stay on disk."""
-    options = given(args, ["label_key", "condition_key", "control", "key"])
+    options = given(args, ["label_key", "cluster_key", "key", *DESIGN_OPTIONS])
     options["title"] = args.title or args.input.name
     draw_without_a_screen()
     with staged(args) as outputs, open_anndata(args.input) as adata:
@@ -193,6 +194,7 @@ def _variance_text(batches: pd.DataFrame) -> str:
 
 
 COMMANDS = {
+    "study": run_study,
     "fit": run_fit,
     "project": run_project,
     "report": _report,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shlex
 from argparse import Namespace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages, pl, tl
-from .._cells.columns import read_types
-from .._cells.layouts import leiden_clusters
+from .._cells.columns import Batches, read_clusters, read_types
 from .._checks import counted
 from .._files.saving import layout_for, save_anndata
 from .._store.fits import Keys, StoredFit, read_fit
@@ -35,8 +33,6 @@ _SAVED = {"reference": "the reference", "plot": "the UMAP", "csv": "the cells' t
 def run_fit(args: Namespace, console: Console) -> None:
     """Fit, and write the input with the result added."""
     keys, labels = Keys.of(args.key_added), args.label_key or []
-    if args.leiden and find_spec("igraph") is None:
-        raise ImportError("--leiden needs igraph. Install it with `pip install igraph`.")
     with staged(args) as outputs, open_cells(args.input, args) as source:
         args.recipe = needs_recipe(source, args)
         check_vacant(source, _places(keys, args) + keys.of_recipe * args.recipe)
@@ -48,10 +44,12 @@ def run_fit(args: Namespace, console: Console) -> None:
         tl.stable_pca(adata, **data.options, **given(args, ["n_comps", "key_added", "dtype"]))
         adata.obsm[keys.obsm] = np.asarray(adata.obsm[keys.obsm])  # which may be lazy
         fit = read_fit(adata, args.key_added)
-        assessment = _assessment(fit, labels)
+        clusters = None
         if args.leiden:
             console.step("Clustering")
-            adata.obs[keys.clusters] = leiden_clusters(fit.embedded.points(), args.leiden)
+            tl.leiden(adata, args.leiden, key=args.key_added)
+            clusters = read_clusters(adata, keys.clusters)
+        assessment = _assessment(fit, labels, clusters)
         if args.plot:
             console.step("Computing the UMAP")
             tl.umap(adata, key=args.key_added)
@@ -74,7 +72,7 @@ def run_fit(args: Namespace, console: Console) -> None:
 def _places(keys: Keys, args: Namespace) -> list[tuple[str, str]]:
     places = [("obsm", keys.obsm), ("varm", keys.varm), ("uns", keys.uns)]
     places += [("obsm", keys.layout("umap"))] if args.plot else []
-    return places + ([("obs", keys.clusters)] if args.leiden else [])
+    return places + [("obs", keys.clusters), ("uns", keys.clusters)] * bool(args.leiden)
 
 
 def _with_layer_named(adata: AnnData, keys: Keys, args: Namespace) -> AnnData:
@@ -133,7 +131,7 @@ def _for_all_cells(full: Preprocessed, fit: StoredFit, entries: Entries) -> Entr
     return filled
 
 
-def _assessment(fit: StoredFit, labels: list[str]) -> Assessment:
+def _assessment(fit: StoredFit, labels: list[str], clusters: Batches | None) -> Assessment:
     """Score only an integrated fit: a plain one does not try to mix, and scoring reads X again."""
     if fit.integration is None or len(fit.batches) == 1:
         return Assessment(fit)
@@ -144,7 +142,7 @@ def _assessment(fit: StoredFit, labels: list[str]) -> Assessment:
         except ValueError as error:  # the column may be there only to be kept or drawn
             _messages.warn(f"The fit is scored without labels. {error}")
             label_key = None
-    return Assessment.of(fit, label_key)
+    return Assessment.of(fit, label_key, clusters=clusters)
 
 
 def _tell_result(assessment: Assessment, args: Namespace, console: Console) -> dict[str, Any]:

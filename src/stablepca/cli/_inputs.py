@@ -27,9 +27,9 @@ from ..statistics.conditions import fitted_only
 from ._arguments import RECIPE_OPTIONS, given
 
 # The arguments that name columns of the input's `obs`.
-_COLUMNS = ("batch_key", "condition_key", "guide_key", "covariate_keys", "cluster_key", "label_key")
+_COLUMNS = ("batch_key", "condition_key", "sample_key", "guide_key", "covariate_keys", "cluster_key")
 # As is usual for integration, and as the benchmarks have it. The paper fits 1,000.
-_GENES_TO_INTEGRATE = 2000
+GENES_TO_INTEGRATE = 2000
 
 
 @contextmanager
@@ -55,8 +55,8 @@ def _respell(args: Namespace, columns: pd.Index) -> None:
     def spelt(name: str) -> str:
         return name if name in columns else by_lowercase.get(name.lower(), name)
 
-    # The labels of `project` are the reference's.
-    for argument in _COLUMNS[:-1] if args.command == "project" else _COLUMNS:
+    # Labels that are transferred are the reference's.
+    for argument in _COLUMNS if args.command in ("project", "study") else (*_COLUMNS, "label_key"):
         if names := getattr(args, argument, None):
             found = spelt(names) if isinstance(names, str) else list(map(spelt, names))
             setattr(args, argument, found)
@@ -134,7 +134,7 @@ def normalised(adata: AnnData, args: Namespace, *, integrates: bool = False) -> 
     if not steps.pop("genes_by_batch", True):
         del steps["batch_key"]
     if integrates:
-        steps.setdefault("n_top_genes", _GENES_TO_INTEGRATE)
+        steps.setdefault("n_top_genes", GENES_TO_INTEGRATE)
     try:
         return preprocess(adata, **steps, replaces_counts=False)
     except ShallowCellsError:

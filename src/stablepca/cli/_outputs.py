@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import permutations
@@ -69,9 +69,40 @@ def staged(args: Namespace) -> Iterator[dict[str, Output]]:
             _check_vacancy(path, args.overwrite)
 
 
+@contextmanager
+def staged_folder(
+    args: Namespace, files: Mapping[str, str], optional: Mapping[str, str], may_replace: bool
+) -> Iterator[dict[str, Output]]:
+    """Do so for the `files` of a folder. Others in it stay, but no earlier `optional` one."""
+    folder, inputs = args.output, _inputs(args)
+    if not _real(folder).parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {folder.parent} for the output. Create it.")
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file, but the output is a folder. Choose another name.")
+    paths = {name: folder / file for name, file in files.items()}
+    outdated = [folder / file for name, file in optional.items() if name not in files]
+    for path in (*paths.values(), *outdated):
+        for role, source in inputs.items():
+            _check_apart(path, role, source, may_replace=False)
+        _check_vacancy(path, may_replace)
+
+    # A new folder appears whole, by one rename.
+    is_new = not folder.exists()
+    with drafts([folder] if is_new else list(paths.values()), list(inputs.values())) as found:
+        if is_new:
+            found[0].mkdir()
+            found = [found[0] / file for file in files.values()]
+        yield {name: Output(paths[name], draft) for name, draft in zip(paths, found, strict=True)}
+        stop_if_asked()
+        if is_new and folder.exists():
+            raise FileExistsError(f"{folder} has appeared meanwhile. Choose another name.")
+    for path in outdated:
+        path.unlink(missing_ok=True)
+
+
 def _inputs(args: Namespace) -> dict[str, Path]:
     """Name what a command reads, with each sample of a sheet."""
-    inputs = given(args, ("query", "reference") if args.command == "project" else ("input",))
+    inputs = given(args, ["input", "query", *["reference"] * (args.command != "fit")])
     samples = list_samples(next(iter(inputs.values()))) if inputs else None
     return inputs | {f"sample {each.name!r}": each.file for each in (samples[0] if samples else ())}
 

@@ -19,15 +19,18 @@ def report(
     path: str | os.PathLike[str],
     *,
     label_key: str | None = None,
+    cluster_key: str | None = None,
     condition_key: str | Sequence[str] | None = None,
+    sample_key: str | Sequence[str] | None = None,
+    covariate_keys: str | Sequence[str] | None = None,
     control: object = None,
     key: str | None = None,
     title: str | None = None,
 ) -> Path:
-    """Write what a fit did, or how a query was mapped, as one HTML file to send or to keep.
+    """Write one HTML file on a study, or on a mapped query, to send or to keep.
 
-    The page opens with a verdict in plain sentences, and loads nothing from outside. Large data
-    are sampled, and the UMAPs are computed here. See :doc:`/report`.
+    It says whether the samples are sound, whether they mixed, what the clusters are and what
+    changed, and ends with the methods. It loads nothing from outside. See :doc:`/report`.
 
     Parameters
     ----------
@@ -37,14 +40,17 @@ def report(
     path
         The `.html` file to write. An earlier one is replaced once the new one is whole.
     label_key
-        An `obs` column of cell types. Without it, a fit is audited in clusters, which shows
-        less. A query shows every column that was transferred, or only this one; any other column
-        is taken for your own clusters, and set against the transferred labels.
+        An `obs` column of cell types. A query shows every column that was transferred, or only
+        this one; any other column is taken for your own clusters, and set against those labels.
+    cluster_key
+        An `obs` column of clusters. By default that of :func:`stablepca.tl.leiden`, or one with a
+        name such as `"cluster"` or `"leiden"`.
     condition_key
         An `obs` column of conditions, to add what :func:`stablepca.tl.compare_conditions` finds
-        with the fit's batches as the samples. By default the fit's own, if it has one.
-    control
-        The condition with which the others are compared, if its name does not say so.
+        in each cell type, or else in each cluster. By default the fit's own, if it has one.
+    sample_key, covariate_keys, control
+        As for that call. Without `sample_key`, the replicates are a column with a name such as
+        `"donor"`, or else the batches, and the fit's covariates are allowed for.
     key
         The `key_added` of the fit.
     title
@@ -68,7 +74,7 @@ def report(
     """
     # The pages load matplotlib, and use the other plots, so they load only when they are needed.
     from ..report.page import page_style, render
-    from ..report.sections import fit_page, query_page
+    from ..report.sections import Request, fit_page, query_page
 
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be the name of an .html file, not {path!r:.80}.")
@@ -76,26 +82,20 @@ def report(
         raise TypeError(f"`label_key` must be the name of one `obs` column, not {label_key!r:.80}.")
     check_has_cells(adata)
     cells = read_embedded(adata, key)
+    request = Request(label_key, cluster_key, condition_key, sample_key, covariate_keys, control)
     file = Path(path).expanduser()
     if file.suffix.lower() not in (".html", ".htm") or file.is_dir():
         raise ValueError(f"The report needs the name of a file that ends in .html, not {file}.")
     file.parent.mkdir(parents=True, exist_ok=True)
     with drafts([file]) as (draft,), page_style():
         if cells.fit is None or cells.projection is not None:
-            if condition_key is not None:
-                raise ValueError(
-                    "The report of a query does not compare conditions. Leave out `condition_key`, "
-                    "and call `stablepca.tl.compare_conditions` with the transferred labels."
-                )
-            page = query_page(cells, label_key, title or "Mapping report")
+            page = query_page(cells, request, title or "Mapping report")
         elif cells.fit.programs is not None:
             raise ValueError(
                 "Gene programs have no report. Draw them with `stablepca.pl.programs`."
             )
         else:
-            page = fit_page(
-                cells.fit, label_key, condition_key, control, title or "Integration report"
-            )
+            page = fit_page(cells.fit, request, title or "Study report")
         with writing(file):
             draft.write_bytes(render(page))
     _messages.info(f"saved the report to {file}")

@@ -1,4 +1,4 @@
-"""Reading a sample sheet, as people and spreadsheets save it."""
+"""Reading a sample sheet or another small table, as people and spreadsheets save it."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ..moments.intact import blamed_on
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 SAMPLE, PATH = "sample", "path"
+_NO_SHEET = "Add that header. If it is a table of counts, save it as h5ad with scanpy."
 _SEPARATORS = ",;\t|"
 # A leading zero, or more digits than a float holds, makes it a name. So does an exponent without
 # the sign that programs write, as in the well 1E3.
@@ -37,12 +38,14 @@ class Sheet:
     commented_out: Sequence[int] = ()
 
     @classmethod
-    def read(cls, path: Path) -> Sheet:
-        """Find the header, which may stand below a title, and check the rows against it."""
-        separator, header, lines = _table(path)
+    def read(
+        cls, path: Path, needed: tuple[str, str] = (SAMPLE, PATH), remedy: str = _NO_SHEET
+    ) -> Sheet:
+        """Find the header with the `needed` columns, below any title, and check the rows."""
+        separator, header, lines = _table(path, needed, remedy)
         # A header that is written in capitals, or with them, names the same columns.
-        header = header if SAMPLE in header else [name.lower() for name in header]
-        header = [name.lower() if name.lower() in (SAMPLE, PATH) else name for name in header]
+        header = header if needed[0] in header else [name.lower() for name in header]
+        header = [name.lower() if name.lower() in needed else name for name in header]
         if repeated := sorted({name for name in header if name and header.count(name) > 1}):
             raise ValueError(f"{path} has the column {listing(repeated)} twice. Rename one.")
         rows, commented_out = {}, []
@@ -58,9 +61,10 @@ class Sheet:
                 rows[line] = dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
         if not rows:
             raise ValueError(
-                f"{path} has no sample below its header. Add a row for each, with no '#' in front."
+                f"{path} has no {needed[0]} below its header. Add a row for each, with no '#' in "
+                "front."
             )
-        refuse_too_many([SAMPLE], len(rows), "sheet")
+        refuse_too_many(needed[:1], len(rows), "sheet")
         return cls(rows, separator, commented_out)
 
     @property
@@ -77,7 +81,9 @@ class Sheet:
         return pd.DataFrame({name: _typed(name, texts[name], self.separator) for name in texts})
 
 
-def _table(path: Path) -> tuple[str, list[str], dict[int, list[str]]]:
+def _table(
+    path: Path, needed: tuple[str, str], remedy: str
+) -> tuple[str, list[str], dict[int, list[str]]]:
     """Return the separator, the header, and the rows below it that are not empty."""
     with blamed_on(path):
         text = path.read_text("utf-8-sig", "replace")
@@ -91,7 +97,7 @@ def _table(path: Path) -> tuple[str, list[str], dict[int, list[str]]]:
                 cells = [each.strip() for each in row]
                 if header is None:
                     names = [each.lstrip("# ") for each in cells[:1]] + cells[1:]
-                    header = names if {SAMPLE, PATH} <= set(map(str.lower, names)) else None
+                    header = names if set(needed) <= set(map(str.lower, names)) else None
                 elif any(cells):
                     rows[first] = cells
                 first = reader.line_num + 1
@@ -99,8 +105,8 @@ def _table(path: Path) -> tuple[str, list[str], dict[int, list[str]]]:
             _check_quotes(path, rows, separator, len(header))
             return separator, header, rows
     raise ValueError(
-        f"{path} is not a sample sheet: no line of it names the columns 'sample' and 'path'. Add "
-        "that header. If it is a table of counts, save it as h5ad with scanpy."
+        f"{path} is not a {needed[0]} sheet: no line of it names the columns {needed[0]!r} and "
+        f"{needed[1]!r}. {remedy}"
     )
 
 

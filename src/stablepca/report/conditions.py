@@ -1,78 +1,92 @@
-"""The section of a fit's report that says which cell types respond to a condition."""
+"""The part of a report that says which cell types respond to a condition."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
+
+import pandas as pd
 
 from .. import pl
-from .._cells.columns import column, column_names
+from .._checks import counted
 from .._messages import Finding, Level
-from .._store.fits import StoredFit
-from ..statistics.conditions import Comparison, chosen_genes, fitted_only
+from ..statistics.conditions import Comparison
 from ..statistics.moderated import SIGNIFICANCE
-from ..statistics.plan import Plan
-from .page import Block, Section, Table, plotted
+from .page import GENE_LIST, Block, Section, Table, plotted
+from .verdicts import Verdict
 
-_COLUMNS = {
+_TITLE = "What changed?"
+_EXPRESSION = {
     "condition": ("Condition", ""),
     "n_samples": ("Samples", ","),
     "n_samples_control": ("Controls", ","),
     "distance": ("Distance", ".1f"),
     "fdr": ("FDR", ".2g"),
-    "share_fdr": ("FDR of its share", ".2g"),
-    "genes_up": ("Rising genes", ""),
-    "genes_down": ("Falling genes", ""),
+    "genes_up": ("Rising genes", GENE_LIST),
+    "genes_down": ("Falling genes", GENE_LIST),
     "reason": ("Why not tested", ""),
+}
+_SHARES = {
+    "condition": ("Condition", ""),
+    "share_control": ("Share in the controls", ".1%"),
+    "share": ("Share in the condition", ".1%"),
+    "share_log2_ratio": ("Change, log2", "+.2f"),
+    "share_fdr": ("FDR", ".2g"),
 }
 
 
 def conditions_section(
-    fit: StoredFit,
-    label_key: str | None,
-    condition_key: str | Sequence[str] | None,
-    control: object,
-) -> tuple[list[Section], list[Finding]]:
-    """Return the section, if the caller or the fit names a condition, and what the verdict adds."""
-    names = fit.params.condition_columns
-    if condition_key is not None:
-        names = column_names("condition_key", condition_key)
-        for name in names:
-            column(fit.adata.obs, name, "condition key")
-    if not names:
-        return [], []
-    blocks, findings = _compared(fit, label_key, names, control)
-    notes = [each.text for each in findings]
-    cautions = [each for each in findings if each.is_caution]
-    return [("What changed with the condition", [*notes, *blocks])], cautions
-
-
-def _compared(
-    fit: StoredFit, label_key: str | None, names: list[str], control: object
-) -> tuple[list[Block], list[Finding]]:
-    if label_key is None:
-        return ["Conditions are compared within each cell type. Name the types in `label_key`."], []
-    # Without the condition among them, the batch columns tell which samples are paired.
-    batches = fit.params.batch_columns
-    batches = [name for name in batches if name not in names] or batches
+    compare: Callable[[], Comparison], noun: str
+) -> tuple[Section, Comparison | None]:
+    """Return the section, and the comparison if it could be made. Its groups are called `noun`."""
     try:
-        adata = fitted_only(fit.adata, fit.keys)
-        plan = Plan.read(adata, batches, names, fit.params.covariate_keys, control)
-        genes = chosen_genes(adata, fit.params.layer)
-        table, findings = Comparison.of(adata, plan, label_key, genes).by_group()
+        comparison = compare()
     except (ValueError, MemoryError) as error:  # the rest of the report still holds
-        return [], [Finding(f"The conditions could not be compared. {error}", Level.CAUTION)]
+        answer = Verdict(
+            "The conditions could not be compared.", [Finding(str(error), Level.CAUTION)]
+        )
+        return Section(_TITLE, [], answer), None
+    table, findings = comparison.by_group()
     caveat = (
-        f"This is a pseudobulk test of the uncorrected values, which takes {plan.donor_key!r} for "
-        "independent samples. Lanes of one donor are not, and would give false positives. It "
-        "cannot tell a condition from anything that coincides with it, such as the day of an "
-        "experiment. To name other samples or pairs, use `stablepca.tl.compare_conditions`."
+        f"This is a pseudobulk test of the uncorrected values, with {comparison.plan.donor_key!r} "
+        "as the replicates. They must be independent: lanes of one donor would give false "
+        "positives. No test can tell a condition from what coincides with it, such as the day of "
+        "an experiment. Distance is how far the expression moves, in log units."
     )
-    picture = plotted("Each sample's response in each cell type.", pl.conditions, table)
+    blocks: list[Block] = [caveat]
+    if table["share_fdr"].notna().any() or table["fdr"].notna().any():
+        blocks.append(plotted(f"Each sample's response in each {noun}.", pl.conditions, table))
     table.attrs = {}
-    responds = table["fdr"] < SIGNIFICANCE
+    responds, has_shifted = (table[name] < SIGNIFICANCE for name in ("fdr", "share_fdr"))
+    if noun == "cluster" and has_shifted.any():
+        text = (
+            "These are clusters, and one cell type can fill several. Cells that respond then move "
+            "from one to another, which is no change in the type's share. Name the clusters before "
+            "you read the shares."
+        )
+        findings.append(Finding(text, Level.CAUTION))
     for name in ("genes_up", "genes_down"):
         table[name] = table[name].where(responds, "")
-    idle = [name for name in ("genes_up", "genes_down", "reason") if (table[name] == "").all()]
-    idle += ["condition"] * (table["condition"].nunique() == 1)
-    listed = Table(table.drop(columns=idle), "Cell type", _COLUMNS)
-    return [caveat, picture, listed], findings
+    unused = [name for name in ("genes_up", "genes_down", "reason") if (table[name] == "").all()]
+    table = table.drop(columns=unused + ["condition"] * (table["condition"].nunique() == 1))
+    blocks += [
+        "The expression of each, with the leading genes of those that respond:",
+        Table(table, noun.capitalize(), _EXPRESSION, n_shown=40),
+        "The mean share of a sample's cells that each has:",
+        Table(
+            table.sort_values("share_fdr", kind="stable"), noun.capitalize(), _SHARES, n_shown=40
+        ),
+    ]
+    return Section(_TITLE, blocks, Verdict(_headline(table, noun), findings)), comparison
+
+
+def _headline(table: pd.DataFrame, noun: str) -> str:
+    if table[["fdr", "share_fdr"]].isna().all(axis=None):
+        return "Nothing could be tested."
+    n_responding, n_shifted = (
+        table.index[table[name] < SIGNIFICANCE].nunique() or "none" for name in ("fdr", "share_fdr")
+    )
+    n_tested = table.index[table["fdr"].notna()].nunique()
+    return (
+        f"Expression was found to change in {n_responding} of the {counted(n_tested, noun)} "
+        f"tested, and the share of {n_shifted}."
+    )

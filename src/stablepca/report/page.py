@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import base64
 import io
-import platform
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from importlib.metadata import version
 from typing import Any, Self, TypeAlias
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from .. import __version__
 from .._messages import printable
 from .._types import Array
 from ..pl._coloring import GREY, Coloring
+from ..pl._figure import readable
 from ..pl._layouts import draw_cells
 from .verdicts import Verdict
 
@@ -32,8 +31,11 @@ _QUOTED_OR_CODE = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1|`([^`]+)`""
 # Two dots for each of a browser's 96 pixels to the inch, which is sharp on phones and on paper.
 _DPI, _DOTS_PER_PIXEL = 192, 2
 _MAP_INCHES = 3.4
+# Of a map's side: the room around the cells, and the height and a letter's width of a name on it.
+_MARGIN, _NAME_HEIGHT, _LETTER_WIDTH = 0.05, 0.045, 0.019
+# In place of a number's format. A line breaks between the genes of such a column, not within one.
+GENE_LIST = "genes"
 _MOST_LEGEND_ENTRIES = 60
-_PACKAGES = ("anndata", "scanpy", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Picture:
     width: int
     height: int
     description: str
+    names: Sequence[tuple[str, float, float]] = ()
+    """Text that the page lays over it, with its distances from the left and the top in percent."""
 
     @classmethod
     def of(cls, figure: Any, description: str) -> Self:
@@ -66,11 +70,14 @@ class Maps:
     legend: list[tuple[str, str]] = field(default_factory=list)
     n_unlisted: int = 0
 
-    def draw(self, layouts: Mapping[str, Array], coloring: Coloring) -> Self:
-        """Add a picture for each titled layout of those cells."""
+    def draw(self, layouts: Mapping[str, Array], coloring: Coloring, *, named: bool = False) -> Self:
+        """Add a picture for each titled layout of those cells, if `named` with the labels on it."""
         sampled = replace(coloring, title="", values=coloring.values[self.rows])
-        for name, points in layouts.items():
-            self.pictures[name] = Picture.of(_map(points, sampled), f"UMAP. {self.title}. {name}.")
+        for name, layout in layouts.items():
+            spans = np.ptp(layout, axis=0).clip(1e-30)
+            points = _MARGIN + (1 - 2 * _MARGIN) * (layout - layout.min(axis=0)) / spans
+            picture = Picture.of(_map(points, sampled), f"UMAP. {self.title}. {name}.")
+            self.pictures[name] = replace(picture, names=_names(points, sampled) if named else ())
         if len(labels := coloring.labels or []) > _MOST_LEGEND_ENTRIES:
             self.n_unlisted = len(labels)
         elif labels:
@@ -88,7 +95,24 @@ def _map(points: Array, coloring: Coloring) -> Figure:
     if coloring.labels:  # which are not drawn, so no font needs to have their characters
         coloring = replace(coloring, labels=list(map(str, range(len(coloring.labels)))))
     draw_cells(ax, "umap", points, coloring, legend_loc=None, colorbar_loc=bar, frameon=False)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
     return figure
+
+
+def _names(points: Array, coloring: Coloring) -> list[tuple[str, float, float]]:
+    """Put each label on its most central cell, or just above or below if another is there."""
+    labels, placed = coloring.labels or [], list[tuple[str, float, float]]()
+    for code, label in enumerate(labels if len(labels) <= _MOST_LEGEND_ENTRIES else ()):
+        if not len(own := points[coloring.values == code]):
+            continue
+        text = readable([label])[0]
+        x, y = own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()].tolist()
+        x = min(max(x, half := _LETTER_WIDTH * len(text) / 2), 1 - half)
+        taken = [b for other, a, b in placed if abs(a - x) < half + _LETTER_WIDTH * len(other) / 2]
+        heights = (y + step * _NAME_HEIGHT / 2 for step in (0, 1, -1, 2, -2, 3, -3, 4, -4))
+        free = (h for h in heights if all(abs(h - b) >= _NAME_HEIGHT for b in taken))
+        placed.append((text, x, next(free, y)))
+    return [(text, 100 * x, 100 * (1 - y)) for text, x, y in placed]
 
 
 @dataclass(frozen=True)
@@ -98,7 +122,7 @@ class Table:
     frame: pd.DataFrame
     first: str
     columns: Mapping[str, tuple[str, str]]
-    """Each column's heading, and its format if it holds numbers."""
+    """Each column's heading, and its format if it holds numbers, or `GENE_LIST`."""
     marked: Any = False
     """Which rows call for attention."""
     n_shown: int = 25
@@ -113,17 +137,45 @@ class Table:
         """Whether each row is marked, its name, and the text of its cells."""
         shown = self.frame.assign(_marked=self.marked)[:_MOST_ROWS]
         cells = [
-            ["–" if pd.isna(value) else printable(format(value, spec)) for value in shown[name]]
+            [_cell(value, spec) for value in shown[name]]
             for name, (_, spec) in self.present.items()
         ]
         rows = zip(shown["_marked"], shown.index, *cells, strict=True)
         return [(is_marked, printable(name), texts) for is_marked, name, *texts in rows]
 
 
-Block: TypeAlias = str | Picture | Maps | Table
+def _cell(value: Any, spec: str) -> str:
+    return "–" if pd.isna(value) else printable(format(value, spec.removeprefix(GENE_LIST)))
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Blocks that show only their title until the reader opens them."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Code:
+    """Lines of Python."""
+
+    lines: Sequence[str]
+
+
+Block: TypeAlias = str | Picture | Maps | Table | Fold | Code
 """Text is a paragraph. As in all sentences, backticks mark code, and users' text is in quotes."""
-Section: TypeAlias = tuple[str, Sequence[Block]]
-"""A heading, and what stands under it."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, which is a question if it has an `answer`, and what stands under it."""
+
+    title: str
+    blocks: Sequence[Block]
+    answer: Verdict | None = None
+    anchor: str = ""
+    """The id of the answer's box, for a link or a program to find it by."""
 
 
 @dataclass(frozen=True)
@@ -132,10 +184,7 @@ class Page:
 
     title: str
     facts: Sequence[str]
-    verdict: Verdict
     sections: Sequence[Section]
-    calls: Sequence[str]
-    """The lines of Python that repeat the result."""
 
 
 def render(page: Page) -> bytes:
@@ -149,9 +198,7 @@ def render(page: Page) -> bytes:
     )
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["pieces"] = _pieces
-    versions = [f"stablepca {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{name} {version(name)}" for name in _PACKAGES]
-    text = environment.get_template("page.html").render(page=page, versions=versions)
+    text = environment.get_template("page.html").render(page=page, GENE_LIST=GENE_LIST)
     return text.encode("utf-8", "backslashreplace")
 
 

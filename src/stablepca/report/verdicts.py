@@ -5,14 +5,14 @@ The diagnosis says what the calls did. This adds what is measured on the cells t
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.columns import column
+from .._cells.columns import Batches, column
 from .._checks import counted, listing
 from .._diagnosis import (
     fit_findings,
@@ -72,20 +72,26 @@ class Assessment:
     label_key: str | None = None
     comparison: Comparison | None = None
     audit: pd.DataFrame | None = None
+    groups: Batches | None = None
+    """The cells of each of the audit's rows."""
     lacks_expression: bool = False
 
     @classmethod
     def of(
-        cls, fit: StoredFit, label_key: str | None, condition_key: str | Sequence[str] | None = None
+        cls,
+        fit: StoredFit,
+        label_key: str | None,
+        condition_key: str | Sequence[str] | None = None,
+        clusters: Batches | None = None,
     ) -> Assessment:
-        """Score and audit samples of the cells."""
+        """Score and audit samples of the cells: by their labels, or else by their `clusters`."""
         arguments = fit.adata, fit.params.batch_columns, label_key
         try:
             comparison = Comparison.of(*arguments, {name_of(fit): fit.keys.obsm})
         except NoExpressionError:
             return cls(fit, label_key, lacks_expression=True)
-        audit, _ = audit_table(*arguments, fit.keys.obsm, condition_key)
-        return cls(fit, label_key, comparison, audit)
+        audit, rows = audit_table(*arguments, fit.keys.obsm, condition_key, clusters)
+        return cls(fit, label_key, comparison, audit, Batches(rows, audit.index.to_numpy(object)))
 
 
 def name_of(fit: StoredFit) -> str:
@@ -93,7 +99,7 @@ def name_of(fit: StoredFit) -> str:
     return "this fit" if fit.integration is None else "integrated fit"
 
 
-def fit_verdict(assessment: Assessment, further: Iterable[Finding] = ()) -> Verdict:
+def fit_verdict(assessment: Assessment) -> Verdict:
     """Say whether the batches mixed and the cell types stayed apart, and what limits that."""
     fit, comparison, audit = assessment.fit, assessment.comparison, assessment.audit
     batches, findings = fitted_cells(fit)
@@ -106,7 +112,7 @@ def fit_verdict(assessment: Assessment, further: Iterable[Finding] = ()) -> Verd
     if comparison is not None and audit is not None:
         findings += [*_scores(comparison, len(batches)), *audit_findings(audit)]
         findings += [Finding(note, Level.CAUTION) for note in comparison.table.attrs["notes"]]
-    findings += [*fit_findings(fit, batches), *further]
+    findings += fit_findings(fit, batches)
     if len(fit.batches) == 1 and fit.has_filter:
         headline = "There is only one batch, and the effect of its covariates was removed."
     elif len(fit.batches) == 1 and fit.integration is None:
@@ -149,7 +155,7 @@ def _outcome(comparison: Comparison, audit: pd.DataFrame, *, has_gaps: bool) -> 
     if audit["purity"].isna().all():
         return f"{mixing}. The {types} are too small to be checked."
     if not has_labels:
-        return f"{mixing}. No distinct populations merged; it takes labels to check close ones."
+        return f"{mixing}. No distinct populations merged; it takes independent labels to check close ones."
     if audit.attrs["clusters"] is not None:
         return f"{mixing}. Clusters of this fit cannot show whether cell types merged."
     return f"{mixing}, and no cell types were found to have merged."

@@ -23,7 +23,7 @@ from .._cells.columns import (
     read_types,
     recorded_groups,
 )
-from .._cells.neighbors import cluster_centers, k_means, nearest, nearest_neighbors
+from .._cells.neighbors import cluster_centers, k_means, members_of, nearest, nearest_neighbors
 from .._cells.sampling import quota, ranks_within, sample, shuffled
 from .._store.fits import StoredFit, fits_in, read_embedded
 from .._store.ownership import are_alike
@@ -37,6 +37,7 @@ from .merges import (
     FEWEST_JUDGED,
     Merge,
     cell_purity,
+    find_clusters,
     find_merges,
     find_populations,
     neighbor_labels,
@@ -56,6 +57,9 @@ _FEWEST_PER_TYPE = 60
 _MOST_RUNS, _SHORTEST_RUN = 30, 30
 # Without labels, so many regions of the embedding stand in for types: more than most tissues have.
 _N_REGIONS = 40
+# Of the cells. Most of those in an embedding's own clusters have mostly neighbours of their cluster.
+# Where two batches had clusters of their own and are now mixed, only half do.
+_AMONG_THEIR_OWN = 2 / 3
 
 
 def audit_table(
@@ -64,8 +68,12 @@ def audit_table(
     label_key: str | None,
     embedding: str | None,
     condition_key: str | Sequence[str] | None = None,
+    stored: Batches | None = None,
 ) -> tuple[pd.DataFrame, Array]:
-    """Take the arguments of `tl.audit`. Return its table, and each cell's row in it or −1."""
+    """Take the arguments of `tl.audit`. Return its table, and each cell's row in it or −1.
+
+    Without labels, it audits the `stored` clusters, or else finds its own.
+    """
     check_has_cells(adata)
     types = None if label_key is None else read_types(adata, label_key).remove_unused_categories()
     samples, fits = read_batches(adata, batch_key), fits_in(adata)
@@ -73,7 +81,8 @@ def audit_table(
     batches, conditions = samples.codes, _conditions(adata, condition_key, fits.get(key))
     if types is None:
         everywhere = read_points(adata, key).astype(float)
-        labels = k_means(everywhere, _N_REGIONS if adata.n_obs > _AUDITED_CELLS else 1, n_steps=0)
+        n_regions = _N_REGIONS if adata.n_obs > _AUDITED_CELLS else 1
+        labels = stored.codes if stored else k_means(everywhere, n_regions, n_steps=0)
     else:
         labels, names = types.codes.astype(int), types.categories
     rows, weights = _audited_rows(shuffled(adata.obs), labels, batches)
@@ -81,11 +90,8 @@ def audit_table(
     cells = _Audited(adata, key, fits, rows, weights, batches[rows], after)
 
     if label_key is None:
-        found, clusters, merges = find_populations(
-            cells.before, cells.after, cells.neighbors[1], cells.batches
-        )
-        labels, names = nearest(everywhere, cluster_centers(after, found)), pd.Index(clusters)
-        labels[rows] = found
+        labels, names, merges = cells.populations(everywhere, stored)
+        found = labels[rows]
     around = [neighbor_labels(each, labels[rows]) for each in cells.neighbors]
     if label_key is not None:
         merges = find_merges(cells.before, around[0], around[1], cells.batches, labels[rows])
@@ -203,6 +209,33 @@ class _Audited:
         """Each cell's neighbours before, and after."""
         spaces = self.before, self.after
         return [nearest_neighbors(each, scores.N_NEIGHBORS) for each in spaces]
+
+    def populations(
+        self, everywhere: Array, stored: Batches | None
+    ) -> tuple[Array, pd.Index, list[Merge]]:
+        """Return all cells' rows in the table, or −1, the rows' names, and the merged pairs."""
+        if stored is None or not self.follows(stored.codes[self.rows]):
+            own = find_clusters(self.after, self.neighbors[1])
+            codes = nearest(everywhere, cluster_centers(self.after, own))
+            codes[self.rows] = own
+            # Numbers would pass for those of the stored clusters.
+            prefix = "" if stored is None else "region "
+            stored = Batches(codes, np.array([f"{prefix}{x}" for x in range(own.max() + 1)]))
+        clusters = stored.codes[self.rows]
+        found, names, merges = find_populations(
+            self.before, self.after, self.batches, clusters, stored.labels
+        )
+        labels, centers = np.full(len(everywhere), -1), cluster_centers(self.after, found)
+        for cluster, cells in enumerate(members_of(stored.codes + 1, len(stored) + 1)[1:]):
+            parts = np.unique(found[clusters == cluster])
+            labels[cells] = parts[nearest(everywhere[cells], centers[parts])]
+        labels[self.rows] = found
+        return labels, pd.Index(names), merges
+
+    def follows(self, clusters: Array) -> bool:
+        """Tell whether clusters are of this embedding. Earlier ones say nothing of its mixing."""
+        purity = cell_purity(neighbor_labels(self.neighbors[1], clusters), clusters)
+        return bool(np.mean(purity > 0.5) >= _AMONG_THEIR_OWN)
 
     def scores(self, labels: Array, around: list[Array]) -> dict[str, Array]:
         """Return each type's mixing and purity, before and after."""

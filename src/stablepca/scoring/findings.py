@@ -88,8 +88,8 @@ def _merge_findings(table: pd.DataFrame, noun: str) -> Iterator[Finding]:
     if noun == "cluster":
         yield Finding(
             "Without labels, a merge shows only if some batch holds both populations, and clearly "
-            "apart. Close relatives, such as naive and memory B cells, can merge unseen. Give a "
-            "column of cell types to check the rest."
+            "apart. Close relatives, such as naive and memory B cells, can merge unseen. Cell "
+            "types that were not named from these clusters would check the rest."
         )
 
 

@@ -147,16 +147,15 @@ def separation(points: Array, first: Array, second: Array, batches: Array) -> fl
 
 
 def find_populations(
-    before: Array, after: Array, neighbors: Array, batches: Array
+    before: Array, after: Array, batches: Array, clusters: Array, cluster_names: Array
 ) -> tuple[Array, list[str], list[Merge]]:
     """Return each cell's population, their names, and the pairs that the embedding merged.
 
-    Clusters are numbered from the largest. One that hides two populations gives "3a" and "3b".
+    A cluster "3" that hides two populations gives "3a" and "3b".
     """
-    clusters = _clusters(after, neighbors)
     populations, merges = np.zeros_like(clusters), []
     names: list[str] = []
-    for cluster, rows in enumerate(members_of(clusters, clusters.max() + 1)):
+    for cluster, rows in zip(cluster_names, members_of(clusters, len(cluster_names)), strict=True):
         populations[rows] = len(names)
         if (hidden := _hidden_population(before[rows], after[rows], batches[rows])) is None:
             names.append(str(cluster))
@@ -183,10 +182,10 @@ def structure_kept(before: Array, after: Array, batches: Array) -> float:
     return float((by_chance - now) / (by_chance - in_pca)) if by_chance > in_pca else np.nan
 
 
-def _clusters(points: Array, neighbors: Array) -> Array:
+def find_clusters(points: Array, neighbors: Array) -> Array:
     """Join small k-means pieces, best pair first, while that raises the graph's modularity.
 
-    Leiden's clusters are much the same, but need igraph.
+    They are numbered from the largest. Leiden's are much the same, but need scanpy to be loaded.
     """
     n_pieces = int(np.clip(len(points) // _CELLS_PER_PIECE, 1, _MOST_PIECES))
     pieces = k_means(within_unit_box(points), n_pieces, seed=0, n_steps=10)

@@ -43,9 +43,9 @@ def least_joined(neighbors: Array, batches: Array, labels: Array) -> Array:
 def confined_clusters(clusters: Array, groups: Array) -> dict[int, Array]:
     """Give each cluster that only some of the groups have those groups, the chief one first.
 
-    A cell of group −1 does not count.
+    A cell of cluster or group −1 does not count.
     """
-    table = cross_table(clusters, groups + 1)[:, 1:]
+    table = cross_table(clusters + 1, groups + 1)[1:, 1:]
     shares = table.sum(axis=0) / max(table.sum(), 1)
     due = np.outer(table.sum(axis=1), shares)
     has = table >= _LACKING * due

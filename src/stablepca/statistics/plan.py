@@ -24,7 +24,7 @@ from .._checks import UnknownKeyError, listing, unknown_choice
 from .._store.writing import check_has_cells
 from .._types import Array
 from .contrast import FEWEST_PER_SAMPLE, Contrast
-from .samples import Samples, covariate_of_samples
+from .samples import DONOR, Samples, covariate_of_samples
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrl|ctl)|healthy|hc|normal|un(treated|stim(ulated)?|infected)|"
@@ -95,6 +95,21 @@ class Plan:
         slopes = [name for name, each in covariates.items() if is_measurement(each)]
         names = donors.labels[donors.codes[np.unique(samples.of_cell, return_index=True)[1]]]
         return cls(samples, contrasts, key or " × ".join(by_sample), names, slopes, span)
+
+
+def presumed_samples(
+    adata: AnnData, batch_columns: Sequence[str], condition_columns: Sequence[str]
+) -> list[str]:
+    """Choose a `sample_key` where none is named: a column of donors, or else the batches.
+
+    A donor's several batches would be pseudoreplicates.
+    """
+    for name in filter(DONOR.fullmatch, map(str, adata.obs.columns)):
+        donors = column(adata.obs, name, "column")
+        if name not in batch_columns and donors.notna().all() and donors.nunique() > 1:
+            return [name]
+    # Without the condition among them, the batch columns tell which samples are paired.
+    return [name for name in batch_columns if name not in condition_columns] or list(batch_columns)
 
 
 def _measurement(columns: Mapping[str, pd.Series], origins: Array) -> Array | None:

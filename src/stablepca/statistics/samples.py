@@ -18,7 +18,7 @@ from .._cells.neighbors import group_means
 from .._types import Array
 from .contrast import FEWEST_PER_SAMPLE, ROUNDING, Contrast
 
-_DONOR = re.compile(
+DONOR = re.compile(
     r"(donor|patient|subject|ind(iv(idual)?)?|participant|mouse|animal)"
     r"[ _.-]?(id|name|no|num(ber)?)?",
     re.IGNORECASE,
@@ -54,7 +54,7 @@ class Samples:
         """Take codes or measurements of each cell. `parts` were crossed to give the `origins`."""
         # Parts such as a run and a hashtag name a sample only together, so neither is a donor.
         is_crossing = all(varies_within(origins, each) for each in parts.values())
-        named = {x: parts[x] for x in parts if not is_crossing or _DONOR.fullmatch(x)}
+        named = {x: parts[x] for x in parts if not is_crossing or DONOR.fullmatch(x)}
         named |= covariates
         key = _donor_key(origins, _arms(conditions, origins), named)
         donors = origins if key is None else named[key]
@@ -143,7 +143,7 @@ def _donor_key(origins: Array, arms: Array, columns: Mapping[str, Array]) -> str
             continue
         holds_samples = not varies_within(groups, origins)
         is_shown = _are_nested(groups, origins, arms) or _share_paired(groups, origins, arms) > 0
-        if _DONOR.fullmatch(name) or (holds_samples and is_shown):
+        if DONOR.fullmatch(name) or (holds_samples and is_shown):
             sizes[name] = cross(groups, arms).max(), len(np.unique(groups)), name
     return min(sizes.values())[-1] if sizes else None
 
@@ -161,5 +161,5 @@ def covariate_of_samples(name: str, values: pd.Series, origins: Array, condition
     is_shown = (
         _are_nested(groups, origins, arms) or _share_paired(groups, origins, arms) >= _LEAST_PAIRED
     )
-    is_donor = _DONOR.fullmatch(name) or (is_shown and not varies_within(groups, origins))
+    is_donor = DONOR.fullmatch(name) or (is_shown and not varies_within(groups, origins))
     return groups if is_donor else read

@@ -1,5 +1,6 @@
 """Tools: fit, evaluate, project and lay out."""
 
+from ._clusters import describe_clusters, leiden
 from ._compare_conditions import compare_conditions, differential_expression
 from ._correct_expression import correct_expression
 from ._evaluate import evaluate
@@ -14,9 +15,11 @@ __all__ = [
     "compare",
     "compare_conditions",
     "correct_expression",
+    "describe_clusters",
     "differential_expression",
     "evaluate",
     "gene_programs",
+    "leiden",
     "project",
     "reference",
     "stable_pca",

@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 from .. import _messages
 from .._cells.columns import column_names, read_batches
 from .._cells.layouts import tsne_of, umap_of
+from .._cells.quick_umap import quick_umap
 from .._checks import check_count, check_number
 from .._diagnosis import fit_findings
 from .._store.fits import Keys, damped_genes, read_embedded, read_filtering, read_fit
@@ -375,6 +376,7 @@ def umap(
     n_neighbors: int = 15,
     min_dist: float = 0.5,
     rng: int | np.random.Generator | None = 0,
+    quick: bool = False,
 ) -> None:
     """Lay the embedding out with UMAP, leaving your own graph and layouts as they are.
 
@@ -392,6 +394,10 @@ def umap(
         From 0 to 1: how far apart the closest points are drawn.
     rng
         A seed or a generator.
+    quick
+        Take seconds, where umap-learn takes minutes: lay out 10,000 cells with a short version of
+        the algorithm, and put the others beside their neighbours. It has no other options but
+        `n_pcs`.
 
     Returns
     -------
@@ -410,7 +416,7 @@ def umap(
     check_count("n_neighbors", n_neighbors, 2)
     check_number("min_dist", min_dist, 0, 1)
     compute = partial(umap_of, n_neighbors=int(n_neighbors), min_dist=min_dist, seed=_seed(rng))
-    _add_layout(adata, key, "umap", n_pcs, compute)
+    _add_layout(adata, key, "umap", n_pcs, quick_umap if quick else compute)
 
 
 def tsne(

@@ -1,0 +1,234 @@
+"""`stablepca study`: from a sample sheet to a folder with a report, by public calls alone."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from argparse import Namespace
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import _messages, pl, pp, tl
+from .._cells.columns import column, column_names, read_batches, read_types, says_unknown
+from .._checks import counted, listing
+from .._files.opening import open_anndata
+from .._files.saving import layout_for, save_anndata
+from .._store.fits import COUNTS, STUDY, Keys
+from .._store.lazy import parts_of
+from .._store.reading import names_in
+from ..preprocessing.recipe import ShallowCellsError
+from ..reading.cells import GEM_WELL
+from ..reading.names import CLUSTER, NAME, Names
+from ..reading.sheet import SAMPLE
+from ..statistics.plan import Plan, presumed_samples
+from ._arguments import DESIGN_OPTIONS, given
+from ._console import Console
+from ._inputs import GENES_TO_INTEGRATE, open_cells
+from ._outputs import Output, draw_without_a_screen, staged_folder
+from ._tables import records, write_table
+
+_CELLS, _CELL_TYPE, _TRANSFERRED = "cells.h5ad", "cell_type", "reference"
+_FILES = {"report": "report.html", "cells": _CELLS, "clusters": "clusters.csv"}
+_OF_CONDITIONS = {"conditions": "conditions.csv", "genes": "genes.csv"}
+# The options that decide the clusters.
+_OF_COUNTS = ("batch_key", "layer", "use_raw", "min_genes")
+_SHAPING = (*_OF_COUNTS, "gene_symbols", "n_top_genes", "n_comps", "resolution")
+
+
+def run_study(args: Namespace, console: Console) -> None:
+    """Cluster the cells, or take those of the earlier run, and write the tables and the report."""
+    names = Names.read(args.names) if args.names else None
+    with ExitStack() as stack:
+        folder, earlier = _earlier_run(args, stack) if names else (None, None)
+        files = _FILES | (_OF_CONDITIONS if args.condition_key else {})
+        may_replace = args.overwrite or folder == args.output
+        outputs = stack.enter_context(staged_folder(args, files, _OF_CONDITIONS, may_replace))
+        options = given(args, _SHAPING + DESIGN_OPTIONS)
+        console.step(f"Reading {args.input}")
+        source = _with_room(stack.enter_context(open_cells(args.input, args)), args)
+        options["cells"] = _check_design(source, args)
+        if args.reference:
+            console.step(f"Labelling the cells from {args.reference}")
+            _transfer_labels(source, stack.enter_context(open_anndata(args.reference)), args)
+        if earlier is None:
+            adata = _clustered(source, args, console)
+        else:
+            console.step(f"Taking the clusters from {folder}")
+            adata = _updated(earlier, source, options)
+        adata.uns[STUDY] = json.dumps(options)
+        summary = _write(adata, names, args, outputs, console)
+    console.result(f"Saved {listing(files.values())} in {args.output}.")
+    console.result(f"Open {outputs['report'].path} in a browser.")
+    if names is None:
+        console.result(
+            f"To name the clusters, fill in the column 'name' of {outputs['clusters'].path}, and "
+            f"run this command again with --names {shlex.quote(str(outputs['clusters'].path))}"
+        )
+    console.summary(outputs, output=str(args.output), n_cells=adata.n_obs, **summary)
+
+
+def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnData | None]:
+    """Open the cells whose clusters were named, and take over the options that are left out."""
+    for folder in (args.output, args.names.parent):
+        if not (folder / _CELLS).is_file():
+            continue
+        if STUDY in (adata := stack.enter_context(open_anndata(folder / _CELLS))).uns:
+            recorded = json.loads(str(adata.uns[STUDY]))
+            for name in _SHAPING + (() if args.condition_key else DESIGN_OPTIONS):
+                if getattr(args, name) is None:
+                    setattr(args, name, recorded.get(name))
+            return folder, adata
+    return None, None
+
+
+def _with_room(adata: AnnData, args: Namespace) -> AnnData:
+    """Name the cells and genes as the outputs will, and move aside columns that those need."""
+    adata = AnnData(**parts_of(adata))
+    adata.obs_names_make_unique()
+    if args.gene_symbols:
+        adata.var["name_in_file"] = adata.var_names
+        adata.var_names = names_in(pd.DataFrame(adata.var), args.gene_symbols)
+        adata.var_names_make_unique()
+    obs: Any = adata.obs.drop(columns=[Keys().fitted, Keys().clusters], errors="ignore")
+    if taken := {name: f"{name}_in_file" for name in (CLUSTER, _CELL_TYPE) if name in obs}:
+        _messages.finding(f"The input's {listing(taken)} is kept as {listing(taken.values())}.")
+    adata.obs, adata.uns = (
+        obs.rename(columns=taken),
+        {taken.get(k, k): v for k, v in adata.uns.items()},
+    )
+    layout_for(adata, Path(_CELLS))  # refuses, before the work, what the output cannot hold
+    return adata
+
+
+def _check_design(adata: AnnData, args: Namespace) -> int:
+    """Settle the batches and the replicates before the work. Return a checksum of the cells."""
+    args.batch_key = args.batch_key or [SAMPLE, *[GEM_WELL] * (GEM_WELL in adata.obs)]
+    if SAMPLE not in adata.obs and args.batch_key[:1] == [SAMPLE]:
+        raise ValueError(
+            f"{args.input} has no column {SAMPLE!r}. Name that of its samples with --batch-key. "
+            f"The choices are: {listing(adata.obs.columns, 30)}."
+        )
+    batches = read_batches(adata, args.batch_key)
+    if args.condition_key:
+        columns = column_names("batch_key", args.batch_key)
+        args.sample_key = args.sample_key or presumed_samples(adata, columns, args.condition_key)
+        Plan.read(adata, *(getattr(args, name) for name in DESIGN_OPTIONS))
+    cells = pd.Series(batches.labels[batches.codes], adata.obs_names.to_numpy(object), object)
+    return int(pd.util.hash_pandas_object(cells).sum())
+
+
+def _transfer_labels(adata: AnnData, reference: AnnData, args: Namespace) -> None:
+    """Label the cells in an object of their own, so that they keep nothing but the labels."""
+    read_types(reference, args.label_key)
+    query = AnnData(
+        **parts_of(adata)
+        | {"obs": adata.obs[column_names("batch_key", args.batch_key)], "obsm": {}}
+    )
+    options = given(args, ["batch_key", "layer", "use_raw", "missing_genes"])
+    tl.project(query, reference, **options)
+    before = list(query.obs.columns)
+    tl.transfer_labels(query, reference, args.label_key, key_added=_TRANSFERRED)
+    for name in query.obs.columns.difference(before):
+        adata.obs[name] = query.obs[name]
+
+
+def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
+    console.step(f"Normalising {counted(source.n_obs, 'cell')}")
+    steps = given(args, _OF_COUNTS)
+    recipe = partial(pp.recipe, source, args.n_top_genes or GENES_TO_INTEGRATE, **steps, copy=True)
+    try:
+        adata: Any = recipe()
+    except ShallowCellsError:
+        _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
+        adata = recipe(min_genes=1)
+    # A sample that lost all its cells stays a category, by which the report may name it.
+    first = column_names("batch_key", args.batch_key)[0]
+    adata.obs[first] = source.obs[first].astype("category")
+    console.step("Integrating the samples")
+    tl.stable_pca(adata, args.batch_key, args.n_comps, integrate=True)
+    adata.obsm[Keys().obsm] = np.asarray(adata.obsm[Keys().obsm])  # which may be lazy
+    console.step("Clustering")
+    tl.leiden(adata, **given(args, ["resolution"]), key_added=CLUSTER)
+    console.step("Computing the UMAP")
+    tl.umap(adata, quick=True)
+    adata.obsm.setdefault("X_umap", adata.obsm[Keys().layout("umap")])  # for `sc.pl.umap`
+    return adata
+
+
+def _updated(adata: AnnData, source: AnnData, options: Mapping[str, Any]) -> AnnData:
+    """Give the earlier run's cells today's columns, since the sheet may have been corrected."""
+    recorded = json.loads(str(adata.uns[STUDY]))
+    if changed := [
+        name for name in ("cells", *_SHAPING) if options.get(name) != recorded.get(name)
+    ]:
+        what = "other cells" if "cells" in changed else f"another --{changed[0].replace('_', '-')}"
+        raise ValueError(
+            f"The clusters that were named came from {what}. Run the command as before. Or run it "
+            "without --names into a new folder, and name the clusters that it finds."
+        )
+    adata.obs.drop(columns=_CELL_TYPE, errors="ignore", inplace=True)
+    for name in source.obs:
+        adata.obs[name] = source.obs[name]
+    return adata
+
+
+def _write(
+    adata: AnnData,
+    names: Names | None,
+    args: Namespace,
+    outputs: Mapping[str, Output],
+    console: Console,
+) -> dict[str, Any]:
+    """Write every file, and return the tables' rows for `--json`."""
+    console.step("Finding marker genes")
+    clusters = _clusters_table(adata, names, args)
+    if clusters[NAME].any():
+        types = clusters[NAME].mask(clusters[NAME] == "", "cluster " + clusters.index)
+        adata.obs[_CELL_TYPE] = pd.Categorical(
+            types[adata.obs[CLUSTER].astype(str)], types.unique()
+        )
+    label_key = _CELL_TYPE if clusters[NAME].any() else None
+    tables = {"clusters": clusters.reset_index()}
+    design = given(args, DESIGN_OPTIONS) if args.condition_key else {}
+    if design:
+        console.step("Comparing the conditions")
+        groups = tl.compare_conditions(adata, groupby=label_key or CLUSTER, **design)
+        tables["conditions"] = groups.rename_axis("group").reset_index()
+        genes = tl.differential_expression(adata, groupby=label_key or CLUSTER, **design)
+        outputs["genes"].write(write_table, genes)
+    for name, table in tables.items():
+        outputs[name].write(write_table, table)
+    console.step("Writing the report")
+    draw_without_a_screen()
+    options = design | {"label_key": label_key, "title": args.title or args.input.name}
+    outputs["report"].write(partial(pl.report, cluster_key=CLUSTER, **options), adata)
+    console.step("Writing the cells")
+    outputs["cells"].write(save_anndata, adata)
+    return {
+        "groups" if name == "conditions" else "cluster_table": records(x)
+        for name, x in tables.items()
+    }
+
+
+def _clusters_table(adata: AnnData, names: Names | None, args: Namespace) -> pd.DataFrame:
+    """Describe the clusters, under the names that the user or else the reference gave them."""
+    sizes = adata.obs[CLUSTER].value_counts(sort=False).rename(str)
+    filled = None if names is None else names.of(sizes)
+    accepted = f"{_TRANSFERRED}_accepted"
+    label_key = accepted if accepted in adata.obs else None
+    table = tl.describe_clusters(adata, CLUSTER, args.batch_key, label_key=label_key)
+    labels = table.get("label", pd.Series("", table.index))
+    table.insert(0, NAME, labels.mask(says_unknown(labels), "") if filled is None else filled[NAME])
+    table.insert(0, "markers", table.pop("markers"))
+    table = table.rename(columns={"label": "reference_label"})
+    # The user's own columns, such as notes, outlive the file that this one replaces.
+    return (
+        table if filled is None else table.join(filled.drop(columns=table.columns, errors="ignore"))
+    )

@@ -1,0 +1,110 @@
+"""The part of a report that shows each sample's quality, and names the outliers."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .._cells.columns import Batches
+from .._checks import counted, listing
+from .._messages import Finding, Level
+from .._store.formats import Dropped
+from ..pl._coloring import BLUE, VERMILION
+from ..pl._figure import Panels, name_axes, name_rows, readable
+from ..scoring.quality import DEPTH, GENES, MITOCHONDRIAL, in_words, poor
+from .page import Block, Picture, Section, Table
+from .verdicts import Verdict
+
+_COLUMNS = {
+    "n_cells": ("Cells", ",.0f"),
+    "n_dropped": ("Dropped", ",.0f"),
+    DEPTH: ("Counts per cell", ",.0f"),
+    GENES: ("Genes per cell", ",.0f"),
+    MITOCHONDRIAL: ("Mitochondrial %", ".1f"),
+}
+# Of two samples, either may be the odd one.
+_FEWEST_TO_JUDGE = 3
+# Further outliers are only marked in the table, and further samples would not fit in the figure.
+_MOST_TOLD, _MOST_DRAWN = 10, 60
+
+
+def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | None) -> Section:
+    """Sum up the `quality` of the cells that have a sample."""
+    quality, codes = quality[samples.codes >= 0], samples.codes[samples.codes >= 0]
+    table = quality.groupby(codes).median().reindex(range(len(samples))).set_axis(samples.labels)
+    table.insert(0, "n_cells", np.bincount(codes, minlength=len(samples)))
+    faults = _faults(table)
+    findings = []
+    if dropped is not None:
+        table["n_dropped"] = pd.Series(dropped.dropped_by_label, dropped.labels, float)
+        for name in table.index[(table["n_dropped"] > table["n_cells"]) & (not dropped.look_empty)]:
+            lost = "most" if table["n_cells"][name] else "all"
+            faults[name].append(f"lost {lost} of its cells to the filter")
+        text = (
+            f"The filter dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which "
+            f"fewer than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
+        )
+        findings.append(Finding(text))
+    odd = [name for name, each in faults.items() if each]
+    told = [f"{str(name)!r} has {'; '.join(faults[name])}." for name in odd[:_MOST_TOLD]]
+    findings[:0] = [Finding(text, Level.CAUTION) for text in told]
+
+    is_odd = pd.Series(table.index.isin(odd), table.index)
+    text = (
+        "The table has the median of each sample's cells. A sample stands out if it is worse than "
+        "the median sample by a factor of two, and by three median absolute deviations. None was "
+        "removed for that. To leave one out, delete its row from the sheet, or its cells from the "
+        "object, and fit again."
+    )
+    if MITOCHONDRIAL not in table:
+        text += (
+            " No mitochondrial counts were found: they are known by gene names that start “MT-”."
+        )
+    blocks: list[Block] = [text]
+    if len(table) <= _MOST_DRAWN and len(quality.columns):
+        figure = _draw(quality, codes, table["n_cells"], is_odd)
+        blocks.append(Picture.of(figure, "Each sample's cells, and their quality."))
+    order = np.argsort(~is_odd.to_numpy(), kind="stable")
+    listed = table.iloc[order].dropna(axis=1, how="all")
+    blocks.append(Table(listed, "Sample", _COLUMNS, is_odd, n_shown=40))
+    return Section("Are my samples sound?", blocks, Verdict(_headline(odd, len(table)), findings))
+
+
+def _faults(table: pd.DataFrame) -> dict[str, list[str]]:
+    faults: dict[str, list[str]] = {name: [] for name in table.index}
+    judged = table[table["n_cells"] > 0]
+    for measure, values in judged.items() if len(judged) >= _FEWEST_TO_JUDGE else ():
+        for name, value in values[poor(values, values)].items():
+            faults[str(name)].append(in_words(str(measure), value, values.median()))
+    return faults
+
+
+def _headline(odd: list[str], n_samples: int) -> str:
+    if odd:
+        verb = "stands" if len(odd) == 1 else "stand"
+        return f"{len(odd):,} of {counted(n_samples, 'sample')} {verb} out: {listing(odd, 3)}."
+    if n_samples < _FEWEST_TO_JUDGE:
+        return "It takes three samples to tell an outlier, so judge by the numbers."
+    return f"None of the {n_samples:,} samples stands out from the others."
+
+
+def _draw(quality: pd.DataFrame, codes: np.ndarray, sizes: pd.Series, is_odd: pd.Series) -> Figure:
+    """Draw a bar of each sample's cells, and their median, middle half and middle 90%."""
+    rows, colors = np.arange(len(sizes)), np.where(is_odd, VERMILION, BLUE)
+    count, size = 1 + quality.shape[1], (1.7, max(0.2 * len(rows), 0.8))
+    with Panels("samples", None, count, n_columns=count, size=size, save=False) as panels:
+        panels.axes[0].barh(rows, sizes, 0.7, color=colors)
+        for ax, (_, values) in zip(panels.axes[1:], quality.items(), strict=True):
+            cuts = values.groupby(codes).quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95]))
+            lowest, low, median, high, highest = cuts.unstack().reindex(rows).to_numpy().T
+            ax.hlines(rows, lowest, highest, colors, linewidth=1)
+            ax.hlines(rows, low, high, colors, linewidth=7)
+            ax.scatter(median, rows, 50, "white", marker="|", zorder=3)
+            ax.set_xlim(left=0)
+        for ax, name in zip(panels.axes, ["n_cells", *quality], strict=True):
+            name_rows(ax, readable(sizes.index) if name == "n_cells" else [""] * len(rows))
+            name_axes(ax, title=_COLUMNS[str(name)][0])
+            ax.locator_params(axis="x", nbins=3)
+    panels.finish(show=False, return_fig=True)
+    return panels.figure
