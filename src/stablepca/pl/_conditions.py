@@ -14,6 +14,7 @@ from ._figure import (
     TEXT_SIZE,
     AxesLike,
     Drawn,
+    FigureOptions,
     Panels,
     Save,
     name_axes,
@@ -86,7 +87,8 @@ def conditions(
         rows = [f"{row}, {compared[turn]}" for row, turn in zip(rows, turns, strict=True)]
 
     size = (2.6, max(_ROW_INCHES * len(shown), 0.8))
-    with Panels("conditions", ax, 2, n_columns=2, size=size, save=save) as panels:
+    figure: FigureOptions = {"ax": ax, "show": show, "save": save, "return_fig": return_fig}
+    with Panels("conditions", 2, n_columns=2, size=size, **figure) as panels:
         left, right = panels.axes
         _draw_samples(left, samples, "position", rows)
         _draw_samples(right, samples, "share", [""] * len(rows))
@@ -99,7 +101,7 @@ def conditions(
         name_axes(right, x="Share of a sample's cells", title="Share of the cells")
         treated = compared[0] if len(compared) == 1 else "the row's condition"
         _legend(left, [*readable(shown["control"][:1]), treated])
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _samples(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from string import Template
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 Drawn: TypeAlias = "Figure | Axes | list[Axes] | None"
 Save: TypeAlias = bool | str | os.PathLike[str] | None
+Plot = TypeVar("Plot", bound=Callable[..., Drawn])
 
 TEXT_SIZE, TITLE_SIZE = 9, 10
 _PADDING_INCHES = 0.2
@@ -32,6 +35,41 @@ _SAVED_DPI = 200
 
 # In characters. A longer label is shortened, or it would squeeze the panel that it names.
 _LONGEST = 48
+
+_SHARED_DOCS = {
+    "key": "key\n    The `key_added` of the fit.",
+    "figure": """\
+ax
+    Draw here: one Axes per panel.
+show
+    Show the figure. By default `scanpy.settings.autoshow`.
+save
+    A `Path`, or a string with a folder, is the file to write. `True` or an ending such as
+    `"_blood.png"` follows the plot's name in `scanpy.settings.figdir`, as in scanpy.
+return_fig
+    Return the figure, without showing it.""",
+    "returns": """\
+Returns
+-------
+Figure, Axes, list of Axes or None
+    The figure if `return_fig`; otherwise the axes, unless they were shown. Those of several
+    panels are listed row by row.""",
+}
+
+
+def documented(plot: Plot) -> Plot:
+    """Fill in `$key`, `$figure` and `$returns`, the parts of a docstring that plots share."""
+    plot.__doc__ = Template(inspect.getdoc(plot) or "").substitute(_SHARED_DOCS)
+    return plot
+
+
+class FigureOptions(TypedDict, total=False):
+    """What every plot takes, and hands to its `Panels`."""
+
+    ax: AxesLike
+    show: bool | None
+    save: Save
+    return_fig: bool
 
 
 class Panels:
@@ -43,16 +81,19 @@ class Panels:
     def __init__(
         self,
         name: str,
-        ax: AxesLike,
         count: int = 1,
+        /,
         *,
-        n_columns: int = 1,
         size: tuple[float, float],
-        save: Save,
+        n_columns: int = 1,
+        ax: AxesLike = None,
+        show: bool | None = None,
+        save: Save = None,
+        return_fig: bool = False,
     ) -> None:
         import matplotlib.pyplot as plt
 
-        self._file = _file_for(name, save)
+        self._file, self._show, self._return_fig = _file_for(name, save), show, return_fig
         self._size, self._is_ours = size, ax is None
         n_columns = min(n_columns, count)
         n_rows = math.ceil(count / n_columns)
@@ -77,7 +118,7 @@ class Panels:
         if error is not None:
             self._close()
 
-    def finish(self, show: bool | None, return_fig: bool) -> Drawn:
+    def finish(self) -> Drawn:
         """End as scanpy's plots do: save, then return the figure, show it, or return the axes."""
         import matplotlib.pyplot as plt
 
@@ -89,9 +130,9 @@ class Panels:
                 dpi = _SAVED_DPI if plt.rcParams["savefig.dpi"] == "figure" else None
                 self.figure.savefig(self._file, dpi=dpi, bbox_inches="tight")
             _messages.finding(f"saved the figure to {self._file}")
-        if return_fig:
+        if self._return_fig:
             return self.figure
-        if show := _messages.scanpy_setting("autoshow", True) if show is None else show:
+        if show := _messages.scanpy_setting("autoshow", True) if self._show is None else self._show:
             plt.show()
         if self._file is not None:
             self._close()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from anndata import AnnData
@@ -18,10 +18,10 @@ from .._types import Array
 from ._coloring import BLUE, GREY, ORANGE, VERMILION, default_colors, read_groups, stored_colors
 from ._figure import (
     TEXT_SIZE,
-    AxesLike,
     Drawn,
+    FigureOptions,
     Panels,
-    Save,
+    documented,
     in_percent,
     name_axes,
     name_rows,
@@ -46,15 +46,13 @@ _MOST_SQUARES = 1000
 _NEGLIGIBLE = 1e-3
 
 
+@documented
 def weights(
     adata: AnnData,
     *,
     key: str | None = None,
     max_batches: int | None = 30,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot which batches decide the fit: each one's weight, beside its share of the cells.
 
@@ -65,18 +63,13 @@ def weights(
     ----------
     adata
         The fitted object.
-    key
-        The `key_added` of the fit.
+    $key
     max_batches
         With more batches than this, show only the heaviest that have any weight, and say how
         many are left out and what they hold. `None` shows all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -91,7 +84,7 @@ def weights(
     weight, n_cells = fit.weights, fit.n_cells
     share, shown = n_cells / n_cells.sum(), _heaviest_batches(fit, max_batches)
 
-    panels = Panels("weights", ax, size=(3.4, max(0.24 * len(shown), 0.9)), save=save)
+    panels = Panels("weights", size=(3.4, max(0.24 * len(shown), 0.9)), **figure)
     [ax], rows = panels.axes, np.arange(len(shown))
     bars = [
         ax.barh(rows - 0.19, weight[shown], 0.38, color=BLUE),
@@ -107,9 +100,10 @@ def weights(
             f"{weight[rest].sum():.1%} of the weight and {share[rest].sum():.1%} of the cells"
         )
     name_axes(ax, x=note, title=f"Weights by {readable([' | '.join(fit.params.batch_columns)])[0]}")
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
+@documented
 def variance_ratio(
     adata: AnnData,
     *,
@@ -118,10 +112,7 @@ def variance_ratio(
     cumulative: bool = False,
     log: bool | None = None,
     max_batches: int | None = 12,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot the share of each batch's variance that each component explains.
 
@@ -132,8 +123,7 @@ def variance_ratio(
     ----------
     adata
         The fitted object.
-    key
-        The `key_added` of the fit.
+    $key
     n_comps
         Plot at most this many components.
     cumulative
@@ -143,13 +133,9 @@ def variance_ratio(
     max_batches
         With more batches than this, name only the heaviest, and draw the rest in grey.
         `None` names all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -170,7 +156,7 @@ def variance_ratio(
     labels = list(fit.batches[named])
     colors, names = _batch_colors(fit, labels), readable(labels)
 
-    panels = Panels("variance_ratio", ax, size=(4.0, 2.8), save=save)
+    panels = Panels("variance_ratio", size=(4.0, 2.8), **figure)
     [ax], x = panels.axes, np.arange(1, shares.shape[1] + 1)
     style: dict[str, Any] = {"linewidth": 1, "markersize": 4, "markevery": 1 + len(x) // 26}
     handles: list[Artist] = [
@@ -194,9 +180,10 @@ def variance_ratio(
         ax.set_ylim(bottom=0)
     y = f"{'Cumulative share' if cumulative else 'Share'} of the batch's variance"
     name_axes(ax, x="Component", y=y + "\nafter the batch filter" * (fit.integration is not None))
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
+@documented
 def loadings(
     adata: AnnData,
     components: int | Sequence[int] | None = None,
@@ -205,10 +192,7 @@ def loadings(
     n_genes: int = 15,
     gene_symbols: str | None = None,
     ncols: int = 4,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot the genes with the largest loadings, of either sign, in one panel per component.
 
@@ -218,19 +202,16 @@ def loadings(
         The fitted object.
     components
         Which components, counted from 1. By default the first three.
-    key
-        The `key_added` of the fit.
+    $key
     n_genes
         How many genes to show for each.
     gene_symbols
         Name the genes by this `var` column in place of `var_names`.
-    ncols, ax, show, save, return_fig
-        As for :func:`umap`.
+    ncols
+        The most panels in a row.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -247,7 +228,7 @@ def loadings(
     numbers = _numbers(components, matrix.shape[1])
 
     size = (1.8, max(0.19 * min(n_genes, len(genes)), 0.8))
-    panels = Panels("loadings", ax, len(numbers), n_columns=ncols, size=size, save=save)
+    panels = Panels("loadings", len(numbers), n_columns=ncols, size=size, **figure)
     for each, number in zip(panels.axes, numbers, strict=True):
         values = matrix[:, number - 1]
         top = np.argsort(-np.abs(values), kind="stable")[:n_genes]
@@ -257,7 +238,7 @@ def loadings(
         each.spines["left"].set_visible(False)
         name_rows(each, readable(genes[top]))
         name_axes(each, x="Loading", title=f"Component {number}")
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def gene_names(fit: StoredFit, gene_symbols: str | None) -> Array:
@@ -289,14 +270,12 @@ def _numbers(components: Any, k: int) -> list[int]:
     return numbers
 
 
+@documented
 def convergence(
     adata: AnnData,
     *,
     key: str | None = None,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot the duality gap after each round of the solver, against the tolerance.
 
@@ -308,15 +287,10 @@ def convergence(
     ----------
     adata
         The fitted object.
-    key
-        The `key_added` of the fit.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $key
+    $figure
 
-    Returns
-    -------
-    Figure, Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -330,7 +304,7 @@ def convergence(
         raise FitRecord.lost(f"uns[{fit.keys.uns!r}]", ["history"])
     gaps, final, tol = fit.history.gap, fit.gap, fit.params.tol
 
-    panels = Panels("convergence", ax, size=(3.4, 2.4), save=save)
+    panels = Panels("convergence", size=(3.4, 2.4), **figure)
     [ax] = panels.axes
     handles = [
         *ax.plot(range(1, len(gaps) + 1), gaps, "o-", color=BLUE, markersize=4, clip_on=False),
@@ -348,9 +322,10 @@ def convergence(
     outcome = "Converged" if fit.converged else "Not converged"
     title = f"{outcome} after {counted(fit.n_iter, 'iteration')}"
     name_axes(ax, x="Round", y="Duality gap", title=title)
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
+@documented
 def batch_effect(
     adata: AnnData,
     *,
@@ -358,10 +333,7 @@ def batch_effect(
     n_genes: int = 20,
     gene_symbols: str | None = None,
     max_batches: int | None = 20,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot what an integrated fit took for the batch effect, and which batches it compared.
 
@@ -374,21 +346,16 @@ def batch_effect(
     ----------
     adata
         An object fitted with `integrate=True`.
-    key
-        The `key_added` of the fit.
+    $key
     n_genes
         How many genes to show.
     gene_symbols
         Name the genes by this `var` column in place of `var_names`.
     max_batches
         With more batches than this, name only so many rows. `None` names all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, list of Axes or None
-        The figure if `return_fig`; otherwise the two axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -407,12 +374,12 @@ def batch_effect(
     n_rows = max(min(len(positions), n_genes), n_named)
 
     size = (3.0, max(0.17 * n_rows, 1.6))
-    with Panels("batch_effect", ax, 2, n_columns=2, size=size, save=save) as panels:
+    with Panels("batch_effect", 2, n_columns=2, size=size, **figure) as panels:
         left, right = panels.axes
         names = gene_names(fit, gene_symbols)[positions[:n_genes]]
         _draw_genes(left, fit, names, damping[:n_genes], len(positions))
         _draw_batches(right, fit, n_named)
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _draw_genes(ax: Axes, fit: StoredFit, names: Array, damping: Array, n_in_all: int) -> None:

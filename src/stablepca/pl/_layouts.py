@@ -27,7 +27,7 @@ from ._coloring import (
     read_groups,
     scanpy_plots,
 )
-from ._figure import TEXT_SIZE, AxesLike, Drawn, Panels, Save, name_axes, readable, write
+from ._figure import TEXT_SIZE, Drawn, FigureOptions, Panels, documented, name_axes, readable, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,16 +49,13 @@ _PER_CELL = ("size", "mask_obs", "alpha", "linewidths")
 _GUARD = "\N{ZERO WIDTH SPACE}"
 
 
+@documented
 def umap(
     adata: AnnData,
     color: Color = None,
     *,
     key: str | None = None,
     reference: AnnData | None = None,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
     **kwargs: Any,
 ) -> Drawn:
     """Plot the layout of :func:`stablepca.tl.umap` with :func:`scanpy.pl.embedding`.
@@ -71,28 +68,16 @@ def umap(
         The cells, with their layout. It is not changed.
     color
         An `obs` column or a gene, or a list of them. `None` stands for the fit's batches.
-    key
-        The `key_added` of the fit.
+    $key
     reference
         The object that `adata` was projected onto. Its cells are drawn beneath, in light grey,
         and each label has the colour that it has there.
-    ax
-        Draw here: one Axes per panel.
-    show
-        Show the figure. By default `scanpy.settings.autoshow`.
-    save
-        A `Path`, or a string with a folder, is the file to write. `True` or an ending such as
-        `"_blood.png"` follows the plot's name in `scanpy.settings.figdir`, as in scanpy.
-    return_fig
-        Return the figure, without showing it.
+    $figure
     **kwargs
         Options of :func:`scanpy.pl.embedding`, such as `title`, `frameon`, `groups`, `palette`,
         `cmap`, `vmax`, `size`, `legend_loc`, `ncols`, `layer`, `use_raw` and `gene_symbols`.
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -103,10 +88,10 @@ def umap(
     >>> spc.pl.umap(adata, show=False).get_title()
     'batch'
     """
-    kwargs |= {"key": key, "ax": ax, "show": show, "save": save, "return_fig": return_fig}
-    return _draw(["umap"], adata, color, reference=reference, **kwargs)
+    return _draw(["umap"], adata, color, key=key, reference=reference, **kwargs)
 
 
+@documented
 def tsne(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     """Plot the layout of :func:`stablepca.tl.tsne` with :func:`scanpy.pl.embedding`.
 
@@ -115,10 +100,7 @@ def tsne(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     adata, color, **kwargs
         As for :func:`umap`, with `key`, `reference`, `ax`, `show`, `save` and `return_fig`.
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -132,6 +114,7 @@ def tsne(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     return _draw(["tsne"], adata, color, **kwargs)
 
 
+@documented
 def embedding_grid(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     """Plot t-SNE beside UMAP, in one row per colouring.
 
@@ -144,10 +127,7 @@ def embedding_grid(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
     **kwargs
         As for :func:`umap`.
 
-    Returns
-    -------
-    Figure, list of Axes or None
-        The figure if `return_fig`; otherwise the axes row by row, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -167,10 +147,9 @@ def embedding_grid(adata: AnnData, color: Color = None, **kwargs: Any) -> Drawn:
 def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -> Drawn:
     import matplotlib as mpl
 
-    key, reference, ax, show, save, return_fig, wspace, hspace = (
-        options.pop(name, None)
-        for name in ("key", "reference", "ax", "show", "save", "return_fig", "wspace", "hspace")
-    )
+    figure = _figure_options(options)
+    spaces = {name: options.pop(name, None) for name in ("wspace", "hspace")}
+    key, reference = options.pop("key", None), options.pop("reference", None)
     check_count("ncols", ncols := options.pop("ncols", 2))
     if grey := reference is not None and read_embedded(reference, key):
         check_same_fit(adata, grey)
@@ -194,16 +173,21 @@ def _draw(methods: list[str], adata: AnnData, color: Color, /, **options: Any) -
     size = (3.4, 3.4) if size == tuple(mpl.rcParamsDefault["figure.figsize"]) else size
     name = methods[0] if len(methods) == 1 else "embedding_grid"
     count = len(colorings) * len(methods)
-    with Panels(name, ax, count, n_columns=ncols, size=size, save=save) as panels:
-        if ax is None:
-            panels.figure.get_layout_engine().set(wspace=wspace, hspace=hspace)
+    with Panels(name, count, n_columns=ncols, size=size, **figure) as panels:
+        if figure.get("ax") is None:
+            panels.figure.get_layout_engine().set(**spaces)
         for index, (row, method) in enumerate(product(range(len(colorings)), methods)):
             own = options | _of_row(options, row)
             if method != methods[-1] and own.get("legend_loc", "right margin") == "right margin":
                 own["legend_loc"] = None  # the panels of a row share the legend at its end
             each, points = panels.axes[index], layouts[method]
             draw_cells(each, method, points, colorings[row], beneath=beneath.get(method), **own)
-    return panels.finish(show, return_fig)
+    return panels.finish()
+
+
+def _figure_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take ours out of some keywords, which leaves scanpy's."""
+    return {name: options.pop(name) for name in options.keys() & FigureOptions.__annotations__}
 
 
 def _layout(cells: Embedded, method: str, key: str | None, role: str) -> Array:
@@ -246,16 +230,13 @@ def _of_row(options: Mapping[str, Any], row: int) -> dict[str, Any]:
     return picked
 
 
+@documented
 def compare(
     adata: AnnData,
     batch_key: str | Sequence[str],
     label_key: str | None = None,
     *,
     embeddings: Embeddings = None,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
     **kwargs: Any,
 ) -> Drawn:
     """Plot the UMAPs of several embeddings side by side, by batch and by label, with their scores.
@@ -267,16 +248,12 @@ def compare(
     ----------
     adata, batch_key, label_key, embeddings
         As for :func:`stablepca.tl.compare`.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
     **kwargs
         Options of :func:`scanpy.pl.embedding` for every panel, such as `size` or `palette`.
         `title` heads the whole figure.
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes row by row, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -297,8 +274,8 @@ def compare(
     legend_loc, heading = kwargs.pop("legend_loc", "right margin"), kwargs.pop("title", None)
     kwargs["groups"] = chosen_groups(kwargs.get("groups"), colorings)
 
-    count = len(colorings) * len(names)
-    with Panels("compare", ax, count, n_columns=len(names), size=(3, 3), save=save) as panels:
+    count, figure = len(colorings) * len(names), _figure_options(kwargs)
+    with Panels("compare", count, n_columns=len(names), size=(3, 3), **figure) as panels:
         layouts = {name: quick_umap(points) for name, points in compared.points.items()}
         if heading is not None:
             panels.figure.suptitle(heading)
@@ -314,7 +291,7 @@ def compare(
             )
             y = readable([coloring.title])[0] if name == names[0] else ""
             name_axes(each, y=y, title=f"{titles[name]}\n{figures}")
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def draw_cells(

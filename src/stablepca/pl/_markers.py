@@ -30,7 +30,7 @@ def draw_markers(markers: Markers) -> Figure:
     levels = lifted / np.where(lifted.any(axis=0), lifted.max(axis=0), 1)
     parts = np.array_split(np.arange(len(markers.genes)), -(-len(markers.genes) // _MOST_COLUMNS))
     size = (max(_COLUMN_INCHES * len(parts[0]), 1), max(_ROW_INCHES * len(rows), 1.8))
-    with Panels("markers", None, len(parts), size=size, save=False) as panels:
+    with Panels("markers", len(parts), size=size, save=False, return_fig=True) as panels:
         for ax, own in zip(panels.axes, parts, strict=True):
             y, x = np.indices((len(rows), len(own)))
             ax.bar(x[0], 1, 1, markers.marked[own] - 0.5, color="0.85", linewidth=0)
@@ -41,7 +41,7 @@ def draw_markers(markers: Markers) -> Figure:
             ax.tick_params(axis="x", length=0, labelrotation=90)
             ax.set_xlim(-0.6, len(parts[0]) - 0.4)
         _legend(panels.axes[0])
-    panels.finish(show=False, return_fig=True)
+    panels.finish()
     return panels.figure
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from anndata import AnnData
@@ -18,10 +18,10 @@ from ..programs.results import PROGRAMS, programs_table, read_programs
 from ..programs.search import REPLICATES
 from ._figure import (
     TEXT_SIZE,
-    AxesLike,
     Drawn,
+    FigureOptions,
     Panels,
-    Save,
+    documented,
     name_axes,
     name_rows,
     name_ticks,
@@ -39,6 +39,7 @@ _MOST_NAMED = 50
 _LIMIT = 2
 
 
+@documented
 def programs(
     adata: AnnData,
     label_key: str | None = None,
@@ -47,10 +48,7 @@ def programs(
     key: str = PROGRAMS,
     n_genes: int = 4,
     gene_symbols: str | None = None,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot each gene program's mean score in the cell types and in the batches.
 
@@ -71,13 +69,9 @@ def programs(
         Name each program by so many of its first genes.
     gene_symbols
         The `var` column by which to name them.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -112,7 +106,7 @@ def programs(
     n_columns = min(max(len(names) for names, _ in columns.values()), _MOST_NAMED)
     size = (max(_SQUARE_INCHES * n_columns, 1.7), max(_SQUARE_INCHES * len(rows), 0.8))
     count = len(columns)
-    with Panels("programs", ax, count, n_columns=count, size=size, save=save) as panels:
+    with Panels("programs", count, n_columns=count, size=size, **figure) as panels:
         for each, (title, (names, means)) in zip(panels.axes, columns.items(), strict=True):
             image = _draw_means(each, names, (means / spreads).T)
             name_rows(each, rows if each is panels.axes[0] else [""] * len(rows))
@@ -123,7 +117,7 @@ def programs(
         if conditions:
             _name_conditions(each, conditions, size[0] / len(order))
         _annotate(each, found.replication, image)
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _batches_by_condition(fit: StoredFit, condition_key: str | Sequence[str]) -> dict[str, Array]:

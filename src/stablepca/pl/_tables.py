@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,10 @@ from .._types import Array
 from ._coloring import BLUE, GREY, SCORE_PARTS, VERMILION, final_labels, read_groups, split_column
 from ._figure import (
     TEXT_SIZE,
-    AxesLike,
     Drawn,
+    FigureOptions,
     Panels,
-    Save,
+    documented,
     name_axes,
     name_rows,
     name_ticks,
@@ -57,6 +57,7 @@ _SQUARE_INCHES = 0.3
 _LEAST_SHARE_WRITTEN = 0.05
 
 
+@documented
 def audit(
     adata: AnnData | pd.DataFrame,
     batch_key: str | Sequence[str] | None = None,
@@ -64,10 +65,7 @@ def audit(
     *,
     embedding: str | None = None,
     max_types: int | None = 40,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot each cell type's mixing and purity, in PCA and in an embedding, and name its merges.
 
@@ -79,13 +77,9 @@ def audit(
         As for :func:`stablepca.tl.audit`. Leave them out with a table.
     max_types
         Show at most this many: the merged types first, then the least mixed. `None` shows all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, list of Axes or None
-        The figure if `return_fig`; otherwise the two axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -104,7 +98,7 @@ def audit(
     [title] = readable([table.attrs.get("embedding", "Embedding")])
 
     size = (2.4, max(0.21 * len(shown), 0.8))
-    with Panels("audit", ax, 2, n_columns=2, size=size, save=save) as panels:
+    with Panels("audit", 2, n_columns=2, size=size, **figure) as panels:
         left, right = panels.axes
         _draw_changes(left, shown, "mixing", rows, "too few in other batches")
         _draw_changes(right, shown, "purity", [""] * len(rows), "too few cells")
@@ -113,7 +107,7 @@ def audit(
         flattered = "\nFlattered: these labels guided the fit" * bool(table.attrs.get("flattered"))
         name_axes(left, x=f"Mixing: ○ PCA, ● {title}{cut}", title="Did its batches mix?")
         name_axes(right, x=f"Purity: ○ PCA, ● {title}{flattered}", title="Did it stay itself?")
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _table(
@@ -160,6 +154,7 @@ def _name_partners(ax: Axes, table: pd.DataFrame) -> None:
         write([text], [f"merged with {readable([table['merged_with'].iloc[place]])[0]}"])
 
 
+@documented
 def explained_variance(
     adata_or_table: AnnData | pd.DataFrame,
     *,
@@ -168,10 +163,7 @@ def explained_variance(
     n_comps: int | Sequence[int] | None = None,
     setting: Literal["in_dist", "out_dist"] | None = None,
     paired: bool = False,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot each method's scores over the splits of :func:`stablepca.tl.evaluate`.
 
@@ -197,13 +189,9 @@ def explained_variance(
     paired
         Plot each method's difference from `"pooled"` in the same split: in percent for variances,
         and as it is for mixing and transfer. Splits often differ more than methods do.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes, list of Axes or None
-        The figure if `return_fig`; otherwise the axes row by row, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -231,7 +219,7 @@ def explained_variance(
     colors = {method: f"C{index}" for index, method in enumerate(names)}
 
     size, count = (max(0.9 * len(names), 2.0), 2.4), len(sizes) * len(row)
-    panels = Panels("explained_variance", ax, count, n_columns=len(row), size=size, save=save)
+    panels = Panels("explained_variance", count, n_columns=len(row), size=size, **figure)
     for each, (k, (score, name)) in zip(panels.axes, product(sizes, row), strict=True):
         methods = list(table.dropna(subset=score)["method"].unique())
         rows = table[(table["n_comps"] == k) & (table["setting"] == name)].dropna(subset=score)
@@ -244,7 +232,7 @@ def explained_variance(
         name_axes(each, y=label, title=f"{_SETTINGS[name]}, k = {k}")
         if (k, (score, name)) == (sizes[0], row[-1]):
             side_legend(each, [stars], ["Worst split"])
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _read_table(source: AnnData | pd.DataFrame, key: str | None) -> pd.DataFrame:
@@ -338,16 +326,14 @@ def _boxes(ax: Axes, scores: list[Array], names: list[str], colors: list[str]) -
     )
 
 
+@documented
 def labels_by_cluster(
     adata: AnnData,
     label_key: str,
     cluster_key: str,
     *,
     max_clusters: int | None = 50,
-    ax: Axes | None = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot which transferred labels the cells of each of your own clusters got.
 
@@ -365,13 +351,9 @@ def labels_by_cluster(
         The `obs` column of your clusters, or of your own cell types.
     max_clusters
         With more clusters than this, show the largest. `None` shows all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -401,7 +383,7 @@ def labels_by_cluster(
     shares = counts[np.ix_(rows, columns)] / sizes[rows, None]
 
     size = (max(_SQUARE_INCHES * len(columns), 2.6), max(_SQUARE_INCHES * len(rows), 1))
-    with Panels("labels_by_cluster", ax, size=size, save=save) as panels:
+    with Panels("labels_by_cluster", size=size, **figure) as panels:
         [ax] = panels.axes
         _draw_shares(ax, shares)
         names = zip(readable(cluster_names[rows]), sizes[rows], strict=True)
@@ -414,7 +396,7 @@ def labels_by_cluster(
             title += f"\nThe largest {len(rows):,} of {n_clusters:,} clusters"
         [x], [y] = readable([labels.title]), readable([clusters.title])
         name_axes(ax, x=x, y=f"{y} (cells)", title=title)
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _label_column(adata: AnnData, label_key: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,7 @@ from .._cells.columns import label_text
 from .._checks import UnknownKeyError, check_count, listing, unknown_choice
 from ..statistics.moderated import SIGNIFICANCE
 from ._coloring import BLUE, GREY, VERMILION
-from ._figure import (
-    TEXT_SIZE,
-    AxesLike,
-    Drawn,
-    Panels,
-    Save,
-    name_axes,
-    readable,
-    write,
-)
+from ._figure import TEXT_SIZE, Drawn, FigureOptions, Panels, documented, name_axes, readable, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,16 +31,14 @@ _HEIGHT_INCHES, _LINE_INCHES = 3.4, 0.16
 _ROOM = 1.7
 
 
+@documented
 def volcano(
     table: pd.DataFrame,
     group: object,
     *,
     condition: object = None,
     n_genes: int = 8,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot the fold change and the p-value of each gene of one cell type.
 
@@ -65,13 +54,9 @@ def volcano(
         Which one to show, if there are several beside the control.
     n_genes
         Name so many of the rising and of the falling genes, the surest first.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, Axes or None
-        The figure if `return_fig`; otherwise the axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -92,7 +77,7 @@ def volcano(
     rising, falling = (genes[is_found & ~is_ambient & (way * genes["x"] > 0)] for way in (1, -1))
 
     size = (4.4, max(_HEIGHT_INCHES, _LINE_INCHES * min(n_genes, is_found.sum())))
-    with Panels("volcano", ax, size=size, save=save) as panels:
+    with Panels("volcano", size=size, **figure) as panels:
         (axes,) = panels.axes
         for own, name, color, edge in (
             (genes[~is_found], f"FDR ≥ {SIGNIFICANCE}", GREY, "none"),
@@ -113,7 +98,7 @@ def volcano(
         unit = " for one unit" * table.attrs.get("is_slope", False)
         name_axes(axes, x=f"log2 fold change{unit}", y="−log10 p-value", title=title)
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=TEXT_SIZE, frameon=False)
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _chosen(table: pd.DataFrame, column: str, name: object) -> pd.DataFrame:
