@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from ..integration.alignment import Alignment
 from ..integration.balance import Balance
 from ..integration.landmarks import find_landmarks, own_shifts, without_own_shifts
 from ..mapping.classifier import Classifier, folds_of, gene_model
+from ..moments.batch_moments import BatchMoments
 from ..moments.statistics import Sample, Standardization, Statistics
 from . import scores
 
@@ -64,21 +65,21 @@ class Protocol:
         everything = np.ones(len(self.statistics.counts), bool)
         return Standardization.estimate(self.statistics, everything, "none", "none").batch_varies
 
-    def operator_norms(self, splits: Array) -> dict[str, float]:
-        """Find the largest operator norm of any batch, in each method's units.
+    def operator_norms(self, splits: Array) -> dict[object, float]:
+        """Find the largest operator norm of any batch, in each of the methods' `units`.
 
         One divisor serves all splits, so it is centred and scaled by the cells that train in any.
         """
         batch = self.statistics.batch
         groups = splits.any(axis=0)[batch] & (self.statistics.fold != HELD_OUT_FOLD)
         by_units = {options.units: options for options in self.methods.values()}
-        norms = {}
+        norms: dict[object, float] = {}
         for units, options in by_units.items():
             training = Training(self.statistics, groups, options, None, 1)
             norms[units] = training.moments_of(self.batch_varies[batch]).top_sums(1).max()
-        return {method: norms[options.units] for method, options in self.methods.items()}
+        return norms
 
-    def score(self, operator_norms: Mapping[str, float], trains: Array) -> SplitScores:
+    def score(self, operator_norms: Mapping[object, float], trains: Array) -> SplitScores:
         """Score the split in which the batches flagged by `trains` are trained on."""
         statistics = self.statistics
         in_split, is_held_out = trains[statistics.batch], statistics.fold == HELD_OUT_FOLD
@@ -90,7 +91,7 @@ class Protocol:
         if in_split.all():
             del settings["out_dist"]
         trainings: dict[object, Training] = {}
-        scorers: dict[object, _Scorer] = {}
+        scored: dict[object, dict[str, BatchMoments]] = {}
         learnt: dict[object, tuple[Integration | None, Balance | None]] = {}
         rows, n_unconverged = [], 0
         for method, options in self.methods.items():
@@ -101,15 +102,16 @@ class Protocol:
                     (units, k, None if prior is None else tuple(prior)),
                     Training(statistics, groups, options, prior, k, *learnt.get(units, ())),
                 )
-                if units not in scorers:
+                if units not in learnt:
                     self._integrate(training, self.designs[method])
                     learnt[units] = training.integration, training.balance
-                    scorers[units] = _Scorer(training, settings, self)
+                    scored[units] = {x: self._moments(training, settings[x]) for x in settings}
                 fit = fit_training(training, options, show=False)
                 n_unconverged += not fit.result.converged
-                own = list(scorers[units].rows(fit.components, operator_norms[method]))
-                own[-1] |= self._cell_scores(fit, method, groups, settings)
-                rows += [{"method": method, "n_comps": k, **row} for row in own]
+                for setting, moments in scored[units].items():
+                    worst = self._worst_batch(moments, fit.components, operator_norms[units])
+                    rows.append({"method": method, "n_comps": k, "setting": setting, **worst})
+                rows[-1] |= self._cell_scores(fit, method, groups, settings)
         return SplitScores(rows, n_unconverged)
 
     def _integrate(self, training: Training, design: Design) -> None:
@@ -118,6 +120,21 @@ class Protocol:
             training.integrate(
                 self.cells.sample.subset(training.groups[self.sample_groups]), design
             )
+
+    def _moments(self, training: Training, groups: Array) -> BatchMoments:
+        """Return the second moments of some held-out groups, in the training cells' units."""
+        usable = groups & self.batch_varies[self.statistics.batch]
+        return training.moments_of(usable if usable.any() else groups)
+
+    def _worst_batch(self, moments: BatchMoments, components: Array, norm: float) -> dict[str, Any]:
+        explained = moments.variance_in(components)
+        shares = explained / np.where(moments.traces > 0, moments.traces, 1.0)
+        return {
+            "worst_batch": self.labels[moments.batches[explained.argmin()]],
+            "explained_variance": explained.min(),
+            "scaled": explained.min() / norm,
+            "explained_variance_ratio": shares.min(),
+        }
 
     def _cell_scores(
         self, fit: Fit, method: str, groups: Array, settings: Mapping[str, Array]
@@ -135,31 +152,6 @@ class Protocol:
         return self.cells.on_known_batches(
             embedding, trains, settings["in_dist"][self.sample_groups]
         )
-
-
-class _Scorer:
-    """The held-out second moments of one split, in one training standardization."""
-
-    def __init__(
-        self, training: Training, settings: Mapping[str, Array], protocol: Protocol
-    ) -> None:
-        scorable = protocol.batch_varies[training.statistics.batch]
-        self._labels, self._moments = protocol.labels, {}
-        for setting, groups in settings.items():
-            usable = groups & scorable
-            self._moments[setting] = training.moments_of(usable if usable.any() else groups)
-
-    def rows(self, components: Array, operator_norm: float) -> Iterator[dict[str, Any]]:
-        for setting, moments in self._moments.items():
-            explained = moments.variance_in(components)
-            shares = explained / np.where(moments.traces > 0, moments.traces, 1.0)
-            yield {
-                "setting": setting,
-                "worst_batch": self._labels[moments.batches[explained.argmin()]],
-                "explained_variance": explained.min(),
-                "scaled": explained.min() / operator_norm,
-                "explained_variance_ratio": shares.min(),
-            }
 
 
 @dataclass(frozen=True)

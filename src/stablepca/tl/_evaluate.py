@@ -13,9 +13,9 @@ from anndata import AnnData
 
 from .. import _messages
 from .._cells.columns import read_batches, read_types
-from .._checks import check_choice, check_count, checked_rng, listing
+from .._checks import check_choice, check_limit, checked_rng, listing
 from .._diagnosis import convergence_remedy, of_counts
-from .._parallel import as_worker, n_threads, ordered_map, single_threaded_blas
+from .._parallel import as_worker, ordered_map, single_threaded_blas
 from .._store.fits import EVALUATION, checked_key, is_fit
 from .._store.ownership import check_vacant
 from .._store.reading import Default, Features
@@ -156,9 +156,9 @@ def evaluate(
     mask_var = fit_options.pop("mask_var", Default.HIGHLY_VARIABLE)
     features = Features.find(adata, layer, obsm, mask_var)
     labels = None if label_key is None else read_types(adata, label_key).codes.astype(int)
-    options, threads = _method_options(methods, fit_options), _thread_count(n_jobs)
+    check_limit("n_jobs", threads := None if n_jobs == -1 else n_jobs)
     steering = {"condition_key": condition_key, "guide_key": guide_key, "align": align}
-    options = _with_design(options, methods, **steering, covariate_keys=covariate_keys)
+    options = _method_options(methods, fit_options, steering | {"covariate_keys": covariate_keys})
     batches = read_batches(adata, batch_key)
     designs = {name: read_design(adata, batch_key, each) for name, each in options.items()}
     for each in options.values():
@@ -227,71 +227,57 @@ def _baselines(options: Mapping[str, FitOptions]) -> dict[str, str]:
     return {name: pca[each.units] for name, each in options.items() if each.units in pca}
 
 
-def _method_options(methods: Any, shared: Mapping[str, Any]) -> dict[str, FitOptions]:
-    if not isinstance(methods, Mapping):
-        if "objective" in shared:
-            raise ValueError("`methods` sets each fit's objective, so leave `objective` out.")
-        names = [methods] if isinstance(methods, str) else list(methods)
-        for name in names:
-            check_choice("method", name, get_args(Method))
-        methods = {name: {"shrinkage": "auto"} if name == "auto" else {} for name in names}
-        if "integrated" in methods:
-            methods["integrated"] = {"integrate": shared.get("integrate") or True}
-            shared = {**shared, "integrate": False}
-    for name, own in methods.items():
-        if not isinstance(own, Mapping):
-            raise TypeError(
-                f"`methods[{name!r}]` must hold fit options, such as {{'objective': 'fair'}}, "
-                f"not {own!r}."
-            )
-        if fixed := [
-            option for option in ("layer", "obsm", "mask_var", "n_comps") if option in own
-        ]:
-            raise ValueError(
-                f"{listing(fixed)} cannot differ between methods. Pass it to `evaluate` itself."
-            )
-    if not methods:
-        raise ValueError("`methods` is empty. Name at least one, such as 'stable'.")
-    return {str(name): _combined(name, shared, own) for name, own in methods.items()}
-
-
-def _combined(name: str, shared: Mapping[str, Any], own: Mapping[str, Any]) -> FitOptions:
-    keywords = {**shared, **_implied_objective(name), **own}
-    if keywords.get("objective") == "pooled":
-        keywords["integrate"] = own.get("integrate", False)
-    return FitOptions.from_keywords(keywords)
-
-
-def _with_design(
-    options: Mapping[str, FitOptions], methods: Any, **keys: Any
+def _method_options(
+    methods: Any, shared: Mapping[str, Any], steering: Mapping[str, Any]
 ) -> dict[str, FitOptions]:
-    """Give these options to each method that integrates, and that has none of its own."""
-    given = {name: key for name, key in keys.items() if key is not None}
-    steering = [name for name, key in given.items() if key is not False]
-    if steering and not any(each.strength for each in options.values()):
+    """Combine each method's own options with the `shared` ones."""
+    if not (methods := methods if isinstance(methods, Mapping) else _spelt_out(methods, shared)):
+        raise ValueError("`methods` is empty. Name at least one, such as 'stable'.")
+    options = {str(name): _combined(name, own, shared, steering) for name, own in methods.items()}
+    given = [name for name, key in steering.items() if key is not None and key is not False]
+    if given and not any(each.strength for each in options.values()):
         raise ValueError(
-            f"`{steering[0]}` steers how batches are mixed, and no method mixes them. "
+            f"`{given[0]}` steers how batches are mixed, and no method mixes them. "
             "Add 'integrated' to `methods`, or pass `integrate=True`."
         )
-    owns = {str(name): own for name, own in methods.items()} if isinstance(methods, Mapping) else {}
-    return {
-        method: replace(each, **{n: given[n] for n in given if owns.get(method, {}).get(n) is None})
-        if each.strength
-        else each
-        for method, each in options.items()
-    }
+    return options
 
 
-def _implied_objective(name: str) -> dict[str, str]:
-    """Let `{"pooled": {}}` mean what it says."""
-    return {"objective": name} if name in get_args(Objective) else {}
+def _spelt_out(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Turn a list of methods into the options that their names stand for."""
+    if "objective" in shared:
+        raise ValueError("`methods` sets each fit's objective, so leave `objective` out.")
+    owns: dict[str, dict[str, Any]] = {}
+    for name in [methods] if isinstance(methods, str) else methods:
+        check_choice("method", name, get_args(Method))
+        owns[name] = {"shrinkage": "auto"} if name == "auto" else {}
+    if "integrated" in owns:
+        owns = {name: own | {"integrate": False} for name, own in owns.items()}
+        owns["integrated"] = {"integrate": shared.get("integrate") or True}
+    return owns
 
 
-def _thread_count(n_jobs: int | None) -> int:
-    if n_jobs is None or n_jobs == -1:
-        return n_threads()
-    check_count("n_jobs", n_jobs)
-    return n_jobs
+def _combined(
+    name: str, own: Any, shared: Mapping[str, Any], steering: Mapping[str, Any]
+) -> FitOptions:
+    """Let `steering` reach a method only if it integrates, and has no such option of its own."""
+    if not isinstance(own, Mapping):
+        raise TypeError(
+            f"`methods[{name!r}]` must hold fit options, such as {{'objective': 'fair'}}, "
+            f"not {own!r}."
+        )
+    if fixed := [option for option in ("layer", "obsm", "mask_var", "n_comps") if option in own]:
+        raise ValueError(
+            f"{listing(fixed)} cannot differ between methods. Pass it to `evaluate` itself."
+        )
+    # This lets `{"pooled": {}}` mean what it says.
+    implied = {"objective": name} if name in get_args(Objective) else {}
+    keywords = {**shared, **implied, **own}
+    if keywords.get("objective") == "pooled":
+        keywords["integrate"] = own.get("integrate", False)
+    if not (options := FitOptions.from_keywords(keywords)).strength:
+        return options
+    return replace(options, **{x: key for x, key in steering.items() if own.get(x) is None})
 
 
 def _component_counts(n_comps: Any, n_cells: int, n_genes: int) -> list[int]:
@@ -301,7 +287,7 @@ def _component_counts(n_comps: Any, n_cells: int, n_genes: int) -> list[int]:
     return list(dict.fromkeys(resolve_n_comps(k, n_cells, n_genes) for k in asked))
 
 
-def _score_splits(protocol: Protocol, splits: Array, threads: int) -> list[SplitScores]:
+def _score_splits(protocol: Protocol, splits: Array, threads: int | None) -> list[SplitScores]:
     distinct, repeats = np.unique(splits, axis=0, return_inverse=True)
     score = partial(protocol.score, protocol.operator_norms(splits))
     if protocol.statistics.allows_parallel_fits:
