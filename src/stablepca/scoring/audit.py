@@ -36,7 +36,6 @@ from .findings import audit_findings
 from .merges import (
     FEWEST_JUDGED,
     Merge,
-    cell_purity,
     find_merges,
     find_populations,
     neighbor_labels,
@@ -221,7 +220,7 @@ class _Audited:
         before, after = map(mixing, self.neighbors)
         columns = {"mixing_before": np.where(np.isnan(after), np.nan, before), "mixing": after}
         for name, each in zip(("purity_before", "purity"), around, strict=True):
-            purity = np.bincount(labels, cell_purity(each, labels)) / sizes
+            purity = np.bincount(labels, scores.cell_purity(each, labels)) / sizes
             columns[name] = np.where(sizes >= FEWEST_JUDGED, purity, np.nan)
         return columns
 

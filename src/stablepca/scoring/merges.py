@@ -17,7 +17,7 @@ from .._cells.neighbors import (
 )
 from .._types import Array
 from ..moments import blocks
-from .scores import N_NEIGHBORS
+from .scores import N_NEIGHBORS, cell_purity
 
 # When two types count as merged.
 
@@ -76,11 +76,6 @@ def neighbor_labels(neighbors: Array, labels: Array) -> Array:
     """
     counted = np.arange(neighbors.shape[1]) < 2 / 3 * np.bincount(labels)[labels, None]
     return np.where(counted & (neighbors >= 0), labels[neighbors], -1)
-
-
-def cell_purity(around: Array, labels: Array) -> Array:
-    """Return the share of its `neighbor_labels` that each cell has in common with them."""
-    return (around == labels[:, None]).sum(axis=1) / np.maximum((around >= 0).sum(axis=1), 1)
 
 
 def find_merges(

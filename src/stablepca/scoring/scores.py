@@ -85,11 +85,14 @@ def mixing_by_group(
     return found / np.where(expected > 0, expected, np.nan)
 
 
+def cell_purity(around: Array, labels: Array) -> Array:
+    """Return the share of the labels `around` each cell that are its own; −1 does not count."""
+    return (around == labels[:, None]).sum(axis=1) / np.maximum((around >= 0).sum(axis=1), 1)
+
+
 def purity(neighbors: Array, labels: Array) -> float:
     """Average, over the labels, the share of a cell's neighbours that have its label."""
-    is_real = neighbors >= 0
-    shares = ((labels[neighbors] == labels[:, None]) & is_real).sum(axis=1)
-    shares = shares / np.maximum(is_real.sum(axis=1), 1)
+    shares = cell_purity(np.where(neighbors >= 0, labels[neighbors], -1), labels)
     sizes = np.bincount(labels)
     scored = sizes >= N_NEIGHBORS  # a rarer label could not fill a neighbourhood
     return (
@@ -99,12 +102,12 @@ def purity(neighbors: Array, labels: Array) -> float:
     )
 
 
-def transfer(voters: Array, labels: Array, cells: Array | None = None) -> float:
+def transfer(voters: Array, labels: Array, cells: Array) -> float:
     """Return the macro F1 of a vote among each cell's `voters`, which are in other batches.
 
     `cells` is a mask of the cells to score, and should lie within `has_label_elsewhere`.
     """
-    scored = (voters[:, 0] >= 0) & (True if cells is None else cells)
+    scored = (voters[:, 0] >= 0) & cells
     voters = voters[scored]
     votes = labels[voters]
     support = ((votes[:, :, None] == votes[:, None, :]) & (voters >= 0)[:, None, :]).sum(axis=2)
