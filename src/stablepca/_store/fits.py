@@ -22,7 +22,6 @@ from .formats import (
     FORMAT_VERSION,
     Filtering,
     FitRecord,
-    Landmarks,
     Projection,
     Transfer,
     fingerprint,
@@ -179,11 +178,6 @@ class StoredFit(FitRecord):
     def fingerprint(self) -> str:
         """A name that any copy of this fit shares."""
         return fingerprint(vars(self) | {"params": vars(self.params)})
-
-    @property
-    def landmarks(self) -> Landmarks | None:
-        """What new batches are aligned to, if the fit is an integrated one."""
-        return None if self.integration is None else self.integration.landmarks
 
     @property
     def largest_move(self) -> float:

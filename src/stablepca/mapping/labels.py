@@ -292,22 +292,18 @@ class Predictor:
             is_counted = np.atleast_2d((cells.present | cells.genes.undetected) & ~unmeasured)
             intercepts = model.intercepts - (is_counted * model.center) @ model.weights
             odds = partial(_odds, model.weights[cells.present], intercepts, batches)
-            function = partial(self._with_genes, odds)
+            function = partial(self._table, odds)
             table = np.asarray(cells.source.map(function, rows, width, np.float32))
             if np.isfinite(table[:, 1]).all():
                 return _prediction(table, cells)
         source = open_source(self.embedding, np.arange(self.embedding.shape[1]))
-        return _prediction(source.map(self._alone, rows, width, np.float32), None)
-
-    def _alone(self, coordinates: Block, _: Array) -> Array:
-        return self._table(self.classifier.probabilities(np.asarray(coordinates)))
+        return _prediction(source.map(partial(self._table, None), rows, width, np.float32), None)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _with_genes(self, odds: Any, block: Block, rows: Array) -> Array:
-        return self._table(self.classifier.probabilities(self.embedding[rows], odds(block, rows)))
-
-    def _table(self, probabilities: Array) -> Array:
+    def _table(self, odds: Any, block: Block, rows: Array) -> Array:
         """Return for each cell its code, its probability, and all probabilities."""
+        gene_odds = None if odds is None else odds(block, rows)
+        probabilities = self.classifier.probabilities(self.embedding[rows], gene_odds)
         table = np.zeros((len(probabilities), 2 + self.n_probabilities), np.float32)
         table[:, 0] = self.classifier.codes[probabilities.argmax(axis=1)]
         table[:, 1] = probabilities.max(axis=1)

@@ -154,9 +154,10 @@ def _aligned(
     embedding: Array, query: AnnData, batches: Batches, fit: StoredFit, *, moves: bool
 ) -> Alignment:
     """Judge each batch, and move it in place: a known one as the fit moved it."""
-    assert fit.landmarks is not None
+    landmarks = fit.integration.landmarks if fit.integration else None
+    assert landmarks is not None  # or the fit would have been refused
     alignment = Alignment.judged(
-        embedding, batches, shuffled(query.obs), fit.landmarks, reference=fit, moves=moves
+        embedding, batches, shuffled(query.obs), landmarks, reference=fit, moves=moves
     )
     alignment.move(embedding)
     if namesakes := sorted(set(batches.labels[alignment.verdicts.moved > 0]) & set(fit.batches)):

@@ -18,7 +18,6 @@ from .._store.fits import COUNTS, RECIPE, read_filtering
 from .._store.formats import Dropped, Filtering
 from .._store.lazy import lazy_matrix, parts_of
 from .._store.reading import (
-    check_is_anndata,
     matrix_name,
     name_columns,
     read_expression,
@@ -84,7 +83,6 @@ def preprocess(
     check_number("target_sum", target_sum, 0)
     if target_sum == 0:
         raise ValueError("`target_sum` must be above 0.")
-    check_is_anndata(adata)
     # Empty droplets may have no batch.
     batches = None if batch_key is None else read_batches(adata, batch_key, gaps=True)
     if 0 in adata.shape:
