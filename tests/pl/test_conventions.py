@@ -209,6 +209,13 @@ def test_characters_come_from_the_fonts_in_rcparams(adata, unmeasured):
 
 
 @every_plot
+def test_help_describes_the_figure_options(name):
+    lines = getattr(spc.pl, name).__doc__.splitlines()
+    assert "Returns" in lines
+    assert name in ("tsne", "embedding_grid") or {"ax", "show", "save", "return_fig"} < set(lines)
+
+
+@every_plot
 def test_a_plot_before_its_result_names_the_call(name):
     call = "evaluate" if name == "explained_variance" else "stable_pca"
     with pytest.raises(KeyError, match=f"Run `stablepca.tl.{call}` first"):
@@ -235,6 +242,7 @@ def test_a_missing_layout_names_the_call(adata, name):
         ("umap", {"color": "x1", "use_raw": True}, "raw"),
         ("umap", {"color": "CD3", "gene_symbols": "name"}, "Unknown `var` column"),
         ("umap", {"edges": True}, "sc.pp.neighbors"),
+        ("weights", {"max_batch": 3}, "max_batch"),
         ("weights", {"save": 3}, "`save` must be"),
         ("batch_effect", {}, "integrate=True"),
         ("umap", {"ax": "left"}, "matplotlib Axes"),
