@@ -95,6 +95,12 @@ def _ours(adata: AnnData) -> Iterator[Place]:
         elif isinstance(entry, Mapping) and CLUSTERED in entry:
             yield from [("uns", name), ("obs", name)]
     yield from (("obs", str(name)) for name in np.asarray(adata.uns.get(CLUSTERS, ())))
+    yield from _of_transfers(adata)
+    if copied_to_pca(adata) is not None:
+        yield from PCA_PLACES
+
+
+def _of_transfers(adata: AnnData) -> Iterator[Place]:
     columns = [str(each) for each in adata.obs.columns]
     names = {str(each).removesuffix("_transfer") for each in adata.uns}
     for name in names | {each.removesuffix("_reason") for each in columns}:
@@ -103,8 +109,6 @@ def _ours(adata: AnnData) -> Iterator[Place]:
             yield from label_places(name, majority="cluster_key" in record, probabilities=True)
         elif all(f"{name}_{part}" in columns for part in LABEL_COLUMNS[:-1]):
             yield from label_places(name, majority=True, probabilities=True)
-    if copied_to_pca(adata) is not None:
-        yield from PCA_PLACES
 
 
 def foreign(adata: AnnData, places: Iterable[Place]) -> list[Place]:

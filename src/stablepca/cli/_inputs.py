@@ -27,7 +27,14 @@ from ..statistics.conditions import fitted_only
 from ._arguments import RECIPE_OPTIONS, given
 
 # The arguments that name columns of the input's `obs`.
-_COLUMNS = ("batch_key", "condition_key", "sample_key", "guide_key", "covariate_keys", "cluster_key")
+_COLUMNS = (
+    "batch_key",
+    "condition_key",
+    "sample_key",
+    "guide_key",
+    "covariate_keys",
+    "cluster_key",
+)
 # As is usual for integration, and as the benchmarks have it. The paper fits 1,000.
 GENES_TO_INTEGRATE = 2000
 

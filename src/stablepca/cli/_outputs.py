@@ -78,7 +78,9 @@ def staged_folder(
     if not _real(folder).parent.is_dir():
         raise FileNotFoundError(f"There is no folder {folder.parent} for the output. Create it.")
     if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file, but the output is a folder. Choose another name.")
+        raise FileExistsError(
+            f"{folder} is a file, but the output is a folder. Choose another name."
+        )
     paths = {name: folder / file for name, file in files.items()}
     outdated = [folder / file for name, file in optional.items() if name not in files]
     for path in (*paths.values(), *outdated):

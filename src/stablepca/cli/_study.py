@@ -16,11 +16,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import _messages, pl, pp, tl
-from .._cells.columns import column, column_names, read_batches, read_types, says_unknown
+from .._cells.columns import column_names, read_batches, read_types, says_unknown
 from .._checks import counted, listing
 from .._files.opening import open_anndata
 from .._files.saving import layout_for, save_anndata
-from .._store.fits import COUNTS, STUDY, Keys
+from .._store.fits import STUDY, Keys
 from .._store.lazy import parts_of
 from .._store.reading import names_in
 from ..preprocessing.recipe import ShallowCellsError

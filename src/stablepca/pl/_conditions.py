@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from ..statistics.moderated import SIGNIFICANCE
 from ._coloring import BLUE, GREY, VERMILION
 from ._figure import (
     TEXT_SIZE,
-    AxesLike,
     Drawn,
+    FigureOptions,
     Panels,
-    Save,
+    documented,
     name_axes,
     name_rows,
     readable,
@@ -32,15 +32,13 @@ _ROW_INCHES = 0.34
 _OFFSET, _FAN = 0.22, 0.3
 
 
+@documented
 def conditions(
     table: pd.DataFrame,
     *,
     n_genes: int = 3,
     max_types: int | None = 40,
-    ax: AxesLike = None,
-    show: bool | None = None,
-    save: Save = None,
-    return_fig: bool = False,
+    **figure: Unpack[FigureOptions],
 ) -> Drawn:
     """Plot how each cell type responds to a condition, with each sample as a point.
 
@@ -57,13 +55,9 @@ def conditions(
         Name so many rising and so many falling genes of each type whose FDR is below 0.05.
     max_types
         Show at most this many rows, from the top. `None` shows all.
-    ax, show, save, return_fig
-        As for :func:`umap`.
+    $figure
 
-    Returns
-    -------
-    Figure, list of Axes or None
-        The figure if `return_fig`; otherwise the two axes, unless they were shown.
+    $returns
 
     Examples
     --------
@@ -86,7 +80,7 @@ def conditions(
         rows = [f"{row}, {compared[turn]}" for row, turn in zip(rows, turns, strict=True)]
 
     size = (2.6, max(_ROW_INCHES * len(shown), 0.8))
-    with Panels("conditions", ax, 2, n_columns=2, size=size, save=save) as panels:
+    with Panels("conditions", 2, n_columns=2, size=size, **figure) as panels:
         left, right = panels.axes
         _draw_samples(left, samples, "position", rows)
         _draw_samples(right, samples, "share", [""] * len(rows))
@@ -99,7 +93,7 @@ def conditions(
         name_axes(right, x="Share of a sample's cells", title="Share of the cells")
         treated = compared[0] if len(compared) == 1 else "the row's condition"
         _legend(left, [*readable(shown["control"][:1]), treated])
-    return panels.finish(show, return_fig)
+    return panels.finish()
 
 
 def _samples(table: pd.DataFrame) -> pd.DataFrame:

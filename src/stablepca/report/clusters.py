@@ -78,8 +78,8 @@ def clusters_section(
     titles = table.index + (": " + table["label"] if label_key else "")
     if dots := clusters.dots(titles.to_numpy(object)):
         blocks.append(
-            f"A marker is detected in more of a {noun}'s cells than of the others'. Related {noun}s "
-            "stand together here, each with the best of its markers that are not drawn yet in grey."
+            f"A marker is detected in more of a {noun}'s cells than of the others'. Related "
+            f"{noun}s stand together here. Each one's grey box has three of its markers."
         )
         blocks.append(Picture.of(draw_markers(dots), f"A dot plot of each {noun}'s marker genes."))
     notes = table["note"][table["note"] != ""]
@@ -94,9 +94,8 @@ def clusters_section(
 
 def _names(adata: AnnData, groups: Batches, label_key: str | None) -> pd.DataFrame:
     """Give each group its commonest label, of the user's and of a reference's."""
-    columns = {"": label_key} | {
-        "reference_": final_labels(adata, each) for each in transferred_keys(adata)[:1]
-    }
+    transferred = [final_labels(adata, each) for each in transferred_keys(adata)]
+    columns = {"": label_key, "reference_": next(iter(transferred), None)}
     table = pd.DataFrame(index=pd.Index(groups.labels))
     for prefix, name in columns.items():
         if name is not None and (labels := recorded_groups(adata, [name])) is not None:

@@ -44,19 +44,17 @@ def of_fit(fit: StoredFit) -> Iterator[str]:
             f"({fit.dropped.n_dropped:,} of {fit.dropped.n_cells:,})."
         )
     if fit.recipe:
-        yield f"Counts were normalised to {fit.recipe.target_sum:,.0f} per cell and log-transformed."
+        yield f"Counts were normalised to {fit.recipe.target_sum:,.0f} per cell and logged."
     kind = "highly variable gene" if params.mask_var == "highly_variable" else fit.noun
-    method = (
-        "StablePCA"
-        if params.objective == "stable"
-        else f"StablePCA's {params.objective!r} objective"
-    )
+    method = "StablePCA (Wang et al. 2025, arXiv:2505.00940)"
+    if fit.integration is not None:
+        method = f"the integration of stablepca, which builds on {method}"
+    elif params.objective != "stable":
+        method = f"the objective {params.objective!r} of {method}"
     yield (
         f"{counted(fit.n_cells.sum(), 'cell')} in {counted(len(fit.batches), 'batch')} "
-        f"({listing(params.batch_columns)}) were embedded in {counted(params.n_comps, 'component')} "
-        f"of {counted(len(fit.genes), kind)} with "
-        f"{'stablepca, which builds on StablePCA' if fit.integration else method} (Wang et al. 2025, "
-        "arXiv:2505.00940)."
+        f"({listing(params.batch_columns)}) were embedded in {params.n_comps} components of "
+        f"{counted(len(fit.genes), kind)} with {method}."
     )
     if fit.has_filter:
         aligned = ", and the batches were then aligned population by population" * bool(
@@ -109,7 +107,7 @@ def _test(comparison: Comparison) -> Iterator[str]:
         f"the uncorrected counts, with {plan.donor_key!r} as the replicates"
         f"{', paired where they had both conditions' * is_paired}"
         f"{f', adjusting for {listing(covariates)}' * bool(covariates)}, by moderated t-tests "
-        "after limma-voom (Law et al. 2014). Each group's share of the cells was tested in the same "
-        f"design. False discovery rates (Benjamini–Hochberg) below {SIGNIFICANCE} were called "
+        "after limma-voom (Law et al. 2014). Each group's share of the cells was tested in the "
+        f"same design. False discovery rates (Benjamini–Hochberg) below {SIGNIFICANCE} were called "
         "significant."
     )

@@ -70,7 +70,9 @@ class Maps:
     legend: list[tuple[str, str]] = field(default_factory=list)
     n_unlisted: int = 0
 
-    def draw(self, layouts: Mapping[str, Array], coloring: Coloring, *, named: bool = False) -> Self:
+    def draw(
+        self, layouts: Mapping[str, Array], coloring: Coloring, *, named: bool = False
+    ) -> Self:
         """Add a picture for each titled layout of those cells, if `named` with the labels on it."""
         sampled = replace(coloring, title="", values=coloring.values[self.rows])
         for name, layout in layouts.items():

@@ -59,7 +59,9 @@ def query_maps(query: Embedded, label_keys: list[str], others: list[Sequence[str
     return [text, *maps]
 
 
-def labels_section(adata: AnnData, key: str, table: pd.DataFrame, cluster_key: str | None) -> Section:
+def labels_section(
+    adata: AnnData, key: str, table: pd.DataFrame, cluster_key: str | None
+) -> Section:
     """Count the cells of each transferred label, and of each cluster."""
     text = "Each row holds the cells for which that label is the likeliest."
     if "accepted" in table:

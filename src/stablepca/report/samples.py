@@ -93,7 +93,9 @@ def _draw(quality: pd.DataFrame, codes: np.ndarray, sizes: pd.Series, is_odd: pd
     """Draw a bar of each sample's cells, and their median, middle half and middle 90%."""
     rows, colors = np.arange(len(sizes)), np.where(is_odd, VERMILION, BLUE)
     count, size = 1 + quality.shape[1], (1.7, max(0.2 * len(rows), 0.8))
-    with Panels("samples", None, count, n_columns=count, size=size, save=False) as panels:
+    with Panels(
+        "samples", count, n_columns=count, size=size, save=False, return_fig=True
+    ) as panels:
         panels.axes[0].barh(rows, sizes, 0.7, color=colors)
         for ax, (_, values) in zip(panels.axes[1:], quality.items(), strict=True):
             cuts = values.groupby(codes).quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95]))
@@ -106,5 +108,5 @@ def _draw(quality: pd.DataFrame, codes: np.ndarray, sizes: pd.Series, is_odd: pd
             name_rows(ax, readable(sizes.index) if name == "n_cells" else [""] * len(rows))
             name_axes(ax, title=_COLUMNS[str(name)][0])
             ax.locator_params(axis="x", nbins=3)
-    panels.finish(show=False, return_fig=True)
+    panels.finish()
     return panels.figure

@@ -36,7 +36,6 @@ from .findings import audit_findings
 from .merges import (
     FEWEST_JUDGED,
     Merge,
-    cell_purity,
     find_clusters,
     find_merges,
     find_populations,
@@ -57,8 +56,8 @@ _FEWEST_PER_TYPE = 60
 _MOST_RUNS, _SHORTEST_RUN = 30, 30
 # Without labels, so many regions of the embedding stand in for types: more than most tissues have.
 _N_REGIONS = 40
-# Of the cells. Most of those in an embedding's own clusters have mostly neighbours of their cluster.
-# Where two batches had clusters of their own and are now mixed, only half do.
+# Most cells of an embedding's own clusters lie among cells of their cluster. Where two batches had
+# clusters of their own and are now mixed, only half do.
 _AMONG_THEIR_OWN = 2 / 3
 
 
@@ -234,7 +233,7 @@ class _Audited:
 
     def follows(self, clusters: Array) -> bool:
         """Tell whether clusters are of this embedding. Earlier ones say nothing of its mixing."""
-        purity = cell_purity(neighbor_labels(self.neighbors[1], clusters), clusters)
+        purity = scores.cell_purity(neighbor_labels(self.neighbors[1], clusters), clusters)
         return bool(np.mean(purity > 0.5) >= _AMONG_THEIR_OWN)
 
     def scores(self, labels: Array, around: list[Array]) -> dict[str, Array]:
@@ -254,7 +253,7 @@ class _Audited:
         before, after = map(mixing, self.neighbors)
         columns = {"mixing_before": np.where(np.isnan(after), np.nan, before), "mixing": after}
         for name, each in zip(("purity_before", "purity"), around, strict=True):
-            purity = np.bincount(labels, cell_purity(each, labels)) / sizes
+            purity = np.bincount(labels, scores.cell_purity(each, labels)) / sizes
             columns[name] = np.where(sizes >= FEWEST_JUDGED, purity, np.nan)
         return columns
 

@@ -64,7 +64,7 @@ def _tally(chosen: Array, base: float | None, block: Any, _: Array) -> Array:
 
 
 def is_mitochondrial(var: pd.DataFrame) -> Array:
-    """Flag the genes whose symbol starts with "MT-", as in people, mice and fish, or flies' "mt:"."""
+    """Flag the symbols that start with "MT-" in any letter case, or with "mt:" as in flies."""
     spellings = [var.index.astype(str), *name_columns(var).values()]
     return np.any([each.str.match(r"(?i)mt[-:]") for each in spellings], axis=0)
 
