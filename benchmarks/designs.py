@@ -1,6 +1,6 @@
 """Study designs that are cut from the real sets, under PCA, Harmony and integrated fits.
 
-python designs.py [DESIGN ...]    by default all; docs/benchmarks.md describes them
+python designs.py [DESIGN ...]    by default all; README.md, beside this file, describes them
 """
 
 import sys
