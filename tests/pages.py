@@ -43,3 +43,30 @@ def text_of(path):
 def code_of(path):
     page = Path(path).read_text(encoding="utf-8")
     return html.unescape(re.search("<pre><code>(.*?)</code>", page, re.DOTALL)[1])
+
+
+def make_quick(monkeypatch, *, pictures=False):
+    """Take two components for a UMAP, and draw the pictures small, or not at all."""
+    from stablepca.report import clusters, conditions, integration, maps, page, query, samples
+    from stablepca.tl import _fitting
+
+    monkeypatch.setattr(page, "_DPI", 20)
+    for module in (maps, integration, _fitting):
+        monkeypatch.setattr(module, "quick_umap", lambda points: points[:, :2])
+    if pictures:
+        return
+    blank = page.Picture("", 1, 1, "")
+    monkeypatch.setattr(page.Picture, "of", lambda *_: blank)
+    monkeypatch.setattr(page, "_map", lambda *_: None)
+    monkeypatch.setattr(samples, "_draw", lambda *_: None)
+    for module in (clusters, query):
+        monkeypatch.setattr(module, "draw_markers", lambda *_: None)
+    for module in (conditions, integration, query):
+        monkeypatch.setattr(module, "plotted", lambda *_, **options: blank)
+
+
+def answers_of(path):
+    """Return the headline under each question of a page."""
+    nav = re.search("<nav.*</nav>", Path(path).read_text(encoding="utf-8"), re.DOTALL)[0]
+    pairs = re.findall(r">([^<]*)</a>\s*<span[^>]*>([^<]+)</span>", nav)
+    return {question: html.unescape(answer) for question, answer in pairs}

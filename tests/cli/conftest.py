@@ -108,7 +108,7 @@ def drawn(monkeypatch):
 
     monkeypatch.setattr(scanpy.pp, "neighbors", lambda *args, **kwargs: None)
     monkeypatch.setattr(scanpy.tl, "umap", first_two_columns)
-    for module in ("pl._layouts", "report.sections"):
+    for module in ("pl._layouts", "report.maps", "report.integration", "tl._fitting"):
         monkeypatch.setattr(f"stablepca.{module}.quick_umap", lambda points: points[:, :2])
     monkeypatch.setattr(Figure, "savefig", keep)
     monkeypatch.setattr("stablepca.pl._figure.Panels._make_room", lambda _: None)

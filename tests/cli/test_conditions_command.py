@@ -3,14 +3,14 @@
 import anndata as ad
 import pandas as pd
 import pytest
-from pages import code_of, text_of
+from pages import answers_of, code_of, text_of
 from pandas.testing import assert_frame_equal
 from trials import trial
 
 import stablepca as spc
 
 DESIGN = "-s sample -c arm -g type --covariate-key donor --control c"
-HEADING = "What changed with the condition"
+HEADING = "What changed?"
 
 
 @pytest.fixture
@@ -79,6 +79,6 @@ def test_the_report_compares_the_fits_own_conditions_or_says_why_not(run):
     run("report kept.h5ad --label-key type --control c -o c.html")
     assert text[:300] == text_of("c.html").rpartition(HEADING)[2][:300]
     run("report mixed.h5ad --label-key type --condition-key sample --control s0 -o e.html")
-    assert "Nothing could be tested" in text_of("e.html").partition("Before and after")[0]
+    assert answers_of("e.html")[HEADING] == "Nothing could be tested."
     run("report kept.h5ad -o d.html")
     assert "Name the types in label_key" in text_of("d.html")

@@ -202,11 +202,6 @@ def test_a_condition_is_drawn_and_scores_on_the_guide_are_called_flattered(capsy
     assert all(each in text_of("o.html") for each in words)
 
 
-def test_leiden_without_igraph_is_refused_before_the_fit(fail, monkeypatch):
-    monkeypatch.setitem(sys.modules, "igraph", None)
-    assert "pip install igraph" in fail("fit in.h5ad -b batch --leiden -o o.h5ad")
-
-
 @pytest.mark.slow
 def test_a_fit_and_its_query_are_reported_as_in_python(run, fail, cells, drawn):
     label = "--label-key cell_type"

@@ -32,7 +32,7 @@ def query(reference):
 
 def verdict(query, folder):
     with patch("matplotlib.figure.Figure.savefig"):  # only the words are read
-        return text_of(spc.pl.report(query, folder / "a.html")).partition("The cells")[0]
+        return text_of(spc.pl.report(query, folder / "a.html")).partition(" UMAPs ")[0]
 
 
 def test_the_dots_are_the_means_of_genes_that_mark_their_label(query):

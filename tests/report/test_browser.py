@@ -38,7 +38,7 @@ def objects():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "n_figures"), [("fit", 6), ("query", 4)])
+@pytest.mark.parametrize(("name", "n_figures"), [("fit", 8), ("query", 4)])
 def test_the_page_stands_alone_and_shows_labels_as_text(
     browser, objects, tmp_path, name, n_figures
 ):

@@ -11,12 +11,11 @@ import numpy as np
 import pytest
 from counts import make_counts, said, with_values
 from numpy.testing import assert_allclose
-from pages import code_of, integrated, study, text_of
+from pages import code_of, integrated, make_quick, study, text_of
 from reference import recorded_warnings
 from stores import assert_contains
 
 import stablepca as spc
-from stablepca.report import conditions, page, sections
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -25,15 +24,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def quickly_and_in_an_empty_folder(request, monkeypatch, tmp_path):
     """Pictures take most of the time, so only tests that ask for them get them, and small."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(page, "_DPI", 20)
-    monkeypatch.setattr(sections, "quick_umap", lambda points: points[:, :2])
-    if "pictures" not in request.fixturenames:
-        blank = page.Picture("", 1, 1, "")
-        monkeypatch.setattr(page.Picture, "of", lambda *_: blank)
-        monkeypatch.setattr(page, "_map", lambda *_: None)
-        monkeypatch.setattr(sections, "draw_markers", lambda *_: None)
-        for module in (sections, conditions):
-            monkeypatch.setattr(module, "plotted", lambda *_, **options: blank)
+    make_quick(monkeypatch, pictures="pictures" in request.fixturenames)
 
 
 @pytest.fixture

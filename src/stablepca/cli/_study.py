@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from anndata.utils import make_index_unique
 
 from .. import _messages, pl, pp, tl
 from .._cells.columns import column_names, read_batches, read_types, says_unknown
@@ -71,7 +72,7 @@ def run_study(args: Namespace, console: Console) -> None:
             f"To name the clusters, fill in the column 'name' of {outputs['clusters'].path}, and "
             f"run this command again with --names {shlex.quote(str(outputs['clusters'].path))}"
         )
-    console.summary(outputs, output=str(args.output), n_cells=adata.n_obs, **summary)
+    console.summary(outputs, output=str(args.output), **summary)
 
 
 def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnData | None]:
@@ -88,37 +89,34 @@ def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnDat
     return None, None
 
 
-def _with_room(adata: AnnData, args: Namespace) -> AnnData:
+def _with_room(source: AnnData, args: Namespace) -> AnnData:
     """Name the cells and genes as the outputs will, and move aside columns that those need."""
-    adata = AnnData(**parts_of(adata))
-    adata.obs_names_make_unique()
+    parts = parts_of(source)
+    obs = parts["obs"].drop(columns=[Keys().fitted, Keys().clusters], errors="ignore")
+    if moved := {name: f"{name}_in_file" for name in (CLUSTER, _CELL_TYPE) if name in obs}:
+        _messages.finding(f"The input's {listing(moved)} is kept as {listing(moved.values())}.")
+    parts["obs"] = obs.rename(columns=moved).set_axis(make_index_unique(obs.index))
+    parts["uns"] = {moved.get(name, name): each for name, each in parts["uns"].items()}
     if args.gene_symbols:
-        adata.var["name_in_file"] = adata.var_names
-        adata.var_names = names_in(pd.DataFrame(adata.var), args.gene_symbols)
-        adata.var_names_make_unique()
-    obs: Any = adata.obs.drop(columns=[Keys().fitted, Keys().clusters], errors="ignore")
-    if taken := {name: f"{name}_in_file" for name in (CLUSTER, _CELL_TYPE) if name in obs}:
-        _messages.finding(f"The input's {listing(taken)} is kept as {listing(taken.values())}.")
-    adata.obs, adata.uns = (
-        obs.rename(columns=taken),
-        {taken.get(k, k): v for k, v in adata.uns.items()},
-    )
-    layout_for(adata, Path(_CELLS))  # refuses, before the work, what the output cannot hold
+        symbols = make_index_unique(names_in(var := parts["var"], args.gene_symbols))
+        parts["var"] = var.assign(name_in_file=var.index).set_axis(symbols)
+    layout_for(adata := AnnData(**parts), Path(_CELLS))  # refuses what the output cannot hold
     return adata
 
 
 def _check_design(adata: AnnData, args: Namespace) -> int:
     """Settle the batches and the replicates before the work. Return a checksum of the cells."""
-    args.batch_key = args.batch_key or [SAMPLE, *[GEM_WELL] * (GEM_WELL in adata.obs)]
-    if SAMPLE not in adata.obs and args.batch_key[:1] == [SAMPLE]:
+    if args.batch_key is None and SAMPLE not in adata.obs:
         raise ValueError(
             f"{args.input} has no column {SAMPLE!r}. Name that of its samples with --batch-key. "
             f"The choices are: {listing(adata.obs.columns, 30)}."
         )
+    default = [SAMPLE, GEM_WELL] if GEM_WELL in adata.obs else SAMPLE
+    args.batch_key = column_names("batch_key", args.batch_key or default)
     batches = read_batches(adata, args.batch_key)
     if args.condition_key:
-        columns = column_names("batch_key", args.batch_key)
-        args.sample_key = args.sample_key or presumed_samples(adata, columns, args.condition_key)
+        presumed = presumed_samples(adata, args.batch_key, args.condition_key)
+        args.sample_key = args.sample_key or presumed
         Plan.read(adata, *(getattr(args, name) for name in DESIGN_OPTIONS))
     cells = pd.Series(batches.labels[batches.codes], adata.obs_names.to_numpy(object), object)
     return int(pd.util.hash_pandas_object(cells).sum())
@@ -127,15 +125,12 @@ def _check_design(adata: AnnData, args: Namespace) -> int:
 def _transfer_labels(adata: AnnData, reference: AnnData, args: Namespace) -> None:
     """Label the cells in an object of their own, so that they keep nothing but the labels."""
     read_types(reference, args.label_key)
-    query = AnnData(
-        **parts_of(adata)
-        | {"obs": adata.obs[column_names("batch_key", args.batch_key)], "obsm": {}}
-    )
+    parts = parts_of(adata)
+    parts["obs"], parts["obsm"] = parts["obs"][args.batch_key].copy(), {}
     options = given(args, ["batch_key", "layer", "use_raw", "missing_genes"])
-    tl.project(query, reference, **options)
-    before = list(query.obs.columns)
+    tl.project(query := AnnData(**parts), reference, **options)
     tl.transfer_labels(query, reference, args.label_key, key_added=_TRANSFERRED)
-    for name in query.obs.columns.difference(before):
+    for name in query.obs:
         adata.obs[name] = query.obs[name]
 
 
@@ -149,8 +144,7 @@ def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
         _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
         adata = recipe(min_genes=1)
     # A sample that lost all its cells stays a category, by which the report may name it.
-    first = column_names("batch_key", args.batch_key)[0]
-    adata.obs[first] = source.obs[first].astype("category")
+    adata.obs[args.batch_key[0]] = source.obs[args.batch_key[0]].astype("category")
     console.step("Integrating the samples")
     tl.stable_pca(adata, args.batch_key, args.n_comps, integrate=True)
     adata.obsm[Keys().obsm] = np.asarray(adata.obsm[Keys().obsm])  # which may be lazy
@@ -173,7 +167,7 @@ def _updated(adata: AnnData, source: AnnData, options: Mapping[str, Any]) -> Ann
             f"The clusters that were named came from {what}. Run the command as before. Or run it "
             "without --names into a new folder, and name the clusters that it finds."
         )
-    adata.obs.drop(columns=_CELL_TYPE, errors="ignore", inplace=True)
+    adata.obs = adata.obs[[name for name in adata.obs if name != _CELL_TYPE]].copy()
     for name in source.obs:
         adata.obs[name] = source.obs[name]
     return adata
@@ -186,35 +180,29 @@ def _write(
     outputs: Mapping[str, Output],
     console: Console,
 ) -> dict[str, Any]:
-    """Write every file, and return the tables' rows for `--json`."""
+    """Write every file, and return the fields for `--json`."""
     console.step("Finding marker genes")
     clusters = _clusters_table(adata, names, args)
-    if clusters[NAME].any():
+    outputs["clusters"].write(write_table, clusters.reset_index())
+    summary: dict[str, Any] = {"n_cells": adata.n_obs, "n_clusters": len(clusters)}
+    if label_key := _CELL_TYPE if clusters[NAME].any() else None:
         types = clusters[NAME].mask(clusters[NAME] == "", "cluster " + clusters.index)
-        adata.obs[_CELL_TYPE] = pd.Categorical(
-            types[adata.obs[CLUSTER].astype(str)], types.unique()
-        )
-    label_key = _CELL_TYPE if clusters[NAME].any() else None
-    tables = {"clusters": clusters.reset_index()}
-    design = given(args, DESIGN_OPTIONS) if args.condition_key else {}
-    if design:
+        adata.obs[label_key] = pd.Categorical(types[adata.obs[CLUSTER].astype(str)], types.unique())
+    options = given(args, DESIGN_OPTIONS) if args.condition_key else {}
+    if options:
         console.step("Comparing the conditions")
-        groups = tl.compare_conditions(adata, groupby=label_key or CLUSTER, **design)
-        tables["conditions"] = groups.rename_axis("group").reset_index()
-        genes = tl.differential_expression(adata, groupby=label_key or CLUSTER, **design)
+        groups = tl.compare_conditions(adata, groupby=label_key or CLUSTER, **options)
+        outputs["conditions"].write(write_table, rows := groups.rename_axis("group").reset_index())
+        genes = tl.differential_expression(adata, groupby=label_key or CLUSTER, **options)
         outputs["genes"].write(write_table, genes)
-    for name, table in tables.items():
-        outputs[name].write(write_table, table)
+        summary["groups"] = records(rows)
     console.step("Writing the report")
     draw_without_a_screen()
-    options = design | {"label_key": label_key, "title": args.title or args.input.name}
-    outputs["report"].write(partial(pl.report, cluster_key=CLUSTER, **options), adata)
+    options.update(cluster_key=CLUSTER, label_key=label_key, title=args.title or args.input.name)
+    outputs["report"].write(partial(pl.report, **options), adata)
     console.step("Writing the cells")
     outputs["cells"].write(save_anndata, adata)
-    return {
-        "groups" if name == "conditions" else "cluster_table": records(x)
-        for name, x in tables.items()
-    }
+    return summary
 
 
 def _clusters_table(adata: AnnData, names: Names | None, args: Namespace) -> pd.DataFrame:
@@ -228,7 +216,7 @@ def _clusters_table(adata: AnnData, names: Names | None, args: Namespace) -> pd.
     table.insert(0, NAME, labels.mask(says_unknown(labels), "") if filled is None else filled[NAME])
     table.insert(0, "markers", table.pop("markers"))
     table = table.rename(columns={"label": "reference_label"})
+    if filled is None:
+        return table
     # The user's own columns, such as notes, outlive the file that this one replaces.
-    return (
-        table if filled is None else table.join(filled.drop(columns=table.columns, errors="ignore"))
-    )
+    return table.join(filled.drop(columns=table.columns, errors="ignore"))

@@ -23,7 +23,6 @@ _EXPRESSION = {
     "fdr": ("FDR", ".2g"),
     "genes_up": ("Rising genes", GENE_LIST),
     "genes_down": ("Falling genes", GENE_LIST),
-    "reason": ("Why not tested", ""),
 }
 _SHARES = {
     "condition": ("Condition", ""),
@@ -32,6 +31,7 @@ _SHARES = {
     "share_log2_ratio": ("Change, log2", "+.2f"),
     "share_fdr": ("FDR", ".2g"),
 }
+_UNTESTED = {"condition": ("Condition", ""), "reason": ("Reason", "")}
 
 
 def conditions_section(
@@ -66,16 +66,15 @@ def conditions_section(
         findings.append(Finding(text, Level.CAUTION))
     for name in ("genes_up", "genes_down"):
         table[name] = table[name].where(responds, "")
-    unused = [name for name in ("genes_up", "genes_down", "reason") if (table[name] == "").all()]
+    unused = [] if responds.any() else ["genes_up", "genes_down"]
     table = table.drop(columns=unused + ["condition"] * (table["condition"].nunique() == 1))
-    blocks += [
-        "The expression of each, with the leading genes of those that respond:",
-        Table(table, noun.capitalize(), _EXPRESSION, n_shown=40),
-        "The mean share of a sample's cells that each has:",
-        Table(
-            table.sort_values("share_fdr", kind="stable"), noun.capitalize(), _SHARES, n_shown=40
-        ),
-    ]
+    is_tested, shares = table["fdr"].notna(), table.sort_values("share_fdr", kind="stable")
+    for text, rows, columns in (
+        ("Expression, with the leading genes where it changed:", table[is_tested], _EXPRESSION),
+        ("The expression of these could not be tested:", table[~is_tested], _UNTESTED),
+        ("The mean share of a sample's cells:", shares, _SHARES),
+    ):
+        blocks += [text, Table(rows, noun.capitalize(), columns, n_shown=40)] if len(rows) else []
     return Section(_TITLE, blocks, Verdict(_headline(table, noun), findings)), comparison
 
 
@@ -87,6 +86,6 @@ def _headline(table: pd.DataFrame, noun: str) -> str:
     )
     n_tested = table.index[table["fdr"].notna()].nunique()
     return (
-        f"Expression was found to change in {n_responding} of the {counted(n_tested, noun)} "
-        f"tested, and the share of {n_shifted}."
+        f"A change in expression was found in {n_responding} of the {counted(n_tested, noun)} "
+        f"tested, and a change in share in {n_shifted}."
     )

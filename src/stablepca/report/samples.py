@@ -10,9 +10,10 @@ from .._cells.columns import Batches
 from .._checks import counted, listing
 from .._messages import Finding, Level
 from .._store.formats import Dropped
+from .._types import Array
 from ..pl._coloring import BLUE, VERMILION
 from ..pl._figure import Panels, name_axes, name_rows, readable
-from ..scoring.quality import DEPTH, GENES, MITOCHONDRIAL, in_words, poor
+from ..scoring.quality import DEPTH, FEWEST_TO_JUDGE, GENES, MITOCHONDRIAL, outliers
 from .page import Block, Picture, Section, Table
 from .verdicts import Verdict
 
@@ -23,8 +24,6 @@ _COLUMNS = {
     GENES: ("Genes per cell", ",.0f"),
     MITOCHONDRIAL: ("Mitochondrial %", ".1f"),
 }
-# Of two samples, either may be the odd one.
-_FEWEST_TO_JUDGE = 3
 # Further outliers are only marked in the table, and further samples would not fit in the figure.
 _MOST_TOLD, _MOST_DRAWN = 10, 60
 
@@ -34,33 +33,33 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     quality, codes = quality[samples.codes >= 0], samples.codes[samples.codes >= 0]
     table = quality.groupby(codes).median().reindex(range(len(samples))).set_axis(samples.labels)
     table.insert(0, "n_cells", np.bincount(codes, minlength=len(samples)))
-    faults = _faults(table)
+    faults = outliers(table[table["n_cells"] > 0])
     findings = []
     if dropped is not None:
         table["n_dropped"] = pd.Series(dropped.dropped_by_label, dropped.labels, float)
-        for name in table.index[(table["n_dropped"] > table["n_cells"]) & (not dropped.look_empty)]:
+        shares = table["n_dropped"] / (table["n_dropped"] + table["n_cells"])
+        is_usual = dropped.look_empty and shares.median() > 0.5  # all had their empty droplets
+        for name in table.index[(shares == 1) if is_usual else (shares > 0.5)]:
             lost = "most" if table["n_cells"][name] else "all"
-            faults[name].append(f"lost {lost} of its cells to the filter")
+            faults.setdefault(name, {})["n_dropped"] = f"lost {lost} of its cells to the filter"
         text = (
             f"The filter dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which "
             f"fewer than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
         )
         findings.append(Finding(text))
-    odd = [name for name, each in faults.items() if each]
-    told = [f"{str(name)!r} has {'; '.join(faults[name])}." for name in odd[:_MOST_TOLD]]
+    odd = [name for name in table.index if name in faults]
+    told = [f"{str(name)!r} has {'; '.join(faults[name].values())}." for name in odd[:_MOST_TOLD]]
     findings[:0] = [Finding(text, Level.CAUTION) for text in told]
 
     is_odd = pd.Series(table.index.isin(odd), table.index)
     text = (
-        "The table has the median of each sample's cells. A sample stands out if it is worse than "
-        "the median sample by a factor of two, and by three median absolute deviations. None was "
-        "removed for that. To leave one out, delete its row from the sheet, or its cells from the "
-        "object, and fit again."
+        "The table has the median of each sample's cells, and the figure also their middle half "
+        "and middle 90%. A sample stands out if it is worse than the median sample by a factor of "
+        "two, and by three median absolute deviations. None was removed for that. To leave one "
+        "out, delete its row from the sheet, or its cells from the object, and start again."
     )
     if MITOCHONDRIAL not in table:
-        text += (
-            " No mitochondrial counts were found: they are known by gene names that start “MT-”."
-        )
+        text += " No counts of mitochondrial genes, whose names start with “MT-”, were found."
     blocks: list[Block] = [text]
     if len(table) <= _MOST_DRAWN and len(quality.columns):
         figure = _draw(quality, codes, table["n_cells"], is_odd)
@@ -71,27 +70,18 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     return Section("Are my samples sound?", blocks, Verdict(_headline(odd, len(table)), findings))
 
 
-def _faults(table: pd.DataFrame) -> dict[str, list[str]]:
-    faults: dict[str, list[str]] = {name: [] for name in table.index}
-    judged = table[table["n_cells"] > 0]
-    for measure, values in judged.items() if len(judged) >= _FEWEST_TO_JUDGE else ():
-        for name, value in values[poor(values, values)].items():
-            faults[str(name)].append(in_words(str(measure), value, values.median()))
-    return faults
-
-
 def _headline(odd: list[str], n_samples: int) -> str:
     if odd:
         verb = "stands" if len(odd) == 1 else "stand"
         return f"{len(odd):,} of {counted(n_samples, 'sample')} {verb} out: {listing(odd, 3)}."
-    if n_samples < _FEWEST_TO_JUDGE:
+    if n_samples < FEWEST_TO_JUDGE:
         return "It takes three samples to tell an outlier, so judge by the numbers."
     return f"None of the {n_samples:,} samples stands out from the others."
 
 
-def _draw(quality: pd.DataFrame, codes: np.ndarray, sizes: pd.Series, is_odd: pd.Series) -> Figure:
+def _draw(quality: pd.DataFrame, codes: Array, sizes: pd.Series, is_odd: pd.Series) -> Figure:
     """Draw a bar of each sample's cells, and their median, middle half and middle 90%."""
-    rows, colors = np.arange(len(sizes)), np.where(is_odd, VERMILION, BLUE)
+    rows, colors = np.arange(len(sizes)), [VERMILION if each else BLUE for each in is_odd]
     count, size = 1 + quality.shape[1], (1.7, max(0.2 * len(rows), 0.8))
     with Panels(
         "samples", count, n_columns=count, size=size, save=False, return_fig=True

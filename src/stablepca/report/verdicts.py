@@ -155,7 +155,10 @@ def _outcome(comparison: Comparison, audit: pd.DataFrame, *, has_gaps: bool) -> 
     if audit["purity"].isna().all():
         return f"{mixing}. The {types} are too small to be checked."
     if not has_labels:
-        return f"{mixing}. No distinct populations merged; it takes independent labels to check close ones."
+        return (
+            f"{mixing}. No distinct populations merged; it takes independent labels to check "
+            "close ones."
+        )
     if audit.attrs["clusters"] is not None:
         return f"{mixing}. Clusters of this fit cannot show whether cell types merged."
     return f"{mixing}, and no cell types were found to have merged."

@@ -10,14 +10,14 @@ import pandas as pd
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from .._cells.columns import Batches, cross_table
-from .._cells.neighbors import group_sums, nearest_neighbors
+from .._cells.neighbors import group_sums, nearest_neighbors, unit_length
 from .._store.formats import Markers
 from .._store.reading import Features, read_var
 from .._types import Array
 from ..moments.blocks import Block
 from ..moments.pairs import Pairs, pair_totals
 from ..preprocessing.inspection import Inspection
-from .quality import GENES, MITOCHONDRIAL, in_words, is_mitochondrial, poor
+from .quality import GENES, MITOCHONDRIAL, is_mitochondrial, outliers
 
 _N_MARKERS, _N_BESIDE_NEAREST, _N_DRAWN = 10, 5, 3
 # A marker is detected in at least this much more of a cluster's cells than of the others'.
@@ -68,7 +68,7 @@ class Clusters:
 
     def table(self, samples: Batches, quality: pd.DataFrame) -> pd.DataFrame:
         """Give each cluster the row that `tl.describe_clusters` explains."""
-        nearest = nearest_neighbors(self.means, 1)[:, 0]
+        nearest = nearest_neighbors(unit_length(self.leads), 1)[:, 0]
         beside = self.shares - self.shares[nearest]
         notes = zip(self._damage(quality), self._lone_samples(samples), strict=True)
         columns = {
@@ -85,18 +85,14 @@ class Clusters:
 
     def _damage(self, quality: pd.DataFrame) -> list[str]:
         """Spare a type that is rich in mitochondria, or has few genes, as platelets have."""
-        quality = quality.filter([MITOCHONDRIAL, GENES])
-        medians = quality.groupby(self.groups.codes).median().reindex(range(len(self.groups)))
-        is_poor = pd.DataFrame({x: poor(medians[x], quality[x]) for x in quality}, medians.index)
-        usual, notes = quality.median(), [""] * len(medians)
-        for row in np.flatnonzero(is_poor.any(axis=1)):
-            signs = list(is_poor.columns[is_poor.iloc[row]])
-            others = np.delete(self.shares, row, axis=0).max(axis=0, initial=0)
+        medians = quality.filter([MITOCHONDRIAL, GENES]).groupby(self.groups.codes).median()
+        medians, notes = medians.reindex(range(len(self.groups))), [""] * len(self.groups)
+        for row, signs in outliers(medians).items():
+            others = np.delete(self.shares, row, axis=0).max(axis=0)
             has_own = ((self.shares[row] - others > _OWN_MARKER) & ~self.is_mitochondrial).any()
-            has_leaked = MITOCHONDRIAL in signs and (medians.iloc[row] < usual).get(GENES, True)
-            if has_leaked or not has_own:
-                found = "; ".join(in_words(x, medians.iloc[row][x], usual[x]) for x in signs)
-                notes[row] = f"Looks like damaged cells: {found}."
+            has_few = (medians.iloc[row] < medians.median()).get(GENES, True)
+            if (MITOCHONDRIAL in signs and has_few) or not has_own:
+                notes[row] = f"Looks like damaged cells: {'; '.join(signs.values())}."
         return notes
 
     def _lone_samples(self, samples: Batches) -> list[str]:
@@ -114,7 +110,8 @@ class Clusters:
         """Lay out a dot plot under some `names`, with related clusters side by side."""
         rows = np.argsort(-self.sizes, kind="stable")[:_MOST_DRAWN]
         if len(rows) > 2:
-            rows = rows[leaves_list(linkage(self.means[rows], "ward", optimal_ordering=True))]
+            tree = linkage(unit_length(self.leads[rows]), "average", optimal_ordering=True)
+            rows = rows[leaves_list(tree)]
         is_free, markers = np.ones(len(self.genes), bool), []
         for row in rows:  # each gene is drawn once
             markers.append(_leading(self.leads[row] * is_free, _N_DRAWN))

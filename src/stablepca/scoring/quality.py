@@ -30,6 +30,8 @@ _DEVIATIONS = 3
 _FOLD = 2
 # In percent. Up to here a mitochondrial share is sound, whatever the others have.
 _SOUND_SHARE = 5
+# Of two, either may be the odd one.
+FEWEST_TO_JUDGE = 3
 
 
 def cell_quality(adata: AnnData) -> pd.DataFrame:
@@ -69,18 +71,20 @@ def is_mitochondrial(var: pd.DataFrame) -> Array:
     return np.any([each.str.match(r"(?i)mt[-:]") for each in spellings], axis=0)
 
 
-def poor(values: pd.Series, among: pd.Series) -> pd.Series:
-    """Flag the values of a measure that are outliers `among` others, on its bad side."""
-    logs, usual = np.log1p(among.dropna()), among.median()
-    fold = max(np.exp(_DEVIATIONS * median_abs_deviation(logs, scale="normal")), _FOLD)
-    if values.name == MITOCHONDRIAL:
-        return values > max(usual * fold, _SOUND_SHARE)
-    return values < usual / fold
-
-
-def in_words(name: str, value: float, usual: float) -> str:
-    """Set a poor value of a measure, or a number of cells, against the usual one."""
-    if name == MITOCHONDRIAL:
-        return f"{value:.1f}% mitochondrial counts, against {usual:.1f}%"
-    noun = {DEPTH: "counts per cell", GENES: "genes per cell"}.get(name, "cells")
-    return f"{value:,.0f} {noun}, against {usual:,.0f}"
+def outliers(table: pd.DataFrame) -> dict[Any, dict[str, str]]:
+    """Find the samples or clusters that are much worse than most in a measure, and word how."""
+    found: dict[Any, dict[str, str]] = {}
+    for measure, values in table.items() if len(table) >= FEWEST_TO_JUDGE else ():
+        spread = median_abs_deviation(np.log1p(values.dropna()), scale="normal")
+        usual, fold = values.median(), max(np.exp(_DEVIATIONS * spread), _FOLD)
+        if measure == MITOCHONDRIAL:
+            poor, words = (
+                values > max(usual * fold, _SOUND_SHARE),
+                "{:.1f}% mitochondrial counts, against {:.1f}%",
+            )
+        else:
+            noun = {DEPTH: "counts per cell", GENES: "genes per cell"}.get(str(measure), "cells")
+            poor, words = values < usual / fold, f"{{:,.0f}} {noun}, against {{:,.0f}}"
+        for row, value in values[poor].items():
+            found.setdefault(row, {})[str(measure)] = words.format(value, usual)
+    return found

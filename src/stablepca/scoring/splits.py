@@ -50,6 +50,8 @@ def confined_clusters(clusters: Array, groups: Array) -> dict[int, Array]:
     due = np.outer(table.sum(axis=1), shares)
     has = table >= _LACKING * due
     is_confined = (~has & (due >= _FEWEST_DUE)) @ shares >= _LACKING_CELLS
+    # What most samples have is a cell type that some lack. Any other part of it is confined itself.
+    is_confined &= 2 * has.sum(axis=1) <= table.shape[1]
     orders = np.argsort(-table, axis=1, kind="stable")
     return {
         int(each): orders[each, has[each, orders[each]]] for each in np.flatnonzero(is_confined)

@@ -94,7 +94,7 @@ def describe_clusters(
         ``n_cells``, ``markers``
             Its size, and up to ten markers, the best first.
         ``nearest``, ``markers_vs_nearest``
-            The cluster with the most similar expression, and the genes that tell it from that one.
+            The cluster with the most similar markers, and the genes that tell it from that one.
         ``note``
             Whether it looks like damaged cells, or comes from one sample. See :doc:`/report`.
         ``label``, ``agreement``
