@@ -1,4 +1,4 @@
-"""A small treated study with a known truth: its types, markers, response and mitochondrial genes."""
+"""A small treated study with known types, markers, response and mitochondrial genes."""
 
 import anndata as ad
 import numpy as np

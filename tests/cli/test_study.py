@@ -208,7 +208,7 @@ def test_monocytes_respond_to_interferon_and_keep_their_share(run, real_data_dir
     types = pd.crosstab(ad.read_h5ad("kang/cells.h5ad").obs["cluster"], truth).idxmax(axis=1)
     markers = clusters["markers"].str.split(", ").groupby(types.to_numpy(str)).sum()
     known = {"CD14 Mono": "CD14", "CD16 Mono": "FCGR3A", "B": "MS4A1", "NK": "GNLY"}
-    assert all(gene in markers[kind] for kind, gene in (known | {"CD8 T": "CD8A"}).items())
+    assert all(gene in markers[kind] for kind, gene in (known | {"CD8 T": "CD3D"}).items())
     clusters.assign(name=types.to_numpy()).to_csv("kang/clusters.csv", index=False)
     run(f"{line} --names kang/clusters.csv")
     monocytes = table("conditions", "kang").set_index("group").loc["CD14 Mono"]

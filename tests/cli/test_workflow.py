@@ -1,6 +1,5 @@
 """Integrating, comparing and mapping give in the shell what they give in Python."""
 
-import sys
 import tracemalloc
 
 import anndata as ad
@@ -198,7 +197,7 @@ def test_a_condition_is_drawn_and_scores_on_the_guide_are_called_flattered(capsy
     assert [ax.get_title() for ax in drawn[0].axes] == ["batch", "treated", "type"]
     assert "are flattered" in run("compare o.h5ad -b batch --label-key type")["notes"][0]
     run("report o.h5ad --label-key type -o o.html")
-    words = ("are flattered", "By condition (treated)", "guide_key='type'")
+    words = ("are flattered", "Before and after, by treated", "guide_key='type'")
     assert all(each in text_of("o.html") for each in words)
 
 
@@ -225,7 +224,7 @@ def test_the_report_shows_the_cells_that_the_recipe_dropped(run, drawn, suffix):
     run(f"report o.{suffix} -o o.html")
     assert list(load(f"o.{suffix}").obs["stablepca_fitted"]) == [False] * 3 + [True] * 157
     text = text_of("o.html")
-    section = text.rpartition("Cells that the recipe dropped")[2]
+    section = text.rpartition("Are my samples sound?")[2]
     assert "dropped 3 of 160 cells" in section
     assert all(f"{batch} 40 1 " in section for batch in LABELS[:3])
     assert f"{LABELS[3]} 40 0 " in section

@@ -6,7 +6,9 @@ import pytest
 from stablepca.reading.names import Names
 
 SIZES = pd.Series([1200, 30, 20, 10], list("0123"))
-CLEAN = 'cluster,markers,name,n_cells\n0,"A, B",T cells,1200\n1,C,naïve B,30\n2,D,,20\n3,E,T cells,10\n'
+CLEAN = (
+    'cluster,markers,name,n_cells\n0,"A, B",T cells,1200\n1,C,naïve B,30\n2,D,,20\n3,E,T cells,10\n'
+)
 EXPECTED = ["T cells", "naïve B", "", "T cells"]
 
 

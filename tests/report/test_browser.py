@@ -13,6 +13,11 @@ import stablepca as spc
 BATCHES = ["<script>alert(1)</script>", "$x^2$", '"><img src=x onerror=alert(1)>']
 TYPES = ["{{ 7 * 7 }} &amp;", "`a` <b>Клетка</b>", "long" * 40]
 TITLE = "</title><script>alert(1)</script>"
+MOST_LINES_OF_A_NUMBER = """Math.max(...[...document.querySelectorAll('td.number')].map(cell => {
+    const range = document.createRange();
+    range.selectNodeContents(cell);
+    return range.getClientRects().length;
+}))"""
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
@@ -50,6 +55,8 @@ def test_the_page_stands_alone_and_shows_labels_as_text(
     page.goto(file.as_uri())
 
     assert page.title() == TITLE
+    assert page.get_by_text("Mixing in PCA").first.is_hidden()
+    page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
     assert all(label in page.inner_text("main") for label in BATCHES + TYPES)
     assert page.locator("script, b, iframe, [onerror]").count() == 0
     assert page.locator("img").count() == n_figures
@@ -61,5 +68,6 @@ def test_the_page_stands_alone_and_shows_labels_as_text(
         page.set_viewport_size({"width": width, "height": 800})
         page.emulate_media(media=medium)
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate(MOST_LINES_OF_A_NUMBER) == 1
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
     assert complaints == []

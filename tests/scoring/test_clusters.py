@@ -1,4 +1,4 @@
-"""`tl.leiden`, `tl.describe_clusters` and the cells' quality, against the truth, NumPy and scanpy."""
+"""`tl.leiden`, `tl.describe_clusters` and the cells' quality, against the truth and scanpy."""
 
 import numpy as np
 import pandas as pd
@@ -95,7 +95,9 @@ def test_a_type_with_few_genes_or_many_mitochondria_is_not_called_damaged():
     muscle[is_m] += 1 + 15 * MITOCHONDRIAL * (counts[is_m] > 0)
     for each in (platelets, muscle):
         adata.X = sparse.csr_matrix(each)
-        assert list(outliers(cell_quality(adata).groupby(adata.obs["truth"].array, observed=True).median())) == ["M"]
+        assert list(
+            outliers(cell_quality(adata).groupby(adata.obs["truth"].array, observed=True).median())
+        ) == ["M"]
         assert not spc.tl.describe_clusters(adata, "truth", "sample")["note"].any()
 
 

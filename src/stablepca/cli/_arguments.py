@@ -134,6 +134,7 @@ def _study(parser: ArgumentParser) -> None:
     add("--use-raw", action="store_const", const=True, help="read an h5ad's counts from .raw")
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
     add("--missing-genes", **_MISSING_GENES)
+    parser.set_defaults(recipe=True)
     add("--title", metavar="TEXT", help="the report's heading (default: the input's name)")
 
 

@@ -18,8 +18,9 @@ from .page import Block, Picture, Section, Table
 from .verdicts import Verdict
 
 _COLUMNS = {
-    "n_cells": ("Cells", ",.0f"),
+    "n_before": ("Before the filter", ",.0f"),
     "n_dropped": ("Dropped", ",.0f"),
+    "n_cells": ("Cells", ",.0f"),
     DEPTH: ("Counts per cell", ",.0f"),
     GENES: ("Genes per cell", ",.0f"),
     MITOCHONDRIAL: ("Mitochondrial %", ".1f"),
@@ -37,7 +38,8 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     findings = []
     if dropped is not None:
         table["n_dropped"] = pd.Series(dropped.dropped_by_label, dropped.labels, float)
-        shares = table["n_dropped"] / (table["n_dropped"] + table["n_cells"])
+        table["n_before"] = pd.Series(dropped.cells_by_label, dropped.labels, float)
+        shares = table["n_dropped"] / table["n_before"]
         is_usual = dropped.look_empty and shares.median() > 0.5  # all had their empty droplets
         for name in table.index[(shares == 1) if is_usual else (shares > 0.5)]:
             lost = "most" if table["n_cells"][name] else "all"

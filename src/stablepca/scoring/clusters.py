@@ -22,8 +22,8 @@ from .quality import GENES, MITOCHONDRIAL, is_mitochondrial, outliers
 _N_MARKERS, _N_BESIDE_NEAREST, _N_DRAWN = 10, 5, 3
 # A marker is detected in at least this much more of a cluster's cells than of the others'.
 _WEAKEST = 0.1
-# With this lead over every other cluster, a marker shows that a cluster is a kind of its own.
-_OWN_MARKER = 0.25
+# A gene that most of a cluster's cells have, beyond any sound cluster's, shows a type of its own.
+_OWN_MARKER = 0.5
 # A cluster is of one sample if the others give it under this part of the cells that are due.
 _FROM_OTHERS = 0.2
 # The dot plot has room for so many clusters, the largest.
@@ -87,11 +87,10 @@ class Clusters:
         """Spare a type that is rich in mitochondria, or has few genes, as platelets have."""
         medians = quality.filter([MITOCHONDRIAL, GENES]).groupby(self.groups.codes).median()
         medians, notes = medians.reindex(range(len(self.groups))), [""] * len(self.groups)
-        for row, signs in outliers(medians).items():
-            others = np.delete(self.shares, row, axis=0).max(axis=0)
-            has_own = ((self.shares[row] - others > _OWN_MARKER) & ~self.is_mitochondrial).any()
-            has_few = (medians.iloc[row] < medians.median()).get(GENES, True)
-            if (MITOCHONDRIAL in signs and has_few) or not has_own:
+        poor = outliers(medians)
+        in_sound = np.delete(self.shares, list(poor), axis=0).max(axis=0, initial=0)
+        for row, signs in poor.items():
+            if not ((self.shares[row] - in_sound > _OWN_MARKER) & ~self.is_mitochondrial).any():
                 notes[row] = f"Looks like damaged cells: {'; '.join(signs.values())}."
         return notes
 
