@@ -27,8 +27,9 @@ MANUAL = Path(__file__).parents[2] / "docs" / "study.md"
 def write_sheet(adata):
     for name, rows in adata.obs.groupby("sample", observed=True).indices.items():
         write_folder(adata[rows].copy(), name)
+    ad.AnnData(adata.X[rows], adata.obs.iloc[rows][[]], adata.var).write_h5ad(f"{name}.h5ad")
     sheet = adata.obs.drop(columns="truth").drop_duplicates()
-    sheet.assign(path=sheet["sample"]).to_csv("samples.csv", index=False)
+    sheet.assign(path=[*sheet["sample"][:-1], f"{name}.h5ad"]).to_csv("samples.csv", index=False)
 
 
 @pytest.fixture(scope="module")

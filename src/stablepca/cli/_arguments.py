@@ -124,18 +124,17 @@ def _study(parser: ArgumentParser) -> None:
     add("--names", **_PATH, help="an earlier run's clusters.csv, with its names filled in")
     add("--reference", **_PATH, help="fill in the names from this reference")
     add("--label-key", metavar="COLUMN", help="the reference's cell types")
-    add = parser.add_argument_group("less usual options").add_argument
+    add = (group := parser.add_argument_group("less usual options")).add_argument
     add("--resolution", type=_resolution, metavar="R", help="raise for more clusters (default: 1)")
     add("--min-genes", type=int, metavar="N", help="drop cells with fewer genes (default: 200)")
     add("-b", "--batch-key", **_COLUMNS, help="the samples to integrate (default: sample)")
     add("-k", "--n-comps", type=int, metavar="K", help="components (default: 50)")
     add("--n-top-genes", type=int, metavar="N", help="variable genes (default: 2000)")
-    add("--layer", metavar="NAME", help="an h5ad's layer of counts, if they are not in X")
-    add("--use-raw", action="store_const", const=True, help="read an h5ad's counts from .raw")
+    _matrix(group)
     add("--gene-symbols", metavar="COLUMN", help="the var column by which to name the genes")
     add("--missing-genes", **_MISSING_GENES)
-    parser.set_defaults(recipe=True)
     add("--title", metavar="TEXT", help="the report's heading (default: the input's name)")
+    parser.set_defaults(recipe=True)
 
 
 def _design(add: Callable[..., object], *, required: bool = False) -> None:

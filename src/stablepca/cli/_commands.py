@@ -168,8 +168,7 @@ def _demo(args: Namespace, console: Console) -> None:
     console.result(
         f"Saved the UMAPs to {args.output}, and the report to {args.report}. Open that in a "
         "browser.\nFor your own counts:\n"
-        "    stablepca fit counts.h5ad -b batch --integrate -o fitted.h5ad\n"
-        "    stablepca report fitted.h5ad -o report.html"
+        "    stablepca study samples.csv --condition-key treatment --sample-key donor -o results"
     )
     tables = {"batches": records(batches), "scores": records(scores)}
     console.summary(outputs, **summary | tables)

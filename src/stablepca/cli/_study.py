@@ -83,7 +83,7 @@ def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnDat
         if STUDY in (adata := stack.enter_context(open_anndata(folder / _CELLS))).uns:
             recorded = json.loads(str(adata.uns[STUDY]))
             for name in _SHAPING + (() if args.condition_key else DESIGN_OPTIONS):
-                if getattr(args, name) is None:
+                if (value := getattr(args, name)) is None or value is False:
                     setattr(args, name, recorded.get(name))
             return folder, adata
     return None, None

@@ -1,7 +1,7 @@
 """Finding the batch effect B among some cells. The manual's method page lists the steps.
 
 The constants of the learning, here and beside it, were chosen on `benchmarks/designs.py`.
-`benchmarks/gates.py` switches each safeguard off in turn, and the method page has its table.
+`benchmarks/gates.py` switches each safeguard off in turn, and `benchmarks/README.md` has its table.
 """
 
 from __future__ import annotations
