@@ -327,3 +327,23 @@ def test_monocytes_lead_the_response_to_interferon(real_data_dir):
     marks = genes[genes["fdr"] < 0.001].set_index(["group", "gene"])["may_be_ambient"]
     assert not marks[[("CD14 Mono", "CXCL10"), ("CD4 Naive T", "ISG15")]].any()
     assert marks["CD4 Naive T", "CXCL10"]  # at a hundredth of the monocytes' level
+
+
+@pytest.mark.parametrize(("factor", "is_found"), [(1.08, False), (1.5, True)])
+def test_a_share_that_shifts_only_as_a_lanes_handling_can_is_no_finding(factor, is_found):
+    """Eight donors agree exactly, with so many cells that any shift would be significant."""
+    rows = [
+        (f"d{donor}", arm, kind)
+        for donor in range(8)
+        for arm in ("control", "treated")
+        for kind in "ABC"
+    ]
+    sizes = [round(3000 * factor) if row[1:] == ("treated", "A") else 3000 for row in rows]
+    obs = pd.DataFrame(rows, columns=["donor", "arm", "type"], dtype="category").loc[
+        np.repeat(range(len(rows)), sizes)
+    ]
+    counts = np.random.default_rng(0).poisson(2, (len(obs), 2)).astype(np.float32)
+    adata = ad.AnnData(counts, obs.reset_index(drop=True).rename(str))
+    row = spc.tl.compare_conditions(adata, "donor", "arm", "type").loc["A"]
+    assert row["share_log2_ratio"] == pytest.approx(np.log2(factor), abs=0.01)
+    assert (row["share_fdr"] < 0.05) == is_found

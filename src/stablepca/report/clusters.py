@@ -8,7 +8,7 @@ from contextlib import suppress
 import pandas as pd
 from anndata import AnnData
 
-from .._cells.columns import Batches, read_clusters, recorded_groups
+from .._cells.columns import Batches, read_clusters, recorded_groups, says_unknown
 from .._checks import counted, listing
 from .._messages import Finding, Level
 from .._store.fits import STUDY, Embedded, StoredFit, transferred_keys
@@ -123,6 +123,8 @@ def _origin(adata: AnnData, key: str | None, noun: str, *, is_named: bool) -> st
 
 def _headline(noun: str, names: pd.DataFrame) -> str:
     text = f"There {'is' if len(names) == 1 else 'are'} {counted(len(names), noun)}"
-    return text + (
-        f", of {counted(names['label'].nunique(), 'cell type')}." if "label" in names else "."
-    )
+    if "label" in names:
+        text += (
+            f", of {counted(names['label'][~says_unknown(names['label'])].nunique(), 'cell type')}"
+        )
+    return text + "."

@@ -72,7 +72,7 @@ def conditions_section(
     for text, rows, columns in (
         ("Expression, with the leading genes where it changed:", table[is_tested], _EXPRESSION),
         ("The expression of these could not be tested:", table[~is_tested], _UNTESTED),
-        ("The mean share of a sample's cells:", shares, _SHARES),
+        ("The mean share of a sample's cells, tested for a change of over 10%:", shares, _SHARES),
     ):
         blocks += [text, Table(rows, noun.capitalize(), columns, n_shown=40)] if len(rows) else []
     return Section(_TITLE, blocks, Verdict(_headline(table, noun), findings)), comparison

@@ -92,6 +92,7 @@ def _holding(fit: StoredFit) -> AnnData:
 
 def _audit(table: pd.DataFrame, fit: StoredFit) -> Fold:
     noun = "cluster" if table.attrs["label_key"] is None else "cell type"
+    table = table.drop(columns="markers", errors="ignore")  # the page has the clusters' own
     table = table.sort_values(["merged", "mixing"], ascending=[False, True])
     table.attrs["embedding"] = name_of(fit)
     listed = table if table["merged"].any() else table.drop(columns=["merged_with", "genes"])

@@ -108,6 +108,6 @@ def _test(comparison: Comparison) -> Iterator[str]:
         f"{', paired where they had both conditions' * is_paired}"
         f"{f', adjusting for {listing(covariates)}' * bool(covariates)}, by moderated t-tests "
         "after limma-voom (Law et al. 2014). Each group's share of the cells was tested in the "
-        f"same design. False discovery rates (Benjamini–Hochberg) below {SIGNIFICANCE} were called "
-        "significant."
+        "same design, for a change of more than 10% in its odds. False discovery rates "
+        f"(Benjamini–Hochberg) below {SIGNIFICANCE} were called significant."
     )

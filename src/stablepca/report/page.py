@@ -32,7 +32,7 @@ _QUOTED_OR_CODE = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1|`([^`]+)`""
 _DPI, _DOTS_PER_PIXEL = 192, 2
 _MAP_INCHES = 3.4
 # Of a map's side: the room around the cells, and the height and a letter's width of a name on it.
-_MARGIN, _NAME_HEIGHT, _LETTER_WIDTH = 0.05, 0.045, 0.019
+_MARGIN, _NAME_HEIGHT, _LETTER_WIDTH = 0.05, 0.045, 0.021
 # In place of a number's format. A line breaks between the genes of such a column, not within one.
 GENE_LIST = "genes"
 _MOST_LEGEND_ENTRIES = 60
@@ -109,9 +109,9 @@ def _names(points: Array, coloring: Coloring) -> list[tuple[str, float, float]]:
             continue
         text = readable([label])[0]
         x, y = own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()].tolist()
-        x = min(max(x, half := _LETTER_WIDTH * len(text) / 2), 1 - half)
+        x = min(max(x, half := _LETTER_WIDTH * (len(text) + 1) / 2), 1 - half)
         taken = [b for other, a, b in placed if abs(a - x) < half + _LETTER_WIDTH * len(other) / 2]
-        heights = (y + step * _NAME_HEIGHT / 2 for step in (0, 1, -1, 2, -2, 3, -3, 4, -4))
+        heights = (y + step * _NAME_HEIGHT / 2 for step in sorted(range(-8, 9), key=abs))
         free = (h for h in heights if all(abs(h - b) >= _NAME_HEIGHT for b in taken))
         placed.append((text, x, next(free, y)))
     return [(text, 100 * x, 100 * (1 - y)) for text, x, y in placed]

@@ -25,6 +25,9 @@ _MOST_PRIOR = 4.0
 # Normalising takes most genes to be unchanged. That fails in a handful, and in a short list that
 # was picked from a larger set.
 _FEWEST_GENES, _SHORT_LIST = 10, 200
+# The odds of being in a group must change by more than a tenth. All shares shift a little when one
+# changes, and with the handling of a lane, which the donors that are pooled in it cannot show.
+_LEAST_SHIFT = np.log(1.1)
 
 
 @dataclass(frozen=True)
@@ -164,6 +167,6 @@ def changed_shares(sizes: Array, contrast: Contrast) -> tuple[Array, Array]:
         totals, counts = counts.sum(axis=1), 1.0 * counts[:, groups]
         within, beside = (logged(own, each, totals) for each in (counts, totals[:, None] - counts))
         odds, noise = within[0] - beside[0], within[1] + beside[1]
-        changes = moderated_t(own, odds, noise, np.ones(len(groups)), _MOST_PRIOR)
+        changes = moderated_t(own, odds, noise, np.ones(len(groups)), _MOST_PRIOR, _LEAST_SHIFT)
         found[:, groups] = changes.effects, changes.p_values
     return found[0], found[1]

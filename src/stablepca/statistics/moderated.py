@@ -35,13 +35,19 @@ class Changes:
 
 
 def moderated_t(
-    contrast: Contrast, values: Array, noise: Array, scales: Array, most_prior: float = _CERTAIN
+    contrast: Contrast,
+    values: Array,
+    noise: Array,
+    scales: Array,
+    most_prior: float = _CERTAIN,
+    beyond: float = 0,
 ) -> Changes:
     """Test samples × features in a testable contrast.
 
     `noise` is the variance that sampling is known to give each value. What samples and donors add
     is learnt, as multiples of each feature's entry in `scales`. Between donors, the other features
-    count for no more than `most_prior` degrees of freedom.
+    count for no more than `most_prior` degrees of freedom. The test is of an effect larger than
+    `beyond`, as in TREAT (McCarthy and Smyth 2009).
     """
     values = values - values.mean(axis=0)
     of_noise, of_samples, of_donors = _variance_factors(contrast, values, noise, scales)
@@ -61,7 +67,8 @@ def moderated_t(
         parts[level] *= np.maximum(variances, _share_of_noise(contrast, noise, own))
     errors = np.sqrt(parts.sum(axis=0))
     df = 1 / ((parts / errors**2) ** 2 / freedom).sum(axis=0)  # Satterthwaite's
-    return Changes(effects, errors, 2 * stdtr(df, -np.abs(effects / errors)))
+    tails = [stdtr(df, (limit - np.abs(effects)) / errors) for limit in (beyond, -beyond)]
+    return Changes(effects, errors, tails[0] + tails[1])
 
 
 def false_discovery_rates(p_values: Array) -> Array:

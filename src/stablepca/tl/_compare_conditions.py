@@ -80,7 +80,8 @@ def compare_conditions(
         ``share``, ``share_control``
             The group's mean share of a sample's cells.
         ``share_log2_ratio``, ``share_p_value``, ``share_fdr``
-            The change in the ratio of the group's cells to all others, and its test.
+            The change in the ratio of the group's cells to all others, and the test that it is
+            more than 10%.
         ``n_samples``, ``n_cells``, ``n_samples_control``, ``n_cells_control``
             What the test of expression rests on. A sample needs 5 cells of the group.
         ``reason``
