@@ -81,7 +81,7 @@ def test_names_reuse_the_clusters_and_reach_every_table(run, monkeypatch):
     before = ad.read_h5ad("results/cells.h5ad")
     for name in ("stable_pca", "leiden", "umap"):
         monkeypatch.delattr(spc.tl, name)
-    fill_in(["Lymphocytes", "lymphocytes", ""], remark=["sure", "", "ask"])
+    fill_in(["Lymphocytes", "lymphocytes", ""], remark=["sure", "", "ask"], note=["", "hm", ""])
     Path("results/notes.txt").write_text("mine")
     # The options of the first run need not be repeated.
     summary = run("study samples.csv -o results --names results/clusters.csv")
@@ -93,8 +93,11 @@ def test_names_reuse_the_clusters_and_reach_every_table(run, monkeypatch):
     assert set(table("conditions")["group"]) == set(table("genes")["group"]) == set(expected)
     assert list(table("clusters")["name"].fillna("")) == ["Lymphocytes", "Lymphocytes", ""]
     assert list(table("clusters")["remark"].fillna("")) == ["sure", "", "ask"]
+    assert table("clusters")["note"][1] == "hm"
     assert Path("results/notes.txt").read_text() == "mine"
-    assert answers_of("results/report.html")["What are my clusters?"].endswith("of 2 cell types.")
+    assert answers_of("results/report.html")["What are my clusters?"].endswith(
+        "of 1 named cell type."
+    )
     assert (summary["output"], summary["n_clusters"], summary["warnings"]) == ("results", 3, [])
 
 
@@ -109,9 +112,11 @@ def test_names_follow_a_corrected_sheet_into_another_folder(run):
 
 
 @pytest.mark.slow
-def test_names_without_the_earlier_folder_find_the_same_clusters(run):
+def test_names_without_the_earlier_folder_find_the_same_clusters(run, fail):
     fill_in(list("TBM"), "names.csv")
     shutil.rmtree("results")
+    Path("part.csv").write_text("cluster,name\n0,T\n")
+    assert "lists 1 of 3 clusters" in fail(f"{STUDY} --names part.csv", one_line=False)
     run(f"{STUDY} --names names.csv")
     assert list(ad.read_h5ad("results/cells.h5ad").obs["cell_type"]) == list(blood().obs["truth"])
 
@@ -121,6 +126,12 @@ def test_names_of_other_clusters_are_refused_and_nothing_changes(fail):
     line = f"{STUDY} --names names.csv"
     assert "does not have: '9'" in fail(line, one_line=False)
     assert "came from another --resolution" in fail(f"{line} --resolution 2", one_line=False)
+    fill_in(["Typed", "", ""])
+    assert "has names that names.csv lacks: 'Typed'" in fail(line)
+    line += " --overwrite"
+    write_sheet(changed(adata := blood(), adata.obs["sample"] == "s2", kept=0.9))
+    assert "came from other cells or counts" in fail(line, one_line=False)
+    write_sheet(blood())
     sheet = Path("samples.csv")
     sheet.write_text("".join(sheet.read_text().splitlines(keepends=True)[:-2]))
     assert "came from other cells" in fail(line, one_line=False)
@@ -137,6 +148,8 @@ def test_a_reference_fills_in_the_names_that_it_knows(run):
     share = (obs["reference_accepted"][obs["cluster"] == "0"] == "T").mean()
     assert clusters["agreement"][0] == pytest.approx(share)
     assert f"0 T T {share:.0%}" in text_of("labelled/report.html")
+    assert "'Unknown' was given to" in text_of("labelled/report.html")
+    assert "transferred from a reference" in text_of("labelled/report.html")
     assert not Path("labelled/conditions.csv").exists()
 
 
@@ -153,6 +166,10 @@ def test_wrong_requests_are_refused_before_the_work(fail, monkeypatch):
         "study counts.h5ad -o new": "--batch-key",
     }.items():
         assert words in fail(line, one_line=False)
+    # Without all donors, the lanes would be taken for the replicates.
+    sheet = Path("samples.csv")
+    sheet.write_text(sheet.read_text().replace(",d2,", ",,", 1))
+    assert "no label in 'donor'" in fail("study samples.csv -c arm -o new", one_line=False)
 
 
 @pytest.mark.parametrize("output", ["new", pytest.param("results", marks=pytest.mark.slow)])
@@ -170,17 +187,23 @@ def test_an_h5ad_keeps_its_own_columns_and_its_donors_are_the_replicates(run):
     adata.obs["cell_type"] = adata.obs["cluster"] = adata.obs["truth"]
     adata.var["symbol"], adata.var_names = adata.var_names, list(adata.var.pop("gene_ids"))
     adata.obs = adata.obs.rename(columns={"sample": "lane"})
+    adata.obsm["X_umap"] = np.zeros((adata.n_obs, 2))
     adata.write_h5ad("own.h5ad")
-    run(f"study own.h5ad -b lane -c arm {QUICK} --gene-symbols symbol -o own")
+    run(f"study own.h5ad -b lane -c arm {QUICK} -o own")
     obs = ad.read_h5ad("own/cells.h5ad").obs
     assert list(obs["cell_type_in_file"]) == list(obs["cluster_in_file"]) == list(obs["truth"])
     pd.testing.assert_frame_equal(table("conditions", "own"), table("conditions"), rtol=1e-4)
+    run(f"study own/cells.h5ad --layer counts -b lane {QUICK} -o again")
+    again = ad.read_h5ad("again/cells.h5ad")
+    assert list(again.obs["cluster_in_file_in_file"]) == list(obs["cluster"])
+    assert_array_equal(again.obsm["X_umap"], again.obsm["X_stablepca_umap"])
+    assert not again.obsm["X_umap_in_file"].any()
 
 
 @pytest.mark.slow
 def test_a_sample_that_lost_all_its_cells_is_named_and_no_old_table_stays(run):
     write_sheet(changed(adata := blood(), adata.obs["sample"] == "s2", kept=0.1))
-    run(f"study samples.csv {QUICK} --min-genes 40 -o results --overwrite")
+    run(f"study samples.csv {QUICK} --min-genes 40 -b donor -o results --overwrite")
     assert "'s2' has lost all of its cells" in text_of("results/report.html")
     assert not list(Path("results").glob("[g.]*")) + list(Path("results").glob("conditions*"))
 

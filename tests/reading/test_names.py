@@ -27,7 +27,7 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "byte-order mark": "\ufeff" + CLEAN.replace("\n", "\r\n"),
     "capitals": CLEAN.replace("cluster,markers,name,n_cells", "Cluster,MARKERS,Name,N_Cells"),
-    "one type in two cases": CLEAN.replace("E,T cells", "E,t  Cells"),
+    "one type in two cases": CLEAN.replace("E,T cells", "E,tCells"),
     "spaces": CLEAN.replace(",", " , "),
     "empty rows": "\n,,,\n" + CLEAN.replace("\n2", "\n,,,\n\n2"),
     "title": "My clusters, as of May\n\n" + CLEAN,

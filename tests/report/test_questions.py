@@ -44,7 +44,7 @@ def test_a_sound_study_gets_its_answers_in_order_and_no_caution(study):
     answers, text = answers_of(file), text_of(file)
     assert list(answers) == [SAMPLES, MIXING, CLUSTERS, CHANGES]
     assert answers[SAMPLES].startswith("None of the 6 samples stands out")
-    assert answers[CLUSTERS] == "There are 3 clusters, of 3 cell types."
+    assert answers[CLUSTERS] == "There are 3 clusters, of 3 named cell types."
     assert "in 1 of the 3 cell types tested, and a change in share in none" in answers[CHANGES]
     assert 'class="caution"' not in file.read_text("utf-8")
     # The labels only name the clusters, whose markers stay. The donors are found by their column.
@@ -88,6 +88,13 @@ def test_poor_samples_are_named_with_their_fault():
     assert f"'s1' has {depth:.0f} counts per cell" in text
     assert "% mitochondrial counts, against" in text.partition("'s4' has")[2][:50]
     assert "'s7' has 10 cells, against 60." in text
+
+
+def test_a_sample_that_the_filter_emptied_is_counted_but_not_named():
+    adata = changed(adata := blood(), adata.obs["sample"] == "s2", kept=0.01)
+    file = spc.pl.report(clustered(adata), "a.html")
+    assert answers_of(file)[SAMPLES].startswith("1 sample lost all cells. Of the rest: None")
+    assert "s2" not in text_of(file)
 
 
 def test_a_mapped_query_has_its_conditions_compared(study):

@@ -224,7 +224,18 @@ def test_conditions_that_were_normalised_apart_are_refused():
         compare(adata)
 
 
-def test_cells_without_a_type_count_only_toward_the_totals():
+def test_more_debris_in_one_condition_lowers_no_share():
+    adata = trial()
+    is_debris = (adata.obs["arm"] == "d") & (np.random.default_rng(0).random(adata.n_obs) < 0.5)
+    adata.obs["type"] = adata.obs["type"].astype(object).mask(is_debris, "Unknown")
+    table, expected = (
+        compare(x).filter(like="share").sort_index() for x in (adata, adata[~is_debris])
+    )
+    assert_frame_equal(table, expected)
+    assert (table["share_fdr"] > 0.05).all()
+
+
+def test_beside_a_single_type_the_cells_without_one_make_up_the_total():
     adata = trial()
     expected = compare(adata).loc[["B"], ["p_value", "share"]]
     adata.obs["type"] = adata.obs["type"].map({"B": "B", "T": "Unknown", "M": None})

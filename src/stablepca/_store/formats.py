@@ -125,6 +125,11 @@ class Dropped(Record):
         """Whether most of what look like cells were dropped."""
         return not self.look_empty and self.n_dropped > self.n_cells / 2
 
+    @property
+    def emptied(self) -> list[str]:
+        """The batches that lost all their cells."""
+        return list(self.labels[self.dropped_by_label == self.cells_by_label])
+
     def of_batches(self, labels: Array) -> Dropped:
         """Keep the rows of some batches."""
         rows = pd.Index(self.labels).isin(labels)

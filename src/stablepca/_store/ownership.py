@@ -19,8 +19,8 @@ Place: TypeAlias = tuple[str, str]
 
 # Lists the columns in which `tl.audit` stored clusters.
 CLUSTERS = "stablepca_clusters"
-# In the record of `tl.leiden`, this names the embedding. Scanpy's clustering wipes it.
-CLUSTERED = "stablepca_embedding"
+# In the record of `tl.leiden`, this has the fit's fingerprint. Scanpy's clustering wipes it.
+CLUSTERED = "stablepca_fit"
 LABEL_COLUMNS = ("predicted", "confidence", "probability", "accepted", "reason", "unknown_group")
 # Scanpy 1 uses the first, and its preview of version 2 the second. Both look in this order.
 PCA_KEYS = (Keys("X_pca", "PCs", "pca"), Keys("pca", "pca", "pca"))

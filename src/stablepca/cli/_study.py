@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,10 @@ from .._files.opening import open_anndata
 from .._files.saving import layout_for, save_anndata
 from .._store.fits import STUDY, Keys
 from .._store.lazy import parts_of
-from .._store.reading import names_in
+from .._store.reading import id_column, name_columns, names_in, read_expression
+from ..preprocessing.inspection import few_cells, few_rows
 from ..preprocessing.recipe import ShallowCellsError
-from ..reading.cells import GEM_WELL
+from ..reading.cells import GEM_WELL, sheet_samples
 from ..reading.names import CLUSTER, NAME, Names
 from ..reading.sheet import SAMPLE
 from ..statistics.plan import Plan, presumed_samples
@@ -35,12 +37,12 @@ from ._inputs import GENES_TO_INTEGRATE, open_cells
 from ._outputs import Output, draw_without_a_screen, staged_folder
 from ._tables import records, write_table
 
-_CELLS, _CELL_TYPE, _TRANSFERRED = "cells.h5ad", "cell_type", "reference"
+_CELLS, _CELL_TYPE, _UMAP, _TRANSFERRED = "cells.h5ad", "cell_type", "X_umap", "reference"
 _FILES = {"report": "report.html", "cells": _CELLS, "clusters": "clusters.csv"}
 _OF_CONDITIONS = {"conditions": "conditions.csv", "genes": "genes.csv"}
 # The options that decide the clusters.
-_OF_COUNTS = ("batch_key", "layer", "use_raw", "min_genes")
-_SHAPING = (*_OF_COUNTS, "gene_symbols", "n_top_genes", "n_comps", "resolution")
+_DEFAULTS = {"min_genes": 200, "n_top_genes": GENES_TO_INTEGRATE, "n_comps": 50, "resolution": 1}
+_SHAPING = ("batch_key", "layer", "use_raw", "gene_symbols", *_DEFAULTS)
 
 
 def run_study(args: Namespace, console: Console) -> None:
@@ -51,6 +53,8 @@ def run_study(args: Namespace, console: Console) -> None:
         files = _FILES | (_OF_CONDITIONS if args.condition_key else {})
         may_replace = args.overwrite or folder == args.output
         outputs = stack.enter_context(staged_folder(args, files, _OF_CONDITIONS, may_replace))
+        if names and earlier and folder == args.output and not args.overwrite:
+            _check_no_name_is_lost(outputs["clusters"].path, names, earlier)
         options = given(args, _SHAPING + DESIGN_OPTIONS)
         console.step(f"Reading {args.input}")
         source = _with_room(stack.enter_context(open_cells(args.input, args)), args)
@@ -64,7 +68,9 @@ def run_study(args: Namespace, console: Console) -> None:
             console.step(f"Taking the clusters from {folder}")
             adata = _updated(earlier, source, options)
         adata.uns[STUDY] = json.dumps(options)
-        summary = _write(adata, names, args, outputs, console)
+        sizes = adata.obs[CLUSTER].value_counts(sort=False).rename(str)
+        filled = None if names is None else names.of(sizes, are_new=earlier is None)
+        summary = _write(adata, filled, args, outputs, console)
     console.result(f"Saved {listing(files.values())} in {args.output}.")
     console.result(f"Open {outputs['report'].path} in a browser.")
     if names is None:
@@ -89,19 +95,47 @@ def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnDat
     return None, None
 
 
+def _check_no_name_is_lost(path: Path, names: Names, earlier: AnnData) -> None:
+    """Refuse to replace names that were typed into the folder's file, and were never used."""
+    if not path.exists() or path.samefile(names.path):
+        return
+    used = {"", *names.table[NAME], *set(earlier.obs.get(_CELL_TYPE, ()))}
+    if lost := sorted(set(Names.read(path).table[NAME]) - used):
+        raise FileExistsError(
+            f"{path} has names that {names.path} lacks: {listing(lost)}. Pass that file as "
+            "--names, or add --overwrite."
+        )
+
+
 def _with_room(source: AnnData, args: Namespace) -> AnnData:
-    """Name the cells and genes as the outputs will, and move aside columns that those need."""
-    parts = parts_of(source)
+    """Name the cells and genes as the outputs will, and move aside what those would replace."""
+    parts, moved = parts_of(source), {}
     obs = parts["obs"].drop(columns=[Keys().fitted, Keys().clusters], errors="ignore")
-    if moved := {name: f"{name}_in_file" for name in (CLUSTER, _CELL_TYPE) if name in obs}:
+    for name in (x for x in (CLUSTER, _CELL_TYPE, _UMAP) if x in obs or x in parts["obsm"]):
+        free = (name + "_in_file" * n for n in count(1))
+        moved[name] = next(x for x in free if x not in obs and x not in parts["obsm"])
+    if moved:
         _messages.finding(f"The input's {listing(moved)} is kept as {listing(moved.values())}.")
+    for argument in ("batch_key", *DESIGN_OPTIONS[:-1]):
+        if names := getattr(args, argument):
+            setattr(args, argument, [moved.get(x, x) for x in column_names(argument, names)])
     parts["obs"] = obs.rename(columns=moved).set_axis(make_index_unique(obs.index))
-    parts["uns"] = {moved.get(name, name): each for name, each in parts["uns"].items()}
-    if args.gene_symbols:
-        symbols = make_index_unique(names_in(var := parts["var"], args.gene_symbols))
-        parts["var"] = var.assign(name_in_file=var.index).set_axis(symbols)
+    moved |= {f"{old}_colors": f"{new}_colors" for old, new in moved.items()}
+    for slot in ("uns", "obsm"):
+        parts[slot] = {moved.get(name, name): each for name, each in parts[slot].items()}
+    if symbols := args.gene_symbols or _symbol_column(parts["var"]):
+        names = make_index_unique(names_in(parts["var"], symbols))
+        parts["var"] = parts["var"].assign(name_in_file=parts["var"].index).set_axis(names)
     layout_for(adata := AnnData(**parts), Path(_CELLS))  # refuses what the output cannot hold
     return adata
+
+
+def _symbol_column(var: pd.DataFrame) -> str | None:
+    """Find the symbols of genes that are named by their IDs, by which nobody knows a marker."""
+    if id_column(var[[]]) is None:
+        return None
+    columns = name_columns(var).items()
+    return next((name for name, each in columns if not id_column(pd.DataFrame(index=each))), None)
 
 
 def _check_design(adata: AnnData, args: Namespace) -> int:
@@ -119,7 +153,9 @@ def _check_design(adata: AnnData, args: Namespace) -> int:
         args.sample_key = args.sample_key or presumed
         Plan.read(adata, *(getattr(args, name) for name in DESIGN_OPTIONS))
     cells = pd.Series(batches.labels[batches.codes], adata.obs_names.to_numpy(object), object)
-    return int(pd.util.hash_pandas_object(cells).sum())
+    matrix = read_expression(adata, args.layer, args.use_raw)[0]
+    counts = few_cells(matrix, few_rows(matrix, batches.codes))  # some of each sample
+    return int(pd.util.hash_pandas_object(cells).sum()) + round(counts.astype(float).sum())
 
 
 def _transfer_labels(adata: AnnData, reference: AnnData, args: Namespace) -> None:
@@ -136,15 +172,17 @@ def _transfer_labels(adata: AnnData, reference: AnnData, args: Namespace) -> Non
 
 def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
     console.step(f"Normalising {counted(source.n_obs, 'cell')}")
-    steps = given(args, _OF_COUNTS)
-    recipe = partial(pp.recipe, source, args.n_top_genes or GENES_TO_INTEGRATE, **steps, copy=True)
+    samples = sheet_samples(source, args.batch_key)
+    steps = given(args, ["layer", "use_raw", "min_genes"])
+    steps.update(batch_key=samples, copy=True)
+    recipe = partial(pp.recipe, source, args.n_top_genes or GENES_TO_INTEGRATE, **steps)
     try:
         adata: Any = recipe()
     except ShallowCellsError:
         _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
         adata = recipe(min_genes=1)
     # A sample that lost all its cells stays a category, by which the report may name it.
-    adata.obs[args.batch_key[0]] = source.obs[args.batch_key[0]].astype("category")
+    adata.obs[samples[0]] = source.obs[samples[0]].astype("category")
     console.step("Integrating the samples")
     tl.stable_pca(adata, args.batch_key, args.n_comps, integrate=True)
     adata.obsm[Keys().obsm] = np.asarray(adata.obsm[Keys().obsm])  # which may be lazy
@@ -152,17 +190,16 @@ def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
     tl.leiden(adata, **given(args, ["resolution"]), key_added=CLUSTER)
     console.step("Computing the UMAP")
     tl.umap(adata, quick=True)
-    adata.obsm.setdefault("X_umap", adata.obsm[Keys().layout("umap")])  # for `sc.pl.umap`
+    adata.obsm[_UMAP] = adata.obsm[Keys().layout("umap")]  # for `sc.pl.umap`
     return adata
 
 
-def _updated(adata: AnnData, source: AnnData, options: Mapping[str, Any]) -> AnnData:
+def _updated(adata: AnnData, source: AnnData, options: dict[str, Any]) -> AnnData:
     """Give the earlier run's cells today's columns, since the sheet may have been corrected."""
-    recorded = json.loads(str(adata.uns[STUDY]))
-    if changed := [
-        name for name in ("cells", *_SHAPING) if options.get(name) != recorded.get(name)
-    ]:
-        what = "other cells" if "cells" in changed else f"another --{changed[0].replace('_', '-')}"
+    now, then = (_DEFAULTS | each for each in (options, json.loads(str(adata.uns[STUDY]))))
+    if changed := [name for name in (*_SHAPING, "cells") if now.get(name) != then.get(name)]:
+        flag = changed[0].replace("_", "-")
+        what = "other cells or counts" if changed == ["cells"] else f"another --{flag}"
         raise ValueError(
             f"The clusters that were named came from {what}. Run the command as before. Or run it "
             "without --names into a new folder, and name the clusters that it finds."
@@ -175,14 +212,14 @@ def _updated(adata: AnnData, source: AnnData, options: Mapping[str, Any]) -> Ann
 
 def _write(
     adata: AnnData,
-    names: Names | None,
+    filled: pd.DataFrame | None,
     args: Namespace,
     outputs: Mapping[str, Output],
     console: Console,
 ) -> dict[str, Any]:
     """Write every file, and return the fields for `--json`."""
     console.step("Finding marker genes")
-    clusters = _clusters_table(adata, names, args)
+    clusters = _clusters_table(adata, filled, args)
     outputs["clusters"].write(write_table, clusters.reset_index())
     summary: dict[str, Any] = {"n_cells": adata.n_obs, "n_clusters": len(clusters)}
     if label_key := _CELL_TYPE if clusters[NAME].any() else None:
@@ -205,10 +242,8 @@ def _write(
     return summary
 
 
-def _clusters_table(adata: AnnData, names: Names | None, args: Namespace) -> pd.DataFrame:
+def _clusters_table(adata: AnnData, filled: pd.DataFrame | None, args: Namespace) -> pd.DataFrame:
     """Describe the clusters, under the names that the user or else the reference gave them."""
-    sizes = adata.obs[CLUSTER].value_counts(sort=False).rename(str)
-    filled = None if names is None else names.of(sizes)
     accepted = f"{_TRANSFERRED}_accepted"
     label_key = accepted if accepted in adata.obs else None
     table = tl.describe_clusters(adata, CLUSTER, args.batch_key, label_key=label_key)
@@ -218,5 +253,7 @@ def _clusters_table(adata: AnnData, names: Names | None, args: Namespace) -> pd.
     table = table.rename(columns={"label": "reference_label"})
     if filled is None:
         return table
-    # The user's own columns, such as notes, outlive the file that this one replaces.
+    # The user's own notes and columns outlive the file that this one replaces.
+    if "note" in filled:
+        table["note"] = filled["note"].mask(filled["note"] == "", table["note"])
     return table.join(filled.drop(columns=table.columns, errors="ignore"))

@@ -44,6 +44,12 @@ def joined_obs(tables: Sequence[pd.DataFrame], sheet: pd.DataFrame) -> pd.DataFr
     return obs
 
 
+def sheet_samples(adata: Any, batch_columns: Sequence[str]) -> list[str]:
+    """Name the columns that tell the samples apart, if the batches may hold several each."""
+    is_coarser = SAMPLE in list(adata.obs.columns) and SAMPLE not in batch_columns
+    return [SAMPLE] if is_coarser else list(batch_columns)
+
+
 def storable(values: pd.Series) -> Any:
     """Give one type to a column that some samples lack, or hold in another type."""
     if pd.api.types.infer_dtype(values) == "boolean" and values.dtype == object:

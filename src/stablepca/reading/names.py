@@ -39,8 +39,10 @@ class Names:
         table[CLUSTER] = [
             x[1] if (x := _NUMBER.fullmatch(each)) else each for each in table[CLUSTER]
         ]
-        # "B cells" and "b cells" are one type, under the spelling that comes first.
-        table[NAME] = table.groupby(table[NAME].str.casefold())[NAME].transform("first")
+        # "CD4 T" and "cd4t" are one type, under the spelling that comes first.
+        table[NAME] = table.groupby(table[NAME].str.casefold().str.replace(" ", ""))[
+            NAME
+        ].transform("first")
         table = table[table[CLUSTER] != ""].drop_duplicates([CLUSTER, NAME]).set_index(CLUSTER)
         if len(twice := table.index[table.index.duplicated()]):
             raise ValueError(
@@ -49,12 +51,20 @@ class Names:
             )
         return cls(path, table)
 
-    def of(self, sizes: pd.Series) -> pd.DataFrame:
-        """Return a row for each cluster that `sizes` counts the cells of. It may be empty."""
+    def of(self, sizes: pd.Series, *, are_new: bool = False) -> pd.DataFrame:
+        """Return a row for each cluster that `sizes` counts the cells of. It may be empty.
+
+        If the clusters `are_new`, the file must show that it was written for the same.
+        """
         if len(unknown := self.table.index.difference(sizes.index, sort=False)):
             raise ValueError(
                 f"{self.path} names a cluster that the study does not have: {listing(unknown)}. "
                 f"Its clusters run from {sizes.index[0]} to {sizes.index[-1]}. Correct that row."
+            )
+        if are_new and len(self.table) < len(sizes) and "n_cells" not in self.table:
+            raise ValueError(
+                f"{self.path} lists {len(self.table)} of {len(sizes)} clusters, and the run that "
+                "it names was not found, so it may be of others. Give that run's folder as -o."
             )
         for cluster, text in self.table.get("n_cells", pd.Series()).items():
             spellings = {re.sub(r"\D", "", each) for each in (text, re.sub(r"[.,]0+$", "", text))}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import pandas as pd
 from anndata import AnnData
@@ -19,7 +20,7 @@ from ..scoring.clusters import Clusters, commonest_labels
 from ..statistics.conditions import chosen_genes
 from .maps import Layout
 from .page import GENE_LIST, Block, Maps, Picture, Section, Table
-from .verdicts import Verdict
+from .verdicts import Verdict, label_findings, label_table
 
 _COLUMNS = {
     "label": ("Name", ""),
@@ -34,14 +35,18 @@ _COLUMNS = {
 _USUAL_NAMES = ("cluster", "clusters", "leiden", "louvain", "seurat_clusters")
 
 
+def leiden_records(cells: Embedded) -> dict[str, Any]:
+    """Return what `tl.leiden` recorded of this very embedding, by column."""
+    return {
+        name: entry
+        for name, entry in cells.adata.uns.items()
+        if isinstance(entry, Mapping) and entry.get(CLUSTERED) == cells.source
+    }
+
+
 def stored_clusters(cells: Embedded) -> str | None:
     """Find the column of clusters: of this embedding if a record says so, or else by its name."""
-    adata = cells.adata
-    own = [
-        name
-        for name, entry in adata.uns.items()
-        if isinstance(entry, Mapping) and entry.get(CLUSTERED) == cells.keys.obsm
-    ]
+    adata, own = cells.adata, leiden_records(cells)
     for name in (*own, cells.keys.clusters, *_USUAL_NAMES, *adata.uns.get(CLUSTERS, ())):
         with suppress(ValueError):  # it is missing, or holds no groups
             read_clusters(adata, name)
@@ -86,6 +91,8 @@ def clusters_section(
     shown = table.loc[:, (table != "").any()]
     blocks.append(Table(shown, noun.capitalize(), _COLUMNS, table["note"] != "", n_shown=60))
     findings = [Finding(f"{noun.capitalize()} {x!r}: {y}", Level.CAUTION) for x, y in notes.items()]
+    for each in transferred_keys(adata)[:1]:
+        findings += label_findings(each, label_table(adata, each))
     headline = _headline(noun, names)
     if len(notes):
         headline += f" Check {listing(notes.index, 5)}."
@@ -124,7 +131,6 @@ def _origin(adata: AnnData, key: str | None, noun: str, *, is_named: bool) -> st
 def _headline(noun: str, names: pd.DataFrame) -> str:
     text = f"There {'is' if len(names) == 1 else 'are'} {counted(len(names), noun)}"
     if "label" in names:
-        text += (
-            f", of {counted(names['label'][~says_unknown(names['label'])].nunique(), 'cell type')}"
-        )
+        labels = names["label"][names["label"] != "cluster " + names.index]  # as a study has them
+        text += f", of {counted(labels[~says_unknown(labels)].nunique(), 'named cell type')}"
     return text + "."

@@ -52,6 +52,10 @@ def conditions_section(
         "positives. No test can tell a condition from what coincides with it, such as the day of "
         "an experiment. Distance is how far the expression moves, in log units."
     )
+    if comparison.plan.span:
+        caveat += (
+            " A change in log2 is for one unit of the condition. The shares are of its halves."
+        )
     blocks: list[Block] = [caveat]
     if table["share_fdr"].notna().any() or table["fdr"].notna().any():
         blocks.append(plotted(f"Each sample's response in each {noun}.", pl.conditions, table))

@@ -10,11 +10,11 @@ from anndata import AnnData
 
 from .. import __version__
 from .._checks import counted, listing
-from .._store.fits import StoredFit
+from .._store.fits import Embedded, StoredFit, transferred_keys
 from .._store.formats import Transfer
-from .._store.ownership import CLUSTERED
 from ..statistics.conditions import Comparison
 from ..statistics.moderated import SIGNIFICANCE
+from .clusters import leiden_records
 from .page import Code, Fold, Section
 
 _PACKAGES = ("scanpy", "anndata", "igraph", "numpy", "scipy", "pandas", "scikit-learn", "numba")
@@ -29,7 +29,9 @@ def methods_section(
         f"The analysis used stablepca {__version__} in Python {platform.python_version()}, with "
         f"{versions}."
     )
-    paragraph = " ".join([*sentences, *(_test(comparison) if comparison else ()), software])
+    paragraph = " ".join(
+        [*sentences, *(_test(comparison) if comparison and any(comparison.tests) else ()), software]
+    )
     note = "These calls are rebuilt from the stored options. Prepare the cells as before."
     repeat = Fold("To repeat it", [note, Code(["import stablepca as spc", "", *calls])])
     return Section("Methods", [paragraph, repeat])
@@ -73,14 +75,15 @@ def of_fit(fit: StoredFit) -> Iterator[str]:
             yield f"{role} {listing(names)}."
 
 
-def of_clusters(adata: AnnData, cluster_key: str) -> Iterator[str]:
-    """Say how `tl.leiden` clustered the cells, if it did, and how markers were found."""
-    record = adata.uns.get(cluster_key)
-    if isinstance(record, Mapping) and CLUSTERED in record:
+def of_clusters(cells: Embedded, cluster_key: str) -> Iterator[str]:
+    """Say how `tl.leiden` clustered this embedding, if it did, and how the markers were found."""
+    if record := leiden_records(cells).get(cluster_key):
         yield (
             "The cells were clustered on their 15 nearest neighbours with the Leiden algorithm "
             f"(Traag et al. 2019), at resolution {record['params']['resolution']:g}."
         )
+    if transferred_keys(cells.adata):
+        yield "Labels were transferred from a reference, and each cluster's commonest was noted."
     yield (
         "Marker genes were ranked by the share of a cluster's cells in which they were detected, "
         "less the mean of that share in the other clusters."

@@ -35,10 +35,14 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     table = quality.groupby(codes).median().reindex(range(len(samples))).set_axis(samples.labels)
     table.insert(0, "n_cells", np.bincount(codes, minlength=len(samples)))
     faults = outliers(table[table["n_cells"] > 0])
-    findings = []
+    findings, n_lost = [], 0
     if dropped is not None:
-        table["n_dropped"] = pd.Series(dropped.dropped_by_label, dropped.labels, float)
-        table["n_before"] = pd.Series(dropped.cells_by_label, dropped.labels, float)
+        counts = {"n_dropped": dropped.dropped_by_label, "n_before": dropped.cells_by_label}
+        # The recipe may have counted by other groups.
+        is_alike = table.index.isin(dropped.labels).all()
+        table = table.join(
+            pd.DataFrame(counts, dropped.labels, dtype=float)[: None if is_alike else 0]
+        )
         shares = table["n_dropped"] / table["n_before"]
         is_usual = dropped.look_empty and shares.median() > 0.5  # all had their empty droplets
         for name in table.index[(shares == 1) if is_usual else (shares > 0.5)]:
@@ -48,7 +52,9 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
             f"The filter dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which "
             f"fewer than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
         )
-        findings.append(Finding(text))
+        if n_lost := len(set(dropped.emptied) - set(table.index)):
+            text += f" It left no cell of {counted(n_lost, 'further sample')}."
+        findings.append(Finding(text, Level.CAUTION if n_lost else Level.NOTE))
     odd = [name for name in table.index if name in faults]
     told = [f"{str(name)!r} has {'; '.join(faults[name].values())}." for name in odd[:_MOST_TOLD]]
     findings[:0] = [Finding(text, Level.CAUTION) for text in told]
@@ -69,7 +75,10 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     order = np.argsort(~is_odd.to_numpy(), kind="stable")
     listed = table.iloc[order].dropna(axis=1, how="all")
     blocks.append(Table(listed, "Sample", _COLUMNS, is_odd, n_shown=40))
-    return Section("Are my samples sound?", blocks, Verdict(_headline(odd, len(table)), findings))
+    headline = _headline(odd, len(table))
+    if n_lost:
+        headline = f"{counted(n_lost, 'sample')} lost all cells. Of the rest: {headline}"
+    return Section("Are my samples sound?", blocks, Verdict(headline, findings))
 
 
 def _headline(odd: list[str], n_samples: int) -> str:

@@ -21,9 +21,10 @@ from .._cells.columns import (
 )
 from .._checks import counted
 from .._diagnosis import fitted_cells, odd_shifts
-from .._store.fits import Embedded, StoredFit, transferred_keys, was_fitted
+from .._store.fits import STUDY, Embedded, StoredFit, transferred_keys, was_fitted
 from .._store.formats import Dropped, Projection
 from ..pl._coloring import final_labels
+from ..reading.cells import sheet_samples
 from ..scoring.quality import cell_quality
 from ..statistics.conditions import Comparison, chosen_genes, fitted_only
 from ..statistics.plan import Plan, presumed_samples
@@ -64,40 +65,30 @@ def fit_page(fit: StoredFit, request: Request, title: str) -> Page:
     """Judge a fit, and draw its figures."""
     dropped, fit = fit.dropped, fit.naming_only(fit.batches_here())
     adata, cells, params, label_key = fit.adata, fit.embedded, fit.params, request.label_key
-    conditions = request.columns(cells, "condition_key") or params.condition_columns
-    cluster_key = request.cluster_key or stored_clusters(cells)
-    clusters = None if cluster_key is None else read_clusters(adata, cluster_key)
-    asked = (
-        request
-        if request.sample_key
-        else replace(request, covariate_keys=request.covariate_keys or params.covariate_keys)
+    calls = [*fit_calls(fit), report_call("adata", fit.keys, **vars(request))]
+    asked = replace(
+        request,
+        cluster_key=request.cluster_key or stored_clusters(cells),
+        condition_key=request.condition_key or params.condition_columns,
+        covariate_keys=request.covariate_keys
+        or (None if request.sample_key else params.covariate_keys),
     )
-    with _messages.progress("Report", 4, "steps") as progress:
-        changes, comparison = _changes(
-            cells,
-            asked,
-            conditions,
-            label_key or cluster_key,
-            params.batch_columns,
-            {"layer": params.layer},
-        )
+    clusters = None if asked.cluster_key is None else read_clusters(adata, asked.cluster_key)
+    with _messages.progress("Report", 3, "steps") as progress:
+        changes, comparison = _changes(cells, asked, params.batch_columns, layer=params.layer)
         progress.update()
         # Labels that only name the clusters could not show that two types share one.
         judged = None if _are_names_of(clusters, fit, label_key) else label_key
         assessment = Assessment.of(fit, judged, request.condition_key, clusters)
         progress.update()
-        layout = Layout.of_cells(
-            cells, assessment.comparison.rows if assessment.comparison else None
-        )
-        quality = cell_quality(adata)
-        sections = _samples(cells, params.batch_columns, quality, dropped)
+        layout = Layout.of_cells(cells, getattr(assessment.comparison, "rows", None))
+        sections = _samples(cells, params.batch_columns, quality := cell_quality(adata), dropped)
+        conditions = column_names("condition_key", asked.condition_key)
         sections.append(mixing_section(assessment, layout, conditions))
-        progress.update()
-        key = cluster_key or label_key
+        key = asked.cluster_key or label_key
         if groups := clusters or (read_clusters(adata, key) if key else assessment.groups):
             sections.append(clusters_section(fit, groups, key, label_key, layout, quality))
-        sentences = [*methods.of_fit(fit), *(methods.of_clusters(adata, key) if key else ())]
-        calls = [*fit_calls(fit), report_call("adata", fit.keys, **vars(request))]
+        sentences = [*methods.of_fit(fit), *(methods.of_clusters(cells, key) if key else ())]
         sections += [*changes, methods.methods_section(sentences, comparison, calls)]
         sections.append(details_section(assessment))
     facts = [
@@ -120,48 +111,41 @@ def _are_names_of(clusters: Batches | None, fit: StoredFit, label_key: str | Non
 
 
 def _samples(
-    cells: Embedded, batch_columns: Sequence[str], quality: pd.DataFrame, dropped: Dropped | None
+    cells: Embedded, columns: Sequence[str], quality: pd.DataFrame, dropped: Dropped | None
 ) -> list[Section]:
     """Name only the samples that the object has: by their cells, or as a category without any."""
-    if (samples := recorded_groups(cells.adata, batch_columns)) is None:
+    adata = cells.adata
+    if STUDY in adata.uns:
+        columns = sheet_samples(adata, columns)
+    if (samples := recorded_groups(adata, columns)) is None:
         return []
-    labels = samples.labels
+    labels = pd.Index(samples.labels)
     if dropped is not None:
-        first = column(cells.adata.obs, batch_columns[0], "batch key").astype("category")
-        lost = pd.Index(dropped.labels[dropped.dropped_by_label == dropped.cells_by_label])
-        labels = np.r_[
-            labels, lost[lost.isin(first.cat.categories.astype(str)) & ~lost.isin(labels)]
-        ]
-    codes = np.where(was_fitted(cells.adata, cells.keys), samples.codes, -1)
-    return [samples_section(Batches(codes, labels), quality, dropped)]
+        known = column(adata.obs, columns[0], "batch key").astype("category").cat.categories
+        labels = labels.union(known.astype(str).intersection(dropped.emptied), sort=False)
+    codes = np.where(was_fitted(adata, cells.keys), samples.codes, -1)
+    return [samples_section(Batches(codes, labels.to_numpy(object)), quality, dropped)]
 
 
 def _changes(
-    cells: Embedded,
-    request: Request,
-    conditions: list[str],
-    groupby: str | None,
-    batch_columns: Sequence[str],
-    matrix: dict[str, Any],
+    cells: Embedded, request: Request, batch_columns: Sequence[str], **matrix: Any
 ) -> tuple[list[Section], Comparison | None]:
     """Make the test of `tl.compare_conditions`, if any conditions are named."""
-    samples = request.columns(cells, "sample_key")
-    covariates = request.columns(cells, "covariate_keys") if conditions else []
-    if not conditions:
+    if not (conditions := request.columns(cells, "condition_key")):
         return [], None
+    samples, covariates = (request.columns(cells, x) for x in ("sample_key", "covariate_keys"))
+    groupby = request.label_key or request.cluster_key
 
     def compare() -> Comparison:
         if groupby is None:
-            raise ValueError(
-                "They are compared within each cell type. Name the types in `label_key`."
-            )
+            raise ValueError("They are compared type by type. Name the types in `label_key`.")
         adata = fitted_only(cells.adata, cells.keys)
         replicates = samples or presumed_samples(adata, batch_columns, conditions)
         plan = Plan.read(adata, replicates, conditions, covariates, request.control)
         return Comparison.of(adata, plan, groupby, chosen_genes(adata, **matrix))
 
-    is_cluster = groupby == (request.cluster_key or stored_clusters(cells))
-    section, comparison = conditions_section(compare, "cluster" if is_cluster else "cell type")
+    noun = "cluster" if groupby == request.cluster_key else "cell type"
+    section, comparison = conditions_section(compare, noun)
     return [section], comparison
 
 
@@ -181,12 +165,12 @@ def query_page(query: Embedded, request: Request, title: str) -> Page:
     transfers = {key: each for key, each in transfers.items() if key not in query.stale_labels()}
     conditions = request.columns(query, "condition_key")
     named = own + request.columns(query, "cluster_key")
-    types = [*own, *(final_labels(adata, key) for key in transfers), *named, stored_clusters(query)]
+    types = [*own, *(final_labels(adata, key) for key in transfers)]
+    stored = request.cluster_key or stored_clusters(query)
+    asked = replace(request, label_key=next(iter(types), None), cluster_key=stored)
     matrix = {name: getattr(record.reading, name) for name in ("layer", "use_raw")}
     with _messages.progress("Report", 2 + len(transfers), "steps") as progress:
-        changes, comparison = _changes(
-            query, request, conditions, types[0], record.batch_key, matrix
-        )
+        changes, comparison = _changes(query, asked, record.batch_key, **matrix)
         progress.update()
         sections = _samples(query, record.batch_key, cell_quality(adata), None)
         maps = query_maps(query, list(transfers), [record.batch_key, conditions, own])
@@ -194,7 +178,7 @@ def query_page(query: Embedded, request: Request, title: str) -> Page:
         sections.append(Section("Do they match the reference?", maps, verdict, anchor="verdict"))
         for key, each in transfers.items():
             progress.update()
-            cluster_key = [*named, each.cluster_key or types[-1]][0]
+            cluster_key = named[0] if named else each.cluster_key or stored
             sections.append(labels_section(adata, key, tables[key], cluster_key))
             sections.append(Section(f"Marker genes: {key}", label_markers(each.markers)))
     calls = [*query_calls(query, transfers), report_call("query", query.keys, **vars(request))]

@@ -266,7 +266,7 @@ def query_verdict(query: Embedded, labels: Mapping[str, pd.DataFrame]) -> Verdic
         transfer = read_transfer(query.adata, key)
         foreign = [each for each in transfer.foreign_batches or () if each in batches.index]
         findings += transfer_findings(key, transfer, foreign)
-        findings += [*(of_groups := _unknown_groups(query.adata, key)), *_labels(key, table)]
+        findings += [*(of_groups := _unknown_groups(query.adata, key)), *label_findings(key, table)]
         n_groups = max(n_groups, len(of_groups))
     if not labels:
         findings.append(Finding("No labels were transferred. `tl.transfer_labels` does that."))
@@ -311,7 +311,8 @@ def _labelled(labels: Mapping[str, pd.DataFrame], is_judged: bool) -> str:
     return f"{start}, and {_percent(1 - unknown)} of them got {label}."
 
 
-def _labels(label_key: str, table: pd.DataFrame) -> Iterator[Finding]:
+def label_findings(label_key: str, table: pd.DataFrame) -> Iterator[Finding]:
+    """Say how many cells got a label and why the others did not, from their `label_table`."""
     n_cells = table["n_cells"].sum()
     counts = table["accepted" if "accepted" in table else "n_cells"]
     counts = counts[counts > 0].sort_values(ascending=False, kind="stable")

@@ -105,6 +105,8 @@ class Comparison:
         present = enumerate(np.unique(types.codes))
         groups = {group: label_text(types.categories[code]) for group, code in present if code >= 0}
         sizes = cross_table(pairs.batch, pairs.group, pairs.sizes).astype(int)
+        if (types.codes < 0).any() and len(groups) > 1:
+            sizes[:, 0] = 0  # more debris in one condition would lower every type's share
         return cls(plan, groupby, groups, sizes, features.names, tests)
 
     def of_programs(self, weights: pd.DataFrame) -> Comparison:

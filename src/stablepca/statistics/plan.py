@@ -105,8 +105,7 @@ def presumed_samples(
     A donor's several batches would be pseudoreplicates.
     """
     for name in filter(DONOR.fullmatch, map(str, adata.obs.columns)):
-        donors = column(adata.obs, name, "column")
-        if name not in batch_columns and donors.notna().all() and donors.nunique() > 1:
+        if name not in batch_columns and column(adata.obs, name, "column").nunique() > 1:
             return [name]
     # Without the condition among them, the batch columns tell which samples are paired.
     return [name for name in batch_columns if name not in condition_columns] or list(batch_columns)

@@ -55,7 +55,7 @@ def leiden(
     cells = read_embedded(adata, key)
     name = cells.keys.clusters if key_added is None else checked_key(key_added)
     check_vacant(adata, [("obs", name), ("uns", name)])
-    record = {"params": {"resolution": float(resolution)}, CLUSTERED: cells.keys.obsm}
+    record = {"params": {"resolution": float(resolution)}, CLUSTERED: cells.source}
     clusters = leiden_clusters(cells.points(), resolution)
     store(adata, {("obs", name): clusters, ("uns", name): record})
 

@@ -45,7 +45,7 @@ def compare_conditions(
         `control`.
     groupby
         The `obs` column of cell types or clusters. A cell without one, or with a label such as
-        `"Unknown"`, counts only toward its sample's total.
+        `"Unknown"`, is not tested, and counts toward the shares only if there is just one type.
     covariate_keys
         Further `obs` columns to allow for, such as the donor of paired samples, the run or the age.
     control
