@@ -44,15 +44,8 @@ def solve(
         One non-negative weight per batch, in any units. Uniform by default.
     shrinkage
         From 0 to 1: the share of ω that is fixed to the prior.
-    radius
-        Keep ω within this Euclidean distance of the prior. Not together with `shrinkage`.
-    solver
-        `"mirror_prox"` or `"newton"`. `"mirror_prox_fixed"` and `"mirror_descent"` are the
-        paper's Algorithms 1 and 2, with fixed steps, and far slower.
-    tol
-        The duality gap to stop at, as a share of the top-k variance.
-    max_iter
-        The most solver iterations. The default depends on the solver.
+    radius, solver, tol, max_iter
+        As for :func:`stablepca.tl.stable_pca`.
     return_relaxed
         Also return the d × d solution of the Fantope relaxation, as `relaxed`.
 

@@ -6,7 +6,7 @@ gap. So most problems get a single look outside the subspace.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from .._types import Array
 from .certificate import Bound
@@ -32,18 +32,12 @@ _AIM_AFTER = 0.1
 _MOST_BATCHES_HANDED_ON = 1000
 
 
-@dataclass
 class Path:
     """The state that one problem hands to the next, whose weight set must hold the last one's."""
 
-    growing: GrowingSubspace
-    point: DualPoint
-
-    @classmethod
-    def starting(cls, growing: GrowingSubspace, problem: Problem) -> Path:
-        """Start from the prior."""
-        restricted = growing.current.restrict(problem)
-        return cls(growing, DualPoint.at(restricted, problem.weight_set.prior, None))
+    def __init__(self, growing: GrowingSubspace, first: Problem) -> None:
+        self.growing = growing
+        self.point = DualPoint.at(growing.current.restrict(first), first.weight_set.prior, None)
 
     def advance(self, problem: Problem, tol: float) -> Array:
         """Return the components, once the subspace has grown from a gap of at most `tol`.

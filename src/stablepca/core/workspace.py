@@ -10,7 +10,7 @@ import numpy as np
 
 from .._parallel import single_threaded_blas
 from .._types import Array, Objective
-from .certificate import PROOF_SLACK, Bound, probe, prove
+from .certificate import PROOF_SLACK, probe, prove
 from .components import completed_by_pooled_variance, ordered_by_variance, with_positive_peaks
 from .path import Path
 from .problem import Problem, SecondMoments, objective_offsets
@@ -22,7 +22,6 @@ from .solvers import SOLVERS, Relaxation
 from .spectrum import (
     FEW_FEATURES,
     N_GUARD_VECTORS,
-    Eigenpairs,
     eigenpairs,
     in_float64,
     iterate_eigenpairs,
@@ -39,10 +38,6 @@ FLOAT32_TOL = 2e-5
 _ROUGH_PCA_DEPTH = 2
 
 
-def _ignore(_: Round) -> None:
-    pass
-
-
 @dataclass
 class Workspace:
     """Second moments, a prior and k."""
@@ -57,29 +52,29 @@ class Workspace:
         self,
         settings: Settings,
         *,
-        on_round: Callable[[Round], None] = _ignore,
+        on_round: Callable[[Round], None] = lambda _: None,
         return_relaxed: bool = False,
     ) -> Result:
         """Solve one problem, with its certificate."""
         with single_threaded_blas():
-            problem = self._problem(settings)
-            is_listed = self._suits_a_shortlist(settings) and not return_relaxed
-            if is_listed and (result := self._on_shortlist(problem, settings, on_round)):
+            problem, tol = self._problem(settings), settings.tol
+            searches = SOLVERS[settings.solver].uses_subspace and not self._is_small
+            suits = searches and settings.allows_all_mixtures and self.moments.repays_a_shortlist
+            if suits and (result := self._on_shortlist(problem, settings, on_round)):
                 return result
             precision = self._precision(settings)
             outcome = self._run(problem, settings, precision, on_round)
-            result = self._result(problem, settings, outcome, return_relaxed)
+            result = _laid_out(problem, outcome, self._best_span(problem, outcome, tol), tol)
             budget = settings.max_iter or SOLVERS[settings.solver].default_max_iter
             if precision is np.float32 and not result.converged and result.n_iter < budget:
                 # Batches whose scales differ vastly can defeat float32.
                 rest = replace(settings, max_iter=budget - result.n_iter)
                 outcome = self._run(problem, rest, np.float64, on_round)
-                result = self._result(problem, settings, outcome, return_relaxed)
+                result = _laid_out(problem, outcome, self._best_span(problem, outcome, tol), tol)
+            if return_relaxed:
+                basis = outcome.subspace.basis
+                return replace(result, relaxed=basis @ outcome.relaxation.matrix @ basis.T)
             return result
-
-    def _suits_a_shortlist(self, settings: Settings) -> bool:
-        searches = SOLVERS[settings.solver].uses_subspace and not self._is_small
-        return searches and settings.allows_all_mixtures and self.moments.repays_a_shortlist
 
     def _on_shortlist(
         self, problem: Problem, settings: Settings, on_round: Callable[[Round], None]
@@ -97,7 +92,7 @@ class Workspace:
         components = in_float64(outcome.subspace.vectors(outcome.components))
         span = Subspace.spanned_by(self.moments, components)
         span, rank = ordered_by_variance(span, outcome.bound.weights)
-        result = _laid_out(problem, settings, outcome, span)
+        result = _laid_out(problem, outcome, span, settings.tol)
         return result if result.gap <= settings.tol and rank == self.k else None
 
     def path(self, steps: Sequence[Settings]) -> list[Array]:
@@ -106,7 +101,7 @@ class Workspace:
             return [np.eye(self.k)] * len(steps)
         with single_threaded_blas():
             growing = self._growing(steps[0], self._precision(steps[0]))
-            path = Path.starting(growing, self._problem(steps[0]))
+            path = Path(growing, self._problem(steps[0]))
             return [path.advance(self._problem(each), each.tol) for each in steps]
 
     def rough_pca(self) -> Subspace:
@@ -146,15 +141,11 @@ class Workspace:
         return self._starts[precision]
 
     @cached_property
-    def _pca(self) -> Eigenpairs:
-        pooled = self.moments.mixture(self.prior)
-        return leading_eigenpairs(
-            pooled.formed() if pooled.can_be_formed else pooled, self.k, tol=1e-2
-        )
-
-    @cached_property
     def _pca_subspace(self) -> Subspace:
-        return Subspace.spanned_by(self.moments, self._pca.vectors)
+        pooled = self.moments.mixture(self.prior)
+        matrix = pooled.formed() if pooled.can_be_formed else pooled
+        pca = leading_eigenpairs(matrix, self.k, tol=1e-2)
+        return Subspace.spanned_by(self.moments, pca.vectors)
 
     def _problem(self, settings: Settings) -> Problem:
         if (objective := settings.objective) not in self._offsets:
@@ -201,9 +192,6 @@ class Workspace:
             slack = PROOF_SLACK * tol * pairs.values[:k].sum()
             bound, vectors = prove(mixture, pairs, self.prior, k, problem.offsets, slack)
             subspace = Subspace.spanned_by(self.moments, vectors)
-        elif problem.weight_set.is_point:
-            subspace = self._pca_subspace
-            bound = Bound.from_spectrum(self.prior, self._pca.values, k, problem.offsets)
         else:
             subspace = self._pca_subspace
             weights = problem.weight_set.worst(self.moments.traces - problem.offsets)
@@ -242,17 +230,8 @@ class Workspace:
         )
         return completed if value(completed) >= value(best) - 1e-9 * outcome.bound.top_sum else best
 
-    def _result(
-        self, problem: Problem, settings: Settings, outcome: Outcome, return_relaxed: bool
-    ) -> Result:
-        span = self._best_span(problem, outcome, settings.tol)
-        result, basis = _laid_out(problem, settings, outcome, span), outcome.subspace.basis
-        if return_relaxed:
-            return replace(result, relaxed=basis @ outcome.relaxation.matrix @ basis.T)
-        return result
 
-
-def _laid_out(problem: Problem, settings: Settings, outcome: Outcome, span: Subspace) -> Result:
+def _laid_out(problem: Problem, outcome: Outcome, span: Subspace, tol: float) -> Result:
     """Describe the final components, which are the basis of `span`."""
     k, bound, relaxation = problem.k, outcome.bound, outcome.relaxation
     batch_variance = np.maximum(span.matrices.diagonal(0, 1, 2), 0)
@@ -267,10 +246,9 @@ def _laid_out(problem: Problem, settings: Settings, outcome: Outcome, span: Subs
         gap=bound.gap(value),
         tau=relaxation.value - value,
         eigengap=float(spectrum[k - 1] - spectrum[k]),
-        converged=bool(bound.gap(max(relaxation.value, value)) <= settings.tol),
+        converged=bool(bound.gap(max(relaxation.value, value)) <= tol),
         n_iter=outcome.history[-1].n_iter,
         variance=np.minimum.accumulate(bound.weights @ batch_variance),
         batch_variance=batch_variance,
         history={name: np.array(column) for name, column in columns},
-        relaxed=None,
     )

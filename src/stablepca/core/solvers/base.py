@@ -37,10 +37,8 @@ class Relaxation:
         """The relative duality gap."""
         return self.bound.gap(self.value)
 
-    def best_with(self, earlier: Relaxation | None) -> Relaxation:
+    def best_with(self, earlier: Relaxation) -> Relaxation:
         """Keep the better end of each bracket."""
-        if earlier is None:
-            return self
         lower = self if self.value >= earlier.value else earlier
         upper = self if self.bound.value <= earlier.bound.value else earlier
         return Relaxation(lower.matrix, lower.value, upper.bound, self.n_iter, self.smoothing)
