@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.linalg import get_blas_funcs
 
 from .._parallel import ordered_map
 from .._types import Array, Objective
@@ -23,29 +24,14 @@ from .spectrum import (
 )
 from .weight_sets import WeightSet
 
-# So many values stay in a core's cache.
-_CACHED_VALUES = 2**15
-# So many make a task worth handing to a thread.
-_TASK_VALUES = 2**20
-
 
 def weighted_sum(
     weights: Array, arrays: Sequence[Array] | Array, dtype: DTypeLike = float
 ) -> Array:
     """Sum arrays in this precision, reading only those with weight."""
-    total = np.zeros(arrays[0].size, dtype)
-    terms = [
-        (total.dtype.type(weights[i]), arrays[int(i)].ravel()) for i in np.flatnonzero(weights)
-    ]
-
-    def add(starts: Array) -> None:
-        for start in starts:
-            part = total[start : start + _CACHED_VALUES]
-            for weight, values in terms:
-                part += weight * values[start : start + _CACHED_VALUES]
-
-    starts = np.arange(0, total.size, _CACHED_VALUES)
-    list(ordered_map(add, np.array_split(starts, max(total.size // _TASK_VALUES, 1))))
+    total, add = np.zeros(arrays[0].size, dtype), get_blas_funcs("axpy", dtype=dtype)
+    for i in np.flatnonzero(weights).tolist():
+        total = add(arrays[i].ravel(), total, a=weights[i])
     return total.reshape(arrays[0].shape)
 
 

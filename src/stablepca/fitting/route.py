@@ -15,7 +15,7 @@ from ..core.solvers import SOLVERS
 from ..core.spectrum import FEW_FEATURES, N_GUARD_VECTORS
 from ..core.subspace import MAX_BLOCKS
 from ..core.workspace import FLOAT32_TOL
-from ..moments.products import COPIED_STACK_BYTES, MAX_EXPLICIT_GENES
+from ..moments.products import MAX_EXPLICIT_GENES
 from ..moments.sources import Source
 from ..moments.sources.local import SMALL_VALUES
 from ..moments.sources.scratch import NoRoomError, grouped_copy
@@ -183,10 +183,7 @@ def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, st
     n_cells, n_genes = shape
     in_full = not SOLVERS[solver].uses_subspace
     width = n_genes if in_full else min(MAX_BLOCKS * (k + N_GUARD_VECTORS), n_genes)
-    values = stack.capacity * int(row_starts(n_genes)[-1])
-    held = 4 * values
-    if stack.dtype is not np.float32:
-        held = 8 * values + held * (8 * values <= COPIED_STACK_BYTES)
+    held = stack.capacity * int(row_starts(n_genes)[-1]) * np.dtype(stack.dtype).itemsize
     numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)  # Σ(ω) and its copies
     numbers += 3 * n_groups * width**2  # each QᵀΣ_l Q, and a copy as they grow
     numbers += 8 * n_genes * (n_groups + width)  # means and bases

@@ -138,7 +138,7 @@ class BatchMoments(SecondMoments):
             return super().top_sums(k)
         sums, local = np.empty(len(self.batches)), copy(self)
         for members, local._products in self._products.by_slabs(self._targets):
-            threads = None if local._products.is_at_hand else 1
+            threads = None if local._products.source.is_at_hand else 1
             sums[members] = list(ordered_map(partial(local._top_sum, k), members, threads))
         return sums
 
@@ -193,9 +193,9 @@ class BatchMixture(Mixture):
         return add_product(moments._filter.on_both_sides(matrix), self._between.T, self._between)
 
     @property
-    def has_few_cells(self) -> bool:
+    def _has_few_cells(self) -> bool:
         """Whether the cells × cells product, which has the same spectrum, is the cheaper one."""
-        if not isinstance(self._products, StreamedProducts):
+        if not (isinstance(self._products, StreamedProducts) and self._products.source.is_at_hand):
             return False
         # The compiled kernels form the genes × genes product of sparse cells at little cost.
         share = 0.5 if self._products.source.repays_compiling else 1.0
@@ -225,12 +225,12 @@ class BatchMixture(Mixture):
 
     def expect_proof(self) -> None:
         """Form the genes × genes sum, unless the proof will work on the cells themselves."""
-        if not (self.has_few_cells or self._is_one_dense_block):
+        if not (self._has_few_cells or self._is_one_dense_block):
             self._within(np.dtype(float))
 
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
         """Prove that the variance is below `ceiling` in every direction outside some vectors U."""
-        if self.has_few_cells and self._products.is_at_hand:
+        if self._has_few_cells:
             # Outside U, the spectrum is that of Z (I − U Uᵀ) Zᵀ.
             cells = self.cells()
             nothing = np.zeros((len(cells), len(cells)))

@@ -24,44 +24,27 @@ from .triangle import Triangle
 
 # Up to here a d × d matrix is cheap to form and to decompose.
 MAX_EXPLICIT_GENES = 4096
-# A float64 stack up to this size also gets a float32 copy, which halves the cost of the search.
-COPIED_STACK_BYTES = 2**30
 # More cells than this repay a second d × d matrix, so that two cores can share their products.
 _CELLS_WORTH_HALVING = 6000
 
 
 @dataclass(frozen=True)
 class StackedProducts:
-    """The stacked route: one d × d matrix for each group that is held."""
+    """The stacked route: one d × d matrix for each group."""
 
-    matrices: dict[int, Triangle]
-    is_at_hand = True
-    multiplies_cells = False
-
-    @cached_property
-    def _in_float32(self) -> dict[int, Triangle]:
-        if sum(each.values.nbytes for each in self.matrices.values()) > COPIED_STACK_BYTES:
-            return self.matrices
-        return {
-            group: Triangle(each.size, each.values.astype(np.float32, copy=False))
-            for group, each in self.matrices.items()
-        }
-
-    def _matrices(self, dtype: DTypeLike) -> dict[int, Triangle]:
-        return self._in_float32 if dtype == np.float32 else self.matrices
+    matrices: list[Triangle]
 
     def mixed(self, weights: Array, dtype: DTypeLike = float) -> Array:
         """Sum the groups' matrices with these weights."""
-        matrices = list(self._matrices(dtype).values())
-        values = weighted_sum(weights[list(self.matrices)], [m.values for m in matrices], dtype)
-        return Triangle(matrices[0].size, values).square()
+        values = weighted_sum(weights, [each.values for each in self.matrices], dtype)
+        return Triangle(self.matrices[0].size, values).square()
 
     def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
         """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
         new = basis if n_new == basis.shape[1] else np.ascontiguousarray(basis[:, -n_new:])
-        matrices, groups = self._matrices(basis.dtype), np.flatnonzero(targets >= 0).tolist()
+        groups = np.flatnonzero(targets >= 0).tolist()
         out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
-        products = ordered_map(lambda group: matrices[group].between(basis, new), groups)
+        products = ordered_map(lambda group: self.matrices[group].between(basis, new), groups)
         for group, each in zip(groups, products, strict=True):
             out[targets[group]] += weights[group] * each
         return out
@@ -105,14 +88,9 @@ class StreamedProducts:
     means: Array
 
     @property
-    def is_at_hand(self) -> bool:
-        """Whether a pass costs little more than its arithmetic."""
-        return self.source.is_at_hand
-
-    @property
     def multiplies_cells(self) -> bool:
         """Whether to pass over the cells for each product, or once to form the mixed matrix."""
-        return self.is_at_hand or self.source.shape[1] > MAX_EXPLICIT_GENES
+        return self.source.is_at_hand or self.source.shape[1] > MAX_EXPLICIT_GENES
 
     @cached_property
     def _multiplied(self) -> tuple[Source, Array]:
@@ -134,7 +112,8 @@ class StreamedProducts:
         """Sum the groups' matrices with these weights, in float64."""
         summarise = partial(_weighted_summary, weights, self.source.repays_compiling)
         keys = np.where(weights > 0, 0, -1).astype(np.int8)[self.groups]
-        if self.is_at_hand and len(rows := np.flatnonzero(keys == 0)) > _CELLS_WORTH_HALVING:
+        rows = np.flatnonzero(keys == 0)
+        if self.source.is_at_hand and len(rows) > _CELLS_WORTH_HALVING:
             keys[rows[len(rows) // 2 :]] = 1
         halves = self.source.reduce(keys, self.groups, summarise, Summary.merged)
         pooled = reduce(Summary.merged, halves.values())
@@ -166,7 +145,7 @@ class StreamedProducts:
     def by_slabs(self, targets: Array) -> Iterator[tuple[Array, StreamedProducts]]:
         """Yield as many targets as fit in memory at a time, so that they share one pass."""
         sizes = np.bincount(targets[targets >= 0], self.counts[targets >= 0])
-        if self.is_at_hand:
+        if self.source.is_at_hand:
             yield np.arange(len(sizes)), self
             return
         fits = sizes <= self.source.slab_rows

@@ -160,7 +160,7 @@ class Statistics:
         if isinstance(self.products, StackedProducts):
             return True
         is_small = len(self.counts) <= _FEW_GROUPS and self.means.shape[1] <= MAX_EXPLICIT_GENES
-        return is_small and self.products.is_at_hand
+        return is_small and self.products.source.is_at_hand
 
     def group_of(self, batches: Array, folds: Array) -> Array:
         """Find the group of each cell from its batch and its fold."""
@@ -230,17 +230,14 @@ def collect(
     squares = np.stack([each.squares for each in summaries])
     if not (np.isfinite(squares).all() and np.abs(means).max() < 1e150):
         refuse_non_finite(source, genes)
+    held = [each.packed for each in summaries if each.packed]
     return Statistics(
         batch=batch,
         fold=fold,
         counts=counts,
         means=means,
         variances=squares / counts[:, None],
-        products=StackedProducts(
-            {g: each.packed for g, each in enumerate(summaries) if each.packed}
-        )
-        if stack
-        else StreamedProducts(source, groups, counts, means),
+        products=StackedProducts(held) if held else StreamedProducts(source, groups, counts, means),
         has_counts=any(1 < each.largest_count < LARGEST_COUNT for each in summaries),
         sample=lottery.sample(chain.from_iterable(drawn), batches, source) if lottery else None,
     )
