@@ -27,7 +27,7 @@ from .._store.formats import (
     Landmarks,
 )
 from .._types import Array
-from .landmarks import Fading, Shift, find_landmarks, own_shifts
+from .landmarks import Fading, Shift, find_landmarks, own_shifts, without_shifts
 
 # A batch fits from this score on.
 FITS = 0.5
@@ -202,7 +202,4 @@ class Alignment:
 
     def move(self, cells: Array, rows: Array | slice = slice(None)) -> Array:
         """Remove the shifts, in place, from the coordinates of the cells `rows`."""
-        groups = members_of(self.codes[rows] + 1, len(self.verdicts.batch) + 1)[1:]
-        for code, shift in self.shifts.items():
-            shift.remove(cells, groups[code])
-        return cells
+        return without_shifts(self.shifts, cells, self.codes[rows])

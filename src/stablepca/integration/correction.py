@@ -53,7 +53,7 @@ def batch_effects(totals: Array, pairs: Pairs) -> Array:
     sums, n_seen, squares = totals
     by_group = partial(group_sums, groups=pairs.group, n_groups=pairs.group.max() + 1)
     by_batch = partial(group_sums, groups=pairs.batch, n_groups=pairs.batch.max() + 1)
-    sizes = np.bincount(pairs.of_cell)[:, None].astype(float)
+    sizes = pairs.sizes[:, None].astype(float)
     group_sizes, means = by_group(sizes), sums / sizes
     seen = (by_group(n_seen) / group_sizes)[pairs.group]
     # A group that lies in one batch says nothing of that batch's shift, but is moved with it.

@@ -7,6 +7,7 @@ a batch of one cell type is moved toward that type.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -199,11 +200,18 @@ class Shift:
             radius(after - after.mean(axis=0)), _MOST_STRETCH * radius(before - before.mean(axis=0))
         )
 
-    def remove(self, embedding: Array, rows: Array) -> None:
-        """Move some rows, in place."""
-        for start in range(0, len(rows), _CELLS_AT_ONCE):
+
+def without_shifts(shifts: Mapping[int, Shift], cells: Array, batches: Array) -> Array:
+    """Move the cells of some batches, in place. A cell of batch −1 stays where it is."""
+    groups = members_of(batches + 1, max([int(batches.max(initial=0)), *shifts]) + 2)
+
+    def move(batch: int) -> None:
+        for start in range(0, len(rows := groups[batch + 1]), _CELLS_AT_ONCE):
             some = rows[start : start + _CELLS_AT_ONCE]
-            embedding[some] -= self.of(embedding[some])
+            cells[some] -= shifts[batch].of(cells[some])
+
+    list(ordered_map(move, shifts))
+    return cells
 
 
 def own_shifts(
@@ -234,16 +242,13 @@ def own_shifts(
 
 
 def without_own_shifts(embedding: Any, batches: Array, found: Integration | None) -> Any:
-    """Move cells by their batch's stored shift, if it has one: in place, or lazily if they are.
-
-    A cell of batch −1 stays where it is.
-    """
+    """Move cells by their batch's stored shift, if it has one: in place, or lazily if they are."""
     if found is None or found.own_shifts is None or found.landmarks is None:
         return embedding
-    move = partial(_moved, found.landmarks, found.own_shifts)
+    shifts = {i: Shift(found.landmarks, own) for i, own in enumerate(found.own_shifts) if own.any()}
     if isinstance(embedding, np.ndarray):
         with single_threaded_blas():
-            return move(embedding, batches)
+            return without_shifts(shifts, embedding, batches)
     import dask.array as da
 
     # Each batch in each chunk is a call of its own, so many batches need larger chunks.
@@ -253,16 +258,6 @@ def without_own_shifts(embedding: Any, batches: Array, found: Integration | None
     column = da.from_array(batches[:, None], (embedding.chunks[0], 1))
 
     def moved_copy(cells: Array, codes: Array) -> Any:
-        return as_worker(move, cells.copy(), codes[:, 0])
+        return as_worker(without_shifts, shifts, cells.copy(), codes[:, 0])
 
     return da.map_blocks(moved_copy, embedding, column, meta=embedding._meta).rechunk(chunks)
-
-
-def _moved(landmarks: Landmarks, shifts: Array, cells: Array, batches: Array) -> Array:
-    groups = members_of(batches + 1, len(shifts) + 1)
-
-    def move(batch: int) -> None:
-        Shift(landmarks, shifts[batch]).remove(cells, groups[batch + 1])
-
-    list(ordered_map(move, np.flatnonzero(shifts.any(axis=(1, 2))).tolist()))
-    return cells
