@@ -129,7 +129,10 @@ class DaskSource(Source):
         """Copy the cells to this machine, whose temporary folder a cluster need not share."""
         if self.is_on_cluster:
             return (self._transposed or _FetchedSource(self)).copied(make_copy)
-        return super().copied(make_copy)
+        # A file without a name cannot be handed to other processes, as `"processes"` would try.
+        is_serial = dask.base.get_scheduler() is dask.get
+        with dask.config.set(scheduler="synchronous" if is_serial else "threads"):
+            return super().copied(make_copy)
 
     def _row_blocks(self) -> list[Any]:
         """Cut each row of chunks down to one block of the fitted genes."""

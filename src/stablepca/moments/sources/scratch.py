@@ -21,7 +21,7 @@ from ..._types import Array
 from ..blocks import Block
 from .base import Source, with_row_numbers
 from .local import LocalSource
-from .temporary import ArrayFile, OtherProcessError, Stored
+from .temporary import ArrayFile, Stored
 
 # Reading a run of fewer cells takes longer than working on them.
 _CELLS_PER_READ = 100
@@ -41,10 +41,6 @@ class _Tile(NamedTuple):
     """Where each cell starts among the values, and last their number."""
 
 
-def _gene_dtype(n_genes: int) -> np.dtype[Any]:
-    return np.min_scalar_type(n_genes)
-
-
 def _write_tile(file: ArrayFile, n_cells: int, block: Block, labels: Array) -> list[_Tile]:
     """Write a block in the order of its groups. Its labels are each cell's row and group."""
     order = np.lexsort(labels.T)
@@ -52,7 +48,7 @@ def _write_tile(file: ArrayFile, n_cells: int, block: Block, labels: Array) -> l
     if isinstance(block, np.ndarray):
         parts, offsets = [block], np.arange(len(block) + 1) * block.shape[1]
     else:
-        parts = [block.data, block.indices.astype(_gene_dtype(block.shape[1]))]
+        parts = [block.data, block.indices.astype(np.min_scalar_type(block.shape[1]))]
         offsets = block.indptr
     whole = sum(part.nbytes for part in parts) * n_cells / len(rows)
     with _needing_room():
@@ -80,14 +76,7 @@ def grouped_copy(source: Source, groups: Array) -> Source:
 
 def _write_copy(groups: Array, source: Source) -> ScratchSource:
     """Copy a source as it comes. If that leaves the groups in crumbs, copy it again by groups."""
-    copy_as_read = partial(ScratchSource, source.in_small_reads(), np.zeros(len(groups), np.int8))
-    try:
-        as_read = copy_as_read(groups)
-    except OtherProcessError:  # as with Dask's `scheduler="processes"`
-        import dask
-
-        with dask.config.set(scheduler="threads"):
-            as_read = copy_as_read(groups)
+    as_read = ScratchSource(source.in_small_reads(), np.zeros(len(groups), np.int8), groups)
     if _CELLS_PER_READ * np.count_nonzero(np.diff(groups[as_read._rows])) < len(groups):
         return as_read
     sizes = np.bincount(groups)
@@ -154,7 +143,7 @@ class ScratchSource(LocalSource):
         places = self._places[rows]
         edges = np.r_[0, (self._offsets[places + 1] - self._offsets[places]).cumsum()]
         values, at = np.empty(edges[-1], self._dtype), 0
-        genes = np.empty(edges[-1] * self.is_sparse, _gene_dtype(self.shape[1]))
+        genes = np.empty(edges[-1] * self.is_sparse, np.min_scalar_type(self.shape[1]))
         for tile, start, stop in self._runs(places):
             stored_values, stored_genes, first = self._tiles[tile]
             run = slice(at, at := at + stop - start)

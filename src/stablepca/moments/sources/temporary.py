@@ -6,15 +6,11 @@ import os
 import tempfile
 import threading
 import weakref
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._types import Array
-
-
-class OtherProcessError(TypeError):
-    """A file without a name cannot be handed to another process."""
 
 
 class Stored(NamedTuple):
@@ -32,9 +28,6 @@ class ArrayFile:
         self._file = tempfile.TemporaryFile(buffering=0, prefix="stablepca-")  # noqa: SIM115
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
-
-    def __reduce__(self) -> NoReturn:
-        raise OtherProcessError
 
     def close(self) -> None:
         """Free the room now. A traceback could hold the last reference for long."""
