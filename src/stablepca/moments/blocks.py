@@ -16,8 +16,8 @@ from .._types import Array
 from ..core.spectrum import blas_for
 from .intact import check_intact
 from .sparse_rows import (
-    Panels,
     SparseRows,
+    as_panels,
     centred_products,
     kernels_work,
     mean_and_squares,
@@ -101,9 +101,9 @@ class Projection:
     compiled: bool
 
     @cached_property
-    def _in_panels(self) -> tuple[Panels, Array]:
-        panels = Panels.of(self.vectors)
-        starts = np.zeros((len(self.shifts), panels.width), panels.values.dtype)
+    def _in_panels(self) -> tuple[Array, Array]:
+        panels = as_panels(self.vectors)
+        starts = np.zeros((len(self.shifts), len(panels) * panels.shape[2]), panels.dtype)
         starts[:, : self.vectors.shape[1]] = -self.shifts
         return panels, starts
 

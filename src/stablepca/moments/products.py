@@ -41,7 +41,7 @@ class StackedProducts:
 
     def restrict(self, basis: Array, n_new: int, targets: Array, weights: Array) -> Array:
         """Sum the last columns of each weighted Qᵀ S_g Q into its target; −1 skips a group."""
-        new = basis if n_new == basis.shape[1] else np.ascontiguousarray(basis[:, -n_new:])
+        new = np.ascontiguousarray(basis[:, -n_new:])
         groups = np.flatnonzero(targets >= 0).tolist()
         out = np.zeros((targets.max() + 1, basis.shape[1], n_new))
         products = ordered_map(lambda group: self.matrices[group].between(basis, new), groups)

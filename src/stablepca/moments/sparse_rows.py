@@ -27,8 +27,8 @@ def kernels_work() -> bool:
     cells = np.arange(6, dtype=np.float32).reshape(3, 2)
     try:
         rows = SparseRows.of(block := sparse.csr_array(cells))
-        panels = Panels.of(np.eye(2, dtype=np.float32))
-        found = rows.transposed_times(rows.times(panels, np.zeros((3, panels.width), np.float32)))
+        panels = as_panels(np.eye(2, dtype=np.float32))
+        found = rows.transposed_times(rows.times(panels, np.zeros((3, panels.shape[2]), "f4")))
         np.testing.assert_allclose(found[:, :2], cells.T @ cells)
         products = centred_products(block, np.ones(3), cells.mean(0, float), np.float32, np.float32)
         np.testing.assert_allclose(products.square(), 2 * np.cov(cells.T), rtol=1e-5)
@@ -81,11 +81,11 @@ class SparseRows:
     def __getitem__(self, rows: Array) -> SparseRows:
         return replace(self, starts=self.starts[rows], stops=self.stops[rows])
 
-    def times(self, panels: Panels, out: Array) -> Array:
+    def times(self, panels: Array, out: Array) -> Array:
         """Add X @ panels, with their columns of zeros, to `out` and return that."""
         from . import kernels
 
-        kernels.times_panels(self.data, self.indices, self.starts, self.stops, panels.values, out)
+        kernels.times_panels(self.data, self.indices, self.starts, self.stops, panels, out)
         return out
 
     def transposed_times(self, dense: Array) -> Array:
@@ -100,28 +100,15 @@ class SparseRows:
         return out.transpose(1, 0, 2).reshape(self.n_columns, -1)
 
 
-@dataclass(frozen=True)
-class Panels:
-    """A dense matrix, filled up with columns of zeros and cut as the kernels need it."""
+def as_panels(dense: Array) -> Array:
+    """Copy a matrix to panels × rows × columns, filled up with zeros, in float32 if it is."""
+    from .kernels import PANEL
 
-    values: Array
-    """Panels × rows × columns."""
-
-    @classmethod
-    def of(cls, dense: Array) -> Panels:
-        """Copy a matrix, in float32 if it is and otherwise in float64."""
-        from .kernels import PANEL
-
-        lefts = range(0, max(dense.shape[1], 1), PANEL)
-        values = _aligned_zeros((len(lefts), len(dense), PANEL), np.result_type(dense, np.float32))
-        for panel, left in zip(values, lefts, strict=True):
-            panel[:, : dense.shape[1] - left] = dense[:, left : left + PANEL]
-        return cls(values)
-
-    @property
-    def width(self) -> int:
-        """The number of columns, with those of zeros."""
-        return len(self.values) * self.values.shape[2]
+    lefts = range(0, max(dense.shape[1], 1), PANEL)
+    panels = _aligned_zeros((len(lefts), len(dense), PANEL), np.result_type(dense, np.float32))
+    for panel, left in zip(panels, lefts, strict=True):
+        panel[:, : dense.shape[1] - left] = dense[:, left : left + PANEL]
+    return panels
 
 
 def mean_and_squares(block: sparse.csr_array, weights: Array) -> tuple[Array, Array]:

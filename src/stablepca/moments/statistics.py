@@ -28,13 +28,11 @@ LARGEST_COUNT = 2**23
 
 # With more groups, each fit's own small matrices take too much memory to run fits side by side.
 _FEW_GROUPS = 128
-
-
 # A spread this small beside the mean is rounding error.
 _CONSTANT = 1e-14
 
 
-def cell_lots(block: blocks.Block) -> Array:
+def cell_lots(block: Block) -> Array:
     """Give each cell a number from 0 to 1 that looks random, but follows from its values alone.
 
     Their bits are added as integers, so neither the genes' order nor stored zeros matter.
@@ -55,9 +53,8 @@ def cell_lots(block: blocks.Block) -> Array:
 class Drawn(NamedTuple):
     """The cells of one block that may be in the sample."""
 
-    cells: blocks.Block
-    places: Array
-    """Their rows within the block."""
+    cells: Block
+    rows: Array
     lots: Array
 
 
@@ -78,25 +75,23 @@ class Lottery:
         most = quota(sizes := np.bincount(batches), n_cells)
         return cls(most, (most + 5 * most**0.5) / np.maximum(sizes, 1))
 
-    def draw(self, block: blocks.Block, batches: Array | int) -> Drawn:
-        """Copy the candidates from a block, given the batch of all its cells or of each."""
+    def draw(self, block: Block, labels: Array) -> Drawn:
+        """Copy the candidates from a block, whose labels are each cell's row and batch."""
         lots = cell_lots(block)
-        places = np.flatnonzero(lots <= self.highest_lots[batches])
-        return Drawn(block[places], places, lots[places])
+        places = np.flatnonzero(lots <= self.highest_lots[labels[:, 1]])
+        return Drawn(block[places], labels[places, 0].astype(int), lots[places])
 
-    def sample(
-        self, parts: Iterable[tuple[Drawn, Array]], batches: Array, source: Source
-    ) -> Sample:
-        """Join the candidates, each part with their rows in X. `batches` is that of all cells."""
-        drawn, found = zip(*parts, strict=True)
-        rows, lots = np.concatenate(found), np.concatenate([each.lots for each in drawn])
+    def sample(self, drawn: Iterable[Drawn], batches: Array, source: Source) -> Sample:
+        """Join the candidates. `batches` is that of all cells."""
+        parts, of_rows, of_lots = zip(*drawn, strict=True)
+        rows, lots = np.concatenate(of_rows), np.concatenate(of_lots)
         if self._is_fair(batches, rows, lots):
             order = np.lexsort((rows, lots))
             order = order[ranks_within(batches[rows[order]]) < self.quota]
             # Sorting by lot would put large batches first, since their winning lots are lower. The
             # lots' later digits are still uniform, so they shuffle the sample.
             order = order[np.argsort(lots[order] * 2**24 % 1, kind="stable")]
-            cells, rows = blocks.stack_rows([each.cells for each in drawn])[order], rows[order]
+            cells, rows = blocks.stack_rows(list(parts))[order], rows[order]
         else:  # at the cost of a pass, and of depending on the cells' order
             rows = np.random.default_rng(0).permutation(len(batches))
             cells = source.take(rows := rows[ranks_within(batches[rows]) < self.quota])
@@ -116,7 +111,7 @@ class Lottery:
 class Sample:
     """Some cells as they were read, with each one's row in X and its batch, in random order."""
 
-    cells: blocks.Block
+    cells: Block
     rows: Array
     batches: Array
 
@@ -180,25 +175,17 @@ class Statistics:
         return out
 
 
-_Found: TypeAlias = tuple[Summary, list[tuple[Drawn, Array]]]
+_Found: TypeAlias = tuple[Summary, list[Drawn]]
 
 
 def _summarise(
     summarise: Callable[[Block], Summary], lottery: Lottery | None, block: Block, labels: Array
 ) -> _Found:
-    """Summarise cells of one group, whose labels are their rows and their batch."""
-    if lottery is None:
-        return summarise(block), []
-    drawn = lottery.draw(block, labels[0, 1])
-    return summarise(block), [(drawn, labels[drawn.places, 0].astype(int))]
+    return summarise(block), [lottery.draw(block, labels)] if lottery else []
 
 
 def _merged(first: _Found, second: _Found) -> _Found:
     return first[0].merged(second[0]), first[1] + second[1]
-
-
-def _non_finite(block: Block, labels: Array) -> Array:
-    return blocks.count_non_finite(block)
 
 
 def collect(
@@ -251,7 +238,9 @@ def collect_diagonal(source: Source, batches: Array, genes: Array) -> Statistics
 def refuse_non_finite(source: Source, genes: Array) -> None:
     """Explain why a result was not finite, at the cost of one more pass."""
     everything = np.zeros(source.shape[0], np.int8)
-    counts = source.reduce(everything, everything, _non_finite, operator.add)[0]
+    counts = source.reduce(
+        everything, everything, lambda block, _: blocks.count_non_finite(block), operator.add
+    )[0]
     if not counts.any():
         raise ValueError(
             "The values are so large that they overflow. Divide the matrix by a constant, "

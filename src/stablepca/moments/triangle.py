@@ -54,11 +54,9 @@ class Triangle:
         start = 0
         for top in range(0, self.size, _STRIP_ROWS):
             end = min(top + _STRIP_ROWS, self.size)
-            yield (
-                top,
-                end,
-                self.values[start : (start := start + (end - top) * end)].reshape(-1, end),
-            )
+            stop = start + (end - top) * end
+            yield top, end, self.values[start:stop].reshape(-1, end)
+            start = stop
 
     def diagonal(self) -> Array:
         """Return the diagonal, in float64."""
@@ -92,14 +90,10 @@ class Triangle:
         return total
 
     def between(self, left: Array, right: Array) -> Array:
-        """Return leftᵀ S right, in their precision. It takes half the time if they are the same."""
+        """Return leftᵀ S right, in their precision."""
         image = np.empty_like(right)
         for top, end, stored in self._strips():
             strip = stored.astype(right.dtype, copy=False)
             image[top:end] = strip @ right[:end]
-            if left is right:  # S = H + Hᵀ, where H has half of each square on the diagonal
-                image[top:end] -= strip[:, top:] @ right[top:end] / 2
-            else:
-                image[:top] += strip[:, :top].T @ right[top:end]
-        product = left.T @ image
-        return product + product.T if left is right else product
+            image[:top] += strip[:, :top].T @ right[top:end]
+        return left.T @ image
