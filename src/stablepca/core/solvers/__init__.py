@@ -1,10 +1,9 @@
-"""Solvers of the relaxed problem, one per file, behind the interface in `base`."""
+"""Solvers of the relaxed problem, behind the interface in `base`."""
 
 from .base import Relaxation, Solver, Start
-from .mirror_descent import mirror_descent
 from .mirror_prox import mirror_prox
-from .mirror_prox_fixed import mirror_prox_fixed
 from .newton import newton
+from .paper import mirror_descent, mirror_prox_fixed
 
 SOLVERS = {
     "mirror_prox": Solver(mirror_prox, default_max_iter=5000, uses_subspace=True),

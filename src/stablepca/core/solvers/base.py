@@ -65,8 +65,3 @@ def weight_metric(
     everything = len(movable) == len(problem.matrices)
     hessian = soft.hessian(problem.matrices if everything else problem.matrices[movable])
     return hessian + absolute_gap * np.eye(len(movable))
-
-
-def checkpoint_due(n_iter: int, start: Start) -> bool:
-    """Say when the paper's algorithms measure their gap, which costs as much as an iteration."""
-    return n_iter % 10 == 0 or n_iter == start.budget
