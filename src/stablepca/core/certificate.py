@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,15 +49,15 @@ class Bound:
     eigenvalues: Array
     top_sum: float
     value: float
-    is_certain: bool
+    is_certain: bool = True
 
     @classmethod
     def from_spectrum(
-        cls, weights: Array, values: Array, k: int, offsets: Array, *, is_certain: bool = True
+        cls, weights: Array, values: Array, k: int, offsets: Array, allowance: float = 0.0
     ) -> Bound:
-        """Apply Ky Fan's principle. Ritz values alone give an estimate, which may be too low."""
+        """Apply Ky Fan's principle. Ritz values may be too low, and so need an `allowance`."""
         top_sum = float(values[:k].sum())
-        return cls(weights, values, top_sum, top_sum - float(offsets @ weights), is_certain)
+        return cls(weights, values, top_sum, top_sum - float(offsets @ weights) + allowance)
 
     def gap(self, achieved: float) -> float:
         """Measure how far a value is below the bound, as a share of the top-k variance."""
@@ -101,13 +101,6 @@ def _refined(mixture: Mixture, pairs: RitzPairs, depth: int) -> RitzPairs:
     return krylov_refine(mixture, pairs.vectors, depth, images=pairs.images)
 
 
-def _with_allowance(
-    weights: Array, pairs: RitzPairs, k: int, offsets: Array, allowance: float
-) -> Bound:
-    bound = Bound.from_spectrum(weights, pairs.values, k, offsets)
-    return replace(bound, value=bound.value + allowance)
-
-
 def _trusted(pairs: RitzPairs, k: int) -> tuple[RitzPairs, float]:
     """Drop the last guards, which converge slowest, and guess a ceiling for all but those kept."""
     n_guards = len(pairs.values) - k
@@ -133,7 +126,8 @@ def prove(
                 if (allowance := residual_allowance(kept, k, ceiling)) <= slack:
                     if not mixture.stays_below(ceiling, kept):
                         break
-                    return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors
+                    bound = Bound.from_spectrum(weights, pairs.values, k, offsets, allowance)
+                    return bound, pairs.vectors
             pairs = _refined(mixture, pairs, _PROOF_DEPTH)
     matrix = mixture.formed()
     bound = Bound.from_spectrum(weights, eigenvalues(matrix), k, offsets)
@@ -166,4 +160,4 @@ def probe(
             pairs = _refined(mixture, pairs, _REFINEMENT_DEPTH)
     pairs = _exactly(mixture, pairs)
     allowance = residual_allowance(pairs, k, ceiling)
-    return _with_allowance(weights, pairs, k, offsets, allowance), pairs.vectors
+    return Bound.from_spectrum(weights, pairs.values, k, offsets, allowance), pairs.vectors

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -69,7 +69,6 @@ class Rounds:
     settings: Settings
     growing: GrowingSubspace
     weights: Array
-    on_round: Callable[[Round], None]
     _smoothing: float | None = None
     _n_iter: int = 0
     _history: list[Round] = field(default_factory=list)
@@ -135,12 +134,10 @@ class Rounds:
         mixture = problem.moments.mixture(self.weights)
         start = self.subspace.vectors(ritz_basis[:, : self._block_size])
         pairs = krylov_refine(mixture, start, _KRYLOV_DEPTH)
-        estimate = Bound.from_spectrum(
-            self.weights, pairs.values, problem.k, problem.offsets, is_certain=False
-        )
+        estimate = Bound.from_spectrum(self.weights, pairs.values, problem.k, problem.offsets)
         gap = estimate.gap(relaxation.value)
         if gap > _PROMISING * target and not is_last:
-            return estimate, pairs.vectors
+            return replace(estimate, is_certain=False), pairs.vectors
         known = mixture, pairs, self.weights, problem.k, problem.offsets
         if mixture.can_be_formed:
             return prove(*known, PROOF_SLACK * self.settings.tol * estimate.top_sum)
@@ -150,4 +147,5 @@ class Rounds:
         value = relaxation.value
         row = Round(self._n_iter, self.subspace.dimension, value, bound.value, bound.gap(value))
         self._history.append(row)
-        self.on_round(row)
+        if self.settings.on_round:
+            self.settings.on_round(row)

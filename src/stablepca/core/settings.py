@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import get_args
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._checks import check_choice, check_count, check_number
 from .._types import Array, Objective, SolverName
+from .result import Round
 from .solvers import SOLVERS
 from .weight_sets import Ball, Simplex, WeightSet
 
@@ -28,6 +30,7 @@ class Settings:
     max_iter: int | None = None
     wants_exact_pca: bool = True
     """Whether a problem with a single mixture is decomposed exactly, or only to within `tol`."""
+    on_round: Callable[[Round], None] | None = None
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, get_args(Objective))

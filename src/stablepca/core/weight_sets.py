@@ -142,12 +142,9 @@ class Ball:
 
     def center(self) -> Array:
         """Return the member nearest to uniform weights, in which no batch has weight zero."""
-        return self.nearest(np.full(len(self.prior), 1 / len(self.prior)))
-
-    def nearest(self, weights: Array) -> Array:
-        """Project onto the set."""
+        uniform = 1 / len(self.prior)
         return self._pull_inside(
-            lambda pull: project_to_simplex((weights + pull * self.prior) / (1 + pull)), 1.0
+            lambda pull: project_to_simplex((uniform + pull * self.prior) / (1 + pull)), 1.0
         )
 
     def worst(self, scores: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -48,46 +48,36 @@ class Workspace:
     _offsets: dict[Objective, Array] = field(default_factory=dict)
     _starts: dict[type, Subspace] = field(default_factory=dict)
 
-    def solve(
-        self,
-        settings: Settings,
-        *,
-        on_round: Callable[[Round], None] = lambda _: None,
-        return_relaxed: bool = False,
-    ) -> Result:
+    def solve(self, settings: Settings, *, return_relaxed: bool = False) -> Result:
         """Solve one problem, with its certificate."""
         with single_threaded_blas():
             problem, tol = self._problem(settings), settings.tol
             searches = SOLVERS[settings.solver].uses_subspace and not self._is_small
             suits = searches and settings.allows_all_mixtures and self.moments.repays_a_shortlist
-            if suits and (result := self._on_shortlist(problem, settings, on_round)):
+            if suits and (result := self._on_shortlist(problem, settings)):
                 return result
             precision = self._precision(settings)
-            outcome = self._run(problem, settings, precision, on_round)
+            outcome = self._run(problem, settings, precision)
             result = _laid_out(problem, outcome, self._best_span(problem, outcome, tol), tol)
             budget = settings.max_iter or SOLVERS[settings.solver].default_max_iter
             if precision is np.float32 and not result.converged and result.n_iter < budget:
                 # Batches whose scales differ vastly can defeat float32.
                 rest = replace(settings, max_iter=budget - result.n_iter)
-                outcome = self._run(problem, rest, np.float64, on_round)
+                outcome = self._run(problem, rest, np.float64)
                 result = _laid_out(problem, outcome, self._best_span(problem, outcome, tol), tol)
             if return_relaxed:
                 basis = outcome.subspace.basis
                 return replace(result, relaxed=basis @ outcome.relaxation.matrix @ basis.T)
             return result
 
-    def _on_shortlist(
-        self, problem: Problem, settings: Settings, on_round: Callable[[Round], None]
-    ) -> Result | None:
+    def _on_shortlist(self, problem: Problem, settings: Settings) -> Result | None:
         """Solve, unless components turn out tied or undetermined, which needs all batches."""
         few = among(problem, listed := first_shortlist(problem))
         evenly = few.weight_set.prior
         growing = Workspace(few.moments, evenly, self.k)._growing(
             settings, self._precision(settings)
         )
-        rounds = ShortlistRounds(
-            few, settings, growing, evenly, on_round, whole=problem, listed=listed
-        )
+        rounds = ShortlistRounds(few, settings, growing, evenly, whole=problem, listed=listed)
         outcome = rounds.run()
         components = in_float64(outcome.subspace.vectors(outcome.components))
         span = Subspace.spanned_by(self.moments, components)
@@ -162,19 +152,13 @@ class Workspace:
             subspace = Subspace.spanned_by(self.moments, np.eye(size))
         return GrowingSubspace(self.moments, subspace)
 
-    def _run(
-        self,
-        problem: Problem,
-        settings: Settings,
-        precision: type,
-        on_round: Callable[[Round], None],
-    ) -> Outcome:
+    def _run(self, problem: Problem, settings: Settings, precision: type) -> Outcome:
         if problem.weight_set.is_point or self.k == self.moments.n_features:
             return self._without_a_search(problem, settings)
         explained = self._start(precision).matrices[:, : self.k, : self.k].trace(0, 1, 2)
         weights = problem.weight_set.start(explained - problem.offsets)
         growing = self._growing(settings, precision)
-        return Rounds(problem, settings, growing, weights, on_round).run()
+        return Rounds(problem, settings, growing, weights).run()
 
     def _without_a_search(self, problem: Problem, settings: Settings) -> Outcome:
         """Answer with ordinary PCA, where there is only one mixture or only one subspace."""

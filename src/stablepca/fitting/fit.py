@@ -123,8 +123,8 @@ def fit_training(training: Training, options: FitOptions, *, show: bool) -> Fit:
             if show:
                 _messages.debug(f"gap {row.gap:.1e} in {row.dimension} dimensions")
 
-        settings = replace(options.settings(shrinkage), wants_exact_pca=not balanced)
-        result = workspace.solve(settings, on_round=on_round)
+        settings = options.settings(shrinkage)
+        result = workspace.solve(replace(settings, wants_exact_pca=not balanced, on_round=on_round))
     by_variance = result
     if options.order == "worst_case":
         result = in_worst_case_order(
@@ -191,12 +191,7 @@ def _neglected(moments: BatchMoments, workspace: Workspace, result: Result) -> A
 
 
 def fit_all_cells(
-    source: Source,
-    batches: Batches,
-    genes: Array,
-    k: int,
-    options: FitOptions,
-    design: Design | None = None,
+    source: Source, batches: Batches, genes: Array, k: int, options: FitOptions, design: Design
 ) -> Fit:
     """Read X and fit every cell."""
     prior = options.prior_weights(batches.labels)
@@ -230,7 +225,8 @@ def in_worst_case_order(result: Result, workspace: Workspace, settings: Settings
     for size in range(k, 1, -1):
         span = rotation[:, :size]
         within = Workspace(ExplicitMoments(span.T @ matrices @ span), workspace.prior, size - 1)
-        rotation[:, :size] = span @ _completed(within.solve(step).components)
+        # The one direction that the smaller solution leaves out comes last.
+        rotation[:, :size] = span @ np.linalg.qr(within.solve(step).components, "complete").Q
     batch_variance = np.maximum((matrices @ rotation * rotation).sum(axis=1), 0)
     return replace(
         result,
@@ -238,8 +234,3 @@ def in_worst_case_order(result: Result, workspace: Workspace, settings: Settings
         batch_variance=batch_variance,
         variance=result.weights @ batch_variance,
     )
-
-
-def _completed(columns: Array) -> Array:
-    """Append the one direction that orthonormal columns leave out."""
-    return np.linalg.qr(columns, mode="complete")[0]

@@ -59,7 +59,7 @@ class Training:
     """What to divide the genes by, in place of what the options say."""
     baselines: Array | None = None
     """Batches × genes: what to take off each batch's cells before they are centred."""
-    _workspaces: dict[bool, tuple[BatchMoments, Workspace]] = field(default_factory=dict)
+    _posed: dict[bool, tuple[BatchMoments, Workspace]] = field(init=False, default_factory=dict)
 
     @cached_property
     def standardization(self) -> Standardization:
@@ -72,9 +72,9 @@ class Training:
             found = replace(found, centers=found.centers + self.baselines - mean)
         return found if self.scale is None else replace(found, scale=self.scale)
 
-    def integrate(self, sample: Sample, design: Design | None = None) -> None:
+    def integrate(self, sample: Sample, design: Design) -> None:
         """Learn the batch filter from a sample of the training cells, before anything is solved."""
-        own = (design or Design())[sample.rows]
+        own = design[sample.rows]
         strength = self.options.strength
         self.integration, self.balance = learn(sample, self.standardization, strength, own)
 
@@ -83,7 +83,7 @@ class Training:
         if self.balance is None:
             return None
         weights = self.balance.weights(self.statistics.batch_counts(self.groups), self.k)
-        return replace(self, prior=weights, _workspaces={})
+        return replace(self, prior=weights)
 
     @property
     def batch_filter(self) -> BatchFilter:
@@ -98,16 +98,13 @@ class Training:
         present = self.statistics.batch_counts(self.groups) > 0
         return np.flatnonzero(present & ~self.standardization.batch_varies)
 
-    def moments_of(self, groups: Array) -> BatchMoments:
-        """Return the second moments of any groups over all genes, in the training cells' units."""
-        return self._moments(groups, np.arange(len(self.standardization.scale)))
-
-    def _moments(self, groups: Array, genes: Array) -> BatchMoments:
+    def moments_of(self, groups: Array, genes: Array | None = None) -> BatchMoments:
+        """Return the second moments of any groups, in the training cells' units."""
         return BatchMoments(
             self.statistics,
             self.standardization,
             groups,
-            genes,
+            np.arange(len(self.standardization.scale)) if genes is None else genes,
             normalize=self.options.normalize,
             batch_filter=self.batch_filter,
         )
@@ -115,7 +112,7 @@ class Training:
     def workspace(self, objective: str | None) -> tuple[BatchMoments, Workspace]:
         """Pose the problem. Ordinary PCA has no worst case, so it leaves no batch out."""
         leaves_out = objective != "pooled" and len(self.left_out) > 0
-        if leaves_out not in self._workspaces:
+        if leaves_out not in self._posed:
             groups = self.groups & ~(leaves_out & np.isin(self.statistics.batch, self.left_out))
             if not (groups.any() and self.standardization.is_informative.any()):
                 raise NoVarianceError(
@@ -125,13 +122,13 @@ class Training:
             # Constant genes get exactly zero loadings, unless k needs them as spare dimensions.
             constant = ~self.standardization.is_informative
             n_spare = self.k - self.standardization.is_informative.sum()
-            moments = self._moments(
+            moments = self.moments_of(
                 groups, np.flatnonzero(~constant | (constant.cumsum() <= n_spare))
             )
             prior = moments.n_cells if self.prior is None else self.prior[moments.batches]
             prior = prior if prior.any() else moments.n_cells
-            self._workspaces[leaves_out] = moments, Workspace(moments, prior / prior.sum(), self.k)
-        return self._workspaces[leaves_out]
+            self._posed[leaves_out] = moments, Workspace(moments, prior / prior.sum(), self.k)
+        return self._posed[leaves_out]
 
 
 def n_cell_folds(options: FitOptions, n_batches: int) -> int:
@@ -175,7 +172,7 @@ def variance_of_others(rest: Training, path: list[Array], held_out: Array) -> Ar
 
 def held_out_variance(training: Training, options: FitOptions, held_out: Array) -> Array:
     """Fit along the grid without some groups, and score each of their batches: batches × grid."""
-    rest = replace(training, groups=training.groups & ~held_out, options=options, _workspaces={})
+    rest = replace(training, groups=training.groups & ~held_out, options=options)
     try:
         return variance_of_others(rest, along_grid(rest), training.groups & held_out)
     except NoVarianceError:

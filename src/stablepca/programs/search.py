@@ -59,7 +59,7 @@ class Half(NamedTuple):
     @classmethod
     def of(cls, training: Training, n_steps: int, groups: Array) -> Half | None:
         """Fit some groups about their own mean, which would otherwise mirror the others'."""
-        half = replace(training, groups=groups, _workspaces={})
+        half = replace(training, groups=groups)
         if not groups.any():
             return None
         try:
@@ -160,7 +160,7 @@ def _posed(statistics: Statistics, options: FitOptions, k: int | None) -> Traini
         return training
     if len(halves := _halves(training)) < 2:
         raise ValueError("Too few cells differ to choose how many programs. Pass `n_programs`.")
-    return replace(training, k=_best_number(halves), _workspaces={})
+    return replace(training, k=_best_number(halves))
 
 
 def fit_programs(
@@ -197,7 +197,7 @@ def fit_programs(
     ranked = _ranks(training, fit, start, loadings)
 
     # 3. Score the cells about the mean of all, so that batches and conditions can be compared.
-    pooled = replace(training, baselines=None, _workspaces={})
+    pooled = replace(training, baselines=None)
     units = pooled.standardization
     slopes = depth_slopes(statistics) * units.is_informative / units.scale
     loadings, *split = (
