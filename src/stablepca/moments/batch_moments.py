@@ -201,15 +201,6 @@ class BatchMixture(Mixture):
         share = 0.5 if self._products.source.repays_compiling else 1.0
         return self._n_cells <= min(share * self.shape[0], _FEW_CELLS)
 
-    @property
-    def _is_one_dense_block(self) -> bool:
-        """Whether forming the matrix would in any case make a dense copy of all its cells."""
-        if not isinstance(self._products, StreamedProducts):
-            return False
-        source = self._products.source
-        is_dense = source.is_at_hand and not source.repays_compiling
-        return is_dense and self._n_cells <= source.block_rows
-
     def cells(self) -> Array:
         """Return Z, the cells with weight as dense rows, such that the matrix is ZᵀZ."""
         assert isinstance(self._products, StreamedProducts)
@@ -225,7 +216,7 @@ class BatchMixture(Mixture):
 
     def expect_proof(self) -> None:
         """Form the genes × genes sum, unless the proof will work on the cells themselves."""
-        if not (self._has_few_cells or self._is_one_dense_block):
+        if not self._has_few_cells:
             self._within(np.dtype(float))
 
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
@@ -235,8 +226,6 @@ class BatchMixture(Mixture):
             cells = self.cells()
             nothing = np.zeros((len(cells), len(cells)))
             return is_dominated(nothing, ceiling, times_on_threads(cells, pairs.vectors), cells)
-        if self._is_one_dense_block:
-            return is_dominated(np.zeros(self.shape), ceiling, outweighing(pairs), self.cells().T)
         # Multiplying by D⁻¹W⁻¹ on both sides keeps a matrix definite, and leaves S as it is held.
         moments, within = self._moments, self._within(np.dtype(float))
         del self._mixed[within.dtype]  # the proof overwrites it

@@ -93,14 +93,13 @@ class StreamedProducts:
         return self.source.is_at_hand or self.source.shape[1] > MAX_EXPLICIT_GENES
 
     @cached_property
-    def _multiplied(self) -> tuple[Source, Array]:
-        return self.source.for_many_products(self.groups)
+    def _multiplied(self) -> Source:
+        return self.source.for_many_products()
 
     def _sums(self, targets: Array, term: Callable[[Block, Array], Array]) -> dict[int, Array]:
         """Add up a term over the cells of each target. Groups with the target −1 are skipped."""
-        source, groups = self._multiplied
-        keys = targets.astype(np.min_scalar_type(-len(targets))).take(groups)
-        return source.reduce(keys, groups, term, operator.add)
+        keys = targets.astype(np.min_scalar_type(-len(targets))).take(self.groups)
+        return self._multiplied.reduce(keys, self.groups, term, operator.add)
 
     def _along(self, vectors: Array, chosen: Array) -> Projection:
         """Project the chosen groups, each about its own mean."""

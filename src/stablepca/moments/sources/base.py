@@ -62,9 +62,9 @@ class Source(ABC):
         most = _BLOCK_ROWS if self.is_sparse else _DENSE_BLOCK_VALUES // self.shape[1]
         return min(max(most, 1), _BLOCK_ROWS)
 
-    def for_many_products(self, labels: Array) -> tuple[Source, Array]:
-        """Return the cells with their labels, in an order and a form that suit a `Projection`."""
-        return self, labels
+    def for_many_products(self) -> Source:
+        """Return the same cells, in the form in which they are multiplied fastest."""
+        return self
 
     def in_small_reads(self) -> Source:
         """Return the same cells, for work that does not add a summary per batch to each slab."""

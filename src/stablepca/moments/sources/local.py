@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -46,10 +46,12 @@ class LocalSource(Source):
     def _take(self, slab: Block, rows: Array) -> Block:
         return take_rows(slab, rows)
 
-    @property
-    def _product_rows(self) -> int:
+    def for_many_products(self) -> Self:
+        """Return the same cells, in blocks that suit a `Projection`."""
         few, many = (-(-self.shape[0] // n_tasks) for n_tasks in _N_TASKS)
-        return min(max(int(np.clip(few, *_TASK_ROWS)), many), self.block_rows)
+        other = copy(self)
+        other.block_rows = min(max(int(np.clip(few, *_TASK_ROWS)), many), self.block_rows)
+        return other
 
     def _each_block(
         self, keys: Array, labels: Array, function: Callable[[Block, Array], T]
@@ -107,10 +109,9 @@ class MemorySource(LocalSource):
         """How many values the matrix stores."""
         return self._matrix.nnz if self.is_sparse else super().n_stored  # type: ignore[union-attr]
 
-    def for_many_products(self, labels: Array) -> tuple[MemorySource, Array]:
+    def for_many_products(self) -> Self:
         """Return the same cells, in the form in which they are multiplied fastest."""
-        other, size = copy(self), self.shape[0] * self.shape[1]
-        other.block_rows = self._product_rows
+        other, size = super().for_many_products(), self.shape[0] * self.shape[1]
         if self.is_sparse and self.repays_compiling and kernels_work():
             other._matrix = SparseRows.of(self._matrix)
         elif size <= SMALL_VALUES and self.n_stored > _DENSE_FOR_SCIPY * size:
@@ -118,7 +119,7 @@ class MemorySource(LocalSource):
             cells = take_columns(self._matrix, self._columns).astype(dtype, copy=False)
             other._matrix = cells.toarray() if self.is_sparse else np.ascontiguousarray(cells)
             other._columns, other.is_sparse = np.arange(self.shape[1]), False
-        return other, labels
+        return other
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Block]]:
         """Yield the whole matrix."""

@@ -10,7 +10,6 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -116,13 +115,6 @@ class ScratchSource(LocalSource):
     def n_stored(self) -> float:
         """How many values the matrix stores."""
         return float(self._offsets[-1])
-
-    def for_many_products(self, labels: Array) -> tuple[ScratchSource, Array]:
-        """Renumber the cells as they are stored, so that a pass looks up their labels in order."""
-        other = copy(self)
-        other.block_rows = self._product_rows
-        other._rows = other._places = np.arange(self.shape[0], dtype=self._rows.dtype)
-        return other, labels[self._rows]
 
     def slabs(self, wanted: Array) -> Iterator[tuple[int, Any]]:
         """Yield all cells at once, since each task reads its own."""
