@@ -267,10 +267,8 @@ class StablePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         Parameters
         ----------
-        X
-            Samples × features, dense or sparse.
-        y
-            Ignored.
+        X, y
+            As for :meth:`fit`.
         groups
             One label per sample. Without them, all samples are one group.
 

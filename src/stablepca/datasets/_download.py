@@ -63,12 +63,8 @@ def load(
 
     Parameters
     ----------
-    name
-        A name from :func:`available`, which also gives its batch and label keys.
-    path
-        A copy that you already have, packed or unpacked.
-    cache_dir
-        Where files are kept; see :func:`fetch`.
+    name, path, cache_dir
+        As for :func:`fetch`. :func:`available` gives the set's batch and label keys.
 
     Returns
     -------

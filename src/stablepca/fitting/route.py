@@ -178,8 +178,8 @@ def _is_scattered(source: Source, groups: Array) -> bool:
     return bool(extra > 2 * source.n_stored) and not source.is_on_cluster
 
 
-def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> int:
-    """Estimate the peak bytes beyond the input."""
+def check_memory(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> None:
+    """Refuse a job whose peak, beyond its input, needs more memory than there is."""
     n_cells, n_genes = shape
     in_full = not SOLVERS[solver].uses_subspace
     width = n_genes if in_full else min(MAX_BLOCKS * (k + N_GUARD_VECTORS), n_genes)
@@ -187,21 +187,16 @@ def memory_needed(shape: tuple[int, int], n_groups: int, k: int, solver: str, st
     numbers = 8 * n_genes**2 * (n_genes <= MAX_EXPLICIT_GENES)  # Σ(ω) and its copies
     numbers += 3 * n_groups * width**2  # each QᵀΣ_l Q, and a copy as they grow
     numbers += 8 * n_genes * (n_groups + width)  # means and bases
-    return held + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
-
-
-def _in_words(n_bytes: int) -> str:
-    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:,.0f} MB"
-
-
-def check_memory(shape: tuple[int, int], n_groups: int, k: int, solver: str, stack: Stack) -> None:
-    """Refuse a job that needs more memory than there is."""
-    needed, limit = memory_needed(shape, n_groups, k, solver, stack), memory_limit()
-    if needed > limit:
-        remedy = "" if SOLVERS[solver].uses_subspace else ", or use the default solver"
+    needed = held + 8 * numbers + n_cells * (4 * k + 32)  # the embedding and the labels
+    if needed > (limit := memory_limit()):
+        remedy = ", or use the default solver" if in_full else ""
         raise MemoryError(
-            f"Fitting {k} components to {shape[0]:,} cells × {shape[1]:,} genes in {n_groups:,} "
+            f"Fitting {k} components to {n_cells:,} cells × {n_genes:,} genes in {n_groups:,} "
             f"batches would take about {_in_words(needed)} of memory, and this machine has "
             f"{_in_words(limit)}. Use a larger one, ask for fewer components or genes, "
             f"merge batches{remedy}."
         )
+
+
+def _in_words(n_bytes: int) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:,.0f} MB"
