@@ -138,7 +138,7 @@ class BatchMoments(SecondMoments):
             return super().top_sums(k)
         sums, local = np.empty(len(self.batches)), copy(self)
         for members, local._products in self._products.by_slabs(self._targets):
-            threads = None if local._products.is_at_hand else 1
+            threads = None if local._products.source.is_at_hand else 1
             sums[members] = list(ordered_map(partial(local._top_sum, k), members, threads))
         return sums
 
@@ -193,22 +193,13 @@ class BatchMixture(Mixture):
         return add_product(moments._filter.on_both_sides(matrix), self._between.T, self._between)
 
     @property
-    def has_few_cells(self) -> bool:
+    def _has_few_cells(self) -> bool:
         """Whether the cells × cells product, which has the same spectrum, is the cheaper one."""
-        if not isinstance(self._products, StreamedProducts):
+        if not (isinstance(self._products, StreamedProducts) and self._products.source.is_at_hand):
             return False
         # The compiled kernels form the genes × genes product of sparse cells at little cost.
         share = 0.5 if self._products.source.repays_compiling else 1.0
         return self._n_cells <= min(share * self.shape[0], _FEW_CELLS)
-
-    @property
-    def _is_one_dense_block(self) -> bool:
-        """Whether forming the matrix would in any case make a dense copy of all its cells."""
-        if not isinstance(self._products, StreamedProducts):
-            return False
-        source = self._products.source
-        is_dense = source.is_at_hand and not source.repays_compiling
-        return is_dense and self._n_cells <= source.block_rows
 
     def cells(self) -> Array:
         """Return Z, the cells with weight as dense rows, such that the matrix is ZᵀZ."""
@@ -225,18 +216,16 @@ class BatchMixture(Mixture):
 
     def expect_proof(self) -> None:
         """Form the genes × genes sum, unless the proof will work on the cells themselves."""
-        if not (self.has_few_cells or self._is_one_dense_block):
+        if not self._has_few_cells:
             self._within(np.dtype(float))
 
     def stays_below(self, ceiling: float, pairs: RitzPairs) -> bool:
         """Prove that the variance is below `ceiling` in every direction outside some vectors U."""
-        if self.has_few_cells and self._products.is_at_hand:
+        if self._has_few_cells:
             # Outside U, the spectrum is that of Z (I − U Uᵀ) Zᵀ.
             cells = self.cells()
             nothing = np.zeros((len(cells), len(cells)))
             return is_dominated(nothing, ceiling, times_on_threads(cells, pairs.vectors), cells)
-        if self._is_one_dense_block:
-            return is_dominated(np.zeros(self.shape), ceiling, outweighing(pairs), self.cells().T)
         # Multiplying by D⁻¹W⁻¹ on both sides keeps a matrix definite, and leaves S as it is held.
         moments, within = self._moments, self._within(np.dtype(float))
         del self._mixed[within.dtype]  # the proof overwrites it

@@ -37,10 +37,8 @@ class Relaxation:
         """The relative duality gap."""
         return self.bound.gap(self.value)
 
-    def best_with(self, earlier: Relaxation | None) -> Relaxation:
+    def best_with(self, earlier: Relaxation) -> Relaxation:
         """Keep the better end of each bracket."""
-        if earlier is None:
-            return self
         lower = self if self.value >= earlier.value else earlier
         upper = self if self.bound.value <= earlier.bound.value else earlier
         return Relaxation(lower.matrix, lower.value, upper.bound, self.n_iter, self.smoothing)
@@ -67,8 +65,3 @@ def weight_metric(
     everything = len(movable) == len(problem.matrices)
     hessian = soft.hessian(problem.matrices if everything else problem.matrices[movable])
     return hessian + absolute_gap * np.eye(len(movable))
-
-
-def checkpoint_due(n_iter: int, start: Start) -> bool:
-    """Say when the paper's algorithms measure their gap, which costs as much as an iteration."""
-    return n_iter % 10 == 0 or n_iter == start.budget
