@@ -35,27 +35,25 @@ from ._arguments import DESIGN_OPTIONS, given
 from ._console import Console
 from ._inputs import GENES_TO_INTEGRATE, open_cells
 from ._outputs import Output, draw_without_a_screen, staged_folder
+from ._reruns import CELL_TYPE, CELLS, SHAPING, check_no_name_is_lost, earlier_run, updated
 from ._tables import records, write_table
 
-_CELLS, _CELL_TYPE, _UMAP, _TRANSFERRED = "cells.h5ad", "cell_type", "X_umap", "reference"
-_FILES = {"report": "report.html", "cells": _CELLS, "clusters": "clusters.csv"}
+_UMAP, _TRANSFERRED = "X_umap", "reference"
+_FILES = {"report": "report.html", "cells": CELLS, "clusters": "clusters.csv"}
 _OF_CONDITIONS = {"conditions": "conditions.csv", "genes": "genes.csv"}
-# The options that decide the clusters.
-_DEFAULTS = {"min_genes": 200, "n_top_genes": GENES_TO_INTEGRATE, "n_comps": 50, "resolution": 1}
-_SHAPING = ("batch_key", "layer", "use_raw", "gene_symbols", *_DEFAULTS)
 
 
 def run_study(args: Namespace, console: Console) -> None:
     """Cluster the cells, or take those of the earlier run, and write the tables and the report."""
     names = Names.read(args.names) if args.names else None
     with ExitStack() as stack:
-        folder, earlier = _earlier_run(args, stack) if names else (None, None)
+        folder, earlier = earlier_run(args, stack) if names else (None, None)
         files = _FILES | (_OF_CONDITIONS if args.condition_key else {})
         may_replace = args.overwrite or folder == args.output
         outputs = stack.enter_context(staged_folder(args, files, _OF_CONDITIONS, may_replace))
         if names and earlier and folder == args.output and not args.overwrite:
-            _check_no_name_is_lost(outputs["clusters"].path, names, earlier)
-        options = given(args, _SHAPING + DESIGN_OPTIONS)
+            check_no_name_is_lost(outputs["clusters"].path, names, earlier)
+        options = given(args, SHAPING + DESIGN_OPTIONS)
         console.step(f"Reading {args.input}")
         source = _with_room(stack.enter_context(open_cells(args.input, args)), args)
         options["cells"] = _check_design(source, args)
@@ -66,7 +64,7 @@ def run_study(args: Namespace, console: Console) -> None:
             adata = _clustered(source, args, console)
         else:
             console.step(f"Taking the clusters from {folder}")
-            adata = _updated(earlier, source, options)
+            adata = updated(earlier, source, options)
         adata.uns[STUDY] = json.dumps(options)
         sizes = adata.obs[CLUSTER].value_counts(sort=False).rename(str)
         filled = None if names is None else names.of(sizes, are_new=earlier is None)
@@ -81,37 +79,11 @@ def run_study(args: Namespace, console: Console) -> None:
     console.summary(outputs, output=str(args.output), **summary)
 
 
-def _earlier_run(args: Namespace, stack: ExitStack) -> tuple[Path | None, AnnData | None]:
-    """Open the cells whose clusters were named, and take over the options that are left out."""
-    for folder in (args.output, args.names.parent):
-        if not (folder / _CELLS).is_file():
-            continue
-        if STUDY in (adata := stack.enter_context(open_anndata(folder / _CELLS))).uns:
-            recorded = json.loads(str(adata.uns[STUDY]))
-            for name in _SHAPING + (() if args.condition_key else DESIGN_OPTIONS):
-                if (value := getattr(args, name)) is None or value is False:
-                    setattr(args, name, recorded.get(name))
-            return folder, adata
-    return None, None
-
-
-def _check_no_name_is_lost(path: Path, names: Names, earlier: AnnData) -> None:
-    """Refuse to replace names that were typed into the folder's file, and were never used."""
-    if not path.exists() or path.samefile(names.path):
-        return
-    used = {"", *names.table[NAME], *set(earlier.obs.get(_CELL_TYPE, ()))}
-    if lost := sorted(set(Names.read(path).table[NAME]) - used):
-        raise FileExistsError(
-            f"{path} has names that {names.path} lacks: {listing(lost)}. Pass that file as "
-            "--names, or add --overwrite."
-        )
-
-
 def _with_room(source: AnnData, args: Namespace) -> AnnData:
     """Name the cells and genes as the outputs will, and move aside what those would replace."""
     parts, moved = parts_of(source), {}
     obs = parts["obs"].drop(columns=[Keys().fitted, Keys().clusters], errors="ignore")
-    for name in (x for x in (CLUSTER, _CELL_TYPE, _UMAP) if x in obs or x in parts["obsm"]):
+    for name in (x for x in (CLUSTER, CELL_TYPE, _UMAP) if x in obs or x in parts["obsm"]):
         free = (name + "_in_file" * n for n in count(1))
         moved[name] = next(x for x in free if x not in obs and x not in parts["obsm"])
     if moved:
@@ -126,7 +98,7 @@ def _with_room(source: AnnData, args: Namespace) -> AnnData:
     if symbols := args.gene_symbols or _symbol_column(parts["var"]):
         names = make_index_unique(names_in(parts["var"], symbols))
         parts["var"] = parts["var"].assign(name_in_file=parts["var"].index).set_axis(names)
-    layout_for(adata := AnnData(**parts), Path(_CELLS))  # refuses what the output cannot hold
+    layout_for(adata := AnnData(**parts), Path(CELLS))  # refuses what the output cannot hold
     return adata
 
 
@@ -194,22 +166,6 @@ def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
     return adata
 
 
-def _updated(adata: AnnData, source: AnnData, options: dict[str, Any]) -> AnnData:
-    """Give the earlier run's cells today's columns, since the sheet may have been corrected."""
-    now, then = (_DEFAULTS | each for each in (options, json.loads(str(adata.uns[STUDY]))))
-    if changed := [name for name in (*_SHAPING, "cells") if now.get(name) != then.get(name)]:
-        flag = changed[0].replace("_", "-")
-        what = "other cells or counts" if changed == ["cells"] else f"another --{flag}"
-        raise ValueError(
-            f"The clusters that were named came from {what}. Run the command as before. Or run it "
-            "without --names into a new folder, and name the clusters that it finds."
-        )
-    adata.obs = adata.obs[[name for name in adata.obs if name != _CELL_TYPE]].copy()
-    for name in source.obs:
-        adata.obs[name] = source.obs[name]
-    return adata
-
-
 def _write(
     adata: AnnData,
     filled: pd.DataFrame | None,
@@ -222,7 +178,7 @@ def _write(
     clusters = _clusters_table(adata, filled, args)
     outputs["clusters"].write(write_table, clusters.reset_index())
     summary: dict[str, Any] = {"n_cells": adata.n_obs, "n_clusters": len(clusters)}
-    if label_key := _CELL_TYPE if clusters[NAME].any() else None:
+    if label_key := CELL_TYPE if clusters[NAME].any() else None:
         types = clusters[NAME].mask(clusters[NAME] == "", "cluster " + clusters.index)
         adata.obs[label_key] = pd.Categorical(types[adata.obs[CLUSTER].astype(str)], types.unique())
     options = given(args, DESIGN_OPTIONS) if args.condition_key else {}
@@ -245,8 +201,9 @@ def _write(
 def _clusters_table(adata: AnnData, filled: pd.DataFrame | None, args: Namespace) -> pd.DataFrame:
     """Describe the clusters, under the names that the user or else the reference gave them."""
     accepted = f"{_TRANSFERRED}_accepted"
+    samples = sheet_samples(adata, args.batch_key)
     label_key = accepted if accepted in adata.obs else None
-    table = tl.describe_clusters(adata, CLUSTER, args.batch_key, label_key=label_key)
+    table = tl.describe_clusters(adata, CLUSTER, samples, label_key=label_key)
     labels = table.get("label", pd.Series("", table.index))
     table.insert(0, NAME, labels.mask(says_unknown(labels), "") if filled is None else filled[NAME])
     table.insert(0, "markers", table.pop("markers"))

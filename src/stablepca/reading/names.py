@@ -17,6 +17,11 @@ CLUSTER, NAME = "cluster", "name"
 _NUMBER = re.compile(r"(?:cluster)?[ _]*0*(\d+)(?:[.,]0+)?", re.IGNORECASE)
 
 
+def spelling(name: str) -> str:
+    """Reduce a name to what tells it from others: "CD4 T" and "cd4t" are one type."""
+    return name.casefold().replace(" ", "")
+
+
 @dataclass(frozen=True)
 class Names:
     """The rows of a file of names as text, by their cluster."""
@@ -39,10 +44,7 @@ class Names:
         table[CLUSTER] = [
             x[1] if (x := _NUMBER.fullmatch(each)) else each for each in table[CLUSTER]
         ]
-        # "CD4 T" and "cd4t" are one type, under the spelling that comes first.
-        table[NAME] = table.groupby(table[NAME].str.casefold().str.replace(" ", ""))[
-            NAME
-        ].transform("first")
+        table[NAME] = table.groupby(table[NAME].map(spelling))[NAME].transform("first")
         table = table[table[CLUSTER] != ""].drop_duplicates([CLUSTER, NAME]).set_index(CLUSTER)
         if len(twice := table.index[table.index.duplicated()]):
             raise ValueError(

@@ -59,13 +59,14 @@ def clusters_section(
     groups: Batches,
     key: str | None,
     label_key: str | None,
+    sample_columns: list[str],
     layout: Layout,
     quality: pd.DataFrame,
 ) -> Section:
     """Describe the `groups` of the column `key`, or those that were found for the report."""
     adata, noun = fit.adata, "cell type" if key and key == label_key else "cluster"
     label_key = None if key == label_key else label_key
-    samples = recorded_groups(adata, fit.params.batch_columns) or Batches.single(adata.n_obs)
+    samples = recorded_groups(adata, sample_columns) or Batches.single(adata.n_obs)
     names = _names(adata, groups, label_key)
     own = Coloring("", groups.codes, list(groups.labels), default_colors(len(groups)))
     maps = Maps("", layout.rows)

@@ -29,9 +29,8 @@ def methods_section(
         f"The analysis used stablepca {__version__} in Python {platform.python_version()}, with "
         f"{versions}."
     )
-    paragraph = " ".join(
-        [*sentences, *(_test(comparison) if comparison and any(comparison.tests) else ()), software]
-    )
+    test = _test(comparison) if comparison and any(comparison.tests) else ()
+    paragraph = " ".join([*sentences, *test, software])
     note = "These calls are rebuilt from the stored options. Prepare the cells as before."
     repeat = Fold("To repeat it", [note, Code(["import stablepca as spc", "", *calls])])
     return Section("Methods", [paragraph, repeat])
@@ -59,9 +58,7 @@ def of_fit(fit: StoredFit) -> Iterator[str]:
         f"{counted(len(fit.genes), kind)} with {method}."
     )
     if fit.has_filter:
-        aligned = ", and the batches were then aligned population by population" * bool(
-            params.align
-        )
+        aligned = ", and the batches were then aligned type by type" if params.align else ""
         yield (
             "The batch effect was estimated from similar cells of different batches, and damped "
             f"before the components were found{aligned}."

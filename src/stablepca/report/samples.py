@@ -35,26 +35,15 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     table = quality.groupby(codes).median().reindex(range(len(samples))).set_axis(samples.labels)
     table.insert(0, "n_cells", np.bincount(codes, minlength=len(samples)))
     faults = outliers(table[table["n_cells"] > 0])
-    findings, n_lost = [], 0
+    findings, n_lost = [], len(set(dropped.emptied) - set(table.index)) if dropped else 0
     if dropped is not None:
-        counts = {"n_dropped": dropped.dropped_by_label, "n_before": dropped.cells_by_label}
         # The recipe may have counted by other groups.
-        is_alike = table.index.isin(dropped.labels).all()
-        table = table.join(
-            pd.DataFrame(counts, dropped.labels, dtype=float)[: None if is_alike else 0]
-        )
-        shares = table["n_dropped"] / table["n_before"]
-        is_usual = dropped.look_empty and shares.median() > 0.5  # all had their empty droplets
-        for name in table.index[(shares == 1) if is_usual else (shares > 0.5)]:
-            lost = "most" if table["n_cells"][name] else "all"
-            faults.setdefault(name, {})["n_dropped"] = f"lost {lost} of its cells to the filter"
-        text = (
-            f"The filter dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which "
-            f"fewer than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
-        )
-        if n_lost := len(set(dropped.emptied) - set(table.index)):
-            text += f" It left no cell of {counted(n_lost, 'further sample')}."
-        findings.append(Finding(text, Level.CAUTION if n_lost else Level.NOTE))
+        if table.index.isin(dropped.labels).all():
+            counts = {"n_dropped": dropped.dropped_by_label, "n_before": dropped.cells_by_label}
+            table = table.join(pd.DataFrame(counts, dropped.labels))
+            for name, lost in _losses(table, dropped).items():
+                faults.setdefault(name, {})["n_dropped"] = f"lost {lost} of its cells to the filter"
+        findings.append(_filtering(dropped, n_lost))
     odd = [name for name in table.index if name in faults]
     told = [f"{str(name)!r} has {'; '.join(faults[name].values())}." for name in odd[:_MOST_TOLD]]
     findings[:0] = [Finding(text, Level.CAUTION) for text in told]
@@ -79,6 +68,24 @@ def samples_section(samples: Batches, quality: pd.DataFrame, dropped: Dropped | 
     if n_lost:
         headline = f"{counted(n_lost, 'sample')} lost all cells. Of the rest: {headline}"
     return Section("Are my samples sound?", blocks, Verdict(headline, findings))
+
+
+def _losses(table: pd.DataFrame, dropped: Dropped) -> dict[str, str]:
+    """Find the samples that lost "most" or "all" cells, beyond the empty droplets that all had."""
+    shares = table["n_dropped"] / table["n_before"]
+    is_usual = dropped.look_empty and shares.median() > 0.5
+    shares = shares[(shares == 1) if is_usual else (shares > 0.5)]
+    return {str(name): "all" if share == 1 else "most" for name, share in shares.items()}
+
+
+def _filtering(dropped: Dropped, n_lost: int) -> Finding:
+    text = (
+        f"The filter dropped {dropped.n_dropped:,} of {dropped.n_cells:,} cells, in which fewer "
+        f"than {dropped.min_genes:,} genes were detected. `min_genes` sets that number."
+    )
+    if n_lost:
+        return Finding(f"{text} It emptied {counted(n_lost, 'further sample')}.", Level.CAUTION)
+    return Finding(text)
 
 
 def _headline(odd: list[str], n_samples: int) -> str:

@@ -74,6 +74,8 @@ def fit_page(fit: StoredFit, request: Request, title: str) -> Page:
         or (None if request.sample_key else params.covariate_keys),
     )
     clusters = None if asked.cluster_key is None else read_clusters(adata, asked.cluster_key)
+    samples = params.batch_columns
+    samples = sheet_samples(adata, samples) if STUDY in adata.uns else samples
     with _messages.progress("Report", 3, "steps") as progress:
         changes, comparison = _changes(cells, asked, params.batch_columns, layer=params.layer)
         progress.update()
@@ -82,12 +84,12 @@ def fit_page(fit: StoredFit, request: Request, title: str) -> Page:
         assessment = Assessment.of(fit, judged, request.condition_key, clusters)
         progress.update()
         layout = Layout.of_cells(cells, getattr(assessment.comparison, "rows", None))
-        sections = _samples(cells, params.batch_columns, quality := cell_quality(adata), dropped)
+        sections = _samples(cells, samples, quality := cell_quality(adata), dropped)
         conditions = column_names("condition_key", asked.condition_key)
         sections.append(mixing_section(assessment, layout, conditions))
         key = asked.cluster_key or label_key
         if groups := clusters or (read_clusters(adata, key) if key else assessment.groups):
-            sections.append(clusters_section(fit, groups, key, label_key, layout, quality))
+            sections.append(clusters_section(fit, groups, key, label_key, samples, layout, quality))
         sentences = [*methods.of_fit(fit), *(methods.of_clusters(cells, key) if key else ())]
         sections += [*changes, methods.methods_section(sentences, comparison, calls)]
         sections.append(details_section(assessment))
@@ -115,8 +117,6 @@ def _samples(
 ) -> list[Section]:
     """Name only the samples that the object has: by their cells, or as a category without any."""
     adata = cells.adata
-    if STUDY in adata.uns:
-        columns = sheet_samples(adata, columns)
     if (samples := recorded_groups(adata, columns)) is None:
         return []
     labels = pd.Index(samples.labels)

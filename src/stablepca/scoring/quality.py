@@ -78,10 +78,8 @@ def outliers(table: pd.DataFrame) -> dict[Any, dict[str, str]]:
         spread = median_abs_deviation(np.log1p(values.dropna()), scale="normal")
         usual, fold = values.median(), max(np.exp(_DEVIATIONS * spread), _FOLD)
         if measure == MITOCHONDRIAL:
-            poor, words = (
-                values > max(usual * fold, _SOUND_SHARE),
-                "{:.1f}% mitochondrial counts, against {:.1f}%",
-            )
+            poor = values > max(usual * fold, _SOUND_SHARE)
+            words = "{:.1f}% mitochondrial counts, against {:.1f}%"
         else:
             noun = {DEPTH: "counts per cell", GENES: "genes per cell"}.get(str(measure), "cells")
             poor, words = values < usual / fold, f"{{:,.0f}} {noun}, against {{:,.0f}}"
