@@ -70,7 +70,9 @@ def clusters_section(
     names = _names(adata, groups, label_key)
     own = Coloring("", groups.codes, list(groups.labels), default_colors(len(groups)))
     maps = Maps("", layout.rows)
-    maps.draw({f"{noun.capitalize()}s": layout.points}, own, named=True).legend = []
+    maps.draw({f"{noun.capitalize()}s": layout.points}, own, named=True)
+    if all(len(each.names) == len(groups) for each in maps.pictures.values()):
+        maps.legend = []
     if label_key is not None:
         maps.draw({"Cell types": layout.points}, read_groups(adata, [label_key]), named=True)
     blocks: list[Block] = [_origin(adata, key, noun, is_named=label_key is not None), maps]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,7 +33,9 @@ _QUOTED_OR_CODE = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1|`([^`]+)`""
 _DPI, _DOTS_PER_PIXEL = 192, 2
 _MAP_INCHES = 3.4
 # Of a map's side: the room around the cells, and the height and a letter's width of a name on it.
-_MARGIN, _NAME_HEIGHT, _LETTER_WIDTH = 0.05, 0.045, 0.021
+_MARGIN, _NAME_HEIGHT, _LETTER_WIDTH = 0.05, 0.04, 0.021
+# A name stands on one of this share of its cells, the most central.
+_INNER = 0.8
 # In place of a number's format. A line breaks between the genes of such a column, not within one.
 GENE_LIST = "genes"
 _MOST_LEGEND_ENTRIES = 60
@@ -102,18 +105,21 @@ def _map(points: Array, coloring: Coloring) -> Figure:
 
 
 def _names(points: Array, coloring: Coloring) -> list[tuple[str, float, float]]:
-    """Put each label on its most central cell, or just above or below if another is there."""
+    """Put each label on its most central cell that is free. Without room, the legend has it."""
     labels, placed = coloring.labels or [], list[tuple[str, float, float]]()
     for code, label in enumerate(labels if len(labels) <= _MOST_LEGEND_ENTRIES else ()):
         if not len(own := points[coloring.values == code]):
             continue
-        text = readable([label])[0]
-        x, y = own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()].tolist()
-        x = min(max(x, half := _LETTER_WIDTH * (len(text) + 1) / 2), 1 - half)
-        taken = [b for other, a, b in placed if abs(a - x) < half + _LETTER_WIDTH * len(other) / 2]
-        heights = (y + step * _NAME_HEIGHT / 2 for step in sorted(range(-8, 9), key=abs))
-        free = (h for h in heights if all(abs(h - b) >= _NAME_HEIGHT for b in taken))
-        placed.append((text, x, next(free, y)))
+        text, distances = readable([label])[0], np.abs(own - np.median(own, axis=0)).sum(axis=1)
+        half = _LETTER_WIDTH * (len(text) + 1) / 2
+        # Stray cells lie among those of other labels.
+        x, y = own[np.argsort(distances)[: math.ceil(_INNER * len(own))]].T
+        x, is_free = x.clip(half, 1 - half), np.ones(len(x), bool)
+        for other, a, b in placed:
+            reach = half + _LETTER_WIDTH * len(other) / 2
+            is_free &= (np.abs(x - a) > reach) | (np.abs(y - b) > _NAME_HEIGHT)
+        if is_free.any():
+            placed.append((text, float(x[is_free][0]), float(y[is_free][0])))
     return [(text, 100 * x, 100 * (1 - y)) for text, x, y in placed]
 
 
