@@ -3,7 +3,7 @@
 import anndata as ad
 import pandas as pd
 import pytest
-from pages import answers_of, code_of, text_of
+from pages import answers_of, code_of, make_quick, text_of
 from pandas.testing import assert_frame_equal
 from trials import trial
 
@@ -57,8 +57,9 @@ def test_refusals(fail):
     assert "--groupby" in fail("conditions trial.h5ad -s sample -c arm -o t.csv", status=2)
 
 
-@pytest.mark.usefixtures("adata", "drawn")
-def test_the_report_has_a_section_when_a_condition_is_named(run, fail):
+@pytest.mark.usefixtures("adata")
+def test_the_report_has_a_section_when_a_condition_is_named(run, fail, monkeypatch):
+    make_quick(monkeypatch)
     run("fit trial.h5ad -b donor -k 5 --integrate -o mixed.h5ad")
     run("report mixed.h5ad --label-key type --condition-key arm --control c -o a.html")
     text = text_of("a.html").rpartition(HEADING)[2]

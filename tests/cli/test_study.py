@@ -128,7 +128,12 @@ def test_names_of_other_clusters_are_refused_and_nothing_changes(fail):
     assert "came from another --resolution" in fail(f"{line} --resolution 2", one_line=False)
     fill_in(["Typed", "", ""])
     assert "has names that names.csv lacks: 'Typed'" in fail(line)
-    line += " --overwrite"
+
+
+@pytest.mark.slow
+def test_names_of_other_counts_or_cells_are_refused(fail):
+    fill_in(list("TBM"))
+    line = f"{STUDY} --names results/clusters.csv"
     write_sheet(changed(adata := blood(), adata.obs["sample"] == "s2", kept=0.9))
     assert "came from other cells or counts" in fail(line, one_line=False)
     write_sheet(blood())
