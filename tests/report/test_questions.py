@@ -6,6 +6,9 @@ from blood import blood, changed
 from pages import answers_of, make_quick, text_of
 
 import stablepca as spc
+from stablepca._messages import Finding, Level
+from stablepca.report.page import Page, Section, render
+from stablepca.report.verdicts import Verdict
 
 SAMPLES, MIXING, CLUSTERS = "Are my samples sound?", "Did they mix?", "What are my clusters?"
 CHANGES = "What changed?"
@@ -104,3 +107,12 @@ def test_a_mapped_query_has_its_conditions_compared(study):
     expected = spc.tl.compare_conditions(query, "donor", "arm", "truth_accepted")
     assert has_rows(text_of(file), expected)
     assert list(answers_of(file)) == [SAMPLES, "Do they match the reference?", CHANGES]
+
+
+def test_a_long_answer_shows_its_first_cautions_and_folds_the_rest():
+    findings = [Finding("A note."), *(Finding(f"Caution {i}.", Level.CAUTION) for i in range(8))]
+    page = render(Page("", [], [Section("Why?", [], Verdict("So.", findings))])).decode()
+    shown, _, folded = page.partition("<summary>2 more, with 2 to check</summary>")
+    assert shown.index("Caution 5.") < shown.index("A note.")
+    assert "Caution 6." in folded
+    assert "Caution 7." in folded
