@@ -88,9 +88,8 @@ def _read_part(read: Any, elem_name: str, elem: Any, iospec: Any) -> Any:
         check_sources(elem)
     if elem.name == "/raw/var":
         return with_names(pd.DataFrame(read(elem)))
-    if (
-        iospec.encoding_type == "dict"
-    ):  # zarr lists entries in any order, which an output would keep
+    # zarr lists entries in any order, which an output would keep.
+    if iospec.encoding_type == "dict":
         return dict(sorted(read(elem).items()))
     if any(f"{elem.name}/".startswith((f"/{name}/", f"/raw/{name}/")) for name in _LOADED):
         return read(elem)

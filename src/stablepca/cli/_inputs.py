@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from ..reading.listing import list_samples
 from ..reading.samples import read_samples
 from ..statistics.conditions import fitted_only
 from ._arguments import RECIPE_OPTIONS, given
+
+T = TypeVar("T")
 
 # The arguments that name columns of the input's `obs`.
 _COLUMNS = (
@@ -136,14 +139,19 @@ def needs_recipe(adata: AnnData, args: Namespace) -> bool:
 
 
 def normalised(adata: AnnData, args: Namespace, *, integrates: bool = False) -> Preprocessed:
-    """Run the recipe. The output loses nothing, so shallow cells are no reason to refuse."""
+    """Run the recipe. The output loses nothing."""
     steps = given(args, [*RECIPE_OPTIONS, "layer", "use_raw", "batch_key"])
     if not steps.pop("genes_by_batch", True):
         del steps["batch_key"]
     if integrates:
         steps.setdefault("n_top_genes", GENES_TO_INTEGRATE)
+    return even_if_shallow(partial(preprocess, adata, **steps, replaces_counts=False))
+
+
+def even_if_shallow(recipe: Callable[..., T]) -> T:
+    """Keep all cells where the recipe's default filter would drop most, and so refuses."""
     try:
-        return preprocess(adata, **steps, replaces_counts=False)
+        return recipe()
     except ShallowCellsError:
         _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
-        return preprocess(adata, **steps, min_genes=1, replaces_counts=False)
+        return recipe(min_genes=1)

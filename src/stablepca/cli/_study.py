@@ -26,14 +26,13 @@ from .._store.fits import STUDY, Keys
 from .._store.lazy import parts_of
 from .._store.reading import id_column, name_columns, names_in, read_expression
 from ..preprocessing.inspection import few_cells, few_rows
-from ..preprocessing.recipe import ShallowCellsError
 from ..reading.cells import GEM_WELL, sheet_samples
 from ..reading.names import CLUSTER, NAME, Names
 from ..reading.sheet import SAMPLE
 from ..statistics.plan import Plan, presumed_samples
 from ._arguments import DESIGN_OPTIONS, given
 from ._console import Console
-from ._inputs import GENES_TO_INTEGRATE, open_cells
+from ._inputs import GENES_TO_INTEGRATE, even_if_shallow, open_cells
 from ._outputs import Output, draw_without_a_screen, staged_folder
 from ._reruns import CELL_TYPE, CELLS, SHAPING, check_no_name_is_lost, earlier_run, updated
 from ._tables import records, write_table
@@ -148,11 +147,7 @@ def _clustered(source: AnnData, args: Namespace, console: Console) -> AnnData:
     steps = given(args, ["layer", "use_raw", "min_genes"])
     steps.update(batch_key=samples, copy=True)
     recipe = partial(pp.recipe, source, args.n_top_genes or GENES_TO_INTEGRATE, **steps)
-    try:
-        adata: Any = recipe()
-    except ShallowCellsError:
-        _messages.finding("Most cells have few genes, as in a panel, so all cells are used.")
-        adata = recipe(min_genes=1)
+    adata: Any = even_if_shallow(recipe)
     # A sample that lost all its cells stays a category, by which the report may name it.
     adata.obs[samples[0]] = source.obs[samples[0]].astype("category")
     console.step("Integrating the samples")
